@@ -1,0 +1,1 @@
+"""Nightly batch forecasting on Ray."""

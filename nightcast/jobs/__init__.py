@@ -1,0 +1,1 @@
+"""Entry points: parse arguments, call a pipeline, print. Private."""

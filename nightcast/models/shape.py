@@ -1,0 +1,19 @@
+"""What every network is built from.
+
+A network is a torch module made as `Network(shape, **settings)`, whose settings are keyword arguments with defaults.
+`forward(context, features=None)` maps B×L×C values, and optionally B×L×K features of the same steps, to B×H×C.
+Two class attributes are optional: `search_space` lists the values that tuning tries for each setting, and
+`bfloat16 = True` says that training in mixed precision pays on a CPU that has the instructions.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes of a network's input and output."""
+
+    context_length: int
+    horizon: int
+    channels: int
+    features: int = 0

@@ -1,0 +1,1 @@
+"""The stages and the data between them. Private."""

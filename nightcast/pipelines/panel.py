@@ -1,0 +1,173 @@
+"""Many series on one time grid, as flat arrays with offsets.
+
+Axes: S series, N rows of all series, C targets. Time is a whole number of steps; a `Calendar` says what they mean.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series i owns rows offsets[i]:offsets[i + 1], one per step from start[i], possibly none. NaN is missing.
+
+    Rows after a series' origin hold known-future covariates only. A category is stored as a hash of its text.
+    """
+
+    ids: dict[str, pa.Array]  # S each, under their output names; empty for a lone series
+    key: np.ndarray  # S uint64, a hash of the id that is the same on every night
+    start: np.ndarray  # S int64
+    origin: np.ndarray  # S int64, the last step before the forecast
+    offsets: np.ndarray  # S+1 int64, from 0
+    targets: np.ndarray  # N×C float64
+    covariates: np.ndarray  # N×(past + future) float64
+    static: np.ndarray  # S×static float64
+    was_negative: np.ndarray  # S×C bool: a negative value came before `start`, in rows that were not kept
+    repairs: dict[str, np.ndarray]  # S×C int64 each: what ingest observed and mended, by column of the series table
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    def sum_by_series(self, rows: np.ndarray) -> np.ndarray:
+        """N×C to S×C. Each sum is taken on its own, so a series' neighbours cannot change it."""
+        sums = np.zeros((len(self), *rows.shape[1:]), np.result_type(rows, np.int64))
+        filled = self.lengths > 0
+        sums[filled] = np.add.reduceat(rows, self.offsets[:-1][filled], axis=0, dtype=sums.dtype)
+        return sums
+
+    def steps(self) -> np.ndarray:
+        """The step of each of the N rows."""
+        return ranges(self.start, self.lengths)
+
+    def gather(self, rows: np.ndarray, series: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """B×T×columns of `rows` (targets or covariates) for B series at B×T steps; NaN outside a series."""
+        if not rows.size:
+            return np.full((*steps.shape, rows.shape[1]), np.nan)
+        first = self.offsets[series, None]
+        index = steps + (first - self.start[series, None])
+        values = rows.take(index, axis=0, mode="clip")
+        values[(index < first) | (index >= self.offsets[series + 1, None])] = np.nan
+        return values
+
+    def take(self, series: np.ndarray) -> "Panel":
+        """The series at these positions."""
+        lengths = self.lengths[series]
+        rows = ranges(self.offsets[series], lengths)
+        return Panel(
+            ids={name: column.take(series) for name, column in self.ids.items()},
+            key=self.key[series],
+            start=self.start[series],
+            origin=self.origin[series],
+            offsets=offsets_of(lengths),
+            targets=self.targets[rows],
+            covariates=self.covariates[rows],
+            static=self.static[series],
+            was_negative=self.was_negative[series],
+            repairs={name: counts[series] for name, counts in self.repairs.items()},
+        )
+
+    def tail(self, history: int) -> "Panel":
+        """Without the rows more than `history` steps before each origin."""
+        dropped = np.clip(self.origin - history + 1 - self.start, 0, self.lengths)
+        if not dropped.any():
+            return self
+        rows = ranges(self.offsets[:-1] + dropped, self.lengths - dropped)
+        return replace(
+            self,
+            start=self.start + dropped,
+            offsets=offsets_of(self.lengths - dropped),
+            targets=self.targets[rows],
+            covariates=self.covariates[rows],
+            was_negative=self.negative_until(self.origin - history),
+        )
+
+    def rewind(self, steps: int, past: int) -> "Panel":
+        """As it stood `steps` earlier: later targets, and the first `past` covariates, are hidden."""
+        later = self.steps() > np.repeat(self.origin - steps, self.lengths)
+        targets, covariates = self.targets.copy(), self.covariates.copy()
+        targets[later] = covariates[later, :past] = np.nan
+        return replace(self, origin=self.origin - steps, targets=targets, covariates=covariates)
+
+    def negative_until(self, step: np.ndarray) -> np.ndarray:
+        """S×C: whether a value up to each series' `step` was negative."""
+        negative = self.targets < 0
+        if not negative.any():
+            return self.was_negative
+        negative &= (self.steps() <= np.repeat(step, self.lengths))[:, None]
+        return self.was_negative | (self.sum_by_series(negative) > 0)
+
+    def to_arrow(self) -> pa.Table:
+        """A Ray Data block with one row per series. The large arrays are shared, not copied."""
+        each = np.arange(len(self) + 1)
+        return pa.table(
+            {
+                **{f"id:{name}": column for name, column in self.ids.items()},
+                **{f"repair:{name}": _pack(counts, each) for name, counts in self.repairs.items()},
+                "key": self.key,
+                "start": self.start,
+                "origin": self.origin,
+                "length": self.lengths,
+                "covariate_count": np.full(len(self), self.covariates.shape[1], np.int32),
+                "targets": _pack(self.targets, self.offsets),
+                "covariates": _pack(self.covariates, self.offsets),
+                "static": _pack(self.static, each),
+                "was_negative": _pack(self.was_negative, each),
+            }
+        )
+
+    @classmethod
+    def from_arrow(cls, block: pa.Table) -> "Panel":
+        """The inverse of `to_arrow`, for a block with at least one series."""
+        columns = {name: _whole(block[name]) for name in block.column_names}
+        offsets = offsets_of(columns["length"].to_numpy())
+        series, rows = len(block), int(offsets[-1])
+        was_negative = _flat(columns["was_negative"]).reshape(series, -1)
+        return cls(
+            ids={name.removeprefix("id:"): column for name, column in columns.items() if name.startswith("id:")},
+            key=columns["key"].to_numpy(),
+            start=columns["start"].to_numpy(),
+            origin=columns["origin"].to_numpy(),
+            offsets=offsets,
+            targets=_flat(columns["targets"]).reshape(rows, was_negative.shape[1]),
+            covariates=_flat(columns["covariates"]).reshape(rows, columns["covariate_count"][0].as_py()),
+            static=_flat(columns["static"]).reshape(series, -1),
+            was_negative=was_negative,
+            repairs={
+                name.removeprefix("repair:"): _flat(column).reshape(series, -1)
+                for name, column in columns.items()
+                if name.startswith("repair:")
+            },
+        )
+
+    @classmethod
+    def from_blocks(cls, blocks: Sequence[pa.Table]) -> "Panel":
+        return cls.from_arrow(pa.concat_tables(block for block in blocks if len(block)))
+
+
+def offsets_of(lengths: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """arange(start, start + length) for each pair, joined."""
+    offsets = offsets_of(lengths)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+
+
+def _pack(rows: np.ndarray, offsets: np.ndarray) -> pa.Array:
+    return pa.LargeListArray.from_arrays(offsets * rows.shape[1], pa.array(rows.ravel()))
+
+
+def _flat(column: pa.Array) -> np.ndarray:
+    return column.flatten().to_numpy(zero_copy_only=False)
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
