@@ -1,0 +1,7 @@
+"""The Ray cluster: joining or starting one, and planning its use. Ray is imported only once it is needed."""
+
+from nightcast.pipelines.cluster.connection import connect
+from nightcast.pipelines.cluster.paths import lasting_folder
+from nightcast.pipelines.cluster.plan import Plan, plan_workers
+
+__all__ = ["Plan", "connect", "lasting_folder", "plan_workers"]
