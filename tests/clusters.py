@@ -1,0 +1,151 @@
+"""Real Ray clusters on loopback, each node a `ray start --block` process."""
+
+import json
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import yaml
+
+BIN = Path(sys.executable).parent
+TAG = "NIGHTCAST_TEST_PROCESS"
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def wait_until(condition, seconds=180):
+    """Return the first true result of `condition`. An OSError counts as not yet."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(OSError):
+            if result := condition():
+                return result
+        time.sleep(0.1)
+    raise TimeoutError(f"{condition} did not come true in {seconds} s")
+
+
+def tagged_processes(tag):
+    """The live processes that inherited `TAG=tag`, wherever they have been reparented."""
+    import ray  # noqa: F401
+
+    import psutil  # isort: skip  # Ray's own copy
+
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.environ().get(TAG) == tag and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
+class Cluster:
+    """Clients get `env`, in which RAY_ADDRESS is the head and RAY_API_SERVER_ADDRESS is `jobs_url`."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.address = f"127.0.0.1:{free_port()}"
+        self.jobs_url = f"http://127.0.0.1:{free_port()}"
+        self.home = folder / "home"
+        self.home.mkdir()
+        self.declare({})
+        self.nodes = []
+        self.env = os.environ | {
+            "HOME": str(self.home),
+            "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+            "RAY_ADDRESS": self.address,
+            "RAY_API_SERVER_ADDRESS": self.jobs_url,
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        }
+
+    def declare(self, cluster_yaml):
+        """Leave a cluster's YAML where `ray up` would. Its presence also keeps Ray from cloud metadata addresses."""
+        (self.home / "ray_bootstrap_config.yaml").write_text(yaml.dump({"provider": {"type": "local"}} | cluster_yaml))
+
+    def add_node(self, resources):
+        """Start a node, such as {"CPU": 1, "GPU": 1}, and wait for it. The first is the head."""
+        index = len(self.nodes)
+        custom = {name: amount for name, amount in resources.items() if name not in ("CPU", "GPU")}
+        options = {
+            "node-ip-address": "127.0.0.1",
+            "num-cpus": resources.get("CPU", 0),
+            "num-gpus": resources.get("GPU", 0),
+            "resources": json.dumps(custom),
+            "object-store-memory": 300_000_000,
+            "dashboard-agent-listen-port": free_port(),
+            "min-worker-port": 0,  # any free port, so that nodes and clusters do not collide
+            "max-worker-port": 0,
+        }
+        if index:
+            role = [f"--address={self.address}"]
+        else:
+            role = ["--head", "--include-dashboard=true", "--dashboard-host=127.0.0.1", "--disable-usage-stats"]
+            options |= {
+                "port": self.address.rpartition(":")[2],
+                "dashboard-port": self.jobs_url.rpartition(":")[2],
+                "ray-client-server-port": free_port(),
+                "temp-dir": self.folder / "ray",
+            }
+        command = [BIN / "ray", "start", "--block", *role, *(f"--{name}={value}" for name, value in options.items())]
+        env = {name: value for name, value in self.env.items() if not name.endswith("_ADDRESS")}
+        env |= {TAG: self._tag(index), "PYTHONUNBUFFERED": "1"}
+        log = self.folder / f"node-{index}.log"
+        with log.open("w") as file:
+            node = subprocess.Popen(command, env=env, cwd=self.home, stdout=file, stderr=file, start_new_session=True)
+        self.nodes.append(node)
+        wait_until(lambda: node.poll() is not None or "Ray runtime started" in log.read_text())
+        assert node.poll() is None, log.read_text()
+        wait_until(lambda: self._nodes_known() > index)
+
+    def kill_node(self, index):
+        """End a node and its workers at once, as a power cut would. The head is 0."""
+        import ray  # noqa: F401
+
+        import psutil  # isort: skip
+
+        # Workers overwrite their environment when they set their title, so they are found as descendants.
+        doomed = tagged_processes(self._tag(index))
+        for process in list(doomed):
+            with suppress(psutil.Error):
+                doomed += process.children(recursive=True)
+        for process in doomed:
+            with suppress(psutil.Error):
+                process.kill()
+        self.nodes[index].kill()
+        self.nodes[index].wait()
+
+    def _tag(self, index):
+        return f"{self.folder.name}-{index}"
+
+    def _nodes_known(self):
+        headers = {"Authorization": f"Bearer {self.env['RAY_AUTH_TOKEN']}"}
+        with urllib.request.urlopen(urllib.request.Request(f"{self.jobs_url}/api/v0/nodes", headers=headers)) as reply:
+            return json.load(reply)["data"]["result"]["total"]
+
+
+@contextmanager
+def start_cluster(head=None, *others):
+    """A head with the Jobs API, and more nodes: `start_cluster({"CPU": 1}, {"CPU": 1, "GPU": 1})`."""
+    cluster = Cluster(Path(tempfile.mkdtemp(prefix="ray-", dir="/tmp")))  # a socket's path must be short
+    try:
+        for resources in [head or {"CPU": 2}, *others]:
+            cluster.add_node(resources)
+        yield cluster
+    finally:
+        for index in reversed(range(len(cluster.nodes))):
+            cluster.kill_node(index)
+        shutil.rmtree(cluster.folder, ignore_errors=True)

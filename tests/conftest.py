@@ -1,0 +1,69 @@
+"""Keeps every test and its subprocesses off the network, and shares the components that are slow to start."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import urllib.request
+import uuid
+from pathlib import Path
+
+import pytest
+
+from tests.clusters import free_port, wait_until
+
+OFFLINE = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps Ray on loopback
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "DO_NOT_TRACK": "1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ACCESS_KEY_ID": "testing",
+    "AWS_SECRET_ACCESS_KEY": "testing",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "no_proxy": "127.0.0.1,localhost",
+    **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
+}
+
+
+def pytest_configure(config):
+    """Runs before any test module imports Ray or MLflow, which read these settings once."""
+    home = Path(tempfile.mkdtemp(prefix="nightcast-home-"))
+    config.add_cleanup(lambda: shutil.rmtree(home, ignore_errors=True))
+    # Without this file, `ray start --head` asks cloud metadata addresses where it is.
+    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    os.environ.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))  # its font list is slow to build
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "MLFLOW_", "RAY_ADDRESS", "RAY_API_SERVER_", "RAY_AUTH_", "RAY_JOB_")):
+            del os.environ[name]  # a developer's own cluster, bucket or tracking server
+    os.environ.update(OFFLINE, HOME=str(home))
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    """One embedded Ray with two CPUs. `connect` finds it initialised and leaves it running."""
+    from nightcast.pipelines.cluster.connection import running_ray
+
+    with running_ray(num_cpus=2):
+        yield
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    port = free_port()
+    command = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+        try:
+            wait_until(lambda: urllib.request.urlopen(f"http://127.0.0.1:{port}/moto-api/").close() is None)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            server.kill()
+
+
+@pytest.fixture
+def s3(s3_endpoint):
+    """An empty bucket. Its URI carries the endpoint and credentials, so extend it with `storage.join`."""
+    bucket = f"bucket-{uuid.uuid4().hex[:12]}"
+    urllib.request.urlopen(urllib.request.Request(f"{s3_endpoint}/{bucket}", method="PUT")).close()
+    return f"s3://testing:hunter2secret@{bucket}?endpoint_override={s3_endpoint.removeprefix('http://')}&scheme=http"
