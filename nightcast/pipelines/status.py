@@ -16,8 +16,12 @@ STATUSES = ("ok", "fallback", "skipped")
 TOO_FEW = "too few recent observations"
 NO_FUTURE = "known-future values are missing over the horizon"
 SILENT = "no recent observation"
-NEVER = "never observed"
+NEVER = "no observation in the history read"
 REASONS = {"": OK, TOO_FEW: FALLBACK, NO_FUTURE: FALLBACK, SILENT: SKIPPED, NEVER: SKIPPED}
+
+
+class MostSkipped(InputError):
+    """Most series would get no forecast."""
 
 
 def silence_limit(config: Config, calendar: Calendar) -> int:
@@ -40,7 +44,7 @@ def triage(panel: Panel, config: Config, calendar: Calendar) -> tuple[np.ndarray
     ever = panel.sum_by_series(seen) > 0
     if "observed" in panel.repairs:
         ever |= panel.repairs["observed"] > 0
-    # Where the history may have been cut, an earlier observation cannot be ruled out.
+    # A series whose rows were all cut away has gone silent.
     ever |= (panel.lengths == 0)[:, None] & (panel.start <= panel.origin)[:, None]
 
     reason = np.zeros(recent.shape, np.int8)
@@ -74,4 +78,4 @@ def require_most(skipped: Mapping[str, int], series: int, config: Config, calend
             f"{calendar.timestamp(origin)}. If the series end at different times, set `origin: per_series`. "
             "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."
         )
-    raise InputError(f"{total:,} of {series:,} series would be skipped: {cause}")
+    raise MostSkipped(f"{total:,} of {series:,} series would be skipped: {cause}")

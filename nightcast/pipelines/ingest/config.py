@@ -24,7 +24,7 @@ class DataConfig(BaseModel):
 
     path: str
     id: Columns = []
-    time: Annotated[Columns, Field(min_length=1, max_length=2)]
+    time: Annotated[Columns, Field(min_length=1, max_length=4)]
     targets: Annotated[Columns, Field(min_length=1)]
     past: Columns = []
     future: Columns = []
@@ -43,6 +43,10 @@ class DataConfig(BaseModel):
     def values(self) -> list[str]:
         """The columns that become numbers, in the order of the panel."""
         return [*self.targets, *self.past, *self.future, *self.static]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.id, *self.time, *self.values]))
 
     @field_validator("timezone")
     @classmethod

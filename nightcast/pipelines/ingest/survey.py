@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from nightcast.pipelines.calendar import Calendar
+from nightcast.pipelines.panel import Panel
 
 # The count columns of the `series` table.
 REPAIRS = {
@@ -30,3 +31,7 @@ class Survey:
     warnings: list[str]
     reasons: dict[str, int] = field(default_factory=dict)  # targets of series by reason; the empty one is `ok`
     examples: dict[str, list[str]] = field(default_factory=dict)  # a few of them by name
+
+
+def series_name(panel: Panel, series: int) -> str:
+    return ", ".join(f"{name}={ids[int(series)].as_py()}" for name, ids in panel.ids.items()) or "the series"

@@ -1,5 +1,6 @@
 """Time columns of any type as instants, and what type and zone they are given back in."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -56,13 +57,32 @@ def time_style(kinds: Sequence[pa.DataType], sample: pa.Array, data: DataConfig,
 
 def to_instants(columns: Sequence[pa.Array], names: Sequence[str], style: TimeStyle, needed: np.ndarray) -> np.ndarray:
     """NO_TIME where there is none. An unreadable time is an error in the `needed` rows, those that hold a value."""
-    instants = _first(columns[0], names[0], style, needed)
-    if len(columns) == 1:
+    parts = min(len(columns), 3) if len(columns) > 2 or (len(columns) == 2 and _is_year(columns[0])) else 1
+    date = _join(columns[:parts], names[1]) if parts > 1 else columns[0]
+    instants = _first(date, "`, `".join(names[:parts]), style, needed)
+    if len(columns) == parts:
         return instants
-    clock = _second(columns[1], names[1], needed)
+    clock = _second(columns[-1], names[-1], needed)
     known = (instants != NO_TIME) & (clock != NO_TIME)
     midnight = to_wall(np.where(known, instants, 0), style.zone) // DAY * DAY
     return np.where(known, from_wall(midnight + np.where(known, clock, 0), style.zone), NO_TIME)
+
+
+def _is_year(column: pa.Array) -> bool:
+    if not is_written(column.type):
+        return False
+    return bool(pc.any(pc.match_substring_regex(as_text(column.unique()), r"^\d{4}$")).as_py())
+
+
+def _join(parts: Sequence[pa.Array], second: str) -> pa.Array:
+    """A date from a year and a month and perhaps a day. Only its name tells a quarter or a week from a month."""
+    texts = [as_text(part) for part in parts]
+    kind = re.search(r"(?P<q>quarter|qtr|^q$)|(?P<w>week|^wk$)|(?P<month>mon|^mo$|^m$|^mm$|mes|mois)", second.lower())
+    if kind is None and len(parts) == 2:
+        raise InputError(f"After a year, `data.time` needs a column named month, quarter or week, not `{second}`.")
+    if kind and kind.lastgroup != "month":
+        texts[1] = pc.replace_substring_regex(texts[1], r"^(\d)", rf"{kind.lastgroup}\1")
+    return pc.binary_join_element_wise(*texts, "-")
 
 
 def _first(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarray) -> np.ndarray:

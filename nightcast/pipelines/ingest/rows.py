@@ -1,0 +1,94 @@
+"""Rows in the one form that the rest of ingest knows, whatever they were read from.
+
+The columns are id0, id1, ... in their own types; `key`, their hash; `time`, an instant or NO_TIME; and v0, v1, ...,
+the float64 values of the targets and of the past, future and static covariates.
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nightcast.pipelines.calendar import from_wall
+from nightcast.pipelines.errors import InputError
+from nightcast.pipelines.ingest.config import DataConfig
+from nightcast.pipelines.ingest.dates import NO_TIME, parse_times
+from nightcast.pipelines.ingest.hashing import hash_ids
+from nightcast.pipelines.ingest.layout import Layout
+from nightcast.pipelines.ingest.numbers import is_text, to_categories, to_numbers
+from nightcast.pipelines.ingest.times import to_instants
+
+
+def normalise(raw: pa.Table, layout: Layout, data: DataConfig, as_of: int | None) -> pa.Table:
+    """`raw` has the config's names for its columns, and may lack value columns."""
+    ids = [_ids(_plain(raw[name]), kind, name) for name, kind in zip(data.id, layout.id_types, strict=True)]
+    values = {name: _values(raw, name, layout, data) for name in data.values}
+    has_value = np.zeros(len(raw), bool)
+    for name in (*data.targets, *data.future):
+        has_value |= ~np.isnan(values[name])
+    time = to_instants([_plain(raw[name]) for name in data.time], data.time, layout.time, has_value)
+
+    keep = has_value | (time != NO_TIME)  # the others are blank lines and notes
+    for column in ids:
+        if column.null_count:
+            time = np.where(column.is_null(), NO_TIME, time)
+    if as_of is not None and (hidden := time > as_of).any():
+        values = {name: v if name in data.future else np.where(hidden, np.nan, v) for name, v in values.items()}
+        keep &= ~hidden | bool(data.future)
+    rows = pa.table(
+        {
+            **{f"id{index}": column for index, column in enumerate(ids)},
+            "key": hash_ids(ids, len(raw)),
+            "time": time,
+            **{f"v{index}": column for index, column in enumerate(values.values())},
+        }
+    )
+    return rows if keep.all() else rows.filter(keep)
+
+
+def observed(rows: pa.Table, data: DataConfig) -> np.ndarray:
+    """Whether each row holds a target."""
+    seen = np.zeros(len(rows), bool)
+    for index in range(len(data.targets)):
+        seen |= np.isfinite(rows[f"v{index}"].to_numpy())
+    return seen
+
+
+def parse_as_of(text: str | None, layout: Layout) -> int | None:
+    """The instant of --as-of. Without an offset it is local time."""
+    if text is None:
+        return None
+    written = parse_times(pa.array([str(text)]), layout.time.order)
+    if written.wall[0] == NO_TIME:
+        raise InputError(f"--as-of {text} is not a time. Write it as 2024-01-31 or 2024-01-31T18:00.")
+    if layout.time.zone and written.offset[0] != NO_TIME:
+        return int(written.wall[0] - written.offset[0])
+    return int(from_wall(written.wall, layout.time.zone)[0])
+
+
+def _plain(column: pa.ChunkedArray) -> pa.Array:
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
+
+
+def _ids(column: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+    elif is_text(column.type) and pc.min(lengths := pc.binary_length(column)).as_py() == 0:
+        column = pc.if_else(pc.equal(lengths, 0), None, column)
+    try:
+        cast = column.cast(kind.value_type if pa.types.is_dictionary(kind) else kind)
+        # Text such as 007 would merge with 7.
+        if not is_text(column.type) or is_text(kind) or cast.cast(column.type).equals(column):
+            return cast
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        pass
+    raise InputError(f"Column `{name}` holds {column.type} here and {kind} in other files. Store it as one type.")
+
+
+def _values(raw: pa.Table, name: str, layout: Layout, data: DataConfig) -> np.ndarray:
+    if name not in raw.column_names:
+        return np.full(len(raw), np.nan)
+    if name in layout.categorical:
+        return to_categories(_plain(raw[name]), data.missing)
+    return to_numbers(_plain(raw[name]), name, data.missing, layout.decimal)
