@@ -1,1 +1,27 @@
-"""Nightly batch forecasting on Ray."""
+"""Nightly batch forecasting on Ray. The names in `__all__` are public; every module below is private."""
+
+__version__ = "0.1.0"
+
+from nightcast._api import (
+    Forecaster,
+    _load_pyfunc,  # noqa: F401  # stored MLflow models name this package as their loader
+    build_network,
+    forecast,
+    load_forecaster,
+    read_history,
+    read_latest,
+    run,
+)
+from nightcast.pipelines.errors import InputError
+
+__all__ = [
+    "Forecaster",
+    "InputError",
+    "__version__",
+    "build_network",
+    "forecast",
+    "load_forecaster",
+    "read_history",
+    "read_latest",
+    "run",
+]

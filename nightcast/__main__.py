@@ -1,0 +1,3 @@
+from nightcast.jobs.cli import main
+
+main()

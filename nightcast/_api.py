@@ -1,0 +1,94 @@
+"""The Python interface. Each function imports what it needs, so that `import nightcast` is quick."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from torch import nn
+
+
+class Forecaster:
+    """A trained forecaster, as `load_forecaster` returns it."""
+
+    def __init__(self, folder: str | Path) -> None:
+        from nightcast.pipelines import forecaster
+
+        self._stored = forecaster.Forecaster.load(folder)
+
+    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The `forecast` table for a long-format history with the columns that it was trained on. Needs no Ray."""
+        from nightcast.pipelines.local import predict_frame
+
+        return predict_frame(self._stored, frame)
+
+
+def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
+    """Train on a long-format table and return its `forecast` table, in this process and storing nothing.
+
+    `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
+    """
+    from nightcast.pipelines.config import parse_config
+    from nightcast.pipelines.defaults import check_settings
+    from nightcast.pipelines.ingest.config import DataConfig
+    from nightcast.pipelines.local import fit_frame, predict_frame
+
+    data = {key: keys.pop(key) for key in DataConfig.model_fields if key in keys}
+    config = parse_config({"data": data | {"path": ""}, "horizon": horizon, "time_budget": 60, **keys}, Path.cwd())
+    check_settings(config)
+    return predict_frame(fit_frame(frame, config).forecaster, frame)
+
+
+def run(
+    config: str | Path = "nightcast.yaml", *, as_of: str | None = None, overrides: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Run the nightly job, as `nightcast run` does, and return the run's manifest. Overrides are `key=value`."""
+    from nightcast.pipelines.config import load_config
+    from nightcast.pipelines.start import begin_night
+
+    night = begin_night(load_config(config, overrides), as_of, say=lambda _: None)
+    from nightcast.pipelines.nightly import run_night
+
+    run_night(night, may_train=True)
+    return night.manifest()
+
+
+def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:
+    """The current `forecast` or `series` table in a config's `output` folder or URI."""
+    from nightcast.pipelines import publish
+
+    return publish.read_latest(output, table)
+
+
+def read_history(output: str | Path) -> pd.DataFrame:
+    """Every kept forecast in `output` once, oldest origin first, with the `run_id` that made it."""
+    from nightcast.pipelines import publish
+
+    return publish.read_history(output)
+
+
+def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster:
+    """The forecaster that made the latest forecast in `output`, or that of the run named."""
+    from nightcast.pipelines import publish, storage
+
+    latest = None if run_id else publish.latest_manifest(output)
+    return Forecaster(storage.join(publish.run_folder(output, latest["run_id"] if latest else run_id or ""), "model"))
+
+
+def build_network(name: str, *, context_length: int, horizon: int, channels: int, **settings: Any) -> nn.Module:
+    """An untrained `twins`, `twinformer` or `timesnet` that maps B×context×channels to B×horizon×channels."""
+    from nightcast.models.registry import NETWORKS, find
+    from nightcast.models.shape import Shape
+    from nightcast.pipelines.config import unknown
+    from nightcast.pipelines.errors import InputError
+
+    if name not in NETWORKS:
+        raise InputError(unknown("network", name, list(NETWORKS)))
+    return find(name)(Shape(context_length, horizon, channels), **settings)
+
+
+def _load_pyfunc(folder: str) -> Forecaster:
+    return Forecaster(folder)

@@ -1,0 +1,166 @@
+"""The `nightcast` command. Each command imports what it needs, so that `--help` answers at once."""
+
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nightcast import InputError, __version__
+
+if TYPE_CHECKING:
+    from nightcast.pipelines.night import Night
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+DEFAULT = Path("nightcast.yaml")
+ConfigPath = Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The config file.")]
+AsOf = Annotated[str | None, typer.Option(metavar="TIME", help="Hide everything after TIME but known-future columns.")]
+Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"nightcast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Forecast many time series every night, on a laptop or a Ray cluster."""
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path("demo"),
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Generate a panel and its config, and run on it."""
+    from nightcast.pipelines.cluster import lasting_folder
+    from nightcast.pipelines.demo import write_demo
+
+    config = write_demo(lasting_folder(folder, "demo"))
+    print(f"Wrote a generated panel of stores and its config, {config}", flush=True)
+    run(config, as_of, overrides)
+
+
+@app.command()
+def init(
+    data: Annotated[str, typer.Argument(help="A Parquet or CSV file, a folder, a glob or an s3:// URI.")],
+    config: ConfigPath = DEFAULT,
+) -> None:
+    """Look at the data and write a config for it."""
+    from nightcast.pipelines.ingest.guess import write_config
+
+    print(write_config(data, config))
+
+
+@app.command()
+def check(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Show what a run would see, without training."""
+    night = _begin(config, as_of, overrides)
+    from nightcast.pipelines.cluster import connect
+    from nightcast.pipelines.ingest.check import describe
+    from nightcast.pipelines.ingest.stage import ingest
+
+    with connect(night.config):
+        print(describe(*ingest(night.source, night.config, as_of=as_of), night.config))
+
+
+@app.command()
+def run(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """The nightly job: train, select, predict and publish."""
+    _night(_begin(config, as_of, overrides), may_train=True)
+
+
+@app.command()
+def predict(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Predict with the champion and publish, without training."""
+    _night(_begin(config, as_of, overrides), may_train=False)
+
+
+@app.command()
+def tune(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Search each network's settings, for later runs to use."""
+    night = _begin(config, as_of, overrides)
+    from nightcast.jobs.summary import summarise_search
+    from nightcast.pipelines.studies import run_search
+
+    summarise_search(night, run_search(night))
+
+
+@app.command()
+def backtest(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Train, and write backtest forecasts and scores."""
+    night = _begin(config, as_of, overrides)
+    from nightcast.jobs.summary import summarise_backtest
+    from nightcast.pipelines.studies import run_backtest_study
+
+    summarise_backtest(night, run_backtest_study(night))
+
+
+@app.command()
+def schedule(
+    config: ConfigPath = DEFAULT,
+    address: Annotated[str | None, typer.Option(metavar="URL", help="The cluster's Jobs API.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Submit the nightly job to a Ray cluster on a schedule."""
+    from nightcast.pipelines.config import load_config
+
+    loaded = load_config(config, overrides or ())
+    from nightcast.pipelines.schedule import serve
+
+    serve(config, loaded, address, overrides or (), lambda text: print(text, flush=True))
+
+
+def nightly(
+    config: Annotated[Path | None, typer.Argument(help="The config file.")] = None,
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+) -> None:
+    """The nightly job. With no config given or found, the demo."""
+    if config is None and not DEFAULT.exists():
+        print(f"There is no {DEFAULT} here, so the demo runs instead.", flush=True)
+        return demo(as_of=as_of, overrides=overrides)
+    run(config or DEFAULT, as_of, overrides)
+
+
+def main(command: typer.Typer = app) -> None:
+    """Exit with 0 on success, 2 if the config or the data is at fault, and 1 otherwise."""
+    sys.path.append(os.getcwd())  # noqa: PTH109  # last, for the user's own models
+    try:
+        command()
+    except Exception as error:
+        from nightcast.pipelines.storage import redact
+
+        at_fault = isinstance(error, InputError)
+        print(redact(f"Error: {error}" if at_fault else traceback.format_exc()), file=sys.stderr)
+        sys.exit(2 if at_fault else 1)
+
+
+def main_nightly() -> None:
+    command = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    command.command()(nightly)
+    main(command)
+
+
+def _begin(config: Path, as_of: str | None, overrides: list[str] | None) -> "Night":
+    from nightcast.jobs.summary import progress
+    from nightcast.pipelines.config import load_config
+    from nightcast.pipelines.start import begin_night
+
+    return begin_night(load_config(config, overrides or ()), as_of, progress())
+
+
+def _night(night: "Night", *, may_train: bool) -> None:
+    from nightcast.jobs.summary import summarise_night
+    from nightcast.pipelines.nightly import run_night
+
+    run_night(night, may_train=may_train)
+    summarise_night(night)

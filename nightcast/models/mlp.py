@@ -1,0 +1,63 @@
+"""A residual multi-layer perceptron over each channel's context, told of the other channels' newest values."""
+
+from typing import ClassVar
+
+import torch
+from einops import rearrange
+from torch import Tensor, nn
+
+from nightcast.models.shape import Shape
+
+RECENT = 6  # steps of every channel that each channel is told of
+NOTE = 32  # width of what it is told
+
+
+class MLP(nn.Module):
+    search_space: ClassVar[dict[str, list]] = {
+        "width": [128, 256, 512],
+        "layers": [1, 2, 3],
+        "dropout": [0.0, 0.1, 0.3],
+    }
+    learning_rate = 2e-3
+    bfloat16 = True
+    feature_steps = 1
+
+    def __init__(
+        self, shape: Shape, *, season: int = 1, width: int = 256, layers: int = 2, dropout: float = 0.1
+    ) -> None:
+        super().__init__()
+        self.shape = shape
+        self.season = season if season < shape.context_length else 1
+        self.notes = nn.Sequential(
+            nn.Linear(min(RECENT, shape.context_length) * shape.channels + shape.features, 2 * NOTE),
+            nn.GELU(),
+            nn.Linear(2 * NOTE, shape.channels * NOTE),
+        )
+        self.embed = nn.Linear(2 * shape.context_length - self.season + 1 + NOTE, width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), nn.Dropout(dropout), nn.Linear(width, width)
+            )
+            for _ in range(layers)
+        )
+        self.head = nn.Linear(width, 3 * shape.horizon)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+        self.repeated: Tensor
+        self.register_buffer("repeated", torch.arange(shape.horizon) % self.season - self.season, persistent=False)
+
+    def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
+        values = context.mT  # B×C×L
+        # A very regular series hides its news in small changes between seasons, so these get a scale of their own.
+        changes = values[..., self.season :] - values[..., : -self.season]
+        size = changes.abs().mean(-1, keepdim=True) + 1e-3
+        newest = context.new_zeros(len(context), self.shape.features) if features is None else features[:, -1]
+        notes = rearrange(
+            self.notes(torch.cat([context[:, -RECENT:].flatten(1), newest], 1)), "b (c n) -> b c n", n=NOTE
+        )
+        hidden = self.embed(torch.cat([values, changes / size, size.log(), notes], -1))
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        trust, fine, coarse = self.head(hidden).float().chunk(3, -1)
+        base = torch.lerp(values[..., -1:], values[..., self.repeated], torch.sigmoid(trust) * 1.2 - 0.1)
+        return (base + size * fine + 0.3 * coarse).mT

@@ -1,0 +1,70 @@
+"""A member as a torch module: building it, storing its weights, and running it."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import nn
+
+from nightcast.models.registry import find
+from nightcast.models.shape import Shape
+from nightcast.models.timesnet import strongest_periods
+from nightcast.models.wrapper import RECENT, Wrapper
+from nightcast.pipelines.errors import InputError
+from nightcast.pipelines.member import Member, Weights
+from nightcast.pipelines.panel import Panel
+from nightcast.pipelines.schema import Schema
+from nightcast.pipelines.windows import Cutter, widths
+
+
+def network_class(name: str) -> type[nn.Module]:
+    try:
+        found = find(name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"Cannot import the model `{name}`: {error}. Install it, or run from its folder.") from None
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise InputError(f"The model `{name}` is not a torch module. Name a subclass of torch.nn.Module.")
+    return found
+
+
+def build(member: Member, schema: Schema) -> Wrapper:
+    """With the member's weights, if it has any yet."""
+    shape = Shape(member.context_length, schema.horizon, len(schema.targets))
+    network = partial(network_class(member.name), **member.settings)
+    model = Wrapper(network, shape, widths(schema), schema.levels, schema.season)
+    if member.weights:
+        model.load_state_dict({name: torch.tensor(array) for name, array in member.weights.items()})
+    return model
+
+
+def weights_of(model: nn.Module) -> Weights:
+    return {name: tensor.cpu().numpy().copy() for name, tensor in model.state_dict().items()}
+
+
+def cutter_for(member: Member, panel: Panel, schema: Schema) -> Cutter:
+    wanted = getattr(network_class(member.name), "feature_steps", member.context_length)
+    return Cutter(panel, schema, member.context_length, min(max(wanted, RECENT), member.context_length))
+
+
+def forecast_batches(
+    member: Member, panel: Panel, schema: Schema, batches: Iterator[tuple[np.ndarray, np.ndarray]]
+) -> Iterator[np.ndarray]:
+    model, cutter = build(member, schema).eval(), cutter_for(member, panel, schema)
+    for series, origins in batches:
+        with torch.inference_mode():
+            windows, mean, deviation = cutter.cut(series, origins)
+            quantiles = torch.addcmul(mean[..., None], model(windows).double(), deviation[..., None])
+        yield quantiles.numpy()
+
+
+def found_periods(timesnet: Member, panel: Panel, schema: Schema) -> list[tuple[int, float]]:
+    """The periods that TimesNet's first layer weighs most on some series' newest windows, with their shares."""
+    model, series = build(timesnet, schema).eval(), np.arange(min(len(panel), 64))
+    block, found = model.get_submodule("network.blocks.0"), []
+    block.register_forward_pre_hook(lambda _, inputs: found.append(inputs[0]))
+    with torch.inference_mode():
+        model(cutter_for(timesnet, panel, schema).cut(series, panel.origin[series])[0])
+        periods, weights = strongest_periods(found[0], timesnet.settings["periods"], shared=False)
+    shares = np.bincount(periods.flatten(), weights.nan_to_num().flatten()) / len(series)
+    return [(int(period), float(shares[period])) for period in np.argsort(-shares)[:5] if shares[period] > 0]
