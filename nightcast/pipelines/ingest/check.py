@@ -19,8 +19,9 @@ def describe(dataset: "ray.data.Dataset", survey: Survey, config: Config) -> str
         ahead += " from the end of each series"
     covariates = [f"{name} (category)" if name in survey.categorical else name for name in data.values]
     span = f"{calendar.timestamp(survey.first)} to {calendar.timestamp(survey.origin)}"
+    megabytes = (dataset.size_bytes() or 0) / 1e6
     facts = {
-        "Series": f"{survey.series:,}, from {survey.rows:,} rows ({(dataset.size_bytes() or 0) / 1e6:,.1f} MB as a panel)",
+        "Series": f"{survey.series:,}, from {survey.rows:,} rows ({megabytes:,.1f} MB as a panel)",
         "Targets": ", ".join(data.targets),
         "Covariates": ", ".join(covariates[len(data.targets) :]) or "none",
         "Frequency": calendar.frequency + (f", {calendar.zone}" if calendar.zone else ""),

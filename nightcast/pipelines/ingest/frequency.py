@@ -102,26 +102,30 @@ def infer_calendar(times: np.ndarray, zone: str | None) -> Calendar:
         )
     calendar = _infer(times, zone)
     if calendar is None:
-        raise irregular(float(np.median(np.diff(times))))
+        raise irregular(float(np.median(np.diff(times))), zone)
     if not calendar.holds(times).all():
         raise off_grid(calendar, int(times[~calendar.holds(times)][-1]))
     return calendar
 
 
 def off_grid(calendar: Calendar, instant: int) -> InputError:
-    daily_in_utc = calendar.zone in ("UTC", "+00:00") and calendar.unit != "microsecond"
     return InputError(
         f"The time {show(instant, calendar.zone)} is off the grid {calendar.frequency}. To bin such readings, set "
         f"`data.frequency: {calendar.frequency}` and `data.aggregate` (mean, sum, min, max or last)."
-        + (" If these are local days stored in UTC, set `data.timezone` instead." if daily_in_utc else "")
+        + _zone_hint(calendar.duration, calendar.zone)
     )
 
 
-def irregular(spacing: float) -> InputError:
+def irregular(spacing: float, zone: str | None) -> InputError:
     return InputError(
         f"The times are on no regular grid. To bin them, set `data.frequency` ({nearest_frequency(spacing)} is near "
-        "their spacing) and `data.aggregate` (mean, sum, min, max or last)."
+        "their spacing) and `data.aggregate` (mean, sum, min, max or last)." + _zone_hint(spacing, zone)
     )
+
+
+def _zone_hint(spacing: float, zone: str | None) -> str:
+    daily_in_utc = zone in ("UTC", "+00:00", "Etc/UTC") and spacing > DAY / 2
+    return " If these are local days stored in UTC, set `data.timezone` instead." if daily_in_utc else ""
 
 
 def nearest_frequency(spacing: float) -> str:

@@ -48,8 +48,8 @@ def build_panel(rows: pa.Table, plan: Plan) -> tuple[Panel, int]:
     stray = (time == NO_TIME) | (seen & (time > plan.latest))
     unused = stray.copy()
     if not plan.is_cut:
-        early = step < plan.calendar.bins(np.array([plan.earliest]))[0]
-        stray, unused = stray | (early & seen), unused | early
+        stray |= seen & (time < plan.earliest)
+        unused = stray | (time < 2 * plan.earliest - plan.latest - plan.calendar.duration)  # empty rows stray too
     repairs = {name: np.zeros((count, targets), np.int64) for name in REPAIRS}
     repairs["set_aside"] += np.bincount(series[stray], minlength=count)[:, None]
 

@@ -8,7 +8,7 @@ import numpy as np
 from nightcast.pipelines.calendar import DAY, Calendar, show
 from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.ingest.frequency import find_calendar, irregular
+from nightcast.pipelines.ingest.frequency import CONVINCING, find_calendar, irregular
 from nightcast.pipelines.ingest.layout import Layout
 from nightcast.pipelines.ingest.limits import require_within
 from nightcast.pipelines.ingest.sketch import LATEST, Sketch
@@ -51,7 +51,11 @@ def make_plan(
     start, stop = _without_strays(sketch.times, sketch.counts)
     start, stop = 0 if is_cut else start, stop if as_of is None else len(sketch.times)
     times = sketch.times[start:stop]
-    calendar = find_calendar(times[-(LATEST - MOST_STRAYS) :], style.zone, data, known)
+    evidence = times[-(LATEST - MOST_STRAYS) :]
+    if len(times) < CONVINCING and not is_cut:  # rows with empty targets show the calendar too
+        between = (sketch.blanks > times[0]) & (sketch.blanks < times[-1])
+        evidence = np.union1d(times, sketch.blanks[between | (len(times) == 1)])
+    calendar = find_calendar(evidence, style.zone, data, known)
     spelling = None if data.aggregate and calendar.unit == "microsecond" else style.spelling
     storage = style.storage if spelling == style.spelling else "timestamp[us]"
     if storage.startswith("date") and calendar.unit == "microsecond":
@@ -130,7 +134,7 @@ def _count_blocks(
     lengths = np.minimum(ends - starts + 1, history or np.inf)
     steps = lengths.sum() * sketch.series / len(sketch.spans)
     if not data.frequency and data.absent == "missing" and steps > max(50 * sketch.rows, 1e6):
-        raise irregular(calendar.duration * steps / sketch.rows)
+        raise irregular(calendar.duration * steps / sketch.rows, calendar.zone)
     columns = len(data.values) - len(data.static)
     cells = (steps + sketch.series * config.horizon * bool(data.future)) * columns
     require_within("steps of history", lengths.max(initial=0), COARSER)

@@ -21,6 +21,7 @@ class Sketch:
     timed: int  # rows with an id and a time
     times: np.ndarray  # the EARLIEST and LATEST distinct instants that have an observation, in order
     counts: np.ndarray  # the observed rows at each
+    blanks: np.ndarray  # a few of the instants of rows without one
     spans: pa.Table  # key, first and last observation of the series with the least keys: a uniform sample
 
     @property
@@ -44,7 +45,8 @@ def sketch_rows(rows: pa.Table, data: DataConfig, cutoff: int | None = None) -> 
     sampled = key <= np.partition(keys, SAMPLED_SERIES)[SAMPLED_SERIES] if len(keys) > SAMPLED_SERIES else slice(None)
     instants = pa.array(time[sampled], mask=~seen[sampled])
     spans = _least(pa.table({"key": key[sampled], "first": instants, "last": instants}))
-    return Sketch(len(rows), int(timed.sum()), times, counts, spans)
+    blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
+    return Sketch(len(rows), int(timed.sum()), times, counts, blanks, spans)
 
 
 def merge_sketches(sketches: Sequence[Sketch]) -> Sketch:
@@ -52,7 +54,8 @@ def merge_sketches(sketches: Sequence[Sketch]) -> Sketch:
     counts = np.bincount(positions, np.concatenate([each.counts for each in sketches]), len(times))
     spans = _least(pa.concat_tables(each.spans for each in sketches))
     rows, timed = sum(each.rows for each in sketches), sum(each.timed for each in sketches)
-    return Sketch(rows, timed, *_ends(times, counts), spans)
+    blanks = np.unique(np.concatenate([each.blanks for each in sketches]))[:EARLIEST]
+    return Sketch(rows, timed, *_ends(times, counts), blanks, spans)
 
 
 def _ends(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

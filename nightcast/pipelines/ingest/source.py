@@ -54,6 +54,8 @@ def open_source(config: Config) -> Source:
     dialects = {reader.file.path: reader.dialect for reader in readers if reader.dialect}
     delimiter = next((dialect.delimiter for dialect in dialects.values()), None)
     layout = settle_layout(types, partial(_scan, readers), data, delimiter)
+    if len({dialect.delimiter for dialect in dialects.values()}) > 1:
+        layout = replace(layout, decimal=data.decimal)  # files of different locales each have to show their own mark
     if legacy := next((path for path, dialect in dialects.items() if dialect.is_legacy), None):
         warnings.append(f"{legacy} is not UTF-8 and is read as cp1252. If names look wrong, set `data.encoding`.")
     source = Source(files, replace(layout, warnings=warnings + layout.warnings))

@@ -1,0 +1,72 @@
+"""Small inputs with known values, and ingest of files without a cluster."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from nightcast.pipelines.config import parse_config
+from nightcast.pipelines.ingest.frame import ingest_frame, ingest_rows
+from nightcast.pipelines.ingest.pieces import Piece, read_pieces
+from nightcast.pipelines.ingest.source import open_source
+from nightcast.pipelines.status import STATUSES, triage
+
+
+def configure(path="unused", horizon=4, origin="common", **data):
+    data = {"path": str(path), "id": "id", "time": "time", "targets": "y", **data}
+    return parse_config({"data": data, "horizon": horizon, "origin": origin}, Path("/"))
+
+
+def daily(series="a", days=40, end="2024-03-10", level=0.0, **keys):
+    """The values count up from `level`."""
+    return counting(pd.date_range(end=end, periods=days, **keys), series, level)
+
+
+def counting(times, series="a", level=0.0):
+    return pd.DataFrame({"id": [series] * len(times), "time": times, "y": level + np.arange(len(times))})
+
+
+def load(*frames, as_of=None, calendar=None, **keys):
+    return ingest_frame(pd.concat(frames, ignore_index=True), configure(**keys), as_of=as_of, calendar=calendar)
+
+
+def load_files(path, **keys):
+    return load_config_files(configure(path, **keys))
+
+
+def load_config_files(config):
+    source = open_source(config)
+    tables = read_pieces([Piece(file) for file in source.files], source.layout, config.data, None, None)
+    return ingest_rows(pa.concat_tables(tables), source.layout, config)
+
+
+def names(panel):
+    columns = [column.to_pylist() for column in panel.ids.values()]
+    return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [None]
+
+
+def values(panel, rows=None):
+    """The first column of each series by id, with None for missing."""
+    rows = panel.targets if rows is None else rows
+    parts = np.split(rows[:, 0], panel.offsets[1:-1])
+    return {name: [None if np.isnan(v) else v for v in part] for name, part in zip(names(panel), parts, strict=True)}
+
+
+def counts(panel, repair):
+    return dict(zip(names(panel), panel.repairs[repair][:, 0].tolist(), strict=True))
+
+
+def statuses(panel, survey, **keys):
+    status, _ = triage(panel, configure(**keys), survey.calendar)
+    return {name: STATUSES[code] for name, code in zip(names(panel), status[:, 0], strict=True)}
+
+
+def next_times(survey, count=4):
+    return [survey.calendar.timestamp(survey.origin + step) for step in range(1, count + 1)]
+
+
+def assert_same(panel, other):
+    assert names(panel) == names(other)
+    for field in ("key", "start", "origin", "offsets", "targets", "covariates", "static", "was_negative"):
+        np.testing.assert_array_equal(getattr(panel, field), getattr(other, field), err_msg=field)

@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import ray
+
+from nightcast.pipelines.errors import InputError
+from nightcast.pipelines.ingest import plan
+from nightcast.pipelines.ingest.check import describe
+from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.ingest.source import open_source
+from nightcast.pipelines.ingest.stage import ingest
+from nightcast.pipelines.panel import Panel
+from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, names, statuses
+
+pytestmark = pytest.mark.usefixtures("ray_cluster")
+
+
+def run(config, **options):
+    dataset, survey = ingest(open_source(config), config, **options)
+    blocks = ray.get(dataset.to_arrow_refs())
+    assert all(map(len, blocks))
+    panel = Panel.from_blocks(blocks)
+    return panel.take(np.argsort(panel.key)), survey, len(blocks)
+
+
+def by_date(frame, folder):
+    table = pa.Table.from_pandas(frame.sort_values("time"), preserve_index=False)
+    pq.write_table(table, folder / "in.parquet", row_group_size=40)
+
+
+def mixed():
+    signed = daily("signed", 300).assign(y=[-1.0] + [1.0] * 299)
+    parts = [
+        daily("long", 300),
+        signed,
+        daily("gone", 20, "2023-07-01"),
+        daily("new", 2),
+        daily("late", 99, "2024-03-08"),
+    ]
+    frame = pd.concat(parts, ignore_index=True)
+    return frame.assign(size=np.where(frame["id"] != frame["id"].shift(), 5.0, np.nan))
+
+
+@pytest.mark.parametrize("series_per_block", [1, 10])
+def test_the_number_of_blocks_changes_nothing(tmp_path, monkeypatch, series_per_block):
+    frame = pd.concat([daily(f"s{n}", 5 + n, level=n) for n in range(25)] + [daily(None, 1)]).astype({"id": "category"})
+    for part in range(3):
+        frame[part::3].to_parquet(tmp_path / f"{part}.parquet", index=False)
+    monkeypatch.setattr(plan, "BLOCK_SERIES", series_per_block)
+    panel, survey, blocks = run(configure(tmp_path))
+    expected, expected_survey = ingest_frame(frame, configure())
+    assert blocks >= 3
+    assert_same(panel, expected)
+    assert survey == expected_survey
+
+
+@pytest.mark.parametrize("keys", [{}, {"static": "size"}, {"absent": "zero"}, {"origin": "per_series"}])
+@pytest.mark.parametrize("as_of", [None, "2024-02-01"])
+def test_a_short_history_is_the_tail_of_the_whole(tmp_path, keys, as_of):
+    by_date(mixed(), tmp_path)
+    config = configure(tmp_path, **keys)
+    whole, survey = ingest_frame(mixed(), config, as_of=as_of)
+    panel, short, _ = run(config, as_of=as_of, history=30, calendar=survey.calendar)
+    tail = whole.tail(30)
+    assert names(panel) == names(tail)
+    for field in ("origin", "offsets", "targets", "static", "was_negative"):
+        np.testing.assert_array_equal(getattr(panel, field), getattr(tail, field), err_msg=field)
+    assert list(panel.steps()) == list(tail.steps())
+    assert statuses(panel, short) == statuses(whole, survey)
+    assert (short.rows < survey.rows / 2) == ("origin" not in keys)
+
+
+def test_a_short_history_is_read_again_if_a_stray_date_misled_the_filter(tmp_path):
+    by_date(pd.concat([mixed(), counting([pd.Timestamp("2042-01-01")], "long")]), tmp_path)
+    _, survey = ingest_frame(mixed(), configure())
+    panel, short, _ = run(configure(tmp_path), history=30, calendar=survey.calendar)
+    assert (short.origin, panel.lengths.max()) == (survey.origin, 30)
+
+
+def test_all_history_is_kept_if_the_champions_calendar_does_not_fit(tmp_path):
+    by_date(daily(days=3000, freq="h"), tmp_path)
+    panel, survey, _ = run(configure(tmp_path), history=30, calendar=ingest_frame(daily(), configure())[1].calendar)
+    assert (survey.calendar.frequency, len(panel.targets)) == ("h", 3000)
+
+
+@pytest.mark.parametrize(("y", "said"), [("closed", "2.parquet: Column `y` holds 'closed'"), (99, "different values")])
+def test_an_error_in_a_task_comes_out_plain(tmp_path, y, said):
+    daily().to_parquet(tmp_path / "1.parquet")
+    daily().assign(y=y).to_parquet(tmp_path / "2.parquet")
+    with pytest.raises(InputError, match=said) as caught:
+        run(configure(tmp_path, duplicates="error"))
+    assert type(caught.value) is InputError
+    assert "Traceback" not in str(caught.value)
+
+
+def test_check_names_who_falls_back_or_is_skipped(tmp_path):
+    by_date(mixed(), tmp_path)
+    config = configure(tmp_path)
+    text = " ".join(describe(*ingest(open_source(config), config), config).split())
+    assert "Series 5, from 721 rows" in text
+    assert "fallback 1: too few recent observations (under 7 in the last 28 steps) id=new (y)" in text
+    assert "skipped 1: no recent observation (none in the last 28 steps) id=gone (y)" in text
