@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-FOURIER_OVERHEAD = 1.5  # its thin matrix products run this much slower per multiplication than a direct convolution
+FOURIER_OVERHEAD = 2.5  # its thin matrix products run this much slower per multiplication than a direct convolution
 
 
 def convolve(grids: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
 from nightcast.models.convolution import convolve
-from nightcast.models.layers import Dropout, require_choice, require_counts, sinusoids, standardise
+from nightcast.models.layers import Dropout, require_choice, require_counts, require_switches, sinusoids, standardise
 from nightcast.models.shape import Shape
 
 CELLS_AT_ONCE = 2**19  # steps × windows × width in one pass of a backbone: what a CPU's cache holds
@@ -21,16 +22,21 @@ GridMap = Callable[[Tensor], Tensor]
 
 
 class TimesNet(nn.Module):
-    """`periods` is the paper's k, `hidden` its d_ff, and `kernels` the number of kernel sizes 1, 3, 5, …"""
+    """`periods` is the paper's k, `hidden` its d_ff, and `kernels` the number of kernel sizes 1, 3, 5, …
 
-    learning_rate = 2e-3
+    The paper embeds all channels of a step together, which is `per_channel` off.
+    """
+
+    learning_rate = 6e-3
+    bfloat16 = True
     search_space: ClassVar[dict[str, list[Any]]] = {
-        "width": [16, 32],
-        "hidden": [16, 32, 64],
+        "width": [8, 16, 32],
+        "hidden": [8, 16, 32],
         "layers": [1, 2],
         "periods": [1, 2, 3, 5],
         "kernels": [2, 3, 6],
         "backbone": ["inception", "convnext"],
+        "per_channel": [True, False],
         "dropout": [0.0, 0.1, 0.3],
     }
 
@@ -38,45 +44,48 @@ class TimesNet(nn.Module):
         self,
         shape: Shape,
         *,
-        width: int = 16,
-        hidden: int = 32,
-        layers: int = 2,
-        periods: int = 5,
+        width: int = 8,
+        hidden: int = 8,
+        layers: int = 1,
+        periods: int = 2,
         kernels: int = 6,
         backbone: str = "inception",
+        per_channel: bool = True,
         dropout: float = 0.1,
     ) -> None:
         super().__init__()
         require_counts(width=width, hidden=hidden, layers=layers, periods=periods, kernels=kernels)
         require_choice("backbone", backbone, BACKBONES)
+        require_switches(per_channel=per_channel)
         self.horizon = shape.horizon
-        self.embed = nn.Linear(3 * shape.channels, width, bias=False)
+        self.together = 1 if per_channel else shape.channels
+        self.embed = nn.Linear(3 * self.together, width, bias=False)
         nn.init.kaiming_normal_(self.embed.weight)
         self.embed_features = nn.Linear(shape.features, width, bias=False) if shape.features else None
-        self.positions = nn.Buffer(sinusoids(shape.context_length, width)[:, None], persistent=False)
+        self.positions = nn.Buffer(sinusoids(shape.context_length, width)[:, None, None], persistent=False)
         self.dropout = Dropout(dropout)
         self.extend = nn.Linear(shape.context_length, shape.context_length + shape.horizon)
         self.blocks = nn.ModuleList(
             TimesBlock(BACKBONES[backbone](width, hidden, kernels), periods) for _ in range(layers)
         )
         self.norm = nn.LayerNorm(width)
-        self.head = nn.Linear(width, shape.channels)
+        self.head = nn.Linear(width, self.together)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         context, centre, spread = standardise(context)
-        steps = self._embedded(context.transpose(0, 1), features)
+        steps = self._embedded(rearrange(context, "b l (g c) -> l b g c", c=self.together), features)
         for block in self.blocks:
             wanted = self.horizon if block is self.blocks[-1] else len(steps)
             steps = self.norm(steps[-wanted:] + block(steps, wanted))
-        return self.head(steps).transpose(0, 1) * spread + centre
+        return rearrange(self.head(steps), "h (b g) c -> b h (g c)", b=len(context)) * spread + centre
 
     def _embedded(self, context: Tensor, features: Tensor | None) -> Tensor:
         neighbours = torch.cat([context.roll(1, 0), context, context.roll(-1, 0)], -1)  # a circular convolution
         steps = self.embed(neighbours) + self.positions
         if self.embed_features is not None and features is not None:
-            steps = steps + self.embed_features(features.transpose(0, 1))
+            steps = steps + self.embed_features(features.transpose(0, 1))[:, :, None]
         extended = torch.addmm(self.extend.bias[:, None], self.extend.weight, self.dropout(steps).flatten(1))
-        return extended.unflatten(1, steps.shape[1:]).to(context.dtype)
+        return extended.unflatten(1, (-1, steps.shape[-1])).to(context.dtype)
 
 
 class TimesBlock(nn.Module):

@@ -50,7 +50,7 @@ def fit(
     on_round: Callable[[Round, nn.Module], None] | None = None,
 ) -> list[Round]:
     """Train `model` in place, leaving it with the weights that validated best (or the last, with no validation)."""
-    stepper = _Stepper(model, loss, batches, recipe)
+    stepper = Stepper(model, loss, batches, recipe)
     rounds: list[Round] = []
     best, best_loss, stale = None, math.inf, 0
     for number in range(1, recipe.rounds + 1):
@@ -62,7 +62,8 @@ def fit(
         validation_loss = evaluate(stepper.average, loss, validation) if validation else None
         rounds.append(Round(stepper.step, training_loss, validation_loss))
         if validation_loss is None or validation_loss < best_loss:
-            best, best_loss, stale = copy.deepcopy(stepper.average.state_dict()), validation_loss or math.inf, 0
+            best, stale = copy.deepcopy(stepper.average.state_dict()), 0
+            best_loss = math.inf if validation_loss is None else validation_loss
         else:
             stale += 1
         if on_round:
@@ -97,7 +98,7 @@ def mean_over_workers(value: float | Tensor, device: torch.device) -> float:
     return float(total) / distributed.get_world_size()
 
 
-class _Stepper:
+class Stepper:
     """Takes optimiser steps. The clock is read between stretches of steps, never inside one."""
 
     def __init__(self, model: nn.Module, loss: Loss, batches: Iterator[Batch], recipe: Recipe) -> None:
@@ -122,14 +123,15 @@ class _Stepper:
             # A stretch is at most as long as all before it, so a wrong early pace costs little.
             count = max(1, min(round((goal - began) / pace), max(self.step, PROBE_STEPS)))
             for done in range(count):
-                total += self._take_step(began + (done + 0.5) * pace)
+                total += self.take_step(began + (done + 0.5) * pace)
             elapsed = mean_over_workers(time.monotonic() - self.started, self.device)
-            self.progress = max(self.step / self.recipe.steps, elapsed / self.recipe.seconds)
+            spent = elapsed / self.recipe.seconds if self.recipe.seconds > 0 else 1.0
+            self.progress = max(self.step / self.recipe.steps, spent)
         for kept, current in zip(self.average.buffers(), self.buffers, strict=True):
             kept.copy_(current)
         return mean_over_workers(total / (self.step - first), self.device) if self.step > first else None
 
-    def _take_step(self, progress: float) -> Tensor:
+    def take_step(self, progress: float) -> Tensor:
         shape = min(progress / WARM_UP, 0.5 + 0.5 * math.cos(math.pi * min(progress, 1)))
         self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * shape
         with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):

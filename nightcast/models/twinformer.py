@@ -71,7 +71,7 @@ class TwinFormer(nn.Module):
         self.length = math.ceil(shape.context_length / patch) * patch
         self.together = 1 if per_channel else shape.channels
         self.embed = nn.Linear(self.together, width)
-        self.embed_features = nn.Linear(patch * shape.features, width, bias=False) if shape.features else None
+        self.embed_features = nn.Linear(2 * shape.features, width, bias=False) if shape.features else None
         self.step_positions = nn.Buffer(sinusoids(patch, width) * positions, persistent=False)
         self.patch_positions = nn.Buffer(sinusoids(self.length // patch, width)[:, None] * positions, persistent=False)
         self.local_attention = SparseAttention(width, heads, top_k, attention)
@@ -95,9 +95,9 @@ class TwinFormer(nn.Module):
         tokens = self.local_mlp.pooled(self._attended_in_patches(steps)).unflatten(0, (patches, -1))
         tokens = tokens + self.patch_positions.to(tokens.dtype)
         if self.embed_features is not None and features is not None:
-            known = self.embed_features(
-                rearrange(pad_oldest(features, self.length), "b (p s) k -> p b 1 (s k)", p=patches)
-            )
+            known = rearrange(pad_oldest(features, self.length), "b (p s) k -> s p b 1 k", p=patches)
+            # The mean alone would lose the phase of a cycle as long as the patch.
+            known = self.embed_features(torch.cat([known.mean(0), known[-1]], -1))
             tokens = (tokens.unflatten(1, (batch, -1)) + known).flatten(1, 2)
         tokens = self.global_mlp(self.global_attention(tokens))
         summary = tokens.mean(0) if self.reader is None else self.reader(tokens)[0][-1]

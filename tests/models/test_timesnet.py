@@ -1,0 +1,102 @@
+import math
+
+import pytest
+import torch
+from torch.nn import functional
+
+from nightcast.models import timesnet
+from nightcast.models.shape import Shape
+from nightcast.models.timesnet import BACKBONES, ConvNeXt, TimesBlock, TimesNet, fold, strongest_periods
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def waves(length, periods, width):
+    """T×B×d, with one period for each window."""
+    angle = 2 * math.pi * torch.arange(length)[:, None, None] / torch.tensor(periods)[:, None]
+    return (angle.cos() + 0.2 * torch.randn(length, len(periods), width)).double()
+
+
+def jittered(module):
+    for weights in module.parameters():
+        weights.data += 0.05 * torch.randn_like(weights)
+    return module.double()
+
+
+def plain_backbone(backbone, images):
+    """On B×d×rows×period, with each of Inception's convolutions run separately."""
+    if isinstance(backbone, ConvNeXt):
+        return backbone.cellwise(backbone.depthwise(images).movedim(1, -1)).movedim(-1, 1)
+
+    def mean_of_convolutions(layer, images):
+        pairs = zip(layer.kernels, layer.biases, strict=True)
+        return sum(functional.conv2d(images, k.permute(3, 2, 0, 1), b, padding="same") for k, b in pairs) / len(
+            layer.biases
+        )
+
+    return mean_of_convolutions(backbone.narrow, functional.gelu(mean_of_convolutions(backbone.widen, images)))
+
+
+def plain_block(block, steps):
+    """The paper's block on B×T×d: periods from the batch's mean spectrum, every row and every repeat computed."""
+    batch, length, width = steps.shape
+    amplitude = torch.fft.rfft(steps, dim=1).abs().mean(-1)
+    frequencies = amplitude.mean(0)[1:].topk(block.periods).indices + 1
+    total = 0
+    for frequency, weight in zip(frequencies.tolist(), amplitude[:, frequencies].softmax(1).T, strict=True):
+        period = length // frequency
+        images = functional.pad(steps.mT, (0, -length % period)).reshape(batch, width, -1, period)
+        total = total + weight[:, None, None] * plain_backbone(block.backbone, images).flatten(2)[..., :length].mT
+    return total
+
+
+def test_folding_puts_steps_one_period_apart_in_a_column():
+    assert fold(torch.arange(1, 8)[:, None, None], 3)[..., 0, 0].tolist() == [[1, 2, 3], [4, 5, 6], [7, 0, 0]]
+
+
+def test_periods_are_each_windows_own_unless_shared_and_ignore_the_level():
+    steps = 100 + waves(48, [12, 8, 8], width=2)
+    assert strongest_periods(steps, 1, shared=False)[0].flatten().tolist() == [12, 8, 8]
+    assert strongest_periods(steps, 1, shared=True)[0].flatten().tolist() == [8, 8, 8]
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+@pytest.mark.parametrize("periods", [[2, 2.1, 2.2], [3, 7, 12], [24, 36, 72]], ids=["repeated", "tall", "wide"])
+@pytest.mark.parametrize("wanted", [72, 5])
+def test_training_gives_the_values_and_gradients_of_the_papers_block(backbone, periods, wanted):
+    block = jittered(TimesBlock(BACKBONES[backbone](width=4, hidden=6, kernels=6), periods=3))
+    steps = waves(72, periods, width=4).requires_grad_()
+    results = block(steps, wanted), plain_block(block, steps.transpose(0, 1)).transpose(0, 1)[-wanted:]
+    torch.testing.assert_close(*results)
+    torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), [steps, *block.parameters()]) for y in results))
+
+
+def test_prediction_in_several_passes_is_the_papers_block_on_batches_of_one(monkeypatch):
+    monkeypatch.setattr(timesnet, "CELLS_AT_ONCE", 2 * 50 * 4)
+    block = jittered(TimesBlock(BACKBONES["inception"](width=4, hidden=6, kernels=3), periods=2)).eval()
+    steps = waves(50, [10, 5, 10, 2, 10, 25], width=4)
+    expected = torch.cat([plain_block(block, window[None]) for window in steps.unbind(1)])
+    torch.testing.assert_close(block(steps, 8), expected.transpose(0, 1)[-8:])
+
+
+def test_the_whole_network_follows_the_papers_steps():
+    network = jittered(TimesNet(Shape(20, 6, 3, 2), width=4, layers=2, periods=2, per_channel=False)).eval()
+    context, features = 5 + torch.randn(1, 20, 3).double(), torch.randn(1, 20, 2).double()
+    centre, spread = context.mean(1), (context.var(1, correction=0) + 1e-5).sqrt()
+    circle = functional.pad(((context - centre) / spread).mT, (1, 1), mode="circular")
+    steps = functional.conv1d(circle, network.embed.weight.unflatten(1, (3, 3)).mT).mT
+    steps = network.extend((steps + network.positions.squeeze() + network.embed_features(features)).mT).mT
+    for block in network.blocks:
+        steps = network.norm(steps + plain_block(block, steps))
+    torch.testing.assert_close(network(context, features), network.head(steps)[:, -6:] * spread + centre)
+
+
+def test_per_channel_forecasts_each_channel_as_a_series_of_its_own():
+    joint, single = (TimesNet(Shape(20, 6, channels, 2), per_channel=True).double().eval() for channels in (3, 1))
+    single.load_state_dict(joint.state_dict())
+    context, features = torch.randn(2, 20, 3).double(), torch.randn(2, 20, 2).double()
+    expected = torch.cat([single(channel, features) for channel in context.split(1, -1)], -1)
+    torch.testing.assert_close(joint(context, features), expected)
