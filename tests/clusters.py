@@ -11,12 +11,21 @@ import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 import yaml
 
 BIN = Path(sys.executable).parent
 TAG = "NIGHTCAST_TEST_PROCESS"
+# The `ray` command. Its switch that allows a second node would also move that node to the machine's public address.
+JOINING_RAY = """
+from ray._private import ray_constants, services
+from ray.scripts.scripts import main
+ray_constants.ENABLE_RAY_CLUSTER = True
+services.get_node_ip_address = lambda address=None: "127.0.0.1"
+main()
+"""
 
 
 def free_port():
@@ -36,18 +45,30 @@ def wait_until(condition, seconds=180):
     raise TimeoutError(f"{condition} did not come true in {seconds} s")
 
 
-def tagged_processes(tag):
-    """The live processes that inherited `TAG=tag`, wherever they have been reparented."""
-    import ray  # noqa: F401
+def _psutil():
+    """Ray's own copy. Importing Ray any earlier would come before the settings of conftest.py."""
+    import_module("ray")
+    return import_module("psutil")
 
-    import psutil  # isort: skip  # Ray's own copy
 
-    found = []
+def is_alive(pid):
+    psutil = _psutil()
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def _kill_tagged(tag):
+    """Kill what inherited `TAG=tag`, and its descendants: a worker overwrites its environment with its title."""
+    psutil, doomed = _psutil(), []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if process.environ().get(TAG) == tag and process.status() != psutil.STATUS_ZOMBIE:
-                found.append(process)
-    return found
+            if process.environ().get(TAG) == tag:
+                doomed += [process, *process.children(recursive=True)]
+    for process in doomed:
+        with suppress(psutil.Error):
+            process.kill()
 
 
 class Cluster:
@@ -67,7 +88,7 @@ class Cluster:
             "RAY_ADDRESS": self.address,
             "RAY_API_SERVER_ADDRESS": self.jobs_url,
             "RAY_AUTH_MODE": "token",
-            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),  # a process has one token
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         }
@@ -85,22 +106,25 @@ class Cluster:
             "num-cpus": resources.get("CPU", 0),
             "num-gpus": resources.get("GPU", 0),
             "resources": json.dumps(custom),
+            "temp-dir": self.folder / str(index),  # in a shared one, a node deletes the working dir of another's job
             "object-store-memory": 300_000_000,
             "dashboard-agent-listen-port": free_port(),
             "min-worker-port": 0,  # any free port, so that nodes and clusters do not collide
             "max-worker-port": 0,
         }
         if index:
-            role = [f"--address={self.address}"]
+            program, role = [sys.executable, "-c", JOINING_RAY], [f"--address={self.address}"]
         else:
+            program = [BIN / "ray"]
             role = ["--head", "--include-dashboard=true", "--dashboard-host=127.0.0.1", "--disable-usage-stats"]
             options |= {
                 "port": self.address.rpartition(":")[2],
                 "dashboard-port": self.jobs_url.rpartition(":")[2],
                 "ray-client-server-port": free_port(),
-                "temp-dir": self.folder / "ray",
+                # A killed node is given up after some 6 s instead of 15.
+                "system-config": json.dumps({"health_check_period_ms": 1000}),
             }
-        command = [BIN / "ray", "start", "--block", *role, *(f"--{name}={value}" for name, value in options.items())]
+        command = [*program, "start", "--block", *role, *(f"--{name}={value}" for name, value in options.items())]
         env = {name: value for name, value in self.env.items() if not name.endswith("_ADDRESS")}
         env |= {TAG: self._tag(index), "PYTHONUNBUFFERED": "1"}
         log = self.folder / f"node-{index}.log"
@@ -113,18 +137,7 @@ class Cluster:
 
     def kill_node(self, index):
         """End a node and its workers at once, as a power cut would. The head is 0."""
-        import ray  # noqa: F401
-
-        import psutil  # isort: skip
-
-        # Workers overwrite their environment when they set their title, so they are found as descendants.
-        doomed = tagged_processes(self._tag(index))
-        for process in list(doomed):
-            with suppress(psutil.Error):
-                doomed += process.children(recursive=True)
-        for process in doomed:
-            with suppress(psutil.Error):
-                process.kill()
+        _kill_tagged(self._tag(index))
         self.nodes[index].kill()
         self.nodes[index].wait()
 

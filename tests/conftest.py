@@ -1,6 +1,7 @@
 """Keeps every test and its subprocesses off the network, and shares the components that are slow to start."""
 
 import os
+import secrets
 import shutil
 import subprocess
 import sys
@@ -37,7 +38,7 @@ def pytest_configure(config):
     for name in list(os.environ):
         if name.startswith(("AWS_", "MLFLOW_", "RAY_ADDRESS", "RAY_API_SERVER_", "RAY_AUTH_", "RAY_JOB_")):
             del os.environ[name]  # a developer's own cluster, bucket or tracking server
-    os.environ.update(OFFLINE, HOME=str(home))
+    os.environ.update(OFFLINE, HOME=str(home), RAY_AUTH_TOKEN=secrets.token_hex(32))
 
 
 @pytest.fixture(scope="session")

@@ -20,8 +20,13 @@ from nightcast.pipelines.errors import InputError
 TEMPORARY_PREFIX = ".nightcast-tmp-"
 S3_OPTIONS = ("access_key", "secret_key", "session_token", "region", "endpoint_override", "scheme")
 
-# A pasted password may hold a bare / or @, so this reads up to the last @. A port is not a password.
-_USERINFO = re.compile(r"(?<=://)(?:[^\s/:@]*:(?!\d+[/?])(?:(?!://)\S)*|[^\s/?\"']+)@")
+_USERINFO = re.compile(
+    r"""(?: (?<=s3://) [^\s/:@]*: [^\s@"]* (?:@[^\s/?"]*)?  # S3 has no ports, and secrets often hold a bare /
+          | (?<=://) [^\s/:@]*: (?!\d+[/?]) (?:(?!://)[^\s"])*  # a pasted password may hold / and @, but is no port
+          | (?<=://) [^\s/?"']+                           # a token alone
+        )@""",
+    re.VERBOSE,
+)
 _SECRET_VALUE = re.compile(
     r"([?&;][\w.-]*(?:key|secret|token|pass|pwd|sig|credential|auth)[\w.-]*=)[^\s&\"']+", re.IGNORECASE
 )
@@ -147,5 +152,7 @@ def _s3(bucket: str, *, endpoint_override: str | None, region: str | None, **opt
         try:
             region = pafs.resolve_s3_region(bucket)
         except (OSError, ValueError) as error:
-            raise InputError(f"Cannot find the bucket `{bucket}`: {error}. Check its name, or set AWS_REGION.") from None
+            raise InputError(
+                f"Cannot find the bucket `{bucket}`: {error}. Check its name, or set AWS_REGION."
+            ) from None
     return pafs.S3FileSystem(endpoint_override=endpoint_override, region=region, **options)

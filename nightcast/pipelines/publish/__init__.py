@@ -1,6 +1,6 @@
 """The output folder: writing runs, making one the latest, reading them back and removing old ones."""
 
-from nightcast.pipelines.publish.layout import FORMAT_VERSION, new_run_id, run_folder
+from nightcast.pipelines.publish.layout import FORMAT_VERSION, new_run_id, run_folder, started_at
 from nightcast.pipelines.publish.promotion import publish
 from nightcast.pipelines.publish.reading import latest_manifest, manifests, read_history, read_latest
 from nightcast.pipelines.publish.retention import open_run, prune
@@ -16,4 +16,5 @@ __all__ = [
     "read_history",
     "read_latest",
     "run_folder",
+    "started_at",
 ]

@@ -18,6 +18,7 @@ MANIFEST = "manifest.json"
 POINTER = "latest.json"
 LINK = "latest"
 MARKER = ".nightcast-run"
+_STARTED = "%Y%m%dT%H%M%S-%f"
 _RUN_ID = re.compile(r"\d{8}T\d{6}-\d{6}-[0-9a-f]{6}")
 
 Output = str | Path
@@ -26,7 +27,11 @@ Manifest = dict[str, Any]
 
 def new_run_id() -> str:
     """Ids sort by the time at which runs started."""
-    return f"{datetime.now(UTC):%Y%m%dT%H%M%S-%f}-{secrets.token_hex(3)}"
+    return f"{datetime.now(UTC):{_STARTED}}-{secrets.token_hex(3)}"
+
+
+def started_at(run_id: str) -> datetime:
+    return datetime.strptime(run_id.rpartition("-")[0], _STARTED).replace(tzinfo=UTC)
 
 
 def run_folder(output: Output, run_id: str) -> str:

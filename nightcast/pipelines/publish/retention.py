@@ -26,6 +26,7 @@ from nightcast.pipelines.publish.layout import (
 # On a disk a run in progress holds a lock on its marker. On S3 it rewrites the marker instead.
 HEARTBEAT = timedelta(minutes=5)
 ABANDONED_AFTER = timedelta(hours=6)
+PUBLISHING_TAKES = timedelta(minutes=1)  # at most, from a run's manifest to latest.json
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
 _S3_UNWRITABLE = ("ACCESS_DENIED", "NO_SUCH_BUCKET", "INVALID_ACCESS_KEY_ID", "SIGNATURE_DOES_NOT_MATCH")
 
@@ -111,10 +112,9 @@ def _is_ours(folder: str) -> bool:
 def _in_progress(output: Output, run_id: str, *, complete: bool) -> bool:
     filesystem, marker = storage.locate(storage.join(run_folder(output, run_id), MARKER))
     if not storage.is_local(output):
-        # A run is complete just before it becomes the latest, so a fresh manifest counts as a beat.
         if complete:
             written = filesystem.get_file_info(marker.removesuffix(MARKER) + MANIFEST).mtime
-            return written is not None and datetime.now(UTC) - written < HEARTBEAT
+            return written is not None and datetime.now(UTC) - written < PUBLISHING_TAKES
         beaten = filesystem.get_file_info(marker).mtime
         return beaten is not None and not _is_stale(beaten)
     try:
