@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 import nightcast
 from nightcast.pipelines.cluster.embedded import embedded_ray
+from nightcast.pipelines.cluster.environment import variables
 from nightcast.pipelines.cluster.paths import check_shared
 from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
@@ -37,11 +38,14 @@ def running_ray(num_cpus: int | None = None) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         if not ray.is_initialized():
-            if threading.current_thread() is threading.main_thread():  # Ray sets a handler and leaves it there
+            handles_signals = threading.current_thread() is threading.main_thread()
+            if handles_signals:  # Ray sets a handler and leaves it there
                 stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
             options = {"job_config": _job_config(), "log_to_driver": False}
             address = os.environ.get("RAY_ADDRESS") or "local"
             stack.enter_context(embedded_ray(num_cpus, options) if address == "local" else _joined(address, options))
+            if handles_signals:  # Ray's own would print a native stack trace first
+                signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         yield
 
 
@@ -91,6 +95,7 @@ def _quiet() -> Iterator[None]:
         # Each Ray library resets its loggers when it is imported, so levels would not hold. They share this handler.
         patch("ray._private.log.PlainRayHandler.emit", lambda *_: None),
         patch("ray._private.worker.print_to_stdstream", lambda *_, **__: None),
+        variables({"RAY_AIR_NEW_OUTPUT": "0"}),  # Tune's new output prints a table even at verbose=0
         warnings.catch_warnings(),
     ):
         from ray.data import DataContext

@@ -27,7 +27,8 @@ def check_shared(config: Config) -> None:
     nodes = list(live_nodes())
     if len(nodes) == 1 and not scalable_nodes():
         return
-    if storage.is_local(config.data.path) and not _WORKING_DIR.match(config.data.path):  # Ray copies that to each node
+    will_be_copied = len(nodes) == 1 and _WORKING_DIR.match(config.data.path)  # by Ray, to each node that joins
+    if storage.is_local(config.data.path) and not will_be_copied:
         data = Path(storage.locate(config.data.path)[1])
         if witness := _first_file(data):  # missing data is for ingest to explain
             _require_visible("data.path", data, witness, nodes)

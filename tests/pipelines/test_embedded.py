@@ -1,0 +1,89 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from nightcast.pipelines.cluster import Plan, connect, plan_workers
+from nightcast.pipelines.config import parse_config
+from tests.clusters import is_alive, wait_until
+
+# Reports what it sees through a file, then waits with a busy worker until it is told to end.
+DRIVER = """
+import json, os, sys, time, ray, psutil
+from nightcast.pipelines.cluster.connection import running_ray
+
+def imports():
+    import colorsys, my_model
+    print("a worker's chatter")
+    return [colorsys.__file__, my_model.NAME]
+
+with running_ray(num_cpus=2):
+    seen = {"imports": ray.get(ray.remote(imports).remote())}
+    if sys.argv[1] == "libraries":
+        import ray.tune
+        ray.data.range(4).map_batches(lambda batch: batch).materialize()
+        run = ray.tune.RunConfig(storage_path=os.path.abspath("tune"), verbose=0)
+        ray.tune.Tuner(lambda _: {"loss": 1}, run_config=run).fit()
+    busy = ray.remote(lambda: time.sleep(600)).remote()
+    family = psutil.Process().children(recursive=True)
+    seen |= {"pids": [process.pid for process in family]}
+    seen["token"] = ray._raylet.get_authentication_mode() == ray._raylet.AuthenticationMode.TOKEN
+    seen["daemons"] = list(ray._private.worker._global_node.all_processes)
+    pids = {os.getpid(), *seen["pids"]}
+    seen["hosts"] = [port.laddr.ip for port in psutil.net_connections() if port.pid in pids and port.status == "LISTEN"]
+    with open("seen.json", "w") as file:
+        print(json.dumps(seen), file=file)
+    while not os.path.exists("end"):
+        time.sleep(0.05)
+"""
+
+
+@pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path, ending):
+    home, folder = tmp_path / "home", tmp_path / "project"
+    home.mkdir()
+    folder.mkdir()
+    (home / "ray_bootstrap_config.yaml").write_text("{}")  # even a regression must not reach a metadata address
+    (folder / "my_model.py").write_text("NAME = 'mine'")
+    (folder / "colorsys.py").write_text("raise ImportError('the standard library is shadowed')")
+    (tmp_path / "driver.py").write_text(DRIVER)
+    env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {"HOME": str(home)}
+    command = [sys.executable, tmp_path / "driver.py", "core" if ending else "libraries"]
+    report, console = folder / "seen.json", tmp_path / "console"
+
+    with (
+        console.open("w") as log,
+        subprocess.Popen(
+            command, cwd=folder, env=env, stdout=log, stderr=log, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)
+        ) as driver,
+    ):
+        try:
+            wait_until(lambda: driver.poll() is not None or report.read_text().endswith("\n"))
+            assert driver.poll() is None, console.read_text()
+            driver.send_signal(ending) if ending else (folder / "end").touch()
+            driver.wait(120)
+        finally:
+            driver.kill()
+
+    seen = json.loads(report.read_text())
+    wait_until(lambda: not any(map(is_alive, seen["pids"])), seconds=45)  # left alone, Ray's agents take 60
+    assert (driver.returncode == 0) == (ending is None)
+    assert not seen["imports"][0].startswith(str(folder))
+    assert seen["imports"][1] == "mine"
+    assert seen["token"]
+    assert {host.removeprefix("::ffff:") for host in seen["hosts"]} == {"127.0.0.1"}
+    assert sorted(seen["daemons"]) == ["gcs_server", "raylet"]  # the API server is what asks metadata addresses
+    assert [path.name for path in home.iterdir()] == ["ray_bootstrap_config.yaml"]
+    assert ending == signal.SIGINT or console.read_text() == ""
+
+
+def test_a_running_ray_is_used_and_left_running(ray_cluster, tmp_path):
+    import ray
+
+    config = parse_config({"data": {"path": "in", "time": "day", "targets": ["sales"]}, "horizon": 1}, tmp_path)
+    with connect(config):
+        assert plan_workers(config) == Plan(workers=1, cpus_per_worker=2, use_gpu=False)
+    assert ray.get(ray.put("still here")) == "still here"
