@@ -62,7 +62,7 @@ def triage(panel: Panel, config: Config, calendar: Calendar) -> tuple[np.ndarray
 
 def _lacks_future(known: np.ndarray, horizon: int, calendar: Calendar) -> np.ndarray:
     holidays = -(-horizon // 10) if calendar.unit == "business day" and horizon > 1 else 0  # they have no row
-    return (known < horizon - holidays).any(axis=1)
+    return known.min(axis=1) < horizon - holidays
 
 
 def require_most(skipped: Mapping[str, int], series: int, config: Config, calendar: Calendar, origin: int) -> None:

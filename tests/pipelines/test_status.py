@@ -50,5 +50,5 @@ def test_series_without_known_future_values_are_named_and_fall_back():
 def test_a_night_with_most_series_skipped_fails_with_the_cause():
     with pytest.raises(InputError, match=r"2 of 3 series.*2024-03-10.*origin: per_series"):
         load(daily("a"), daily("b", end="2020-01-01"), daily("c", end="2018-01-01"))
-    with pytest.raises(InputError, match="2 of 3 series.*no value of y"):
+    with pytest.raises(InputError, match=r"2 of 3 series.*no value of y"):
         load(daily("a"), daily("b").assign(y=np.nan), daily("c").assign(y=np.nan))

@@ -100,7 +100,9 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
         return "skip"
 
     schema = pa.schema([(str(position), pa.string()) for position in positions])
-    content = (chunk.replace(dialect.delimiter + ' "', dialect.delimiter + '"') + "\n").encode()
+    if '""' not in chunk:  # a space before an opening quote; beside a doubled one, it may be part of a cell
+        chunk = chunk.replace(dialect.delimiter + ' "', dialect.delimiter + '"')
+    content = (chunk + "\n").encode()
     table = pacsv.read_csv(
         pa.BufferReader(content),
         pacsv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=list(map(str, range(width)))),

@@ -52,7 +52,7 @@ def list_files(uri: str, output: str | None = None) -> tuple[list[File], list[st
                 f"{root} is a Delta or Hudi table, whose folder also keeps deleted rows. Export it as plain Parquet, "
                 "or, if it was only ever appended to, end `data.path` with /**/*.parquet."
             )
-        hidden = any(part[0] in "._~" and "=" not in part for part in parts)
+        hidden = any((part[0] in "._~" and "=" not in part) or part in ("mlruns", "mlartifacts") for part in parts)
         published = own and info.path.startswith(own) and not f"{root}/".startswith(own)
         if not info.is_file or not info.size or hidden or published or not _matches(parts, pattern):
             continue

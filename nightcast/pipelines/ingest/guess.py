@@ -164,7 +164,7 @@ def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[s
         )
         return {"horizon": _usual_horizon(survey.calendar)}, [note]
     keys["frequency"] = survey.calendar.frequency
-    return settings, [f"Found {survey.series:,} series of up to {span:,} steps.", *survey.warnings]
+    return settings, [f"Found {survey.series:,} series over {span:,} steps.", *survey.warnings]
 
 
 def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tuple[Survey, bool, int]:

@@ -95,6 +95,8 @@ def _tables(
                 signed = [name for name, column in targets.items() if _may_be_negative(column[group][0])]
                 names = [*data.id, *signed, *data.static, *(data.time if data.static or not data.id else [])]
                 for raw in reader.tables(list(dict.fromkeys(names)), [group]):
+                    if raw.column_names == data.id:
+                        raw = raw.group_by(data.id, use_threads=False).aggregate([])
                     if data.time[0] not in raw.column_names:
                         end = pa.scalar(int(ends[group]), pa.timestamp("us", layout.time.zone))
                         raw = raw.append_column(data.time[0], pa.repeat(end, len(raw)))

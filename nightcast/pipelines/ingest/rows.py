@@ -20,8 +20,15 @@ from nightcast.pipelines.ingest.times import to_instants
 
 def normalise(raw: pa.Table, layout: Layout, data: DataConfig, as_of: int | None) -> pa.Table:
     """`raw` has the config's names for its columns, and may lack value columns."""
+    try:
+        values = {name: _values(raw, name, layout, data) for name in data.values}
+    except InputError:
+        if not is_text(raw[data.time[0]].type):
+            raise
+        # A row with no digit in its time is a repeated header or a row of units, and its text is no fault.
+        raw = raw.filter(pc.match_substring_regex(_plain(raw[data.time[0]]).cast(pa.string()), r"\d"))
+        values = {name: _values(raw, name, layout, data) for name in data.values}
     ids = [_ids(_plain(raw[name]), kind, name) for name, kind in zip(data.id, layout.id_types, strict=True)]
-    values = {name: _values(raw, name, layout, data) for name in data.values}
     has_value = np.zeros(len(raw), bool)
     for name in (*data.targets, *data.future):
         has_value |= ~np.isnan(values[name])

@@ -44,7 +44,7 @@ def open_source(config: Config) -> Source:
     files, warnings = list_files(data.path, config.output)
     readers = open_readers(data.path, spread(files), data.columns, data.encoding)
     if len(files) > INSPECTED_FILES and not set(data.columns) <= {name for each in readers for name in each.columns}:
-        readers = open_readers(data.path, spread(files, 10 * INSPECTED_FILES), data.columns, data.encoding)
+        readers = open_readers(data.path, spread(files, 4 * INSPECTED_FILES), data.columns, data.encoding)
     if not readers:
         raise no_rows(data.path)
     types = {name: _types(name, readers, files, data) for name in data.columns}

@@ -72,8 +72,8 @@ def conclude(tallies: Sequence[Tally], plan: Plan, rows: int) -> Survey:
     if not data.frequency and gaps >= CONVINCING and unit_gaps < 0.05 * gaps:
         spacing = calendar.duration * sum(tally.gap_steps for tally in tallies) / gaps
         raise InputError(
-            f"{irregular(spacing, calendar.zone)} If they are {calendar.frequency} with most rows absent, set `data.frequency: "
-            f"{calendar.frequency}`, and `data.absent: zero` if no row means zero."
+            f"{irregular(spacing, calendar.zone)} If they are {calendar.frequency} with most rows absent, set "
+            f"`data.frequency: {calendar.frequency}`, and `data.absent: zero` if no row means zero."
         )
     require_most(sum((tally.skipped for tally in tallies), Counter()), series, plan.config, calendar, plan.origin)
 

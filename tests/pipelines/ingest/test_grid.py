@@ -106,7 +106,7 @@ def test_columns_named_like_the_output_are_renamed_aloud(name):
 @pytest.mark.parametrize(
     ("given", "meant"),
     [
-        ([Decimal("1.10"), Decimal("-5.678"), None], [1.1, -5.678, None]),
+        ([Decimal("1.10"), None, Decimal("-5.678")], [1.1, None, -5.678]),
         ([True, False, True], [1, 0, 1]),
         (pd.array([1, None, 3], "Int8"), [1, None, 3]),
         ([" 1.5 ", "N/A", "1e3"], [1.5, None, 1000]),

@@ -85,5 +85,5 @@ def test_an_existing_config_is_never_overwritten(tmp_path):
 
 
 def test_data_without_times_is_refused(tmp_path):
-    with pytest.raises(InputError, match="No column looks like dates or times. Found: id, y"):
+    with pytest.raises(InputError, match=r"No column looks like dates or times\. Found: id, y"):
         guess(tmp_path, daily().drop(columns="time"))

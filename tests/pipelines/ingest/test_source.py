@@ -28,6 +28,7 @@ SAVED = {
     "excel's hint": ("sep=|\n" + TEXT.replace(",", "|")).encode(),
     "empty rows and a note": (TEXT + ",,\n\n,,\nSource: till 7\n").encode(),
     "trailing delimiters": TEXT.replace("\n", ",\n").replace("y,", "y").encode(),
+    "units and a repeated header": (TEXT.replace("y\n", "y\n,,kWh\n") + TEXT).encode(),
     "cr": TEXT.replace("\n", "\r").encode(),
     "crlf": TEXT.replace("\n", "\r\n").encode(),
     "gzip": gzip.compress(TEXT.encode()),

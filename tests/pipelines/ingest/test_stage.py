@@ -26,7 +26,7 @@ def run(config, **options):
 
 
 def by_date(frame, folder):
-    table = pa.Table.from_pandas(frame.sort_values("time"), preserve_index=False)
+    table = pa.Table.from_pandas(frame.sort_values("time").astype({"id": "category"}), preserve_index=False)
     pq.write_table(table, folder / "in.parquet", row_group_size=40)
 
 
