@@ -6,6 +6,7 @@ import torch
 from einops import rearrange
 from torch import Tensor, nn
 
+from nightcast.models.layers import Dropout
 from nightcast.models.shape import Shape
 
 RECENT = 6  # steps of every channel that each channel is told of
@@ -23,7 +24,7 @@ class MLP(nn.Module):
     feature_steps = 1
 
     def __init__(
-        self, shape: Shape, *, season: int = 1, width: int = 256, layers: int = 2, dropout: float = 0.1
+        self, shape: Shape, *, season: int = 1, width: int = 256, layers: int = 2, dropout: float = 0.3
     ) -> None:
         super().__init__()
         self.shape = shape
@@ -36,7 +37,7 @@ class MLP(nn.Module):
         self.embed = nn.Linear(2 * shape.context_length - self.season + 1 + NOTE, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(
-                nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), nn.Dropout(dropout), nn.Linear(width, width)
+                nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), Dropout(dropout), nn.Linear(width, width)
             )
             for _ in range(layers)
         )

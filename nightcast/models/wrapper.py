@@ -1,4 +1,7 @@
-"""What every network gets around it: covariates in, quantiles out, and the loss on them."""
+"""What every network gets around it: covariates in, quantiles out, and the loss on them.
+
+Quantile levels are sorted and symmetric, so that the median is the middle one.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,8 +14,8 @@ from torch import Tensor, nn
 from nightcast.models.shape import Shape
 
 RECENT = 4  # steps of features that the wrapper itself reads
-TRAITS = 4  # numbers that describe each channel of a window
-WIDTH = 32
+TRAITS = 6  # numbers that describe each channel of a window
+WIDTH = 48
 
 
 class Windows(NamedTuple):
@@ -44,7 +47,7 @@ class Wrapper(nn.Module):
         self, build: Callable[[Shape], nn.Module], shape: Shape, widths: Widths, levels: Sequence[float], season: int
     ) -> None:
         super().__init__()
-        self.shape, self.median = shape, list(levels).index(0.5)
+        self.shape = shape
         self.season = season if season < shape.context_length else 1
         self.recent = min(RECENT, shape.context_length)
         constant = TRAITS * shape.channels + (WIDTH // 4 if widths.static else 0)
@@ -53,22 +56,12 @@ class Wrapper(nn.Module):
         self.static = nn.Linear(widths.static, WIDTH // 4) if widths.static else nn.Identity()
         self.effect = _KnownEffect(widths.known, shape.channels) if widths.known else None
         self.of_window = nn.Linear(self.recent * stepwise + constant, WIDTH)
-        self.of_channel = nn.Sequential(nn.Linear(TRAITS + self.recent, WIDTH), nn.GELU(), nn.Linear(WIDTH, WIDTH))
-        self.of_step = nn.Linear(widths.calendar + widths.known + 1, WIDTH)
-        self.of_point = nn.Parameter(0.3 * torch.randn(WIDTH))
+        self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
         self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
-        self.head = nn.Linear(WIDTH, len(levels))
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
-        self.levels: Tensor
-        self.ladder: Tensor
-        self.ahead: Tensor
-        self.register_buffer("levels", torch.tensor(list(levels)), persistent=False)
-        self.register_buffer("ladder", _ladder(self.levels, self.median), persistent=False)
-        self.register_buffer("ahead", torch.arange(1, shape.horizon + 1).log()[:, None] - 1, persistent=False)
+        self.quantiles = _Quantiles(levels, shape.horizon, widths.calendar + widths.known)
 
     def forward(self, windows: Windows) -> Tensor:
-        """B×H×C×Q quantiles that never cross."""
+        """B×C×Q×H quantiles that never cross."""
         length, context = self.shape.context_length, windows.past_target
         traits, unit = self._describe(windows)
         constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
@@ -76,32 +69,63 @@ class Wrapper(nn.Module):
         stepwise = torch.cat([windows.past_features, windows.known[:, length - steps : length]], -1)
         features = torch.cat([stepwise, repeat(constant, "b k -> b l k", l=steps)], -1)
         if self.effect is None:
-            point = self.network(context, features).float()
+            point = self.network(context, features)
         else:
             # The network sees the series as it would have been without the known events, which are then added back.
             effect = self.effect(windows)
             point = self.network(context - effect[:, :length] * windows.past_mask, features) + effect[:, length:]
 
-        ahead = self.ahead.expand(len(context), -1, -1)
-        of_step = self.of_step(torch.cat([windows.future_calendar, windows.known[:, length:], ahead], -1))
-        of_window = self.of_window(torch.cat([stepwise[:, -self.recent :].flatten(1), constant], 1))
-        of_channel = self.of_channel(torch.cat([traits, context[:, -self.recent :].mT], -1)) + self.channel
-        state = of_step[:, :, None] + (of_window[:, None] + of_channel).to(of_step.dtype)[:, None]  # B×H×C×WIDTH
-        state = torch.addcmul(state, point.detach().to(state.dtype)[..., None], self.of_point.to(state.dtype))
-        raw = self.head(state.relu()).float()
-        with torch.autocast(raw.device.type, enabled=False):
-            offsets = raw.clamp(max=8).exp() @ self.ladder + raw[..., self.median, None]
-        return torch.addcmul(point[..., None], offsets, rearrange(unit, "b c -> b 1 c 1"))
+        with torch.autocast(context.device.type, enabled=False):  # too small to gain, and precision matters here
+            of_window = self.of_window(torch.cat([stepwise[:, -self.recent :].flatten(1), constant], 1))
+            of_channel = self.of_channel(torch.cat([traits, context[:, -self.recent :].mT], -1))
+            ahead = torch.cat([windows.future_calendar, windows.known[:, length:]], -1)
+            return self.quantiles(point.float().mT, unit, of_window[:, None] + of_channel + self.channel, ahead)
 
     def _describe(self, windows: Windows) -> tuple[Tensor, Tensor]:
         """B×C×TRAITS of what standardising hides or a small head cannot see, and B×C sizes of a likely error."""
         values = windows.past_target.mT
-        seen = windows.past_mask.mT.sum(-1) / values.shape[-1]
-        stepwise, seasonal = (
-            (values[..., lag:] - values[..., :-lag]).abs().mean(-1) / (seen + 1e-3) + 0.01 for lag in (1, self.season)
+        seen = windows.past_mask.mT.sum(-1, dtype=values.dtype) / values.shape[-1]
+        stepwise, seasonal = ((values[..., lag:] - values[..., :-lag]).abs_() for lag in (1, self.season))
+        sizes = [changes.mean(-1) / (seen + 1e-3) + 0.01 for changes in (stepwise, seasonal)]
+        lately = [changes[..., -max(self.season, 6) :].mean(-1) + 0.01 for changes in (stepwise, seasonal)]
+        logs = [size.log() + 1 for size in sizes + lately]
+        return torch.stack([*logs, seen, windows.zero.clamp(-50, 50).asinh()], -1), sizes[1].clamp(max=2)
+
+
+class _Quantiles(nn.Module):
+    """Quantiles around a point forecast.
+
+    Each channel of a window gets a shape for its distribution, and three curves over the horizon: a shift of the
+    median, and the widths below and above it. The curves are sums of the steps' features, which keeps them cheap.
+    """
+
+    def __init__(self, levels: Sequence[float], horizon: int, features: int) -> None:
+        super().__init__()
+        steps = torch.arange(1.0, horizon + 1)
+        self.basis = nn.Buffer(
+            torch.stack([steps**0, steps.log() - steps.log().mean(), 1 / steps], 1), persistent=False
         )
-        traits = torch.stack([stepwise.log(), seasonal.log(), seen, windows.zero.clamp(-50, 50).asinh()], -1)
-        return traits, seasonal.clamp(max=2)
+        self.levels = nn.Buffer(torch.tensor(list(levels)), persistent=False)
+        self.ladder = nn.Buffer(_ladder(self.levels), persistent=False)
+        self.sizes = [len(levels), 3 * (features + self.basis.shape[1]), 3]
+        last = nn.Linear(WIDTH, sum(self.sizes))
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        self.layers = nn.Sequential(nn.GELU(), nn.Linear(WIDTH, WIDTH), nn.GELU(), last)
+
+    def forward(self, point: Tensor, unit: Tensor, state: Tensor, features: Tensor) -> Tensor:
+        """From a B×C×H point, B×C units of error, a B×C×WIDTH state and B×H×K features of the steps."""
+        gaps, mix, slopes = self.layers(state).split(self.sizes, -1)
+        features = torch.cat([features / 2, self.basis.expand(len(point), -1, -1)], -1)
+        curves = rearrange(mix, "b c (n k) -> b (c n) k", n=3) @ features.mT
+        curves = rearrange(curves, "b (c n) h -> b c n h", n=3) + slopes[..., None] * point.detach().tanh()[:, :, None]
+        shift, below, above = curves.split(1, 2)
+        unit = unit[..., None, None]
+        offsets = (gaps.clamp(max=6).exp() @ self.ladder)[..., None] * unit  # B×C×Q×1
+        median, half = point[:, :, None] + shift * unit, len(self.levels) // 2
+        lower = torch.addcmul(median, offsets[:, :, :half], below.clamp(max=6).exp())
+        upper = torch.addcmul(median, offsets[:, :, half + 1 :], above.clamp(max=6).exp())
+        return torch.cat([lower, median, upper], 2)
 
 
 class _KnownEffect(nn.Module):
@@ -120,21 +144,18 @@ class _KnownEffect(nn.Module):
         return (self.common(windows.known) + known @ (slope * self.trust)).float()
 
 
-def _ladder(levels: Tensor, median: int) -> Tensor:
+def _ladder(levels: Tensor) -> Tensor:
     """Q×Q: sums positive gaps outwards from the median. Gaps of 1 give a normal distribution's quantiles."""
-    normal = torch.special.ndtri(levels)
+    normal, median = torch.special.ndtri(levels), len(levels) // 2
     ladder = torch.zeros(len(levels), len(levels))
-    for level in range(len(levels)):
-        if level > median:
-            ladder[level, level:] = normal[level] - normal[level - 1]
-        elif level < median:
-            ladder[level, : level + 1] = normal[level] - normal[level + 1]
-    return ladder
+    for level in range(median):
+        ladder[level, : level + 1] = normal[level] - normal[level + 1]
+    return ladder - ladder.flip(0, 1)
 
 
 def quantile_loss(model: nn.Module, batch: tuple[Tensor, ...], levels: Tensor) -> Tensor:
     """Twice the pinball loss, weighted; a missing value has no weight."""
     windows = Windows(*batch)
-    miss = windows.future_target[..., None] - model(windows)
-    slope = (levels - (miss.detach() < 0).float()) * windows.future_weight[..., None]
-    return 2 * (miss * slope).mean()
+    over = model(windows) - windows.future_target.mT[:, :, None]
+    slope = over.detach().sign().add_(1 - 2 * levels[:, None]).mul_(windows.future_weight.mT[:, :, None] / over.numel())
+    return (over * slope).sum()

@@ -32,6 +32,7 @@ class Course:
     learning_rate: float
     batch_size: int
     share: float
+    rounds: int  # of validation
 
     def parameters(self) -> dict[str, Any]:
         """Flat, under the names that `settings` in the config takes."""
@@ -66,19 +67,21 @@ def plan_course(
     history, channels = typical_history(sample), sample.was_negative.shape[1]
     windows = series * history * channels
     long = name in LONG_CONTEXT
-    batch_size = max(8, int(np.clip(2 ** round(np.log2(windows / 200)), 64, 512 if long else 128)) // channels)
+    batch_size = max(16, int(np.clip(2 ** round(np.log2(windows / 200)), 64, 256 if long else 64)) // channels)
     suggested = {
         "context_length": _context(history, horizon, calendar.seasons, most=512 if long else 192),
         "learning_rate": getattr(_class(name), "learning_rate", 1e-3),
         "batch_size": batch_size,
-        "steps": int(np.clip(20 * windows / (batch_size * channels), 300, 200_000)),
+        "steps": int(np.clip(8 * windows / (batch_size * channels), 300, 200_000)),
         "season": calendar.seasons[0],
     }
     if name == "mlp":
         suggested["width"] = 128 if windows < 20_000 else 256
     values = own_settings(name) | suggested | chosen
     member = Member(name, values["context_length"], {key: values[key] for key in own_settings(name)})
-    return Course(member, values["steps"], values["learning_rate"], values["batch_size"], SHARES.get(name, 1.0))
+    return Course(
+        member, values["steps"], values["learning_rate"], values["batch_size"], SHARES.get(name, 1.0), 24 if long else 6
+    )
 
 
 def own_settings(name: str) -> dict[str, Any]:

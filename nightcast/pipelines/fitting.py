@@ -26,7 +26,7 @@ from nightcast.pipelines.schema import Schema
 from nightcast.pipelines.windows import random_windows
 
 REFRESH = 0.25  # share of the time, and of a network's steps, spent with the newest rows included
-VALIDATION_WINDOWS = 2048  # counting each target
+VALIDATION_WINDOWS = 1500  # counting each target
 LEAST_SECONDS = 0.5
 
 
@@ -81,7 +81,9 @@ class Trainer:
     ) -> tuple[Weights, list[Round]]:
         """Train on the rows before the held-out stretch, validating on that stretch."""
         batches = self.batches(course, hidden=self.offsets[0], recency=1.5)
-        recipe = Recipe(course.steps, course.learning_rate, seconds)
+        recipe = Recipe(
+            course.steps, course.learning_rate, seconds, rounds=course.rounds, patience=2 + course.rounds // 6
+        )
         return self._fit(course.member, batches, self.validation(course.member), recipe, on_round)
 
     def batches(self, course: Course, hidden: int, recency: float) -> Iterator[Windows]:
@@ -126,7 +128,9 @@ class Trainer:
         torch.manual_seed(self.seed + self.rank)
         model = build(member, self.schema).to(self.device)
         recipe = replace(recipe, bfloat16=getattr(model.network, "bfloat16", False))
-        rounds = fit(model, partial(quantile_loss, levels=model.levels), batches, validation, recipe, on_round)
+        rounds = fit(
+            model, partial(quantile_loss, levels=model.quantiles.levels), batches, validation, recipe, on_round
+        )
         return weights_of(model), rounds
 
 

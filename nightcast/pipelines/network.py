@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from einops import rearrange
 from torch import nn
 
 from nightcast.models.registry import find
@@ -54,7 +55,9 @@ def forecast_batches(
     for series, origins in batches:
         with torch.inference_mode():
             windows, mean, deviation = cutter.cut(series, origins)
-            quantiles = torch.addcmul(mean[..., None], model(windows).double(), deviation[..., None])
+            quantiles = torch.addcmul(
+                mean[..., None], rearrange(model(windows), "b c q h -> b h c q").double(), deviation[..., None]
+            )
         yield quantiles.numpy()
 
 

@@ -17,7 +17,7 @@ from ray.data import Dataset
 from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.optuna import OptunaSearch
 
-from nightcast.models.training import Recipe, Round
+from nightcast.models.training import Round
 from nightcast.pipelines import storage
 from nightcast.pipelines.cluster import Plan, plan_workers
 from nightcast.pipelines.config import Config, Range
@@ -133,7 +133,9 @@ def _run_trials(
                 metric="loss",
                 mode="min",
                 search_alg=OptunaSearch(sampler=sampler, **known),
-                scheduler=ASHAScheduler("round", max_t=Recipe.rounds + 1, grace_period=2, reduction_factor=2),
+                scheduler=ASHAScheduler(
+                    "round", max_t=course.rounds + 1, grace_period=course.rounds // 4, reduction_factor=2
+                ),
                 num_samples=config.tune.trials - len(done),
                 max_concurrent_trials=slots,
                 time_budget_s=seconds,
