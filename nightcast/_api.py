@@ -75,7 +75,8 @@ def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster
     from nightcast.pipelines import publish, storage
 
     latest = None if run_id else publish.latest_manifest(output)
-    return Forecaster(storage.join(publish.run_folder(output, latest["run_id"] if latest else run_id or ""), "model"))
+    run_id = latest["run_id"] if latest else run_id or "latest"  # with nothing published, loading says so
+    return Forecaster(storage.join(publish.run_folder(output, run_id), "model"))
 
 
 def build_network(name: str, *, context_length: int, horizon: int, channels: int, **settings: Any) -> nn.Module:

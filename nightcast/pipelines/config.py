@@ -9,7 +9,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from nightcast.models.registry import MODELS
 from nightcast.pipelines.errors import InputError
@@ -17,6 +26,20 @@ from nightcast.pipelines.ingest.config import DataConfig
 
 DEFAULT_CONFIG = Path("nightcast.yaml")
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as YAML 1.2 and JSON do."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+(\.\d*)?[eE][-+]?\d+$"), "-+0123456789")
+
+
+def _known_models(names: Any) -> Any:
+    for name in names:
+        if name not in MODELS and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+            raise ValueError(f"{unknown('model', name, list(MODELS))} Give your own as package.module:Class")
+    return list(dict.fromkeys(names)) if isinstance(names, list) else names
 
 
 def _duration(value: Any) -> Any:
@@ -31,7 +54,8 @@ def _duration(value: Any) -> Any:
 Duration = Annotated[timedelta, BeforeValidator(_duration)]
 Count = Annotated[int, Field(ge=1)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Setting = bool | int | float | str | list[int]
+Setting = bool | int | float | str | None
+Choices = Annotated[list[Setting], Field(min_length=1)]
 
 
 class Section(BaseModel):
@@ -43,13 +67,19 @@ class Range(Section):
     high: int | float
     log: bool = False
 
+    @model_validator(mode="after")
+    def _ordered(self) -> "Range":
+        if self.low >= self.high or (self.log and self.low <= 0):
+            raise ValueError("`low` must be below `high`, and above 0 for a `log` range")
+        return self
+
 
 class TuneConfig(Section):
     every: Duration | None = None
     time_budget: Seconds = 600
     trials: Count = 20
     workers_per_trial: Count = 1
-    space: dict[str, dict[str, Range | Annotated[list[Setting], Field(min_length=1)]]] = {}
+    space: Annotated[dict[str, dict[str, Range | Choices]], AfterValidator(_known_models)] = {}
 
 
 class ScheduleConfig(Section):
@@ -64,8 +94,8 @@ class Config(Section):
     horizon: Count
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = [0.1, 0.5, 0.9]
     origin: Literal["common", "per_series"] = "common"
-    models: Annotated[list[str], Field(min_length=1)] = list(MODELS)
-    settings: dict[str, dict[str, Setting]] = {}
+    models: Annotated[list[str], Field(min_length=1), AfterValidator(_known_models)] = list(MODELS)
+    settings: Annotated[dict[str, dict[str, Setting]], AfterValidator(_known_models)] = {}
     time_budget: Seconds = 300
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     workers: Count | None = None
@@ -81,22 +111,14 @@ class Config(Section):
     @field_validator("quantiles")
     @classmethod
     def _ordered(cls, quantiles: list[float]) -> list[float]:
-        return sorted(set(quantiles))
-
-    @field_validator("models", "settings")
-    @classmethod
-    def _known(cls, names: Any) -> Any:
-        for name in names:
-            if name not in MODELS and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
-                raise ValueError(f"{unknown('model', name, list(MODELS))} Give your own as package.module:Class")
-        return list(dict.fromkeys(names)) if isinstance(names, list) else names
+        return sorted({round(quantile, 9) for quantile in quantiles})
 
 
 def load_config(path: str | Path = DEFAULT_CONFIG, overrides: Sequence[str] = ()) -> Config:
     """Read a config file. Each override is `key=value`, with dots between nested keys and the value in YAML."""
     path = Path(path)
     try:
-        keys = yaml.safe_load(path.read_bytes())
+        keys = yaml.load(path.read_bytes(), _Loader)
     except OSError as error:
         raise InputError(
             f"Cannot read the config {path}: {error.strerror}. Give its path, or write one with `nightcast init DATA`."
@@ -146,7 +168,7 @@ def _override(keys: dict[str, Any], override: str) -> None:
             keys[parent] = {}
         keys = keys[parent]
     try:
-        keys[last] = yaml.safe_load(text)
+        keys[last] = yaml.load(text, _Loader)
     except yaml.YAMLError:
         raise InputError(f"The value of --set {name} is not valid YAML. Put quotes around it.") from None
 

@@ -20,7 +20,7 @@ BACKTEST_WINDOWS = 10_000  # counting each target
 MOST_ORIGINS = 60
 # Shares of the training time. The perceptron gains most from a second; the linear map soon has all it can get.
 SHARES = {"mlp": 4.0, "linear": 0.5}
-LONG_CONTEXT = ("mlp", "linear")  # cheap enough per step of context to read several of the longer seasons
+CHEAP = ("mlp", "linear")  # these can afford long contexts, large batches and frequent validation
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Course:
     batch_size: int
     share: float
     rounds: int  # of validation
+    mirrored: float  # share of training windows turned upside down, which stretches a small panel
 
     def parameters(self) -> dict[str, Any]:
         """Flat, under the names that `settings` in the config takes."""
@@ -57,7 +58,7 @@ def local_member(name: str, config: Config, calendar: Calendar) -> Member:
     context = max(160, min(4 * calendar.seasons[-1], 1100), 3 * calendar.seasons[0])
     if name == BASELINE:  # as the fallback, it must find a value for every series that is not skipped
         context = max(4 * calendar.seasons[0], silence_limit(config, calendar) + 1, 28)
-    return Member(name, int(config.settings.get(name, {}).get("context_length", context)))  # type: ignore[arg-type]
+    return Member(name, context)
 
 
 def plan_course(
@@ -66,10 +67,10 @@ def plan_course(
     """`chosen` settings, the user's or tuning's, take the place of what the data suggests."""
     history, channels = typical_history(sample), sample.was_negative.shape[1]
     windows = series * history * channels
-    long = name in LONG_CONTEXT
-    batch_size = max(16, int(np.clip(2 ** round(np.log2(windows / 200)), 64, 256 if long else 64)) // channels)
-    suggested = {
-        "context_length": _context(history, horizon, calendar.seasons, most=512 if long else 192),
+    cheap = name in CHEAP
+    batch_size = max(16, int(np.clip(2 ** round(np.log2(windows / 200)), 64, 256 if cheap else 64)) // channels)
+    suggested: dict[str, Any] = {
+        "context_length": _context(history, horizon, calendar.seasons, most=512 if cheap else 192),
         "learning_rate": getattr(_class(name), "learning_rate", 1e-3),
         "batch_size": batch_size,
         "steps": int(np.clip(8 * windows / (batch_size * channels), 300, 200_000)),
@@ -80,7 +81,13 @@ def plan_course(
     values = own_settings(name) | suggested | chosen
     member = Member(name, values["context_length"], {key: values[key] for key in own_settings(name)})
     return Course(
-        member, values["steps"], values["learning_rate"], values["batch_size"], SHARES.get(name, 1.0), 24 if long else 6
+        member,
+        values["steps"],
+        values["learning_rate"],
+        values["batch_size"],
+        share=SHARES.get(name, 1.0),
+        rounds=24 if cheap else 6,
+        mirrored=0.3 * min(1, 30_000 / windows) ** 2,
     )
 
 
@@ -95,9 +102,12 @@ def check_settings(config: Config) -> None:
     for name in config.models:
         if ":" in name:
             _class(name)
-    for section, by_model in {"settings": config.settings, "tune.space": config.tune.space}.items():
+    sections: dict[str, dict[str, Any]] = {"settings": config.settings, "tune.space": config.tune.space}
+    for section, by_model in sections.items():
         for name, settings in by_model.items():
-            known = ["context_length"] if name in LOCAL else [*TRAINING_KEYS, *own_settings(name)]
+            if name in LOCAL:
+                raise InputError(f"`{name}` has no settings. Remove it from `{section}`.")
+            known = [*TRAINING_KEYS, *own_settings(name)]
             for key in settings.keys() - known:
                 raise InputError(f"In {section}.{name}: {unknown('setting', key, known)}")
     for name, values in config.settings.items():

@@ -23,7 +23,7 @@ from nightcast.pipelines.network import build, cutter_for, weights_of
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.results import Result
 from nightcast.pipelines.schema import Schema
-from nightcast.pipelines.windows import random_windows
+from nightcast.pipelines.windows import mirror, random_windows
 
 REFRESH = 0.25  # share of the time, and of a network's steps, spent with the newest rows included
 VALIDATION_WINDOWS = 1500  # counting each target
@@ -60,7 +60,7 @@ class Trainer:
                 allowed = max(left / sum(shares.values()) * shares.pop(name), LEAST_SECONDS)
                 try:
                     phase(course, allowed, result, partial(_keep_unfinished, result, save))
-                except (ArithmeticError, ValueError, TypeError, RuntimeError) as error:
+                except Exception as error:  # one network's fault must not stop the others
                     if _lost_a_worker(error):
                         raise
                     result.error = f"{type(error).__name__}: {error}"
@@ -88,9 +88,11 @@ class Trainer:
 
     def batches(self, course: Course, hidden: int, recency: float) -> Iterator[Windows]:
         random = np.random.default_rng([self.seed, self.rank, hidden])
-        for turn in count(random.integers(len(self.shards))):
+        for turn in count(int(random.integers(len(self.shards)))):
             panel = self.shards[turn % len(self.shards)]().rewind(hidden, len(self.schema.past))
             windows = random_windows(cutter_for(course.member, panel, self.schema), course.batch_size, recency, random)
+            if course.mirrored > 0.01:
+                windows = (mirror(batch, course.mirrored, random) for batch in windows)
             # Long enough with one shard that loading the next costs little.
             yield from islice(windows, None if len(self.shards) == 1 else max(200, len(panel) // course.batch_size))
 
@@ -127,7 +129,7 @@ class Trainer:
     ) -> tuple[Weights, list[Round]]:
         torch.manual_seed(self.seed + self.rank)
         model = build(member, self.schema).to(self.device)
-        recipe = replace(recipe, bfloat16=getattr(model.network, "bfloat16", False))
+        recipe = replace(recipe, bfloat16=getattr(model.network, "bfloat16", False) is True)
         rounds = fit(
             model, partial(quantile_loss, levels=model.quantiles.levels), batches, validation, recipe, on_round
         )

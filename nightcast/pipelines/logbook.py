@@ -36,7 +36,7 @@ def _log_models(tracker: Tracker, night: Night, challenger: Challenger) -> None:
     courses = {course.member.name: course for course in challenger.syllabus.courses}
     for name in dict.fromkeys([*night.config.models, BASELINE]):
         scores, result = night.backtest_scores(name), challenger.results.get(name)
-        parameters = {"model": name}
+        parameters: dict[str, object] = {"model": name}
         metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
         if result:
             parameters |= courses[name].parameters() | {"warm_start": name in challenger.syllabus.warm}

@@ -41,6 +41,6 @@ def save_results(results: dict[str, Result], folder: Path) -> None:
 def load_results(folder: Path) -> dict[str, Result]:
     weights = load_file(folder / "weights.safetensors")
     return {
-        name: Result(**{stage: weights_under(f"{name}/{stage}", weights) for stage in STAGES}, **notes)
+        name: Result(**notes | {stage: weights_under(f"{name}/{stage}", weights) for stage in STAGES})
         for name, notes in json.loads((folder / "results.json").read_text()).items()
     }

@@ -1,6 +1,6 @@
 """What a forecaster expects of a panel, and how it turns covariates and the calendar into features."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -119,7 +119,7 @@ class Schema:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(replace(self, calendar=self.calendar.to_dict()))  # type: ignore[arg-type]
+        return asdict(self) | {"calendar": self.calendar.to_dict()}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
@@ -127,7 +127,8 @@ class Schema:
             kind: {name: Encoding(**encoding) for name, encoding in stored[kind].items()}
             for kind in ("past", "future", "static")
         }
-        return cls(**stored | encodings | {"calendar": Calendar.from_dict(stored["calendar"])})
+        fields: dict[str, Any] = stored | encodings | {"calendar": Calendar.from_dict(stored["calendar"])}
+        return cls(**fields)
 
 
 def encode(encodings: dict[str, Encoding], values: np.ndarray) -> np.ndarray:

@@ -20,7 +20,6 @@ def run_search(night: Night) -> Search:
     with session(night, "tune") as tracker:
         search = tune(night, tracker, read_panel(night))
         log_run(tracker, night, "tune")
-    storage.remove(night.folder)
     return search
 
 
@@ -33,7 +32,6 @@ def run_backtest_study(night: Night) -> str:
         for name, table in backtest_tables(night, night.challenger.backtest).items():
             storage.write_parquet(storage.join(folder, f"{name}.parquet"), table)
         log_run(tracker, night, "backtest")
-    storage.remove(night.folder)
     return folder
 
 

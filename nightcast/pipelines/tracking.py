@@ -211,7 +211,7 @@ def _commit() -> str | None:
 
 
 def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in nested.items():
         key = prefix + name.replace(":", ".")  # MLflow allows no colon, which the path of a user's model has
         flat |= _flat(value, f"{key}.") if isinstance(value, Mapping) else {key: value}

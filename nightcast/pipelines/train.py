@@ -17,7 +17,8 @@ import ray.train
 import ray.train.torch
 import torch
 from ray.data import Dataset
-from ray.train import Checkpoint, CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
+from ray.train import Checkpoint
+from ray.train.v2.api.config import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
 from nightcast.models.training import mean_over_workers
 from nightcast.pipelines import storage
@@ -28,7 +29,7 @@ from nightcast.pipelines.results import Result, load_results, save_results
 from nightcast.pipelines.syllabus import Syllabus
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
-GRACE_SECONDS = 1200  # beyond the deadline, for an autoscaler to bring machines up, or to replace lost ones
+GRACE_SECONDS = 1200  # for an autoscaler to bring machines up; Ray Train counts each minute's wait as a failure
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,12 @@ def on_workers(work: Callable[[Plan], Any], plan: Plan, seconds: float, folder: 
             name="train",
             storage_path=path,
             storage_filesystem=filesystem,
-            failure_config=FailureConfig(max_failures=3, controller_failure_limit=3),
+            failure_config=FailureConfig(max_failures=3, controller_failure_limit=GRACE_SECONDS // 60),
             checkpoint_config=CheckpointConfig(num_to_keep=1),
         ),
     )
     # In a thread, `fit` can be given up on, and leaves Ctrl-C to us.
-    outcome: Future[ray.train.Result] = Future()
+    outcome: Future[Any] = Future()
 
     def fit() -> None:
         try:

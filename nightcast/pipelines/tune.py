@@ -112,6 +112,7 @@ def _run_trials(
     config, space = night.config, _space(course, night.config)
     if not space or len(done) >= config.tune.trials:
         return
+    known: dict[str, Any]
     if done:
         known = {"points_to_evaluate": [each["settings"] for each in done]}
         known["evaluated_rewards"] = [FAILED if each["loss"] is None else each["loss"] for each in done]
@@ -122,7 +123,7 @@ def _run_trials(
     sampler = optuna.samplers.TPESampler(n_startup_trials=5, seed=config.seed + len(done))
     os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
     # A trial of several workers only directs them, and must leave the CPUs to them.
-    resources = {"memory": 1} if plan.workers > 1 else {"CPU": 1, "GPU": int(plan.use_gpu)}
+    resources: dict[str, float] = {"memory": 1} if plan.workers > 1 else {"CPU": 1, "GPU": int(plan.use_gpu)}
     filesystem, path = storage.locate(folder := storage.join(night.folder, "trials"))
     recorder = _Recorder(record)
     try:

@@ -88,6 +88,18 @@ def random_windows(cutter: Cutter, batch_size: int, recency: float, random: np.r
         yield cutter.labelled(series, origins, scale, late=random.binomial(batch_size, LATE_SHARE))
 
 
+def mirror(windows: Windows, share: float, random: np.random.Generator) -> Windows:
+    """With some windows upside down; but none if known events are given, as their effects have a direction."""
+    if windows.known.numel():
+        return windows
+    sign = torch.from_numpy(np.where(random.random((len(windows.zero), 1, 1)) < share, -1, 1).astype(np.float32))
+    return windows._replace(
+        past_target=windows.past_target * sign,
+        future_target=windows.future_target * sign,
+        zero=windows.zero * sign[:, 0],
+    )
+
+
 def _standardise(context: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """In float64, so that a small pattern on a large level survives the cast. Gaps take the value before them."""
     values = torch.from_numpy(context).mT.contiguous()  # B×C×L, as sums along the last axis are far quicker

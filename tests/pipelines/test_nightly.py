@@ -1,0 +1,176 @@
+"""Night after night on real Ray, MLflow and files. Models that need no training keep most of these quick."""
+
+import errno
+import json
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+
+import nightcast
+from nightcast import InputError
+from nightcast.pipelines import storage
+from nightcast.pipelines.publish import latest_manifest
+from tests.clusters import free_port
+from tests.panels import END, WEEK, night_of, stores
+
+pytestmark = pytest.mark.usefixtures("ray_cluster")
+
+
+def later(days, **options):
+    return stores(days=120 + days, end=END + pd.Timedelta(days=days), **options)
+
+
+def client_of(night):
+    return mlflow.MlflowClient(night.config.tracking_uri, night.config.tracking_uri)
+
+
+def champion_version(night):
+    return int(client_of(night).get_model_version_by_alias("nightcast", "champion").version)
+
+
+def test_a_first_night_trains_publishes_and_is_tracked(tmp_path):
+    models = ["twins", "twinformer", "timesnet", "tests.networks:Plain", "seasonal_naive"]
+    night = night_of(tmp_path, stores(), models=models)
+    assert night.faults == []
+    latest = tmp_path / "forecasts" / "latest"
+    forecast = pd.read_parquet(latest / "forecast").sort_values(["store", "step"], ignore_index=True)
+    np.testing.assert_allclose(forecast["forecast"], (10 * np.arange(1, 7)[:, None] + WEEK).ravel(), atol=2)
+    assert set(pd.read_parquet(latest / "series")["status"]) == {"ok"}
+    manifest = json.loads((latest / "manifest.json").read_text())
+    assert manifest["rows"] == {"input": 720, "forecast": 42, "series": 6}
+    assert (manifest["origin"], manifest["model_version"]) == ("2024-03-10T00:00:00", 1)
+    assert not (latest / "checkpoints").exists()
+
+    client = client_of(night)
+    parent = client.get_run(manifest["mlflow_run_id"])
+    assert (parent.info.status, parent.info.run_name) == ("FINISHED", "night 2024-03-10")
+    assert parent.data.metrics["mase"] == manifest["backtest"]["mase"]
+    assert parent.data.params["data.targets"] == "['y']"
+    assert manifest["input_fingerprint"].startswith(parent.inputs.dataset_inputs[0].dataset.digest)
+    assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"model", "report.html"}
+    children = client.search_runs([parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'")
+    children = {run.data.params["model"]: run for run in children}
+    assert set(children) == set(models)
+    assert all({"mase", "sql", "coverage", "weight"} <= set(run.data.metrics) for run in children.values())
+    assert len(client.get_metric_history(children["timesnet"].info.run_id, "validation_loss")) > 1
+
+    mlflow.set_tracking_uri(night.config.tracking_uri)
+    try:
+        loaded = mlflow.pyfunc.load_model("models:/nightcast@champion").predict(stores())
+    finally:
+        mlflow.set_tracking_uri(None)
+    pd.testing.assert_frame_equal(loaded.sort_values(["store", "step"], ignore_index=True), forecast)
+
+
+def test_predicting_from_recent_rows_equals_the_forecast_from_all(tmp_path):
+    frame = pd.concat([stores(days=900), stores(1, end=END - pd.Timedelta(days=500)).assign(store="closed")])
+    night_of(tmp_path, frame)
+    tables = [nightcast.read_latest(tmp_path / "forecasts", name) for name in ("forecast", "series")]
+    night = night_of(tmp_path, frame, may_train=False)
+    assert night.sample.lengths.max() < 100
+    pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts"), tables[0])
+    columns = ["store", "status", "reason"]
+    pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts", "series")[columns], tables[1][columns])
+    assert "has not advanced" in night.warnings[-1]
+    assert len(nightcast.read_history(tmp_path / "forecasts")) == 42
+
+
+def test_predict_needs_a_champion_that_fits_and_fresh_enough_input(tmp_path):
+    with pytest.raises(InputError, match="has no champion"):
+        night_of(tmp_path, stores(), may_train=False)
+    good = night_of(tmp_path, stores())
+    with pytest.raises(InputError, match="trained with horizon 7"):
+        night_of(tmp_path, stores(), may_train=False, horizon=3)
+    with pytest.raises(InputError, match="max_input_age"):
+        night_of(tmp_path, stores(), max_input_age="2d")
+    assert storage.list_names(tmp_path / "forecasts" / "runs") == [good.run_id]
+
+
+def test_nights_between_retrainings_only_predict_until_the_champion_is_old_or_drifts(tmp_path):
+    keys = {"retrain_every": "10d", "models": ["theta"], "keep_runs": 3}
+    first = night_of(tmp_path, stores(), **keys)
+    published = nightcast.read_latest(tmp_path / "forecasts")
+    quiet = night_of(tmp_path, later(4), **keys)
+    assert (quiet.challenger, quiet.champion.version) == (None, 1)
+    arrived = published.merge(later(4))
+    assert quiet.live.scores()["mae"] == pytest.approx((arrived["forecast"] - arrived["y"]).abs().mean())
+    assert client_of(first).get_run(quiet.mlflow_run_id).data.metrics["live_points"] == 24
+
+    shifted = later(8)
+    shifted.loc[(shifted["day"] > END + pd.Timedelta(days=4)) & (shifted["store"] == "s2"), "y"] += 50
+    drifted = night_of(tmp_path, shifted, **keys)
+    assert "drifted" in drifted.why
+    assert drifted.sample.lengths.max() == 128
+    outliers = pd.read_parquet(tmp_path / "forecasts" / "latest" / "outliers.parquet")
+    assert outliers["store"].tolist()[:4] == ["s2"] * 4
+
+    assert "older than" in night_of(tmp_path, later(30), **keys).why
+    assert first.run_id not in storage.list_names(tmp_path / "forecasts" / "runs")
+
+
+def test_a_backfill_uses_nothing_later_and_moves_neither_latest_nor_the_alias(tmp_path):
+    night_of(tmp_path, stores(), models=["theta"])
+    then = nightcast.read_latest(tmp_path / "forecasts")
+    newest = night_of(tmp_path, later(9), models=["smoothing"])
+    backfill = night_of(tmp_path, later(9), as_of="2024-03-10", may_train=False, models=["smoothing"])
+    assert backfill.champion.version == 1
+    pd.testing.assert_frame_equal(pd.read_parquet(f"{backfill.folder}/forecast"), then)
+    with pytest.raises(InputError, match="no champion from before"):
+        night_of(tmp_path, later(9), as_of="2024-03-01", may_train=False)
+    assert night_of(tmp_path, later(9), as_of="2024-03-01").champion.version == 3
+    assert champion_version(newest) == 2
+    assert latest_manifest(tmp_path / "forecasts")["run_id"] == newest.run_id
+
+
+def test_moving_the_alias_rolls_back(tmp_path):
+    night_of(tmp_path, stores(), models=["theta"])
+    night = night_of(tmp_path, later(1), models=["smoothing"])
+    assert "other models" in client_of(night).get_model_version("nightcast", "2").description
+    client_of(night).set_registered_model_alias("nightcast", "champion", "1")
+    night_of(tmp_path, later(2), may_train=False)
+    assert set(nightcast.read_latest(tmp_path / "forecasts")["model"]) == {"theta"}
+
+
+def test_a_full_disk_at_any_write_leaves_a_complete_latest(tmp_path, monkeypatch):
+    good, write = night_of(tmp_path, stores()), storage.write_bytes
+    for name in ("weights.safetensors", "outliers.parquet", "report.html", "manifest.json", "latest.json"):
+
+        def failing(uri, data, name=name):
+            if str(uri).endswith(name):
+                raise OSError(errno.ENOSPC, "No space left on device")
+            write(uri, data)
+
+        monkeypatch.setattr(storage, "write_bytes", failing)
+        with pytest.raises(OSError, match="No space"):
+            night_of(tmp_path, later(1), may_train=False)
+        assert (tmp_path / "forecasts" / "latest").resolve().name == good.run_id
+        assert len(nightcast.read_latest(tmp_path / "forecasts")) == 42
+    monkeypatch.undo()
+    assert night_of(tmp_path, later(1)).is_latest
+
+
+def test_the_champion_is_found_and_the_forecast_published_while_mlflow_is_down(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    night_of(tmp_path, stores(), models=["theta"])
+    down = f"http://owner:hunter2@127.0.0.1:{free_port()}"
+    for may_train in (False, True):
+        night = night_of(tmp_path, later(1), may_train=may_train, models=["theta"], tracking_uri=down)
+        assert night.is_latest
+        assert "MLflow failed" in latest_manifest(tmp_path / "forecasts")["degraded"][0]
+    assert not any(b"hunter2" in path.read_bytes() for path in (tmp_path / "forecasts").rglob("*") if path.is_file())
+
+
+def test_input_output_checkpoints_and_models_live_on_s3_and_no_secret_is_kept(tmp_path, s3):
+    data, output = storage.join(s3, "in", "part.parquet"), storage.join(s3, "out")
+    storage.write_bytes(data, stores().to_parquet())
+    keys = {"data": {"path": data}, "output": output, "models": ["tests.networks:Scripted"]}
+    keys["settings"] = {"tests.networks:Scripted": {"folder": str(tmp_path), "pause": 0.25}}
+    night = night_of(tmp_path, stores(), time_budget=40, **keys)
+    assert night.faults == []
+    forecast = nightcast.read_latest(output)
+    pd.testing.assert_frame_equal(nightcast.load_forecaster(output).predict(stores()), forecast)
+    kept = [storage.read_bytes(storage.join(night.folder, name)) for name in ("manifest.json", "report.html")]
+    kept += [path.read_bytes() for path in [tmp_path / "mlflow.db", *(tmp_path / "mlruns").rglob("*.json")]]
+    assert not any(b"hunter2secret" in content for content in kept)

@@ -1,0 +1,31 @@
+import pandas as pd
+import pytest
+import torch
+
+import nightcast
+from tests.panels import WEEK, stores, write_project
+
+
+def test_a_frame_is_forecast_in_one_call():
+    table = nightcast.forecast(stores(noise=0), id="store", time="day", targets="y", horizon=3, models=["theta"])
+    assert table.query("store == 's1'")["forecast"].tolist() == pytest.approx(20 + WEEK[:3], abs=0.01)
+
+
+def test_a_misspelt_key_is_an_input_error():
+    with pytest.raises(nightcast.InputError, match="`quantiles`"):
+        nightcast.forecast(stores(), time="day", targets="y", horizon=3, quantile=[0.5])
+
+
+def test_a_config_is_run_and_its_forecast_and_forecaster_read_back(ray_cluster, tmp_path):
+    with pytest.raises(nightcast.InputError, match="nightcast run"):
+        nightcast.load_forecaster(tmp_path / "forecasts")
+    manifest = nightcast.run(write_project(tmp_path, stores()), overrides=["horizon=2"])
+    assert manifest["rows"]["forecast"] == 12
+    forecaster = nightcast.load_forecaster(tmp_path / "forecasts", manifest["run_id"])
+    pd.testing.assert_frame_equal(forecaster.predict(stores()), nightcast.read_latest(tmp_path / "forecasts"))
+
+
+@pytest.mark.parametrize("name", ["twins", "twinformer", "timesnet"])
+def test_a_network_is_a_plain_torch_module(name):
+    network = nightcast.build_network(name, context_length=24, horizon=6, channels=3)
+    assert network(torch.randn(2, 24, 3)).shape == (2, 6, 3)
