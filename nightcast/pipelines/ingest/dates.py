@@ -94,11 +94,15 @@ def settle_order(batches: Iterable[pa.Array], name: str) -> tuple[str | None, li
             break
     if not readings:
         return None, []
-    regular = [order for order, days in readings.items() if _is_regular(days)]
     example = dates[len(dates) // 2].as_py()
+    # Nearly every 31/01/24 is also a valid year-first date, but read so, a few months are spread over decades.
+    spans = {order: np.ptp(days) for order, days in readings.items()}
+    if spans.get("ymd", 0) > min(spans.values()) and (len(dates) > 31 or "-" not in example):
+        del readings["ymd"]
+    regular = [order for order, days in readings.items() if len(readings) == 1 or _is_regular(days)]
     if len(regular) == 1:
         return regular[0], [
-            f"Dates such as {example} are read as {regular[0]}, the only order that spaces them evenly. "
+            f"Dates such as {example} are read as {regular[0]}, the only order that spaces them plausibly. "
             "Set `data.date_order` to be sure."
         ]
     raise InputError(

@@ -24,7 +24,7 @@ from nightcast.pipelines.ingest.pieces import Piece, read_pieces
 from nightcast.pipelines.ingest.source import INSPECTED_FILES, no_rows, open_readers, open_source, spread
 from nightcast.pipelines.ingest.survey import Survey
 from nightcast.pipelines.status import MostSkipped
-from nightcast.pipelines.storage import is_local, locate, redact
+from nightcast.pipelines.storage import is_local, redact
 
 SAMPLE_ROWS = 500_000
 TRIAL_CELLS = 20_000_000  # data up to this size is ingested whole, to try the config
@@ -45,7 +45,7 @@ def write_config(data: str, path: Path) -> str:
     if path.exists():
         raise InputError(f"{path} exists already. Remove it, or give the new config another name.")
     folder = path.absolute().parent
-    location = os.path.normpath(locate(os.path.expanduser(data))[1]) if is_local(data) else data  # noqa: PTH111
+    location = os.path.normpath(Path(data.removeprefix("file://")).expanduser().absolute()) if is_local(data) else data
     keys, unused = _guess_columns(location)
     if is_local(location) and Path(location).is_relative_to(folder):
         keys["path"] = str(Path(location).relative_to(folder))

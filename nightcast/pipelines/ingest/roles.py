@@ -43,6 +43,8 @@ def guess_time(columns: dict[str, pa.Array]) -> list[str]:
             "Nightcast needs a header, and one row per series and time."
         )
     date = max(found, key=lambda name: (bool(TIME_WORDS & set(words(name))), len(found[name])))
+    if re.match(r"\d", date) and len(date) > 3 and len(_times("date", pa.array([date]))):
+        raise InputError(f"The first line holds data, such as {date}. Add a header with a name for each column.")
     clocks = [name for name, column in columns.items() if name != date and _is_clock(name, column)]
     return [date] if (found[date] % DAY).any() else [date, *clocks[:1]]
 

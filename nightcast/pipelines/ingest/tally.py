@@ -1,12 +1,13 @@
 """Counting what each block holds, and judging the sum."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nightcast.pipelines.errors import InputError
+from nightcast.pipelines.ingest.config import DataConfig
 from nightcast.pipelines.ingest.frequency import CONVINCING, irregular
 from nightcast.pipelines.ingest.names import output_names
 from nightcast.pipelines.ingest.plan import Plan
@@ -82,12 +83,7 @@ def conclude(tallies: Sequence[Tally], plan: Plan, rows: int) -> Survey:
     named = sorted(example for tally in tallies for example in tally.examples)
     examples = {reason: [name for _, why, name in named if why == reason][:EXAMPLES] for reason in reasons if reason}
     _, time_column, renamings = output_names(data)
-    warnings = [*plan.layout.warnings, *renamings, *plan.warnings]
-    if repairs["conflicts"] > 0.25 * repairs["observed"] and "duplicates" not in data.model_fields_set:
-        warnings.append(
-            f"{repairs['conflicts']:,} values share their id and time with another and were averaged. "
-            "If they are different series, add a column to `data.id`; if they add up, set `data.duplicates: sum`."
-        )
+    warnings = [*plan.layout.warnings, *renamings, *plan.warnings, *_doubts(repairs, data)]
     if NO_FUTURE in examples:
         warnings.append(
             f"Known-future values are missing over the horizon for {'; '.join(examples[NO_FUTURE])}. Such series fall "
@@ -106,3 +102,17 @@ def conclude(tallies: Sequence[Tally], plan: Plan, rows: int) -> Survey:
         reasons=dict(reasons),
         examples=examples,
     )
+
+
+def _doubts(repairs: dict[str, int], data: DataConfig) -> Iterator[str]:
+    """Repairs on a scale that suggests the config misdescribes the data."""
+    events = "If the rows are events that add up, set `data.frequency` and `data.aggregate: sum`."
+    if data.duplicates == "mean" and repairs["conflicts"] > 0.25 * repairs["observed"]:
+        yield (
+            f"{repairs['conflicts']:,} values share their id and time with another and were averaged. "
+            f"If they are different series, add a column to `data.id`. {events}"
+        )
+    if data.duplicates == "sum" and repairs["duplicates"]:
+        yield f"{repairs['duplicates']:,} rows equal another and were left out of the sums. {events}"
+    if data.absent == "missing" and repairs["missing"] > 2 * repairs["observed"]:
+        yield "Most steps have no value and are masked. If no row means zero, set `data.absent: zero`."

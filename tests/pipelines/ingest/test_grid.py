@@ -47,6 +47,11 @@ def test_a_conflict_is_named_when_the_rule_is_error():
         load(daily(), daily(days=1), duplicates="error")
 
 
+def test_equal_rows_left_out_of_a_sum_and_mostly_absent_rows_are_pointed_out():
+    assert "data.aggregate: sum" in load(daily(), daily(days=1, level=39), duplicates="sum")[1].warnings[0]
+    assert "data.absent: zero" in load(daily().iloc[[0, 1, 9, 20, 21, 39]])[1].warnings[0]
+
+
 def test_a_forgotten_id_column_is_pointed_out():
     assert "data.id" in load(daily("a"), daily("b", level=1), id=[])[1].warnings[0]
 

@@ -87,3 +87,8 @@ def test_an_existing_config_is_never_overwritten(tmp_path):
 def test_data_without_times_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"No column looks like dates or times\. Found: id, y"):
         guess(tmp_path, daily().drop(columns="time"))
+
+
+def test_a_file_without_a_header_is_refused(tmp_path):
+    with pytest.raises(InputError, match="Add a header"):
+        guess(tmp_path, daily(), header=False)

@@ -160,3 +160,10 @@ def test_a_pandas_index_is_a_column(tmp_path, indexed, name):
     indexed(frame).to_parquet(tmp_path / "in.parquet")
     assert_same(load_files(tmp_path, time=name)[0], load(frame)[0])
     assert_same(ingest_frame(indexed(frame), configure(time=name))[0], load(frame)[0])
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%d-%m-%y", "%m/%d/%y"])
+@pytest.mark.parametrize("frequency", ["D", "W-FRI"])
+def test_two_digit_years_are_not_mistaken_for_days(form, frequency):
+    frame = counting(pd.date_range("2023-01-01", "2023-12-31", freq=frequency))
+    assert_same(load(written(frame, form))[0], load(frame)[0])
