@@ -179,19 +179,19 @@ def _explain(fault: Any) -> str:
     if fault["type"] == "missing":
         return f"The config needs `{key}`. Add it."
     if fault["type"] == "extra_forbidden":
-        known = _keys(Config)
+        known = keys_of(Config)
         siblings = [name for name in known if name.split(".")[:-1] == place[:-1]]
         misplaced = [name for name in known if name.split(".")[-1] == place[-1]]
         return unknown("key", key, misplaced or siblings)
     return f"Config key `{key}`: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
 
 
-def _keys(section: type[BaseModel]) -> list[str]:
+def keys_of(section: type[BaseModel]) -> list[str]:
     """Every key of a section, nested ones with dots."""
     names = []
     for name, field in section.model_fields.items():
         names.append(name)
         for kind in (field.annotation, *get_args(field.annotation)[:1]):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
-                names += [f"{name}.{inner}" for inner in _keys(kind)]
+                names += [f"{name}.{inner}" for inner in keys_of(kind)]
     return names

@@ -39,6 +39,10 @@ def build(member: Member, schema: Schema) -> Wrapper:
     return model
 
 
+def trains_in_bfloat16(model: Wrapper) -> bool:
+    return getattr(model.network, "bfloat16", False) is True
+
+
 def weights_of(model: nn.Module) -> Weights:
     return {name: tensor.cpu().numpy().copy() for name, tensor in model.state_dict().items()}
 

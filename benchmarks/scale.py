@@ -1,0 +1,130 @@
+"""What the pipeline costs beyond the models' arithmetic, and how that grows:  python benchmarks/scale.py [PART ...]
+
+Panels are generated and stored by date. Commands run whole, as a user's would, with the object store capped at 2 GB.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import stages
+from command import Cost, manifest, measure, nightcast, write_config
+from stages import panel_keys
+
+from nightcast.pipelines.config import load_config
+from nightcast.pipelines.forecaster import Forecaster
+
+TRAINING_STEPS = 30
+BARE_RAY = """
+import sys
+from nightcast.pipelines.cluster.connection import running_ray
+with running_ray():
+    import ray.data
+    ray.data.read_parquet(sys.argv[1]).materialize()
+"""
+
+
+def run(folder: Path, name: str, verb: str, keys: dict[str, Any]) -> Cost:
+    config = write_config(folder / name, **keys)
+    cost, night = nightcast(verb, config), manifest(config)
+    sizes = [file.stat().st_size / 1e6 for file in (config.parent / "forecasts/latest/forecast").iterdir()]
+    print(f"{name}, {verb}: {cost}\n    {night['seconds']}")
+    print(f"    {night['rows']['forecast']:,} rows in {len(sizes)} files of {min(sizes):.1f} to {max(sizes):.1f} MB")
+    print(
+        f"    { ({model: round(weight, 2) for model, weight in night['weights'].items()}) } {night['degraded']}",
+        flush=True,
+    )
+    return cost
+
+
+def fixed_effort(*models: str) -> dict[str, Any]:
+    """So that time shows the data's size, and not the budget."""
+    return {"models": models, "settings": {name: {"steps": TRAINING_STEPS} for name in models}, "time_budget": 3600}
+
+
+def prediction(folder: Path) -> None:
+    keys = panel_keys(folder, 20_000, 500, 1) | fixed_effort("timesnet")
+    run(folder, "timesnet", "run", keys)
+    forecaster = Forecaster.load(folder / "timesnet/forecasts/latest/model")
+    ours = run(folder, "timesnet", "predict", keys)
+    stages.predicting(load_config(folder / "timesnet/nightcast.yaml"), forecaster, folder / "stage")
+    if not find_spec("neuralforecast"):
+        return print("neuralforecast is not installed, so it is left out: pip install -e '.[benchmark]'")
+    member = forecaster.members["timesnet"]
+    names = {
+        "width": "hidden_size",
+        "hidden": "conv_hidden_size",
+        "layers": "encoder_layers",
+        "periods": "top_k",
+        "kernels": "num_kernels",
+    }
+    shape = {theirs: member.settings[own] for own, theirs in names.items()}
+    shape |= {"h": keys["horizon"], "input_size": member.context_length, "max_steps": TRAINING_STEPS}
+    peer, places = (
+        [sys.executable, str(Path(__file__).with_name("peer_predict.py"))],
+        [keys["data"]["path"], str(folder / "peer")],
+    )
+    subprocess.run([*peer, "fit", *places, json.dumps(shape)], check=True, capture_output=True)
+    theirs = measure([*peer, "predict", *places, str(folder / "peer.parquet")])
+    print(f"pandas and neuralforecast, {shape}: {theirs}; ours is {theirs.seconds / ours.seconds:.2f}× as fast")
+
+
+def growth(folder: Path) -> None:
+    for verb in ("run", "predict"):
+        small, large = (
+            run(folder, f"{series:,} series", verb, panel_keys(folder, series, 100, 2) | fixed_effort("mlp"))
+            for series in (10_000, 100_000)
+        )
+        print(
+            f"{verb}, ten times the series: time {large.seconds / small.seconds:.2f}×, driver {large.driver / small.driver:.2f}×"
+        )
+
+
+def million(folder: Path) -> None:
+    run(folder, "1,000,000 series", "run", panel_keys(folder, 1_000_000, 100, 2))
+
+
+def tiny(folder: Path) -> None:
+    keys = panel_keys(folder, 10, 100, 1) | fixed_effort("timesnet")
+    run(folder, "tiny", "run", keys)
+    ours, bare = run(folder, "tiny", "predict", keys), measure([sys.executable, "-c", BARE_RAY, keys["data"]["path"]])
+    print(f"tiny panel: {ours.seconds / bare.seconds:.2f}× the {bare.seconds:.1f} s of starting Ray and one read")
+
+
+def shapes(folder: Path) -> None:
+    run(folder, "one series of 5 M rows", "run", panel_keys(folder, 1, 5_000_000, 1) | fixed_effort("mlp"))
+    run(folder, "300 targets", "run", panel_keys(folder, 100, 300, 300) | fixed_effort("mlp"))
+    uneven = panel_keys(folder, 2_000, 1_001, 1)
+    for file in Path(panel_keys(folder, 4, 500_000, 1)["data"]["path"]).iterdir():
+        Path(uneven["data"]["path"], f"long-{file.name}").hardlink_to(file)
+    run(folder, "4 series of 500,000 rows among 2,000 of 1,000", "run", uneven | fixed_effort("mlp"))
+
+
+PARTS = {
+    "ingest": stages.ingesting,
+    "training": stages.training,
+    "prediction": prediction,
+    "growth": growth,
+    "tiny": tiny,
+    "shapes": shapes,
+    "million": million,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    os.environ["RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES"] = str(2 * 10**9)
+    with tempfile.TemporaryDirectory() as name:
+        for part in parser.parse_args().parts or PARTS:
+            PARTS[part](Path(name))
+
+
+if __name__ == "__main__":
+    main()

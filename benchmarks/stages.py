@@ -1,0 +1,108 @@
+"""Ingest, training and prediction, each beside its bare baseline. `scale.py` runs these."""
+
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
+import ray
+import torch
+from ingest import generate, timed
+
+from nightcast.models.training import Recipe, Stepper
+from nightcast.models.wrapper import quantile_loss
+from nightcast.pipelines.cluster import Plan, plan_workers
+from nightcast.pipelines.cluster.connection import running_ray
+from nightcast.pipelines.config import Config, parse_config
+from nightcast.pipelines.defaults import Course
+from nightcast.pipelines.fitting import Trainer
+from nightcast.pipelines.forecaster import Forecaster
+from nightcast.pipelines.ingest.source import open_source
+from nightcast.pipelines.ingest.stage import ingest
+from nightcast.pipelines.member import BATCH_CELLS
+from nightcast.pipelines.network import build, cutter_for, trains_in_bfloat16
+from nightcast.pipelines.panel import Panel
+from nightcast.pipelines.predict import write_tables
+from nightcast.pipelines.sample import take_sample
+from nightcast.pipelines.syllabus import plan_syllabus
+from nightcast.pipelines.train import Feed, on_workers, worker_trainer
+
+REPEATS = 3
+
+
+def panel_keys(folder: Path, series: int, steps: int, targets: int) -> dict[str, Any]:
+    """Generates the panel, once, and returns config keys for it."""
+    path = folder / f"{series}-{steps}-{targets}"
+    if not path.exists():
+        generate(path, series, steps, targets)
+    names = [f"y{number}" for number in range(targets)]
+    return {"data": {"path": str(path), "id": "id", "time": "time", "targets": names}, "horizon": 14}
+
+
+def ingesting(folder: Path) -> None:
+    config = parse_config(panel_keys(folder, 20_000, 500, 2), folder)
+    with running_ray():
+        ours = timed(lambda: ingest(open_source(config), config), REPEATS)
+    bare = min(
+        timed(lambda: pq.read_table(config.data.path).sort_by([("id", "ascending"), ("time", "ascending")]), REPEATS)
+    )
+    print(
+        f"ingest of 10 M rows: {ours} s, pyarrow {bare} s: {ours[0] / bare:.2f}× with cold workers, {min(ours) / bare:.2f}× warm"
+    )
+
+
+def training(folder: Path) -> None:
+    config = parse_config(panel_keys(folder, 20_000, 500, 2), folder)
+    with running_ray():
+        blocks, survey = ingest(open_source(config), config)
+        syllabus = plan_syllabus(config, survey, take_sample(blocks, config, survey.series))
+        feed, plan = Feed.of(blocks, syllabus), plan_workers(config)
+
+        def work(plan: Plan) -> list[float]:
+            return [_windows_per_second(worker_trainer(feed, plan), course, ready=False) for course in syllabus.courses]
+
+        inside = on_workers(work, plan, 600, str(folder / "checkpoints"))
+        trainer = feed.trainer()
+        bare = [_windows_per_second(trainer, course, ready=True) for course in syllabus.courses]
+    for course, ours, theirs in zip(syllabus.courses, inside, bare, strict=True):
+        print(
+            f"training {course.member.name}: {ours:,.0f} windows/s in Ray Train, {theirs:,.0f} bare: {ours / theirs:.0%}"
+        )
+
+
+def _windows_per_second(trainer: Trainer, course: Course, *, ready: bool, seconds: float = 2.0) -> float:
+    torch.manual_seed(0)
+    model, batches = build(course.member, trainer.schema), trainer.batches(course, hidden=0, recency=1.5)
+    batches = itertools.cycle(list(itertools.islice(batches, 50))) if ready else batches
+    recipe = Recipe(1, course.learning_rate, bfloat16=trains_in_bfloat16(model))
+    stepper, rates = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe), []
+    for _ in range(1 + REPEATS):
+        began, first = time.perf_counter(), stepper.step
+        while time.perf_counter() - began < seconds:
+            stepper.take_step(0.5)
+        rates.append((stepper.step - first) * course.batch_size / (time.perf_counter() - began))
+    return float(np.median(rates[1:]))
+
+
+def predicting(config: Config, forecaster: Forecaster, folder: Path) -> None:
+    """The forecaster has one network."""
+    (member,) = (forecaster.members[name] for name in forecaster.weights)
+    schema, turns = forecaster.schema, itertools.count()
+    with running_ray():
+        blocks, survey = ingest(open_source(config), config, history=forecaster.history, calendar=schema.calendar)
+        ours = timed(lambda: write_tables(blocks, forecaster, config, survey, str(folder / str(next(turns)))), REPEATS)
+        panel = Panel.from_blocks(ray.get(blocks.to_arrow_refs()))
+        panel = replace(panel.take(np.arange(len(panel))), ids={})
+    model, cutter = build(member, schema).eval(), cutter_for(member, panel, schema)
+    parts = np.array_split(np.arange(len(panel)), -(-len(panel) * member.context_length // BATCH_CELLS))
+    batches = [cutter.cut(series, panel.origin[series])[0] for series in parts]
+    forward: Callable[[], Any] = torch.inference_mode()(lambda: [model(batch) for batch in batches])
+    bare = min(timed(forward, REPEATS))
+    print(
+        f"prediction stage: {ours} s, bare forward pass {bare} s: {bare / ours[0]:.0%} with cold workers, {bare / min(ours):.0%} warm"
+    )
