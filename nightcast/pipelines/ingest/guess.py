@@ -205,5 +205,5 @@ def _yaml(value: Any) -> str:
     """In one line, with quotes unless YAML reads the text as it stands."""
     if isinstance(value, list):
         return f"[{', '.join(map(_yaml, value))}]"
-    is_plain = isinstance(value, str) and re.fullmatch(r"[\w/][\w./-]*", value) and not re.match(r"\d+-", value)
+    is_plain = isinstance(value, str) and re.fullmatch(r"(?!\d)[\w/][\w./-]*", value)
     return value if is_plain and yaml.safe_load(value) == value else json.dumps(value, ensure_ascii=False)
