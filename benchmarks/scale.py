@@ -82,7 +82,8 @@ def growth(folder: Path) -> None:
             for series in (10_000, 100_000)
         )
         print(
-            f"{verb}, ten times the series: time {large.seconds / small.seconds:.2f}×, driver {large.driver / small.driver:.2f}×"
+            f"{verb}, 10× the series: time {large.seconds / small.seconds:.2f}×, "
+            f"driver memory {large.driver / small.driver:.2f}×"
         )
 
 

@@ -51,9 +51,7 @@ def ingesting(folder: Path) -> None:
     bare = min(
         timed(lambda: pq.read_table(config.data.path).sort_by([("id", "ascending"), ("time", "ascending")]), REPEATS)
     )
-    print(
-        f"ingest of 10 M rows: {ours} s, pyarrow {bare} s: {ours[0] / bare:.2f}× with cold workers, {min(ours) / bare:.2f}× warm"
-    )
+    print(f"ingest of 10 M rows: {ours} s, pyarrow {bare} s: {ours[0] / bare:.2f}× cold, {min(ours) / bare:.2f}× warm")
 
 
 def training(folder: Path) -> None:
@@ -70,9 +68,7 @@ def training(folder: Path) -> None:
         trainer = feed.trainer()
         bare = [_windows_per_second(trainer, course, ready=True) for course in syllabus.courses]
     for course, ours, theirs in zip(syllabus.courses, inside, bare, strict=True):
-        print(
-            f"training {course.member.name}: {ours:,.0f} windows/s in Ray Train, {theirs:,.0f} bare: {ours / theirs:.0%}"
-        )
+        print(f"training {course.member.name}: {ours:,.0f} windows/s, {theirs:,.0f} bare: {ours / theirs:.0%}")
 
 
 def _windows_per_second(trainer: Trainer, course: Course, *, ready: bool, seconds: float = 2.0) -> float:
@@ -103,6 +99,4 @@ def predicting(config: Config, forecaster: Forecaster, folder: Path) -> None:
     batches = [cutter.cut(series, panel.origin[series])[0] for series in parts]
     forward: Callable[[], Any] = torch.inference_mode()(lambda: [model(batch) for batch in batches])
     bare = min(timed(forward, REPEATS))
-    print(
-        f"prediction stage: {ours} s, bare forward pass {bare} s: {bare / ours[0]:.0%} with cold workers, {bare / min(ours):.0%} warm"
-    )
+    print(f"prediction stage: {ours} s, bare {bare} s: {bare / ours[0]:.0%} cold, {bare / min(ours):.0%} warm")

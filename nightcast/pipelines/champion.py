@@ -1,6 +1,7 @@
 """Forecasters as versions in MLflow's registry, and the one under the `champion` alias."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,14 +23,20 @@ class Champion:
     version: int | None  # None if it was never registered
 
 
-def find_champion(tracker: Tracker, not_after: int | None = None) -> Champion | None:
+def find_champion(tracker: Tracker, warn: Callable[[str], None], not_after: int | None = None) -> Champion | None:
     """The champion; or, for a backfill, the last one that had learnt nothing after the step `not_after`.
 
-    While MLflow is down, the forecaster kept with the published runs stands in.
+    If MLflow is down or cannot give the model, the forecaster kept with the published runs stands in.
     """
-    champion = _registered(tracker, not_after)
-    if not tracker.failure:
-        return champion
+    if registered := _registered(tracker, not_after):
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                stored = tracker.client.download_artifacts(registered.run_id, f"model/data/{DATA}", folder)
+                return Champion(Forecaster.load(stored), int(registered.version))
+        except Exception as error:
+            warn(storage.redact(f"Version {registered.version}, the champion, cannot be loaded from MLflow: {error}"))
+    elif not tracker.failure:
+        return None
     output = tracker.config.output
     published = [latest_manifest(output)] if not_after is None else manifests(output)[::-1]
     for manifest in filter(None, published):
@@ -73,21 +80,15 @@ def crown(tracker: Tracker, version: int, backfill_step: int | None) -> None:
         tracker.client.set_registered_model_alias(tracker.config.name, ALIAS, str(version))
 
 
-def download(client: Any, name: str, version: str) -> Forecaster:
-    run_id = client.get_model_version(name, version).run_id
-    with tempfile.TemporaryDirectory() as folder:
-        return Forecaster.load(client.download_artifacts(run_id, f"model/data/{DATA}", folder))
-
-
 @guarded
-def _registered(tracker: Tracker, not_after: int | None) -> Champion | None:
+def _registered(tracker: Tracker, not_after: int | None) -> Any:
     found, name = _aliased(tracker), tracker.config.name
     if found and not_after is not None and _trained_through(found) > not_after:
         # The config's pattern keeps quotes out of the name.
         promoted = tracker.client.search_model_versions(f"name = '{name}' and tag.promoted = 'true'")
         earlier = [version for version in promoted if _trained_through(version) <= not_after]
         found = max(earlier, key=lambda version: (_trained_through(version), int(version.version)), default=None)
-    return Champion(download(tracker.client, name, found.version), int(found.version)) if found else None
+    return found
 
 
 def _aliased(tracker: Tracker) -> Any:

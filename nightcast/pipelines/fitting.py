@@ -103,7 +103,7 @@ class Trainer:
         chosen = np.random.default_rng(0).permutation(len(sample) * len(self.offsets))
         series, which = np.divmod(chosen[: max(VALIDATION_WINDOWS // channels, 16)], len(self.offsets))
         origins = sample.origin[series] - np.array(self.offsets)[which]
-        cutter, size = cutter_for(member, sample, self.schema), max(256 // channels, 4)
+        cutter, size = cutter_for(member, sample, self.schema, origins.min()), max(256 // channels, 4)
         return [
             cutter.labelled(series[i : i + size], origins[i : i + size], scale) for i in range(0, len(series), size)
         ]

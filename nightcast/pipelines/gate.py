@@ -35,7 +35,7 @@ def unfit(champion: Forecaster, config: Config, survey: Survey) -> str | None:
     """Why the champion cannot stay, however well it scores."""
     if set(champion.config["models"]) != set(config.models):
         return "the config names other models than it was chosen from"
-    return champion.schema.mismatch(config, survey.calendar)
+    return champion.schema.mismatch(config, survey)
 
 
 def judge(

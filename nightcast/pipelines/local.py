@@ -30,7 +30,7 @@ def fit_frame(frame: pd.DataFrame, config: Config, champion: Forecaster | None =
 def predict_frame(forecaster: Forecaster, frame: pd.DataFrame) -> pd.DataFrame:
     config = Config.model_validate(forecaster.config)
     panel, survey = ingest_frame(frame, config, calendar=forecaster.schema.calendar)
-    if why := forecaster.schema.mismatch(config, survey.calendar):
+    if why := forecaster.schema.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
     prediction = forecaster.predict(panel, config)
     table = forecast_table(panel, prediction, forecaster, survey)

@@ -31,8 +31,8 @@ class Member:
     def forecast(self, panel: Panel, schema: Schema, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """B×H×C×Q in the targets' own units; NaN for a target with no value in its context."""
         size = max(1, BATCH_CELLS // (self.context_length * len(schema.targets)))
-        batches = ((series[i : i + size], origins[i : i + size]) for i in range(0, len(series), size))
-        if self.is_network:
+        batches = [(series[i : i + size], origins[i : i + size]) for i in range(0, len(series), size)]
+        if self.is_network and batches:
             from nightcast.pipelines.network import forecast_batches  # torch is slow to import and often not needed
 
             parts = forecast_batches(self, panel, schema, batches)
@@ -41,7 +41,7 @@ class Member:
         return np.concatenate([np.empty((0, schema.horizon, len(schema.targets), len(schema.levels))), *parts])
 
     def _local_batches(
-        self, panel: Panel, schema: Schema, batches: Iterator[tuple[np.ndarray, np.ndarray]]
+        self, panel: Panel, schema: Schema, batches: list[tuple[np.ndarray, np.ndarray]]
     ) -> Iterator[np.ndarray]:
         # A normal distribution's deviation is 1.25 times its mean absolute error.
         spread = 1.25 * np.array([NormalDist().inv_cdf(level) for level in schema.levels])

@@ -47,15 +47,18 @@ def weights_of(model: nn.Module) -> Weights:
     return {name: tensor.cpu().numpy().copy() for name, tensor in model.state_dict().items()}
 
 
-def cutter_for(member: Member, panel: Panel, schema: Schema) -> Cutter:
+def cutter_for(member: Member, panel: Panel, schema: Schema, oldest: int | None = None) -> Cutter:
     wanted = getattr(network_class(member.name), "feature_steps", member.context_length)
-    return Cutter(panel, schema, member.context_length, min(max(wanted, RECENT), member.context_length))
+    return Cutter(panel, schema, member.context_length, min(max(wanted, RECENT), member.context_length), oldest)
 
 
 def forecast_batches(
-    member: Member, panel: Panel, schema: Schema, batches: Iterator[tuple[np.ndarray, np.ndarray]]
+    member: Member, panel: Panel, schema: Schema, batches: list[tuple[np.ndarray, np.ndarray]]
 ) -> Iterator[np.ndarray]:
-    model, cutter = build(member, schema).eval(), cutter_for(member, panel, schema)
+    model, cutter = (
+        build(member, schema).eval(),
+        cutter_for(member, panel, schema, min(origins.min() for _, origins in batches)),
+    )
     for series, origins in batches:
         with torch.inference_mode():
             windows, mean, deviation = cutter.cut(series, origins)
@@ -71,7 +74,7 @@ def found_periods(timesnet: Member, panel: Panel, schema: Schema) -> list[tuple[
     block, found = model.get_submodule("network.blocks.0"), []
     block.register_forward_pre_hook(lambda _, inputs: found.append(inputs[0]))
     with torch.inference_mode():
-        model(cutter_for(timesnet, panel, schema).cut(series, panel.origin[series])[0])
+        model(cutter_for(timesnet, panel, schema, panel.origin.min()).cut(series, panel.origin[series])[0])
         periods, weights = strongest_periods(found[0], timesnet.settings["periods"], shared=False)
     shares = np.bincount(periods.flatten(), weights.nan_to_num().flatten()) / len(series)
     return [(int(period), float(shares[period])) for period in np.argsort(-shares)[:5] if shares[period] > 0]

@@ -77,10 +77,10 @@ def _read_input(night: Night, tracker: Tracker, may_train: bool) -> Dataset:
     if night.as_of or (may_train and night.config.retrain_every is None):
         blocks = read_panel(night)
         with night.stage("track"):
-            night.champion = find_champion(tracker, not_after=night.survey.origin if night.as_of else None)
+            night.champion = find_champion(tracker, night.faults.append, night.survey.origin if night.as_of else None)
         return blocks
     with night.stage("track"):
-        night.champion = find_champion(tracker)
+        night.champion = find_champion(tracker, night.faults.append)
     if not may_train and night.champion is None:
         require_champion(night, tracker.failure)
     return read_panel(night, recent_for=night.champion)

@@ -53,5 +53,5 @@ def require_champion(night: Night, tracking_failure: str | None) -> None:
         when = f" from before {night.as_of}" if night.as_of else ""
         cause = f" (MLflow failed: {tracking_failure})" if tracking_failure else ""
         raise InputError(f"`{night.config.name}` has no champion{when}{cause}. Train one with `nightcast run`.")
-    if why := night.champion.forecaster.schema.mismatch(night.config, night.survey.calendar):
+    if why := night.champion.forecaster.schema.mismatch(night.config, night.survey):
         raise InputError(f"The champion does not fit: {why}. Train a new one with `nightcast run`.")

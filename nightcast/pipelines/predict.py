@@ -19,7 +19,7 @@ from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.status import SKIPPED
 from nightcast.pipelines.tables import Unverified, forecast_table, series_table, verify
 
-FILE_ROWS = 2_000_000
+FILE_ROWS = 1_000_000
 TABLES = ("forecast", "series")
 
 Watch = tuple[int, int]  # a series' key and a target's place, whose forecast the driver wants to see

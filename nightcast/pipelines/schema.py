@@ -8,6 +8,7 @@ import numpy as np
 from nightcast.models.gaps import mean_observed
 from nightcast.pipelines.calendar import Calendar
 from nightcast.pipelines.config import Config
+from nightcast.pipelines.ingest.survey import Survey
 from nightcast.pipelines.panel import Panel
 
 MOST_CATEGORIES = 24  # per column that changes over time; rarer ones, like new ones, get no feature
@@ -53,9 +54,9 @@ class Schema:
     cycles: list[str]  # those of the calendar that the history repeats
 
     @classmethod
-    def learn(cls, panel: Panel, config: Config, calendar: Calendar, categorical: frozenset[str]) -> "Schema":
+    def learn(cls, panel: Panel, config: Config, survey: Survey) -> "Schema":
         """From the rows of `panel` up to its origins."""
-        data = config.data
+        data, calendar, categorical = config.data, survey.calendar, survey.categorical
         covariates = panel.covariates[panel.steps() <= np.repeat(panel.origin, panel.lengths)]
 
         def learn(names: list[str], columns: np.ndarray, most: int = MOST_CATEGORIES) -> dict[str, Encoding]:
@@ -92,8 +93,8 @@ class Schema:
         waves = [wave(harmonic * angle) for angle in angles for harmonic in (1, 2) for wave in (np.sin, np.cos)]
         return np.array(waves, np.float32).reshape(len(waves), len(steps)).T.copy()
 
-    def mismatch(self, config: Config, calendar: Calendar | None = None) -> str | None:
-        """Why a forecaster with this schema cannot serve `config` on `calendar`, if it cannot."""
+    def mismatch(self, config: Config, survey: Survey) -> str | None:
+        """Why a forecaster with this schema cannot serve this config and input, if it cannot."""
         pairs = {
             "data.targets": (self.targets, config.data.targets),
             "data.past": (list(self.past), config.data.past),
@@ -105,7 +106,10 @@ class Schema:
         for key, (trained, asked) in pairs.items():
             if trained != asked:
                 return f"it was trained with {key} {trained}, and the config has {asked}"
-        if calendar and not self.calendar.same_grid(calendar):
+        for name, encoding in (self.past | self.future | self.static).items():
+            if (encoding.categories is not None) != (name in survey.categorical):
+                return f"`{name}` has changed between numbers and categories since it was trained"
+        if not self.calendar.same_grid(calendar := survey.calendar):
             return f"it was trained on another time grid ({self.calendar.frequency}; the data has {calendar.frequency})"
         return None
 
@@ -113,9 +117,7 @@ class Schema:
         """Whether weights learnt under this schema can go on learning where `other` was learnt."""
         mine, theirs = self.past | self.future | self.static, other.past | other.future | other.static
         return self.cycles == other.cycles and all(
-            (mine[name].categories is None) == (encoding.categories is None)
-            and set(encoding.categories or ()) <= set(mine[name].categories or ())
-            for name, encoding in theirs.items()
+            set(encoding.categories or ()) <= set(mine[name].categories or ()) for name, encoding in theirs.items()
         )
 
     def to_dict(self) -> dict[str, Any]:

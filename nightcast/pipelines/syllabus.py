@@ -45,7 +45,7 @@ def plan_syllabus(
 ) -> Syllabus:
     calendar = survey.calendar
     offsets = backtest_offsets(sample, config.horizon)
-    schema = Schema.learn(sample.rewind(offsets[0], 0), config, calendar, survey.categorical)
+    schema = Schema.learn(sample.rewind(offsets[0], 0), config, survey)
     courses = [
         plan_course(
             name,
@@ -60,7 +60,7 @@ def plan_syllabus(
     ]
     if (
         champion
-        and not champion.schema.mismatch(config, calendar)
+        and not champion.schema.mismatch(config, survey)
         and champion.schema.covers(schema)
         and unseen_steps(champion, config, survey) >= offsets[0]
     ):

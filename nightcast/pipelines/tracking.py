@@ -18,7 +18,6 @@ from filelock import FileLock
 
 from nightcast import __version__
 from nightcast.pipelines.config import Config
-from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.storage import redact
 
 if TYPE_CHECKING:
@@ -48,8 +47,6 @@ def guarded(method: Callable[Concatenate["Tracker", P], T]) -> Callable[Concaten
             return None
         try:
             return method(tracker, *args, **kwargs)
-        except InputError:
-            raise
         except Exception as error:
             tracker.failure = redact(f"{type(error).__name__}: {error}").splitlines()[0][:300]
             return None

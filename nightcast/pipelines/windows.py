@@ -27,10 +27,13 @@ def widths(schema: Schema) -> Widths:
 class Cutter:
     """Cuts windows of one length from one panel. Of targets and past covariates, it reads nothing after an origin."""
 
-    def __init__(self, panel: Panel, schema: Schema, context_length: int, feature_steps: int) -> None:
+    def __init__(
+        self, panel: Panel, schema: Schema, context_length: int, feature_steps: int, oldest: int | None = None
+    ) -> None:
+        """`oldest` is the earliest origin that will be asked for, if that is known."""
         self.panel, self.schema = panel, schema
         self.length, self.feature_steps = context_length, feature_steps
-        self.first = int(min(panel.start.min(), panel.origin.min())) - context_length - 1
+        self.first = int(min(panel.start.min(), panel.origin.min()) if oldest is None else oldest) - context_length - 1
         self.calendar = schema.calendar_features(np.arange(self.first, panel.origin.max() + schema.horizon + 1))
 
     def cut(self, series: np.ndarray, origins: np.ndarray, late: int = 0) -> tuple[Windows, Tensor, Tensor]:

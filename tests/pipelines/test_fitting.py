@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nightcast import InputError
 from nightcast.models.registry import NETWORKS
 from nightcast.pipelines.fitting import Trainer
 from nightcast.pipelines.forecaster import FORECASTER
@@ -44,6 +45,8 @@ def test_past_static_and_calendar_covariates_reach_every_network(name):
         changed = predict_frame(forecaster, frame.assign(**change))
         assert (changed["forecast"] != usual).any(), list(change)
         assert set(changed["model"]) == {name}
+    with pytest.raises(InputError, match="between numbers and categories"):
+        predict_frame(forecaster, frame.assign(heat="high"))
 
 
 def test_a_network_that_diverges_drops_out_and_the_others_go_on():

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import shutil
 
 import mlflow
 import numpy as np
@@ -131,6 +132,15 @@ def test_moving_the_alias_rolls_back(tmp_path):
     client_of(night).set_registered_model_alias("nightcast", "champion", "1")
     night_of(tmp_path, later(2), may_train=False)
     assert set(nightcast.read_latest(tmp_path / "forecasts")["model"]) == {"theta"}
+
+
+def test_a_champion_whose_files_are_lost_is_replaced_by_its_published_copy(tmp_path):
+    night_of(tmp_path, stores(), models=["theta"])
+    shutil.rmtree(tmp_path / "mlruns")
+    night = night_of(tmp_path, later(1), may_train=False)
+    assert (night.champion.forecaster.label, night.is_latest) == ("theta", True)
+    assert "cannot be loaded" in night.faults[0]
+    assert champion_version(night_of(tmp_path, later(1), models=["theta"])) == 2
 
 
 def test_a_full_disk_at_any_write_leaves_a_complete_latest(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from tests.panels import config_for, stores
 
 def cutter_of(frame, length=8):
     panel, survey = ingest_frame(frame, config_for())
-    return Cutter(panel, Schema.learn(panel, config_for(), survey.calendar, survey.categorical), length, length)
+    return Cutter(panel, Schema.learn(panel, config_for(), survey), length, length)
 
 
 def test_a_window_is_standardised_in_float64_with_gaps_masked_and_filled():
