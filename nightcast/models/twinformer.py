@@ -25,7 +25,7 @@ from nightcast.models.shape import Shape
 ATTENTIONS = ("top_k", "prob_sparse", "dense")
 READERS = {"gru": nn.GRU, "lstm": nn.LSTM, "mean": None}
 MASK = 2.0**15  # subtracted from a logit, it makes the weight exactly 0; half precision can hold it
-MOST_PATCHES = 24  # the default patch grows with the context, to keep the global block and the GRU short
+PAIRS_AT_ONCE = 2**17  # of steps within a patch, in one pass of the local block: what a CPU's cache holds
 
 
 class TwinFormer(nn.Module):
@@ -60,7 +60,8 @@ class TwinFormer(nn.Module):
         per_channel: bool = True,
     ) -> None:
         super().__init__()
-        patch = max(6, math.ceil(shape.context_length / MOST_PATCHES)) if patch is None else patch
+        if patch is None:  # the local block costs L·P and the global (L/P)², so their sum is least near a cube root
+            patch = max(6, round(math.cbrt(2.5 * shape.context_length)))
         require_counts(width=width, patch=patch, heads=heads, top_k=top_k)
         require_switches(standardised=standardised, positions=positions, per_channel=per_channel)
         require_choice("attention", attention, ATTENTIONS)
@@ -92,8 +93,9 @@ class TwinFormer(nn.Module):
         batch, patches = len(context), self.length // self.patch
         padded = pad_oldest(context, self.length)
         steps = rearrange(padded, "b (p s) (g c) -> s (p b g) c", s=self.patch, c=self.together)
-        tokens = self.local_mlp.pooled(self._attended_in_patches(steps)).unflatten(0, (patches, -1))
-        tokens = tokens + self.patch_positions.to(tokens.dtype)
+        passes = steps.split(steps.shape[1] if steps.is_cuda else max(1, PAIRS_AT_ONCE // self.patch**2), 1)
+        tokens = torch.cat([self.local_mlp.pooled(self._attended_in_patches(some)) for some in passes])
+        tokens = tokens.unflatten(0, (patches, -1)) + self.patch_positions.to(tokens.dtype)
         if self.embed_features is not None and features is not None:
             known = rearrange(pad_oldest(features, self.length), "b (p s) k -> s p b 1 k", p=patches)
             # The mean alone would lose the phase of a cycle as long as the patch.

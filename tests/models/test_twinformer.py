@@ -3,6 +3,7 @@ import math
 import pytest
 import torch
 
+from nightcast.models import twinformer
 from nightcast.models.shape import Shape
 from nightcast.models.twinformer import ATTENTIONS, READERS, SparseAttention, TwinFormer, kth_largest
 
@@ -67,7 +68,8 @@ def test_attention_agrees_with_the_plain_version(form, top_k):
 
 @pytest.mark.parametrize(("attention", "reader"), list(zip(ATTENTIONS, READERS, strict=True)))
 @pytest.mark.parametrize("per_channel", [True, False])
-def test_values_and_gradients_agree_with_the_papers_steps(attention, reader, per_channel):
+def test_values_and_gradients_agree_with_the_papers_steps(attention, reader, per_channel, monkeypatch):
+    monkeypatch.setattr(twinformer, "PAIRS_AT_ONCE", 7 * 6**2)
     settings = {"attention": attention, "reader": reader, "per_channel": per_channel}
     network = TwinFormer(Shape(30, 4, 3), width=8, patch=6, top_k=2, standardised=False, **settings).double()
     context = torch.randn(2, 30, 3).double()
