@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from nightcast.pipelines.threads import wait_passively
 from tests.clusters import free_port, wait_until
 
 OFFLINE = {
@@ -38,6 +39,7 @@ def pytest_configure(config):
     for name in list(os.environ):
         if name.startswith(("AWS_", "MLFLOW_", "RAY_ADDRESS", "RAY_API_SERVER_", "RAY_AUTH_", "RAY_JOB_")):
             del os.environ[name]  # a developer's own cluster, bucket or tracking server
+    wait_passively()
     os.environ.update(OFFLINE, HOME=str(home), RAY_AUTH_TOKEN=secrets.token_hex(32))
 
 

@@ -27,6 +27,7 @@ from nightcast.pipelines.fitting import Trainer
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.results import Result, load_results, save_results
 from nightcast.pipelines.syllabus import Syllabus
+from nightcast.pipelines.threads import wait_passively
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
 GRACE_SECONDS = 1200  # for an autoscaler to bring machines up; Ray Train counts each minute's wait as a failure
@@ -79,6 +80,7 @@ def on_workers(work: Callable[[Plan], Any], plan: Plan, seconds: float, folder: 
         ),
         run_config=RunConfig(
             name="train",
+            worker_runtime_env={"env_vars": wait_passively()},
             storage_path=path,
             storage_filesystem=filesystem,
             failure_config=FailureConfig(max_failures=3, controller_failure_limit=GRACE_SECONDS // 60),

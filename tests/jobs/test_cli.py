@@ -51,7 +51,7 @@ def test_init_check_and_run_from_a_folder_with_its_own_models_and_jobs_packages(
         (tmp_path / package / "__init__.py").write_text(OWN_MODEL.read_text())
     stores().to_csv(tmp_path / "sales.csv", index=False)
     assert call(tmp_path, "init", "sales.csv").returncode == 0
-    assert "6 series" in call(tmp_path, "check").stdout
+    assert "6, from 720 rows" in call(tmp_path, "check").stdout
     done = call(tmp_path, "run", "--set", "models=[models:Plain]", "--set", "horizon=3")
     assert (done.returncode, done.stderr) == (0, "")
     assert "Published in" in done.stdout

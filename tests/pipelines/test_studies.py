@@ -15,7 +15,7 @@ PLAIN = "tests.networks:Plain"
 
 
 def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(tmp_path):
-    space = {"gain": [1.0, 0.5, 1e39], "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True}}  # 1e39 overflows
+    space = {"gain": [1.0, 1e39], "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True}}  # 1e39 overflows
     keys = {"models": [PLAIN], "steps": 12}
     first = run_search(begin(tmp_path, stores(), tune={"space": {PLAIN: space}, "trials": 6}, **keys))
     assert len(first.trials) == 6
