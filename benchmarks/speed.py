@@ -22,7 +22,7 @@ from torch import Tensor, nn
 
 from nightcast.models.layers import standardise
 from nightcast.models.registry import find
-from nightcast.models.timesnet import TimesNet
+from nightcast.models.timesnet import MergedConvolution, TimesNet
 from nightcast.models.training import Batch, Recipe, Stepper
 
 LENGTH = 96  # both context and horizon
@@ -68,11 +68,12 @@ def peer_timesnet(ours: TimesNet, peers: Any) -> Peer:
     theirs.enc_embedding.value_embedding.tokenConv = embedding
     theirs.enc_embedding.temporal_embedding.embed.weight.copy_(ours.embed_features.weight)
     theirs.predict_linear, theirs.layer_norm, theirs.projection = copy.deepcopy((ours.extend, ours.norm, ours.head))
-    for our_block, their_block in zip(ours.blocks, theirs.model, strict=True):
-        for merged, inception in zip(our_block.backbone.children(), their_block.conv[::2], strict=True):
-            for kernel, bias, convolution in zip(merged.kernels, merged.biases, inception.kernels, strict=True):
-                convolution.weight.copy_(kernel.permute(3, 2, 0, 1))
-                convolution.bias.copy_(bias)
+    merged = [module for module in ours.modules() if isinstance(module, MergedConvolution)]
+    inceptions = [inception for block in theirs.model for inception in block.conv[::2]]
+    for source, inception in zip(merged, inceptions, strict=True):
+        for kernel, bias, convolution in zip(source.kernels, source.biases, inception.kernels, strict=True):
+            convolution.weight.copy_(kernel.permute(3, 2, 0, 1))
+            convolution.bias.copy_(bias)
     return Peer(theirs, per_channel=False)
 
 
@@ -125,13 +126,14 @@ def compare_timesnet(table: pd.DataFrame, peers: Any, steps: int, repeats: int) 
     form = PUBLISHED["timesnet"]
     windows = Windows(table, LENGTH, LENGTH, form.calendar)
     ours = train("timesnet", Form(form.settings, form.loss, steps=steps), windows, seed=0)
+    assert isinstance(ours, TimesNet)
     theirs = peer_timesnet(ours, peers)
     difference = largest_difference(ours, theirs, spread_batch(windows, 16))
     if not difference < TOLERANCE:
         raise SystemExit(f"the two TimesNets differ by {difference:.2g}, so their times cannot be compared")
     print(f"TimesNet at the paper's size, float32; forecasts differ by at most {difference:.1e}")
     models, batch = {"ours": ours, "theirs": theirs}, spread_batch(windows, PREDICTED)
-    ratios = {}
+    ratios: dict[str, float] = {}
     for task, works in {
         "train": {name: training_step(model, windows, bfloat16=False) for name, model in models.items()},
         "predict": {name: prediction(model, batch) for name, model in models.items()},
@@ -157,7 +159,7 @@ def compare_patchtst(table: pd.DataFrame, peers: Any, repeats: int) -> dict[str,
         "predict": (PREDICTED, {name: prediction(model, batch) for name, model in models.items()}),
     }
     print("Default sizes, microseconds per window and channel")
-    ratios = {}
+    ratios: dict[str, float] = {}
     for task, (size, works) in tasks.items():
         taken = milliseconds(works, repeats)
         each = 1000 / size / windows.shape.channels
@@ -173,7 +175,7 @@ def report_scaling(table: pd.DataFrame, steps: int, repeats: int) -> None:
         cells = []
         for name in PUBLISHED:
             model = train(name, Form(steps=max(1, steps // factor) if name == "timesnet" else 1), windows, seed=0)
-            step = training_step(model, windows, bfloat16=getattr(model, "bfloat16", False))
+            step = training_step(model, windows, bfloat16=model.bfloat16 is True)
             taken = milliseconds({"train": step, "predict": prediction(model, spread_batch(windows, BATCH))}, repeats)
             cells.append(f"{name} {taken['train']:6.1f} / {taken['predict']:5.1f}")
         print(f"  context {factor * LENGTH:4}  ", "   ".join(cells), flush=True)

@@ -103,11 +103,12 @@ class Stepper:
 
     def __init__(self, model: nn.Module, loss: Loss, batches: Iterator[Batch], recipe: Recipe) -> None:
         self.loss, self.batches, self.recipe = loss, batches, recipe
-        self.parameters = list(model.parameters())
+        self.parameters: list[Tensor] = list(model.parameters())
         self.device = self.parameters[0].device
         self.model = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True) if _shared() else model
         self.average = copy.deepcopy(model) if recipe.averaging else model
-        self.averaged, self.buffers = list(self.average.parameters()), list(model.buffers())
+        self.averaged: list[Tensor] = list(self.average.parameters())
+        self.buffers = list(model.buffers())
         self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=recipe.weight_decay, fused=True)
         self.precision = _precision(self.device, recipe)
         self.scaler = torch.GradScaler(self.device.type, enabled=self.precision == torch.float16)

@@ -22,7 +22,7 @@ class TwinS(nn.Module):
     """The first layer's `patch` is about √L unless given; each later layer's is `patch_growth` times the last."""
 
     learning_rate = 2e-3
-    bfloat16 = True
+    bfloat16 = True  # type: ignore[assignment]
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [4, 8, 16],
         "layers": [1, 2],
@@ -137,7 +137,7 @@ class PeriodAttention(nn.Module):
         self.output = nn.Linear(features, features)
 
     def forward(self, patches: Tensor) -> Tensor:
-        logits = 1 if self.score is None else self.score(patches)
+        logits = patches.new_ones(()) if self.score is None else self.score(patches)
         if self.query_key is not None:
             query, key = rearrange(self.query_key(patches), "b c p (n h e) -> n h (b c) p e", n=2, h=self.heads)
             logits = logits * (query @ key.mT) / math.sqrt(key.shape[-1])
