@@ -90,6 +90,7 @@ class Cluster:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),  # a process has one token
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "10",  # the wait for a dead node's CPUs, else a minute
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         }
 

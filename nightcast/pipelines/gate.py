@@ -49,7 +49,7 @@ def judge(
 ) -> Decision:
     """`backtest` is the challenger's."""
     if champion is None:
-        return Decision(True, "There was no champion.")
+        return Decision(True, "With no champion to beat, the challenger is promoted.")
     if why := unfit(champion, config, survey):
         return Decision(True, f"The champion no longer fits: {why}.")
     offsets = backtest.sample.origin[backtest.series] - backtest.origin

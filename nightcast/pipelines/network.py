@@ -76,5 +76,5 @@ def found_periods(timesnet: Member, panel: Panel, schema: Schema) -> list[tuple[
     with torch.inference_mode():
         model(cutter_for(timesnet, panel, schema, panel.origin.min()).cut(series, panel.origin[series])[0])
         periods, weights = strongest_periods(found[0], timesnet.settings["periods"], shared=False)
-    shares = np.bincount(periods.flatten(), weights.nan_to_num().flatten()) / len(series)
-    return [(int(period), float(shares[period])) for period in np.argsort(-shares)[:5] if shares[period] > 0]
+    shares = np.bincount(periods.flatten(), weights.nan_to_num().flatten()) / len(periods)
+    return [(int(period), float(shares[period])) for period in np.argsort(-shares)[:5] if shares[period] >= 0.005]
