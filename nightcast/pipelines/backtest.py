@@ -38,6 +38,11 @@ class Backtest:
         """P weights that put errors on one scale. Where no scale is defined at all, raw errors decide."""
         return np.nan_to_num(1 / self.scale) if np.isfinite(self.scale).any() else np.ones(len(self.scale))
 
+    @property
+    def offset(self) -> np.ndarray:
+        """How many steps each point's origin lies before tonight's."""
+        return self.sample.origin[self.series] - self.origin
+
     def floored(self, forecast: np.ndarray) -> np.ndarray:
         return np.maximum(forecast, self.floor[:, None])
 

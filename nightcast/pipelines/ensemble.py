@@ -77,5 +77,7 @@ def calibrate(backtest: Backtest, forecast: np.ndarray) -> np.ndarray:
             )
             best = np.argmin(losses + 1e-9 * (1 + losses.min()) * np.abs(np.log(FACTORS)))  # in a tie, change least
             logs[band, pair] = np.log(FACTORS[best]) * len(points) / (len(points) + 30)
+    origins = len(np.unique(backtest.offset))
+    logs *= origins / (origins + 1)  # one origin may have met an unusual time, however many series it has
     centres = [steps.mean() for steps in bands]
     return np.exp(np.array([np.interp(np.arange(1, horizon + 1), centres, column) for column in logs.T]).T)

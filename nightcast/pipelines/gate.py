@@ -52,7 +52,7 @@ def judge(
         return Decision(True, "With no champion to beat, the challenger is promoted.")
     if why := unfit(champion, config, survey):
         return Decision(True, f"The champion no longer fits: {why}.")
-    offsets = backtest.sample.origin[backtest.series] - backtest.origin
+    offsets = backtest.offset
     fair = offsets <= unseen_steps(champion, config, survey)
     if not fair.any():
         return Decision(True, "No backtest origin is new to the champion, so the newer forecaster is taken.")

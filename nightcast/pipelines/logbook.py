@@ -40,7 +40,7 @@ def _log_models(tracker: Tracker, night: Night, challenger: Challenger) -> None:
         metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
         if result:
             parameters |= courses[name].parameters() | {"warm_start": name in challenger.syllabus.warm}
-            metrics["seconds"] = result.seconds
+            metrics |= {"seconds": result.seconds, "loss": result.best_loss if result.curve else None}
         tracker.log_child(
             f"{name} {night.short_origin}",
             "model",

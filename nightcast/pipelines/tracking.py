@@ -27,6 +27,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Curve = Iterable[tuple[int, float, float]]  # step, training loss, validation loss
 
+EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on chatbot traces
 # MLflow's own defaults wait for minutes on a server that is down.
 ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -93,7 +94,9 @@ class Tracker:
         self.client.log_batch(
             run_id or self.run.run_id,
             metrics=[Metric(name, float(value), now, step) for name, value, step in points if isfinite(value)],
-            params=[Param(name, redact(str(value))[:5000]) for name, value in _flat(parameters).items()],
+            params=[
+                Param(name, redact(str(value))[:5000]) for name, value in _flat(parameters).items() if value is not None
+            ],
             tags=[RunTag(name, redact(str(value))[:5000]) for name, value in tags.items()],
         )
 
@@ -102,6 +105,7 @@ class Tracker:
         tags = {"mlflow.parentRunId": self.run.run_id, "kind": kind}
         child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name).info.run_id
         self.log(run_id=child, **logged)
+        self.client.log_dict(child, logged["parameters"], "settings.json")
         self.client.set_terminated(child, "FAILED" if failed else "FINISHED")
 
     @guarded
@@ -181,7 +185,7 @@ def _experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str
 
     if not client.get_experiment_by_name(name):
         try:
-            return client.create_experiment(name, artifacts)
+            return client.create_experiment(name, artifacts, EXPERIMENT_TAGS)
         except MlflowException:
             if not client.get_experiment_by_name(name):  # else another run has just made it
                 raise

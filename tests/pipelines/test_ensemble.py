@@ -32,7 +32,7 @@ def test_calibration_widens_each_step_by_what_its_errors_call_for(challenger):
     backtest = challenger.backtest
     forecast = missing_by(backtest, np.random.default_rng(0).normal(0, 0.4 * backtest.step))
     factors = calibrate(backtest, forecast)
-    np.testing.assert_allclose(factors[2:, 0], 0.4 * np.arange(3, 8), rtol=0.15)
+    np.testing.assert_allclose(factors[2:, 0], (0.4 * np.arange(3, 8)) ** (8 / 9), rtol=0.12)  # of 8 origins
     lower, _, upper = stretch(forecast, factors[backtest.step - 1]).T
     assert np.mean((lower <= backtest.actual) & (backtest.actual <= upper)) == pytest.approx(0.8, abs=0.03)
 

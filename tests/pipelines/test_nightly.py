@@ -2,7 +2,12 @@
 
 import errno
 import json
+import os
 import shutil
+import signal
+import subprocess
+import sys
+from urllib.request import urlopen
 
 import mlflow
 import numpy as np
@@ -12,9 +17,10 @@ import pytest
 import nightcast
 from nightcast import InputError
 from nightcast.pipelines import storage
+from nightcast.pipelines.nightly import run_night
 from nightcast.pipelines.publish import latest_manifest
-from tests.clusters import free_port
-from tests.panels import END, WEEK, night_of, stores
+from tests.clusters import free_port, wait_until
+from tests.panels import END, WEEK, begin, night_of, stores
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -161,15 +167,27 @@ def test_a_full_disk_at_any_write_leaves_a_complete_latest(tmp_path, monkeypatch
     assert night_of(tmp_path, later(1)).is_latest
 
 
-def test_the_champion_is_found_and_the_forecast_published_while_mlflow_is_down(tmp_path, monkeypatch):
+def test_a_tracking_server_that_goes_down_mid_run_or_stays_down_costs_no_forecast(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
-    night_of(tmp_path, stores(), models=["theta"])
-    down = f"http://owner:hunter2@127.0.0.1:{free_port()}"
-    for may_train in (False, True):
-        night = night_of(tmp_path, later(1), may_train=may_train, models=["theta"], tracking_uri=down)
-        assert night.is_latest
-        assert "MLflow failed" in latest_manifest(tmp_path / "forecasts")["degraded"][0]
-    assert not any(b"hunter2" in path.read_bytes() for path in (tmp_path / "forecasts").rglob("*") if path.is_file())
+    port = free_port()
+    keys = {"models": ["theta"], "tracking_uri": f"http://owner:hunter2@127.0.0.1:{port}"}
+    command = [sys.executable, "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
+    env = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    with subprocess.Popen(command, cwd=tmp_path, env=env, stderr=subprocess.DEVNULL, start_new_session=True) as server:
+        try:
+            wait_until(lambda: urlopen(f"http://127.0.0.1:{port}/health").close() is None)
+            assert night_of(tmp_path, stores(), **keys).faults == []
+            night = begin(tmp_path, later(1), **keys)
+            night.say = lambda doing: doing.startswith("Backtesting") and os.killpg(server.pid, signal.SIGKILL)
+            run_night(night, may_train=True)
+        finally:
+            os.killpg(server.pid, signal.SIGKILL)
+    for each in (night, night_of(tmp_path, later(2), may_train=False, **keys)):
+        assert each.is_latest
+        assert each.champion.forecaster.label == "theta"
+        assert "MLflow failed" in each.manifest()["degraded"][0]
+    kept = [tmp_path / "mlflow.db", *(tmp_path / "forecasts").rglob("*.*")]
+    assert not any(b"hunter2" in path.read_bytes() for path in kept)
 
 
 def test_input_output_checkpoints_and_models_live_on_s3_and_no_secret_is_kept(tmp_path, s3):
