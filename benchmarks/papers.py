@@ -170,6 +170,7 @@ def parser() -> argparse.ArgumentParser:
     parser.add_argument("--horizon", type=int, default=96)
     parser.add_argument("--context", type=int, default=96)
     parser.add_argument("--seeds", type=int, default=1, help="how many trainings to average")
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--published", action="store_true", help="the paper's settings and loss")
     parser.add_argument("--set", action="append", default=[], metavar="SETTING=VALUE", help="a setting of the network")
     parser.add_argument("--loss", choices=LOSSES)
@@ -196,7 +197,7 @@ def run(options: argparse.Namespace) -> dict[str, float]:
     windows = Windows(read(options.data), options.context, options.horizon, form.calendar)
     print(f"{options.model}: {form}; {len(windows.validation)} validation and {len(windows.test)} test windows")
     results = []
-    for seed in range(options.seeds):
+    for seed in range(options.first_seed, options.first_seed + options.seeds):
         started = time.process_time()
         model = train(options.model, form, windows, seed)
         result = {"cpu_seconds": time.process_time() - started}
