@@ -25,7 +25,7 @@ from nightcast.pipelines.forecaster import Forecaster
 from nightcast.pipelines.ingest.source import open_source
 from nightcast.pipelines.ingest.stage import ingest
 from nightcast.pipelines.member import BATCH_CELLS
-from nightcast.pipelines.network import build, cutter_for, trains_in_bfloat16
+from nightcast.pipelines.network import build, cutter_for, threads_for, trains_in_bfloat16
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.predict import write_tables
 from nightcast.pipelines.sample import take_sample
@@ -64,8 +64,9 @@ def training(folder: Path) -> None:
         def work(plan: Plan) -> list[float]:
             return [_windows_per_second(worker_trainer(feed, plan), course, ready=False) for course in syllabus.courses]
 
-        inside = on_workers(work, plan, 600, str(folder / "checkpoints"))
+        (inside,) = on_workers([work], plan, 600, str(folder / "checkpoints"))
         trainer = feed.trainer()
+        torch.set_num_threads(threads_for(plan.cpus_per_worker))
         bare = [_windows_per_second(trainer, course, ready=True) for course in syllabus.courses]
     for course, ours, theirs in zip(syllabus.courses, inside, bare, strict=True):
         print(f"training {course.member.name}: {ours:,.0f} windows/s, {theirs:,.0f} bare: {ours / theirs:.0%}")

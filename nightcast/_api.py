@@ -35,9 +35,7 @@ def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
     from nightcast.pipelines.defaults import check_settings
     from nightcast.pipelines.ingest.config import DataConfig
     from nightcast.pipelines.local import fit_frame, predict_frame
-    from nightcast.pipelines.threads import wait_passively
 
-    wait_passively()
     data = {key: keys.pop(key) for key in DataConfig.model_fields if key in keys}
     config = parse_config({"data": data | {"path": ""}, "horizon": horizon, "time_budget": 60, **keys}, Path.cwd())
     check_settings(config)

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pytest
 
-from nightcast.pipelines.threads import wait_passively
 from tests.clusters import free_port, wait_until
 
 OFFLINE = {
@@ -39,7 +38,7 @@ def pytest_configure(config):
     for name in list(os.environ):
         if name.startswith(("AWS_", "MLFLOW_", "RAY_ADDRESS", "RAY_API_SERVER_", "RAY_AUTH_", "RAY_JOB_")):
             del os.environ[name]  # a developer's own cluster, bucket or tracking server
-    wait_passively()
+    os.environ["OMP_NUM_THREADS"] = "1"  # spinning threads crawl beside Ray's processes
     os.environ.update(OFFLINE, HOME=str(home), RAY_AUTH_TOKEN=secrets.token_hex(32))
 
 

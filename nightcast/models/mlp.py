@@ -20,7 +20,7 @@ class MLP(nn.Module):
         "dropout": [0.0, 0.1, 0.3],
     }
     learning_rate = 2e-3
-    bfloat16 = True
+    mixed_precision = True
     feature_steps = 1
 
     def __init__(

@@ -3,7 +3,7 @@
 A network is a torch module made as `Network(shape, **settings)`, whose settings are keyword arguments with defaults.
 `forward(context, features=None)` maps B×L×C values, and optionally B×L×K features of the same steps, to B×H×C.
 Two class attributes are optional: `search_space` lists the values that tuning tries for each setting, and
-`bfloat16 = True` says that training in mixed precision pays on a CPU that has the instructions.
+`mixed_precision = True` says that training in mixed precision pays on a CPU that has the instructions.
 """
 
 from dataclasses import dataclass

@@ -28,7 +28,7 @@ class TimesNet(nn.Module):
     """
 
     learning_rate = 6e-3
-    bfloat16 = True  # type: ignore[assignment]
+    mixed_precision = True
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [8, 16, 32],
         "hidden": [8, 16, 32],

@@ -32,7 +32,7 @@ class TwinFormer(nn.Module):
     """The published form has `standardised`, `positions` and `per_channel` off, and leaves scaling to the data set."""
 
     learning_rate = 5e-3
-    bfloat16 = True  # type: ignore[assignment]
+    mixed_precision = True
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [16, 32, 64],
         "patch": [None, 6, 12, 24, 64],

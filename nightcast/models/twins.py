@@ -22,7 +22,7 @@ class TwinS(nn.Module):
     """The first layer's `patch` is about √L unless given; each later layer's is `patch_growth` times the last."""
 
     learning_rate = 2e-3
-    bfloat16 = True  # type: ignore[assignment]
+    mixed_precision = True
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [4, 8, 16],
         "layers": [1, 2],

@@ -19,7 +19,7 @@ from nightcast.models.wrapper import Windows, quantile_loss
 from nightcast.pipelines.defaults import Course
 from nightcast.pipelines.member import Member, Weights
 from nightcast.pipelines.metrics import error_scale
-from nightcast.pipelines.network import build, cutter_for, trains_in_bfloat16, weights_of
+from nightcast.pipelines.network import build, cutter_for, sparing_threads, trains_in_bfloat16, weights_of
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.results import Result
 from nightcast.pipelines.schema import Schema
@@ -130,9 +130,10 @@ class Trainer:
         torch.manual_seed(self.seed + self.rank)
         model = build(member, self.schema).to(self.device)
         recipe = replace(recipe, bfloat16=trains_in_bfloat16(model))
-        rounds = fit(
-            model, partial(quantile_loss, levels=model.quantiles.levels), batches, validation, recipe, on_round
-        )
+        with sparing_threads():
+            rounds = fit(
+                model, partial(quantile_loss, levels=model.quantiles.levels), batches, validation, recipe, on_round
+            )
         return weights_of(model), rounds
 
 

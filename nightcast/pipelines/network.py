@@ -1,6 +1,8 @@
 """A member as a torch module: building it, storing its weights, and running it."""
 
+import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -39,8 +41,24 @@ def build(member: Member, schema: Schema) -> Wrapper:
     return model
 
 
+def threads_for(cpus: int) -> int:
+    """Half. Torch's threads spin while they wait, so one that has to share its core makes a step 40 times slower."""
+    return max(1, cpus // 2)
+
+
+@contextmanager
+def sparing_threads() -> Iterator[None]:
+    """For work in the caller's own process, where Ray has not set the threads."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(min(before, threads_for(os.cpu_count() or 1)))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def trains_in_bfloat16(model: Wrapper) -> bool:
-    return getattr(model.network, "bfloat16", False) is True
+    return getattr(model.network, "mixed_precision", False)
 
 
 def weights_of(model: nn.Module) -> Weights:
@@ -60,7 +78,7 @@ def forecast_batches(
         cutter_for(member, panel, schema, min(origins.min() for _, origins in batches)),
     )
     for series, origins in batches:
-        with torch.inference_mode():
+        with torch.inference_mode(), sparing_threads():
             windows, mean, deviation = cutter.cut(series, origins)
             quantiles = torch.addcmul(
                 mean[..., None], rearrange(model(windows), "b c q h -> b h c q").double(), deviation[..., None]
@@ -73,7 +91,7 @@ def found_periods(timesnet: Member, panel: Panel, schema: Schema) -> list[tuple[
     model, series = build(timesnet, schema).eval(), np.arange(min(len(panel), 64))
     block, found = model.get_submodule("network.blocks.0"), []
     block.register_forward_pre_hook(lambda _, inputs: found.append(inputs[0]))
-    with torch.inference_mode():
+    with torch.inference_mode(), sparing_threads():
         model(cutter_for(timesnet, panel, schema, panel.origin.min()).cut(series, panel.origin[series])[0])
         periods, weights = strongest_periods(found[0], timesnet.settings["periods"], shared=False)
     shares = np.bincount(periods.flatten(), weights.nan_to_num().flatten()) / len(periods)

@@ -10,7 +10,6 @@ from nightcast.pipelines.cluster import lasting_folder
 from nightcast.pipelines.config import Config
 from nightcast.pipelines.defaults import check_settings
 from nightcast.pipelines.ingest.source import open_source
-from nightcast.pipelines.threads import wait_passively
 
 if TYPE_CHECKING:
     from nightcast.pipelines.night import Night
@@ -20,7 +19,6 @@ SQLITE = "sqlite:///"
 
 def begin_night(config: Config, as_of: str | None, say: Callable[[str], None]) -> "Night":
     started = time.monotonic()
-    wait_passively()
     source = open_source(config)
     check_settings(config)
 

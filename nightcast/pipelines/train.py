@@ -4,8 +4,8 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from threading import Thread
@@ -23,13 +23,15 @@ from ray.train.v2.api.config import CheckpointConfig, FailureConfig, RunConfig, 
 from nightcast.models.training import mean_over_workers
 from nightcast.pipelines import storage
 from nightcast.pipelines.cluster import Plan
+from nightcast.pipelines.defaults import Course
 from nightcast.pipelines.fitting import Trainer
+from nightcast.pipelines.network import threads_for
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.results import Result, load_results, save_results
 from nightcast.pipelines.syllabus import Syllabus
-from nightcast.pipelines.threads import wait_passively
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
+LANE_SECONDS = 60  # less does not repay the start of a second Train run
 GRACE_SECONDS = 1200  # for an autoscaler to bring machines up; Ray Train counts each minute's wait as a failure
 
 
@@ -61,13 +63,36 @@ class Feed:
 
 
 def train(dataset: Dataset, syllabus: Syllabus, plan: Plan, seconds: float, folder: str) -> dict[str, Result]:
-    """Fit every network in one Train run, which is slow to start. `folder` holds checkpoints meanwhile."""
-    work = partial(_fit_all, Feed.of(dataset, syllabus), seconds, time.time() + seconds)
-    return on_workers(work, plan, seconds, folder)
+    """Fit every network, in as few Train runs as keep the CPUs busy. `folder` holds checkpoints meanwhile."""
+    feed, lanes = Feed.of(dataset, syllabus), _lanes(syllabus.courses, plan, seconds)
+    plan = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(lanes))
+    works = [partial(_fit_all, feed, names, seconds, time.time() + seconds) for names in lanes]
+    return {name: result for results in on_workers(works, plan, seconds, folder) for name, result in results.items()}
 
 
-def on_workers(work: Callable[[Plan], Any], plan: Plan, seconds: float, folder: str) -> Any:
-    """What `work` returns on the first of the plan's workers. Lost workers are replaced, or done without."""
+def _lanes(courses: Sequence[Course], plan: Plan, seconds: float) -> list[list[str]]:
+    """Two sets of networks of about equal shares, if a lone CPU worker has the time: a second thread adds a fifth to
+    the speed of networks this small, and a second process doubles it."""
+    split = plan.workers == 1 and not plan.use_gpu and plan.cpus_per_worker > 1 and seconds >= LANE_SECONDS
+    lanes: list[list[Course]] = [[] for _ in range(min(len(courses), 2 if split else 1))]
+    for course in sorted(courses, key=lambda course: -course.share):
+        min(lanes, key=lambda lane: sum(each.share for each in lane)).append(course)
+    return [[course.member.name for course in lane] for lane in lanes]
+
+
+def on_workers(works: Sequence[Callable[[Plan], Any]], plan: Plan, seconds: float, folder: str) -> list[Any]:
+    """Give each work the plan's workers, all at once, and return what it returns on the first of them."""
+    outcomes = [_start(work, plan, storage.join(folder, str(number))) for number, work in enumerate(works)]
+    try:
+        if wait(outcomes, 2 * seconds + GRACE_SECONDS).not_done:
+            raise TimeoutError(f"the cluster did not give training its workers ({plan}) in time")
+        return [outcome.result().return_value for outcome in outcomes]
+    finally:
+        storage.remove(folder)
+
+
+def _start(work: Callable[[Plan], Any], plan: Plan, folder: str) -> Future[Any]:
+    """One Train run. Lost workers are replaced, or done without."""
     os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
     filesystem, path = storage.locate(folder)
     trainer = ray.train.torch.TorchTrainer(
@@ -80,7 +105,6 @@ def on_workers(work: Callable[[Plan], Any], plan: Plan, seconds: float, folder: 
         ),
         run_config=RunConfig(
             name="train",
-            worker_runtime_env={"env_vars": wait_passively()},
             storage_path=path,
             storage_filesystem=filesystem,
             failure_config=FailureConfig(max_failures=3, controller_failure_limit=GRACE_SECONDS // 60),
@@ -97,21 +121,16 @@ def on_workers(work: Callable[[Plan], Any], plan: Plan, seconds: float, folder: 
             outcome.set_exception(error)
 
     Thread(target=fit, daemon=True).start()
-    try:
-        return outcome.result(2 * seconds + GRACE_SECONDS).return_value
-    except TimeoutError:
-        raise TimeoutError(f"the cluster did not give training its workers ({plan}) in time") from None
-    finally:
-        storage.remove(folder)
+    return outcome
 
 
 def worker_trainer(feed: Feed, plan: Plan) -> Trainer:
-    torch.set_num_threads(plan.cpus_per_worker)
+    torch.set_num_threads(threads_for(plan.cpus_per_worker))
     context = ray.train.get_context()
     return feed.trainer(context.get_world_rank(), context.get_world_size(), ray.train.torch.get_device())
 
 
-def _fit_all(feed: Feed, planned: float, deadline: float, plan: Plan) -> dict[str, Result]:
+def _fit_all(feed: Feed, names: list[str], planned: float, deadline: float, plan: Plan) -> dict[str, Result]:
     trainer, results = worker_trainer(feed, plan), {}
     if checkpoint := ray.train.get_checkpoint():
         with checkpoint.as_directory() as folder:
@@ -130,7 +149,8 @@ def _fit_all(feed: Feed, planned: float, deadline: float, plan: Plan) -> dict[st
 
     # Waiting for machines may have used up the time; a late forecast is better than an untrained one.
     seconds = mean_over_workers(max(deadline - time.time(), planned / 4), trainer.device)
-    trainer.fit_all(ray.get(feed.syllabus).courses, seconds, results, save)
+    courses = [course for course in ray.get(feed.syllabus).courses if course.member.name in names]
+    trainer.fit_all(courses, seconds, results, save)
     return results
 
 

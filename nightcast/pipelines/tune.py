@@ -191,7 +191,7 @@ def _trial(feed: Feed, name: str, seconds: float, plan: Plan, folder: str, setti
             feed.trainer(device=torch.device("cuda" if plan.use_gpu else "cpu")).learn(course, seconds, report)
         else:
             work = partial(_learn_together, feed, course, seconds)
-            for round_ in on_workers(work, plan, seconds, storage.join(folder, uuid.uuid4().hex)):
+            for round_ in on_workers([work], plan, seconds, storage.join(folder, uuid.uuid4().hex))[0]:
                 report(round_)
     except (ArithmeticError, ValueError):  # diverged, or settings that do not go together
         ray.tune.report({"round": len(losses) + 1, "loss": FAILED})
