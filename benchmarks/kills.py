@@ -3,6 +3,7 @@
 import argparse
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +36,10 @@ def main() -> None:
         keys = {"horizon": HORIZON, "models": ["linear", "theta"], "settings": {"linear": {"steps": 100}}}
         config = write_config(Path(name), data=data, **keys)
         seconds = nightcast("run", config).seconds
-        # Closer together towards the end, where the writing is.
-        for moment in seconds * (np.arange(1, kills + 1) / kills) ** 0.5:
-            before = whole_latest(config)
+        killed = 0
+        while killed < kills:
+            moment = seconds * ((killed + 1) / (kills + 0.5)) ** 0.7  # closer together towards the end, where it writes
+            before, began = whole_latest(config), time.monotonic()
             with subprocess.Popen([*NIGHTCAST, "run", config], stdout=subprocess.PIPE, text=True) as driver:
                 try:
                     driver.wait(moment)
@@ -46,8 +48,14 @@ def main() -> None:
                 said = [line for line in driver.communicate()[0].splitlines() if " s  " in line] or [""]
             if driver.returncode > 0:
                 raise SystemExit("the run after a kill failed")
-            fate, which = "killed" if driver.returncode else "ended", "old" if whole_latest(config) == before else "new"
-            print(f"{fate} by {moment:4.1f} s, latest is the {which} run; last said: {said[-1][9:50]}", flush=True)
+            which = "old" if whole_latest(config) == before else "new"
+            if driver.returncode == 0:  # too late: runs are quicker than was thought
+                seconds = time.monotonic() - began - 0.5
+                continue
+            killed += 1
+            print(
+                f"kill {killed} at {moment:4.1f} s: latest is the {which} run; last said: {said[-1][9:50]}", flush=True
+            )
         nightcast("run", config)
         whole_latest(config)
         runs = list(Path(name, "forecasts", "runs").iterdir())

@@ -147,7 +147,7 @@ def train(name: str, form: Form, windows: Windows, seed: int) -> nn.Module:
     model = network(windows.shape, **form.settings)
     model = MinMaxScaled(model, windows.low, windows.high) if form.min_max else model
     rate = form.learning_rate or getattr(network, "learning_rate", 1e-3)
-    recipe = Recipe(form.steps, rate, bfloat16=network.bfloat16 is True)
+    recipe = Recipe(form.steps, rate, bfloat16=getattr(network, "mixed_precision", False))
     stopping = windows.batches(windows.validation[:: max(1, len(windows.validation) // STOPPING_WINDOWS) | 1])
 
     def loss(model: nn.Module, batch: Batch) -> Tensor:

@@ -18,7 +18,7 @@ from command import Cost, manifest, measure, nightcast, write_config
 from stages import panel_keys
 
 from nightcast.pipelines.config import load_config
-from nightcast.pipelines.forecaster import Forecaster
+from nightcast.pipelines.forecasting.forecaster import Forecaster
 
 TRAINING_STEPS = 30
 BARE_RAY = """

@@ -175,7 +175,7 @@ def report_scaling(table: pd.DataFrame, steps: int, repeats: int) -> None:
         cells = []
         for name in PUBLISHED:
             model = train(name, Form(steps=max(1, steps // factor) if name == "timesnet" else 1), windows, seed=0)
-            step = training_step(model, windows, bfloat16=model.bfloat16 is True)
+            step = training_step(model, windows, bfloat16=getattr(model, "mixed_precision", False))
             taken = milliseconds({"train": step, "predict": prediction(model, spread_batch(windows, BATCH))}, repeats)
             cells.append(f"{name} {taken['train']:6.1f} / {taken['predict']:5.1f}")
         print(f"  context {factor * LENGTH:4}  ", "   ".join(cells), flush=True)

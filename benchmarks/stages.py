@@ -19,18 +19,18 @@ from nightcast.models.wrapper import quantile_loss
 from nightcast.pipelines.cluster import Plan, plan_workers
 from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.config import Config, parse_config
-from nightcast.pipelines.defaults import Course
-from nightcast.pipelines.fitting import Trainer
-from nightcast.pipelines.forecaster import Forecaster
+from nightcast.pipelines.forecasting.forecaster import Forecaster
+from nightcast.pipelines.forecasting.member import BATCH_CELLS
+from nightcast.pipelines.forecasting.network import build, cutter_for, threads_for, trains_in_bfloat16
+from nightcast.pipelines.forecasting.predict import write_tables
 from nightcast.pipelines.ingest.source import open_source
 from nightcast.pipelines.ingest.stage import ingest
-from nightcast.pipelines.member import BATCH_CELLS
-from nightcast.pipelines.network import build, cutter_for, threads_for, trains_in_bfloat16
 from nightcast.pipelines.panel import Panel
-from nightcast.pipelines.predict import write_tables
 from nightcast.pipelines.sample import take_sample
-from nightcast.pipelines.syllabus import plan_syllabus
-from nightcast.pipelines.train import Feed, on_workers, worker_trainer
+from nightcast.pipelines.training.defaults import Course
+from nightcast.pipelines.training.fitting import Trainer
+from nightcast.pipelines.training.syllabus import plan_syllabus
+from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
 
 REPEATS = 3
 

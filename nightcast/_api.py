@@ -15,7 +15,7 @@ class Forecaster:
     """A trained forecaster, as `load_forecaster` returns it."""
 
     def __init__(self, folder: str | Path) -> None:
-        from nightcast.pipelines import forecaster
+        from nightcast.pipelines.forecasting import forecaster
 
         self._stored = forecaster.Forecaster.load(folder)
 
@@ -32,9 +32,9 @@ def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
     `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
     """
     from nightcast.pipelines.config import parse_config
-    from nightcast.pipelines.defaults import check_settings
     from nightcast.pipelines.ingest.config import DataConfig
     from nightcast.pipelines.local import fit_frame, predict_frame
+    from nightcast.pipelines.training.defaults import check_settings
 
     data = {key: keys.pop(key) for key in DataConfig.model_fields if key in keys}
     config = parse_config({"data": data | {"path": ""}, "horizon": horizon, "time_budget": 60, **keys}, Path.cwd())

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from nightcast.pipelines.forecaster import Forecaster
+    from nightcast.pipelines.forecasting.forecaster import Forecaster
     from nightcast.pipelines.night import Night
-    from nightcast.pipelines.searches import Search
+    from nightcast.pipelines.training.searches import Search
 
 
 def progress() -> Callable[[str], None]:
@@ -71,7 +71,7 @@ def _leaderboard(forecaster: Forecaster) -> None:
 
 def _close(night: Night, notes: list[str], places: dict[str, str]) -> None:
     from nightcast.pipelines.storage import redact
-    from nightcast.pipelines.tracking import ui_hint
+    from nightcast.pipelines.tracking.tracker import ui_hint
 
     for note in notes:
         print(f"Note: {note}")

@@ -2,15 +2,15 @@
 
 import pandas as pd
 
-from nightcast.pipelines.challenger import Challenger, select
 from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.forecaster import Forecaster
+from nightcast.pipelines.forecasting.forecaster import Forecaster
+from nightcast.pipelines.forecasting.tables import forecast_table, series_table, verify
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.results import Result
 from nightcast.pipelines.sample import sample_of
-from nightcast.pipelines.syllabus import plan_syllabus
-from nightcast.pipelines.tables import forecast_table, series_table, verify
+from nightcast.pipelines.selection.challenger import Challenger, select
+from nightcast.pipelines.training.results import Result
+from nightcast.pipelines.training.syllabus import plan_syllabus
 
 TRAINING_SHARE = 0.9  # of the time budget
 
@@ -20,7 +20,7 @@ def fit_frame(frame: pd.DataFrame, config: Config, champion: Forecaster | None =
     syllabus = plan_syllabus(config, survey, sample_of(panel, config, len(panel)), champion=champion)
     results: dict[str, Result] = {}
     if syllabus.courses:
-        from nightcast.pipelines.fitting import Trainer  # torch is slow to import and often not needed
+        from nightcast.pipelines.training.fitting import Trainer  # torch is slow to import and often not needed
 
         trainer = Trainer([lambda: panel], syllabus.sample, syllabus.schema, syllabus.offsets, config.seed)
         trainer.fit_all(syllabus.courses, TRAINING_SHARE * config.time_budget * syllabus.effort, results, lambda: None)

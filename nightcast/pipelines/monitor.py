@@ -12,11 +12,11 @@ import ray
 
 from nightcast.pipelines import storage
 from nightcast.pipelines.config import Config
+from nightcast.pipelines.forecasting.tables import quantile_column
 from nightcast.pipelines.ingest.survey import Survey
 from nightcast.pipelines.metrics import error_scale
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.publish import manifests, run_folder
-from nightcast.pipelines.tables import quantile_column
 
 MOST_ROWS = 50_000_000  # of earlier forecasts to search
 SMALL_ROWS = 200_000  # fewer are read at once, as a task costs more

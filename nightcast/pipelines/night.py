@@ -8,21 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nightcast import __version__
-from nightcast.pipelines.challenger import Challenger
-from nightcast.pipelines.champion import Champion
 from nightcast.pipelines.config import Config
-from nightcast.pipelines.forecaster import FORECASTER
-from nightcast.pipelines.gate import Decision
+from nightcast.pipelines.forecasting.forecaster import FORECASTER
+from nightcast.pipelines.forecasting.member import BASELINE
+from nightcast.pipelines.forecasting.predict import Written
 from nightcast.pipelines.ingest.source import Source
 from nightcast.pipelines.ingest.survey import Survey
-from nightcast.pipelines.member import BASELINE
 from nightcast.pipelines.metrics import METRICS, plain
 from nightcast.pipelines.monitor import Live
 from nightcast.pipelines.panel import Panel
-from nightcast.pipelines.predict import Written
 from nightcast.pipelines.publish import FORMAT_VERSION, new_run_id, run_folder
 from nightcast.pipelines.report.examples import Example
+from nightcast.pipelines.selection.challenger import Challenger
+from nightcast.pipelines.selection.gate import Decision
 from nightcast.pipelines.storage import redact
+from nightcast.pipelines.tracking.champion import Champion
 
 Say = Callable[[str], None]
 

@@ -7,22 +7,22 @@ from dataclasses import replace
 from ray.data import Dataset
 
 from nightcast.pipelines import storage
-from nightcast.pipelines.backtest_runner import forecast_on_ray
-from nightcast.pipelines.champion import Champion, crown, find_champion, register
 from nightcast.pipelines.cluster import connect
-from nightcast.pipelines.gate import judge
+from nightcast.pipelines.forecasting.predict import write_tables
 from nightcast.pipelines.ingest.stage import ingest
-from nightcast.pipelines.logbook import log_night
 from nightcast.pipelines.monitor import monitor
 from nightcast.pipelines.night import Night
 from nightcast.pipelines.policy import check_freshness, require_champion, why_train
-from nightcast.pipelines.predict import write_tables
 from nightcast.pipelines.publish import open_run, prune, publish
 from nightcast.pipelines.report.examples import choose_examples
 from nightcast.pipelines.report.page import render_report
 from nightcast.pipelines.retrain import train_challenger
 from nightcast.pipelines.sample import take_sample
-from nightcast.pipelines.tracking import Tracker, track
+from nightcast.pipelines.selection.backtest_runner import forecast_on_ray
+from nightcast.pipelines.selection.gate import judge
+from nightcast.pipelines.tracking.champion import Champion, crown, find_champion, register
+from nightcast.pipelines.tracking.logbook import log_night
+from nightcast.pipelines.tracking.tracker import Tracker, track
 
 
 def run_night(night: Night, *, may_train: bool) -> None:

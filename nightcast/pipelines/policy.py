@@ -5,9 +5,9 @@ from datetime import timedelta
 import pandas as pd
 
 from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.gate import unfit
 from nightcast.pipelines.night import Night
 from nightcast.pipelines.publish import latest_manifest
+from nightcast.pipelines.selection.gate import unfit
 
 
 def check_freshness(night: Night) -> None:

@@ -4,17 +4,17 @@ import ray
 from ray.data import Dataset
 
 from nightcast.pipelines import storage
-from nightcast.pipelines.backtest_runner import forecast_on_ray
-from nightcast.pipelines.challenger import Challenger, select
 from nightcast.pipelines.cluster import plan_workers
 from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.gate import unfit
 from nightcast.pipelines.night import Night
 from nightcast.pipelines.policy import has_passed
-from nightcast.pipelines.results import Result
-from nightcast.pipelines.searches import latest_search
-from nightcast.pipelines.syllabus import Settings, Syllabus, plan_syllabus
-from nightcast.pipelines.tracking import Tracker
+from nightcast.pipelines.selection.backtest_runner import forecast_on_ray
+from nightcast.pipelines.selection.challenger import Challenger, select
+from nightcast.pipelines.selection.gate import unfit
+from nightcast.pipelines.tracking.tracker import Tracker
+from nightcast.pipelines.training.results import Result
+from nightcast.pipelines.training.searches import latest_search
+from nightcast.pipelines.training.syllabus import Settings, Syllabus, plan_syllabus
 
 AFTERWARDS = 12  # seconds that the backtest, tracking and publishing take on any panel
 POINT_SECONDS = 1e-5  # of one CPU, to forecast one step of one target
@@ -40,7 +40,7 @@ def train_challenger(night: Night, tracker: Tracker, blocks: Dataset) -> Challen
 def _tuned(night: Night, tracker: Tracker, blocks: Dataset) -> Settings:
     search, every = latest_search(night.config, night.survey), night.config.tune.every
     if every is not None and (search is None or has_passed(night, search.origin_step, every)):
-        from nightcast.pipelines.tune import tune  # slow to import
+        from nightcast.pipelines.training.tune import tune  # slow to import
 
         try:
             search = tune(night, tracker, blocks)
@@ -52,7 +52,7 @@ def _tuned(night: Night, tracker: Tracker, blocks: Dataset) -> Settings:
 
 
 def _train(night: Night, blocks: Dataset, syllabus: Syllabus) -> dict[str, Result]:
-    from nightcast.pipelines.train import train  # slow to import
+    from nightcast.pipelines.training.train import train  # slow to import
 
     config, plan = night.config, plan_workers(night.config)
     points = night.survey.series * len(config.data.targets) * config.horizon

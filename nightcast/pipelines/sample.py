@@ -6,8 +6,8 @@ import ray
 from ray.data import Dataset
 
 from nightcast.pipelines.config import Config
-from nightcast.pipelines.defaults import BACKTEST_POINTS
 from nightcast.pipelines.panel import Panel
+from nightcast.pipelines.training.defaults import BACKTEST_POINTS
 
 MOST_SERIES = 5_000
 MOST_CELLS = 6_000_000

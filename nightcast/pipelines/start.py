@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from nightcast.pipelines import storage
 from nightcast.pipelines.cluster import lasting_folder
 from nightcast.pipelines.config import Config
-from nightcast.pipelines.defaults import check_settings
 from nightcast.pipelines.ingest.source import open_source
+from nightcast.pipelines.training.defaults import check_settings
 
 if TYPE_CHECKING:
     from nightcast.pipelines.night import Night

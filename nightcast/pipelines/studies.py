@@ -4,18 +4,18 @@ import pandas as pd
 import pyarrow as pa
 
 from nightcast.pipelines import storage
-from nightcast.pipelines.backtest import Backtest
-from nightcast.pipelines.logbook import log_run
+from nightcast.pipelines.forecasting.tables import point_columns, quantile_columns
 from nightcast.pipelines.metrics import scores
 from nightcast.pipelines.night import Night
 from nightcast.pipelines.nightly import read_panel, session
 from nightcast.pipelines.retrain import train_challenger
-from nightcast.pipelines.searches import Search
-from nightcast.pipelines.tables import point_columns, quantile_columns
+from nightcast.pipelines.selection.backtest import Backtest
+from nightcast.pipelines.tracking.logbook import log_run
+from nightcast.pipelines.training.searches import Search
 
 
 def run_search(night: Night) -> Search:
-    from nightcast.pipelines.tune import tune  # slow to import
+    from nightcast.pipelines.training.tune import tune  # slow to import
 
     with session(night, "tune") as tracker:
         search = tune(night, tracker, read_panel(night))

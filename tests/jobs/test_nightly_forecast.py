@@ -34,17 +34,19 @@ def test_two_nodes_each_train_and_losing_one_still_ends_in_a_whole_table(tmp_pat
     assert nightcast.read_latest(tmp_path / "forecasts")["model"].tolist() == [SCRIPTED] * 42
 
 
-def test_a_node_lost_during_prediction_is_replaced_and_the_table_is_whole(tmp_path):
+def test_a_gpu_node_trains_and_losing_it_during_prediction_still_ends_in_a_whole_table(tmp_path):
     settings = {SCRIPTED: {"folder": str(tmp_path)}}
     config, log = write_project(tmp_path, stores(), models=[SCRIPTED], settings=settings), tmp_path / "job.log"
     (tmp_path / "hold").touch()
-    with start_cluster({"CPU": 0}, {"CPU": 1, "spare": 1}) as cluster:
+    with start_cluster({"CPU": 0}, {"CPU": 1, "GPU": 1, "spare": 1}) as cluster:
         job = submit(cluster, log, config)
         wait_until(lambda: (tmp_path / "holding").exists() or job.poll() is not None)
         assert "Forecasting 6 series" in wait_until(lambda: "Forecasting" in (text := log.read_text()) and text, 30)
         cluster.kill_node(1)
         cluster.add_node({"CPU": 1})
         assert job.wait(400) == 0, log.read_text()
+    assert "on 1 GPU for" in log.read_text()
+    assert "degraded" not in log.read_text()
     forecast = nightcast.read_latest(tmp_path / "forecasts")
     assert len(forecast) == len(forecast.drop_duplicates(["store", "step"])) == 42
 

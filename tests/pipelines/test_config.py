@@ -4,7 +4,7 @@ import pytest
 
 from nightcast import InputError
 from nightcast.pipelines.config import load_config
-from nightcast.pipelines.defaults import check_settings
+from nightcast.pipelines.training.defaults import check_settings
 
 LEAST = "data: {path: in/, time: day, targets: y}\nhorizon: 3\n"
 

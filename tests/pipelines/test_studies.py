@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.config import load_config
-from nightcast.pipelines.searches import latest_search
 from nightcast.pipelines.start import begin_night
 from nightcast.pipelines.studies import run_backtest_study, run_search
+from nightcast.pipelines.training.searches import latest_search
 from tests.panels import begin, night_of, stores
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")

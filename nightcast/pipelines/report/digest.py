@@ -1,8 +1,8 @@
 """The night in a few sentences, for the top of the report and the console."""
 
-from nightcast.pipelines.forecaster import FORECASTER, Forecaster
+from nightcast.pipelines.forecasting.forecaster import FORECASTER, Forecaster
+from nightcast.pipelines.forecasting.member import BASELINE
 from nightcast.pipelines.ingest.survey import REPAIRS
-from nightcast.pipelines.member import BASELINE
 from nightcast.pipelines.night import Night
 
 ROUTINE = ("observed",)  # counted beside the repairs, though nothing was mended

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nightcast.pipelines.backtest import Backtest
-from nightcast.pipelines.forecaster import FORECASTER
+from nightcast.pipelines.forecasting.forecaster import FORECASTER
 from nightcast.pipelines.monitor import Live
 from nightcast.pipelines.panel import Panel
+from nightcast.pipelines.selection.backtest import Backtest
 
 EACH = 3
 

@@ -5,13 +5,13 @@ from importlib.resources import files
 import jinja2
 import numpy as np
 
-from nightcast.pipelines.forecaster import FORECASTER, Scorecard
+from nightcast.pipelines.forecasting.forecaster import FORECASTER, Scorecard
 from nightcast.pipelines.night import Night
 from nightcast.pipelines.publish import manifests
 from nightcast.pipelines.report import charts, digest
 from nightcast.pipelines.report.charts import Chart, chart
 from nightcast.pipelines.report.examples import Example
-from nightcast.pipelines.tracking import ui_hint
+from nightcast.pipelines.tracking.tracker import ui_hint
 
 MOST_NIGHTS = 30
 MOST_OUTLIERS = 15

@@ -1,0 +1,1 @@
+"""A forecaster, its members, and the tables that it writes."""

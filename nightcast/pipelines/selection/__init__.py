@@ -1,0 +1,1 @@
+"""Backtesting the members, weighing them, and judging the result against the champion."""

@@ -1,0 +1,219 @@
+"""MLflow runs. A tracking server that fails is reported and then left alone: it must not cost the forecast."""
+
+import json
+import logging
+import os
+import shlex
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import wraps
+from math import isfinite
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+from filelock import FileLock
+
+from nightcast import __version__
+from nightcast.pipelines.config import Config
+from nightcast.pipelines.storage import redact
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Curve = Iterable[tuple[int, float, float]]  # step, training loss, validation loss
+
+EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on chatbot traces
+# MLflow's own defaults wait for minutes on a server that is down.
+ENVIRONMENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
+
+
+def guarded(method: Callable[Concatenate["Tracker", P], T]) -> Callable[Concatenate["Tracker", P], T | None]:
+    """None, with the cause in `Tracker.failure`, if MLflow fails or has failed."""
+
+    @wraps(method)
+    def call(tracker: "Tracker", /, *args: P.args, **kwargs: P.kwargs) -> T | None:
+        if tracker.failure:
+            return None
+        try:
+            return method(tracker, *args, **kwargs)
+        except Exception as error:
+            tracker.failure = redact(f"{type(error).__name__}: {error}").splitlines()[0][:300]
+            return None
+
+    return call
+
+
+class Tracker:
+    """One parent run. It opens in the background, since importing MLflow takes as long as starting Ray."""
+
+    def __init__(self, config: Config, kind: str) -> None:
+        self.config = config
+        self.failure: str | None = None
+        self._opening: Future[tuple[MlflowClient, Any]] = ThreadPoolExecutor(1).submit(_open, config, kind)
+
+    @property
+    def client(self) -> "MlflowClient":
+        return self._opening.result()[0]
+
+    @property
+    def run(self) -> Any:
+        return self._opening.result()[1].info
+
+    @guarded
+    def run_id(self) -> str:
+        return self.run.run_id
+
+    @guarded
+    def log(
+        self,
+        *,
+        parameters: Mapping[str, Any] = {},
+        metrics: Mapping[str, float | None] = {},
+        tags: Mapping[str, Any] = {},
+        curve: Curve = (),
+        run_id: str | None = None,
+    ) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        now = int(time.time() * 1000)
+        points = [(name, value, 0) for name, value in metrics.items() if value is not None]
+        for step, training, validation in curve:
+            points += [("training_loss", training, step), ("validation_loss", validation, step)]
+        self.client.log_batch(
+            run_id or self.run.run_id,
+            metrics=[Metric(name, float(value), now, step) for name, value, step in points if isfinite(value)],
+            params=[
+                Param(name, redact(str(value))[:5000]) for name, value in _flat(parameters).items() if value is not None
+            ],
+            tags=[RunTag(name, redact(str(value))[:5000]) for name, value in tags.items()],
+        )
+
+    @guarded
+    def log_child(self, name: str, kind: str, *, failed: bool = False, **logged: Any) -> None:
+        tags = {"mlflow.parentRunId": self.run.run_id, "kind": kind}
+        child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name).info.run_id
+        self.log(run_id=child, **logged)
+        self.client.log_dict(child, logged["parameters"], "settings.json")
+        self.client.set_terminated(child, "FAILED" if failed else "FINISHED")
+
+    @guarded
+    def log_input(self, fingerprint: str) -> None:
+        from mlflow.entities import Dataset, DatasetInput
+
+        path = redact(self.config.data.path)
+        kind = path.partition("://")[0] if "://" in path else "local"
+        dataset = Dataset(self.config.name, fingerprint[:32], kind, json.dumps({"uri": path}))
+        self.client.log_inputs(self.run.run_id, [DatasetInput(dataset, [])])
+
+    @guarded
+    def log_text(self, name: str, text: str) -> None:
+        self.client.log_text(self.run.run_id, text, name)
+
+    @guarded
+    def close(self, status: str) -> None:
+        self.client.set_terminated(self.run.run_id, status)
+
+
+@contextmanager
+def track(config: Config, kind: str) -> Iterator[Tracker]:
+    tracker = Tracker(config, kind)
+    try:
+        yield tracker
+    except BaseException as error:
+        tracker.log(tags={"mlflow.runName": f"{kind} that failed", "outcome": "failed", "error": error})
+        tracker.close("FAILED" if isinstance(error, Exception) else "KILLED")
+        raise
+    tracker.close("FINISHED")
+
+
+def open_client(config: Config) -> "tuple[MlflowClient, str]":
+    """A client, and the id of the config's experiment."""
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    from mlflow import MlflowClient
+
+    for name in ("mlflow", "alembic", "urllib3"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    uri = str(config.tracking_uri)
+    if not uri.startswith("sqlite:///"):
+        client = MlflowClient(uri, uri)
+        return client, _experiment(client, config.name, None)
+    database = Path(uri.removeprefix("sqlite:///"))
+    database.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(database.with_name(f".{database.name}.lock")):
+        if not database.exists():
+            _create_database(database)
+        client = MlflowClient(uri, uri)
+        return client, _experiment(client, config.name, (database.parent / "mlruns" / config.name).as_uri())
+
+
+def ui_hint(config: Config) -> str:
+    """The address of MLflow's UI, or the command that opens it."""
+    uri = redact(str(config.tracking_uri))
+    return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
+
+
+def _create_database(database: Path) -> None:
+    """Beside its place and then moved there: a run killed half way through MLflow's migrations leaves one for good."""
+    from mlflow.store.db.utils import _initialize_tables
+    from sqlalchemy import create_engine
+
+    unfinished = database.with_name(f".{database.name}.new")
+    for leftover in database.parent.glob(".*.new*"):
+        if leftover.name.startswith(unfinished.name):
+            leftover.unlink()
+    engine = create_engine(f"sqlite:///{unfinished}")
+    _initialize_tables(engine)
+    engine.dispose()
+    unfinished.replace(database)
+
+
+def _experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str:
+    from mlflow.exceptions import MlflowException
+
+    if not client.get_experiment_by_name(name):
+        try:
+            return client.create_experiment(name, artifacts, EXPERIMENT_TAGS)
+        except MlflowException:
+            if not client.get_experiment_by_name(name):  # else another run has just made it
+                raise
+    return client.get_experiment_by_name(name).experiment_id  # type: ignore[union-attr]
+
+
+def _open(config: Config, kind: str) -> "tuple[MlflowClient, Any]":
+    client, experiment = open_client(config)
+    tags = {"kind": kind, "mlflow.source.name": f"nightcast {__version__}", "mlflow.source.type": "JOB"}
+    if commit := _commit():
+        tags["mlflow.source.git.commit"] = commit
+    return client, client.create_run(experiment, tags=tags, run_name=kind)
+
+
+def _commit() -> str | None:
+    """Of Nightcast's own code, when that runs from a checkout."""
+    root = Path(__file__).parents[3]
+    if not (root / ".git").exists():
+        return None
+    try:
+        return subprocess.run(["git", "rev-parse", "HEAD"], cwd=root, capture_output=True, text=True).stdout.strip()
+    except OSError:
+        return None
+
+
+def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in nested.items():
+        key = prefix + name.replace(":", ".")  # MLflow allows no colon, which the path of a user's model has
+        flat |= _flat(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
+    return flat

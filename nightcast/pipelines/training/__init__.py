@@ -1,0 +1,1 @@
+"""Planning, fitting and tuning the networks."""

@@ -1,0 +1,53 @@
+"""What each released format stored must open whole. The folders under formats/ are never regenerated."""
+
+import shutil
+from pathlib import Path
+
+import mlflow
+import pandas as pd
+import pytest
+
+import nightcast
+from nightcast.pipelines.config import load_config
+from nightcast.pipelines.nightly import run_night
+from nightcast.pipelines.start import begin_night
+from nightcast.pipelines.training.searches import latest_search
+
+
+@pytest.fixture(params=sorted(Path(__file__).with_name("formats").iterdir()), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    """An input, its config, the output of a search and a run, and that run's forecaster as an MLflow model."""
+    folder = shutil.copytree(request.param, tmp_path / "stored")
+    shutil.copytree(next(folder.glob("forecasts/runs/*/model")), folder / "model" / "data" / "forecaster")
+    shutil.copy(folder / "MLmodel", folder / "model")
+    return folder
+
+
+def assert_same(found, published):
+    keys = ["store", "target", "step"]
+    tables = (table.sort_values(keys, ignore_index=True) for table in (found, published))
+    pd.testing.assert_frame_equal(*tables, atol=1e-3)
+
+
+def test_a_stored_forecaster_makes_the_forecast_that_it_published(stored):
+    history, published = pd.read_parquet(stored / "in.parquet"), nightcast.read_latest(stored / "forecasts")
+    assert len(published) == len(nightcast.read_history(stored / "forecasts")) == 12
+    assert_same(nightcast.load_forecaster(stored / "forecasts").predict(history), published)
+    assert_same(mlflow.pyfunc.load_model(str(stored / "model")).predict(history), published)
+
+
+def test_a_night_goes_on_from_a_stored_registry_output_and_search(stored, ray_cluster):
+    published = nightcast.read_latest(stored / "forecasts")
+    night = begin_night(load_config(stored / "nightcast.yaml"), "2024-03-10", lambda _: None)
+    client = mlflow.MlflowClient(night.config.tracking_uri, night.config.tracking_uri)
+    run = client.create_run(client.create_experiment("nightcast", (stored / "mlruns").as_uri())).info
+    client.log_artifacts(run.run_id, str(stored / "model"), "model")
+    client.create_registered_model("nightcast")
+    tags = {"promoted": "true", "trained_through_step": "19792"}
+    client.create_model_version("nightcast", f"{run.artifact_uri}/model", run.run_id, tags)
+    client.set_registered_model_alias("nightcast", "champion", "1")
+
+    run_night(night, may_train=False)
+    assert (night.faults, night.champion.version, night.survey.origin) == ([], 1, 19792)
+    assert_same(nightcast.read_latest(stored / "forecasts"), published)
+    assert list(latest_search(night.config, night.survey).best()) == ["linear"]
