@@ -6,15 +6,18 @@ Panels are generated and stored by date. Commands run whole, as a user's would, 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import stages
 from command import Cost, manifest, measure, nightcast, write_config
+from papers import PUBLISHED
 from stages import panel_keys
 
 from nightcast.pipelines.config import load_config
@@ -48,12 +51,14 @@ def fixed_effort(*models: str) -> dict[str, Any]:
     return {"models": models, "settings": {name: {"steps": TRAINING_STEPS} for name in models}, "time_budget": 3600}
 
 
-def prediction(folder: Path) -> None:
+def prediction(folder: Path, **settings: Any) -> None:
     keys = panel_keys(folder, 20_000, 500, 1) | fixed_effort("timesnet")
+    keys["settings"]["timesnet"] |= settings
+    shutil.rmtree(folder / "timesnet", ignore_errors=True)  # or the other shape's champion might stay
     run(folder, "timesnet", "run", keys)
     forecaster = Forecaster.load(folder / "timesnet/forecasts/latest/model")
     ours = run(folder, "timesnet", "predict", keys)
-    stages.predicting(load_config(folder / "timesnet/nightcast.yaml"), forecaster, folder / "stage")
+    stages.predicting(load_config(folder / "timesnet/nightcast.yaml"), forecaster, Path(tempfile.mkdtemp(dir=folder)))
     if not find_spec("neuralforecast"):
         return print("neuralforecast is not installed, so it is left out: pip install -e '.[benchmark]'")
     member = forecaster.members["timesnet"]
@@ -111,6 +116,7 @@ PARTS = {
     "ingest": stages.ingesting,
     "training": stages.training,
     "prediction": prediction,
+    "prediction-published": partial(prediction, context_length=96, **PUBLISHED["timesnet"].settings),
     "growth": growth,
     "tiny": tiny,
     "shapes": shapes,

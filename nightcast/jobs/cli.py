@@ -1,5 +1,6 @@
 """The `nightcast` command. Each command imports what it needs, so that `--help` answers at once."""
 
+import gc
 import os
 import sys
 import traceback
@@ -134,6 +135,7 @@ def nightly(
 def main(command: typer.Typer = app) -> None:
     """Exit with 0 on success, 2 if the config or the data is at fault, and 1 otherwise."""
     sys.path.append(os.getcwd())  # noqa: PTH109  # last, for the user's own models
+    gc.set_threshold(100_000)  # importing Ray, torch and MLflow would set off hundreds of fruitless collections
     try:
         command()
     except Exception as error:
@@ -142,6 +144,8 @@ def main(command: typer.Typer = app) -> None:
         at_fault = isinstance(error, InputError)
         print(redact(f"Error: {error}" if at_fault else traceback.format_exc()), file=sys.stderr)
         sys.exit(2 if at_fault else 1)
+    finally:
+        gc.freeze()  # and so would the way out
 
 
 def main_nightly() -> None:

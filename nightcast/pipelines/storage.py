@@ -100,7 +100,8 @@ def read_bytes(uri: str | Path) -> bytes:
 
 def write_parquet(uri: str | Path, table: pa.Table) -> None:
     buffer = pa.BufferOutputStream()
-    pq.write_table(table, buffer)
+    repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+    pq.write_table(table, buffer, use_dictionary=repeating)
     write_bytes(uri, memoryview(buffer.getvalue()))
 
 

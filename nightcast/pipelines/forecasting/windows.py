@@ -1,6 +1,6 @@
 """Windows for the networks, gathered by index from a panel and never stored."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from nightcast.pipelines.forecasting.schema import Schema, encode
 from nightcast.pipelines.metrics import error_scale
 from nightcast.pipelines.panel import Panel
 
+CELLS_AT_ONCE = 120_000  # small batches are cut several at a time, as most of their cost is per call
 LATE_SHARE = 0.03  # of training windows, whose newest values are hidden as a late series' are
 
 
@@ -36,12 +37,12 @@ class Cutter:
         self.first = int(min(panel.start.min(), panel.origin.min()) if oldest is None else oldest) - context_length - 1
         self.calendar = schema.calendar_features(np.arange(self.first, panel.origin.max() + schema.horizon + 1))
 
-    def cut(self, series: np.ndarray, origins: np.ndarray, late: int = 0) -> tuple[Windows, Tensor, Tensor]:
+    def cut(self, series: np.ndarray, origins: np.ndarray, late: Iterable[int] = ()) -> tuple[Windows, Tensor, Tensor]:
         """The windows, and each one's B×1×C mean and deviation in float64. The mean is NaN for an empty context."""
         panel, schema, length = self.panel, self.schema, self.length
         steps = origins[:, None] + np.arange(1 - length, schema.horizon + 1)
         context = panel.gather(panel.targets, series, steps[:, :length])
-        for row in range(late):
+        for row in late:
             context[row, -min(1 + (series[row] + origins[row]) % 5, length // 2) :] = np.nan
         past_target, past_mask, mean, deviation = _standardise(context)
 
@@ -61,7 +62,7 @@ class Cutter:
         )
         return windows, mean, deviation
 
-    def labelled(self, series: np.ndarray, origins: np.ndarray, scale: np.ndarray, late: int = 0) -> Windows:
+    def labelled(self, series: np.ndarray, origins: np.ndarray, scale: np.ndarray, late: Iterable[int] = ()) -> Windows:
         """With what followed, weighted so that the loss is in units of each series' S×C `scale`, as the scores are."""
         windows, mean, deviation = self.cut(series, origins, late)
         steps = origins[:, None] + np.arange(1, self.schema.horizon + 1)
@@ -84,11 +85,13 @@ def random_windows(cutter: Cutter, batch_size: int, recency: float, random: np.r
         np.isfinite(scale).any(axis=1), np.minimum(choices, np.median(choices[rows > 0]) if rows.any() else 0), 0
     )
     bounds = (chance + 1e-9).cumsum()
+    size = batch_size * max(1, CELLS_AT_ONCE // (batch_size * (cutter.length + schema.horizon) * len(schema.targets)))
     while True:
-        series = np.searchsorted(bounds, random.random(batch_size) * bounds[-1])
-        back = (random.random(batch_size) ** recency * choices[series]).astype(np.int64)
+        series = np.searchsorted(bounds, random.random(size) * bounds[-1])
+        back = (random.random(size) ** recency * choices[series]).astype(np.int64)
         origins = panel.start[series] + rows[series] - 2 - back
-        yield cutter.labelled(series, origins, scale, late=random.binomial(batch_size, LATE_SHARE))
+        windows = cutter.labelled(series, origins, scale, late=np.flatnonzero(random.random(size) < LATE_SHARE))
+        yield from map(Windows._make, zip(*(part.split(batch_size) for part in windows), strict=True))
 
 
 def mirror(windows: Windows, share: float, random: np.random.Generator) -> Windows:

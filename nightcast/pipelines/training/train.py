@@ -105,7 +105,7 @@ def _start(work: Callable[[Plan], Any], plan: Plan, folder: str) -> Future[Any]:
             use_gpu=plan.use_gpu,
             resources_per_worker={"CPU": plan.cpus_per_worker} | ({"GPU": 1} if plan.use_gpu else {}),
         ),
-        run_config=RunConfig(
+        run_config=RunConfig(  # type: ignore[arg-type]  # Ray swaps in this class at run time
             name="train",
             storage_path=path,
             storage_filesystem=filesystem,
