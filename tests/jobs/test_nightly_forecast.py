@@ -41,6 +41,7 @@ def test_a_gpu_node_trains_and_losing_it_during_prediction_still_ends_in_a_whole
     with start_cluster({"CPU": 0}, {"CPU": 1, "GPU": 1, "spare": 1}) as cluster:
         job = submit(cluster, log, config)
         wait_until(lambda: (tmp_path / "holding").exists() or job.poll() is not None)
+        assert (tmp_path / "holding").exists(), log.read_text()
         assert "Forecasting 6 series" in wait_until(lambda: "Forecasting" in (text := log.read_text()) and text, 30)
         cluster.kill_node(1)
         cluster.add_node({"CPU": 1})

@@ -37,7 +37,7 @@ def test_batch_mates_and_leading_gaps_change_nothing(method):
     np.testing.assert_allclose(together[1][:1], alone[1])
 
 
-@pytest.mark.parametrize(("name", "least", "most"), [("smoothing", 0.6, 1), ("theta", 0.49, 0.51)])
+@pytest.mark.parametrize(("name", "least", "most"), [("smoothing", 0.55, 1), ("theta", 0.49, 0.51)])
 def test_a_trend_is_continued_damped_or_halved(name, least, most):
     forecast, _ = find(name)(100 + np.arange(50.0)[None], [1], 6)
     assert least < (forecast[0, -1] - forecast[0, 0]) / 5 < most

@@ -58,7 +58,8 @@ class Feed:
             partial(_load, mine[i : i + size], *part) for i in range(0, len(mine), size)
         ]
         shards = [cache(shards[0])] if len(shards) == 1 else shards
-        seed, device = syllabus.config.seed, device or torch.device("cpu")
+        # A node may declare a GPU that this build of torch cannot use.
+        seed, device = syllabus.config.seed, device if device and torch.cuda.is_available() else torch.device("cpu")
         return Trainer(shards, syllabus.sample, syllabus.schema, syllabus.offsets, seed, rank, device)
 
 
