@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--nights", type=int, default=14)
     parser.add_argument("--budget", type=int, default=300)
-    parser.add_argument("--retrain-every", default="4d")
+    parser.add_argument("--retrain-every", default="5d")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         table = replay(options.folder, Path(name), options.nights, options.budget, options.retrain_every)
