@@ -67,7 +67,8 @@ def judge(
     )
     promoted = new <= old * (1 + MARGIN)
     compared = f"quantile loss {new:.4f} against the champion's {old:.4f}, on {fair.sum():,} points new to both"
-    return Decision(promoted, f"The challenger {'is as good or better' if promoted else 'is worse'}: {compared}.")
+    verdict = "better" if new < old else f"newer and within {MARGIN:.0%}" if promoted else "worse"
+    return Decision(promoted, f"The challenger is {verdict}: {compared}.")
 
 
 def _loss(backtest: Backtest, points: np.ndarray, forecast: np.ndarray) -> float:
