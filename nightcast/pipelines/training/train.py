@@ -72,8 +72,8 @@ def train(dataset: Dataset, syllabus: Syllabus, plan: Plan, seconds: float, fold
 
 
 def _lanes(courses: Sequence[Course], plan: Plan, seconds: float) -> list[list[str]]:
-    """Two sets of networks of about equal shares, if a lone CPU worker has the time: a second thread adds a fifth to
-    the speed of networks this small, and a second process doubles it."""
+    """Two sets of networks of about equal shares, if a lone CPU worker has the time: a second thread speeds networks
+    this small up far less than a second process."""
     split = plan.workers == 1 and not plan.use_gpu and plan.cpus_per_worker > 1 and seconds >= LANE_SECONDS
     lanes: list[list[Course]] = [[] for _ in range(min(len(courses), 2 if split else 1))]
     for course in sorted(courses, key=lambda course: -course.share):
