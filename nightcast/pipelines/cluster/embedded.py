@@ -10,11 +10,14 @@ from unittest.mock import patch
 from nightcast.pipelines.cluster.environment import variables
 from nightcast.pipelines.cluster.sweeper import sweeper
 
+PRELOAD = "nightcast.pipelines.cluster.preload"
+
 
 @contextmanager
 def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None]:
     import ray
-    from ray._private.node import Node
+
+    from nightcast.pipelines.cluster.lean import lean_libraries, lean_start
 
     environment = {
         "RAY_AUTH_MODE": "token",
@@ -30,29 +33,16 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))  # read at import
         tagged = variables(stack.enter_context(sweeper()))
         stack.callback(ray.shutdown)
-        # Even with no dashboard and no usage data, Ray starts its API server, which asks three cloud metadata
-        # addresses where it is. No option prevents that. The autoscaler and the log relay would only cost time.
-        lean = patch.multiple(Node, start_api_server=_no_api_server, start_monitor=_skip, start_log_monitor=_skip)
-        with tagged, lean:
+        with tagged, lean_start():
             ray.init(
                 "local",
                 num_cpus=num_cpus,
                 include_dashboard=False,
-                _system_config={"enable_metrics_collection": False},
+                _system_config={"enable_metrics_collection": False, "preload_python_modules": [PRELOAD]},
                 **options,
             )
-        yield
-
-
-def _skip(node: Any) -> None:
-    """Stands in for the start of a process that one private node does not need."""
-
-
-def _no_api_server(node: Any, **_: Any) -> None:
-    """Register an address that refuses at once: Ray Train looks the server up, and waits long if there is none."""
-    from ray._private.ray_constants import DASHBOARD_ADDRESS, KV_NAMESPACE_DASHBOARD
-
-    node.get_gcs_client().internal_kv_put(DASHBOARD_ADDRESS.encode(), b"127.0.0.1:0", True, KV_NAMESPACE_DASHBOARD)
+        with lean_libraries():
+            yield
 
 
 def _reload_token() -> None:

@@ -107,9 +107,9 @@ def check_settings(config: Config) -> None:
         for name, settings in by_model.items():
             if name in LOCAL:
                 raise InputError(f"`{name}` has no settings. Remove it from `{section}`.")
-            known = [*TRAINING_KEYS, *own_settings(name)]
-            for key in settings.keys() - known:
-                raise InputError(f"In {section}.{name}: {unknown('setting', key, known)}")
+            for key in settings.keys() - TRAINING_KEYS:  # those need no import of torch
+                if key not in (known := [*TRAINING_KEYS, *own_settings(name)]):
+                    raise InputError(f"In {section}.{name}: {unknown('setting', key, known)}")
     for name, values in config.settings.items():
         _check_values(name, values, config)
 
