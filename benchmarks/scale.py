@@ -17,8 +17,8 @@ from typing import Any
 
 import stages
 from command import Cost, manifest, measure, nightcast, write_config
+from generated import panel_keys
 from papers import PUBLISHED
-from stages import panel_keys
 
 from nightcast.pipelines.config import load_config
 from nightcast.pipelines.forecasting.forecaster import Forecaster

@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow.parquet as pq
 import ray
 import torch
-from ingest import generate, timed
+from generated import panel_keys
 
 from nightcast.models.training import Recipe, Stepper
 from nightcast.models.wrapper import quantile_loss
-from nightcast.pipelines.cluster import Plan, plan_workers
+from nightcast.pipelines.cluster import plan_workers
 from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.config import Config, parse_config
 from nightcast.pipelines.forecasting.forecaster import Forecaster
@@ -27,7 +27,7 @@ from nightcast.pipelines.ingest.source import open_source
 from nightcast.pipelines.ingest.stage import ingest
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.sample import take_sample
-from nightcast.pipelines.training.defaults import Course
+from nightcast.pipelines.training.defaults import CHEAP, Course
 from nightcast.pipelines.training.fitting import Trainer
 from nightcast.pipelines.training.syllabus import plan_syllabus
 from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
@@ -35,13 +35,13 @@ from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
 REPEATS = 3
 
 
-def panel_keys(folder: Path, series: int, steps: int, targets: int) -> dict[str, Any]:
-    """Generates the panel, once, and returns config keys for it."""
-    path = folder / f"{series}-{steps}-{targets}"
-    if not path.exists():
-        generate(path, series, steps, targets)
-    names = [f"y{number}" for number in range(targets)]
-    return {"data": {"path": str(path), "id": "id", "time": "time", "targets": names}, "horizon": 14}
+def timed(work: Callable[[], Any], repeats: int) -> list[float]:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        seconds.append(round(time.perf_counter() - start, 2))
+    return seconds
 
 
 def ingesting(folder: Path) -> None:
@@ -55,35 +55,40 @@ def ingesting(folder: Path) -> None:
 
 
 def training(folder: Path) -> None:
+    """Both sides take the same steps on the same windows, since TimesNet's cost depends on what it has learnt."""
     config = parse_config(panel_keys(folder, 20_000, 500, 2), folder)
     with running_ray():
         blocks, survey = ingest(open_source(config), config)
         syllabus = plan_syllabus(config, survey, take_sample(blocks, config, survey.series))
         feed, plan = Feed.of(blocks, syllabus), plan_workers(config)
-
-        def work(plan: Plan) -> list[float]:
-            return [_windows_per_second(worker_trainer(feed, plan), course, ready=False) for course in syllabus.courses]
-
-        (inside,) = on_workers([work], plan, 600, str(folder / "checkpoints"))
-        trainer = feed.trainer()
         torch.set_num_threads(threads_for(plan.cpus_per_worker))
-        bare = [_windows_per_second(trainer, course, ready=True) for course in syllabus.courses]
+
+        def rates(trainer: Trainer, *, ready: bool) -> list[float]:
+            return [
+                max(_windows_per_second(trainer, course, ready=ready) for _ in range(REPEATS))
+                for course in syllabus.courses
+            ]
+
+        work = [lambda plan: rates(worker_trainer(feed, plan), ready=False)]
+        (inside,) = on_workers(work, plan, 600, str(folder / "checkpoints"))
+        bare = rates(feed.trainer(), ready=True)
     for course, ours, theirs in zip(syllabus.courses, inside, bare, strict=True):
         print(f"training {course.member.name}: {ours:,.0f} windows/s, {theirs:,.0f} bare: {ours / theirs:.0%}")
 
 
-def _windows_per_second(trainer: Trainer, course: Course, *, ready: bool, seconds: float = 2.0) -> float:
+def _windows_per_second(trainer: Trainer, course: Course, *, ready: bool) -> float:
+    """After a first step, which loads the shard."""
     torch.manual_seed(0)
+    steps = 400 if course.member.name in CHEAP else 100
     model, batches = build(course.member, trainer.schema), trainer.batches(course, hidden=0, recency=1.5)
-    batches = itertools.cycle(list(itertools.islice(batches, 50))) if ready else batches
-    recipe = Recipe(1, course.learning_rate, bfloat16=trains_in_bfloat16(model))
-    stepper, rates = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe), []
-    for _ in range(1 + REPEATS):
-        began, first = time.perf_counter(), stepper.step
-        while time.perf_counter() - began < seconds:
-            stepper.take_step(0.5)
-        rates.append((stepper.step - first) * course.batch_size / (time.perf_counter() - began))
-    return float(np.median(rates[1:]))
+    batches = iter(list(itertools.islice(batches, 1 + steps))) if ready else batches
+    recipe = Recipe(steps, course.learning_rate, bfloat16=trains_in_bfloat16(model))
+    stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
+    stepper.take_step(0)
+    began = time.perf_counter()
+    for step in range(steps):
+        stepper.take_step(step / steps)
+    return steps * course.batch_size / (time.perf_counter() - began)
 
 
 def predicting(config: Config, forecaster: Forecaster, folder: Path) -> None:

@@ -71,7 +71,7 @@ def _leaderboard(forecaster: Forecaster) -> None:
 
 def _close(night: Night, notes: list[str], places: dict[str, str]) -> None:
     from nightcast.pipelines.storage import redact
-    from nightcast.pipelines.tracking.tracker import ui_hint
+    from nightcast.pipelines.tracking.store import ui_hint
 
     for note in notes:
         print(f"Note: {note}")

@@ -1,9 +1,11 @@
-"""The small parts that TwinS, TwinFormer and TimesNet have in common."""
+"""The small parts that the networks have in common."""
 
 from collections.abc import Collection
 
 import torch
 from torch import Tensor, nn
+
+from nightcast.models.shape import Shape
 
 VARIANCE_FLOOR = 1e-5  # keeps a flat window finite
 
@@ -27,6 +29,20 @@ def sinusoids(length: int, width: int) -> Tensor:
     column = torch.arange(width)
     angle = torch.arange(length)[:, None] * 10_000 ** (-(column - column % 2) / width)
     return torch.where(column % 2 == 0, angle.sin(), angle.cos())
+
+
+class Seasonal(nn.Module):
+    """From B×C×L values, the B×C×H seasonal naive forecast and the changes from each season to the next."""
+
+    def __init__(self, shape: Shape, season: int) -> None:
+        super().__init__()
+        require_counts(season=season)
+        self.season = season if season < shape.context_length else 1
+        self.changes = shape.context_length - self.season  # how many
+        self.repeated = nn.Buffer(torch.arange(shape.horizon) % self.season - self.season, persistent=False)
+
+    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return values[..., self.repeated], values[..., self.season :] - values[..., : -self.season]
 
 
 class Dropout(nn.Module):

@@ -9,6 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from nightcast.models.layers import Seasonal
 from nightcast.models.shape import Shape
 
 
@@ -19,14 +20,12 @@ class Linear(nn.Module):
 
     def __init__(self, shape: Shape, *, season: int = 1) -> None:
         super().__init__()
-        self.season = season if season < shape.context_length else 1
-        self.map = nn.Linear(2 * shape.context_length - self.season, shape.horizon)
+        self.seasonal = Seasonal(shape, season)
+        self.map = nn.Linear(shape.context_length + self.seasonal.changes, shape.horizon)
         nn.init.zeros_(self.map.weight)
         nn.init.zeros_(self.map.bias)
-        self.repeated: Tensor
-        self.register_buffer("repeated", torch.arange(shape.horizon) % self.season - self.season, persistent=False)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         values = context.mT  # B×C×L
-        changes = values[..., self.season :] - values[..., : -self.season]
-        return (values[..., self.repeated] + self.map(torch.cat([values, changes], -1))).mT
+        naive, changes = self.seasonal(values)
+        return (naive + self.map(torch.cat([values, changes], -1))).mT

@@ -6,7 +6,7 @@ import torch
 from einops import rearrange
 from torch import Tensor, nn
 
-from nightcast.models.layers import Dropout
+from nightcast.models.layers import Dropout, Seasonal, require_counts
 from nightcast.models.shape import Shape
 
 RECENT = 6  # steps of every channel that each channel is told of
@@ -27,14 +27,15 @@ class MLP(nn.Module):
         self, shape: Shape, *, season: int = 1, width: int = 256, layers: int = 2, dropout: float = 0.3
     ) -> None:
         super().__init__()
+        require_counts(width=width, layers=layers)
         self.shape = shape
-        self.season = season if season < shape.context_length else 1
+        self.seasonal = Seasonal(shape, season)
         self.notes = nn.Sequential(
             nn.Linear(min(RECENT, shape.context_length) * shape.channels + shape.features, 2 * NOTE),
             nn.GELU(),
             nn.Linear(2 * NOTE, shape.channels * NOTE),
         )
-        self.embed = nn.Linear(2 * shape.context_length - self.season + 1 + NOTE, width)
+        self.embed = nn.Linear(shape.context_length + self.seasonal.changes + 1 + NOTE, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), Dropout(dropout), nn.Linear(width, width)
@@ -44,13 +45,11 @@ class MLP(nn.Module):
         self.head = nn.Linear(width, 3 * shape.horizon)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
-        self.repeated: Tensor
-        self.register_buffer("repeated", torch.arange(shape.horizon) % self.season - self.season, persistent=False)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         values = context.mT  # B×C×L
         # A very regular series hides its news in small changes between seasons, so these get a scale of their own.
-        changes = values[..., self.season :] - values[..., : -self.season]
+        naive, changes = self.seasonal(values)
         size = changes.abs().mean(-1, keepdim=True) + 1e-3
         newest = context.new_zeros(len(context), self.shape.features) if features is None else features[:, -1]
         notes = rearrange(
@@ -60,5 +59,5 @@ class MLP(nn.Module):
         for block in self.blocks:
             hidden = hidden + block(hidden)
         trust, fine, coarse = self.head(hidden).float().chunk(3, -1)
-        base = torch.lerp(values[..., -1:], values[..., self.repeated], torch.sigmoid(trust) * 1.2 - 0.1)
+        base = torch.lerp(values[..., -1:], naive, torch.sigmoid(trust) * 1.2 - 0.1)
         return (base + size * fine + 0.3 * coarse).mT

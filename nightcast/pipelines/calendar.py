@@ -4,8 +4,8 @@ An *instant* is int64 microseconds since 1970: absolute for zoned times, as writ
 A *wall* time is what the local clock showed, in the same form.
 """
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -42,13 +42,6 @@ class Calendar:
     storage: str = "timestamp[us]"  # the Arrow type of the input's times
     spelling: str | None = None  # of integer times: a strftime format, or the unit of a Unix time
     slack: int = 0  # a reading this early still belongs to the step
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> "Calendar":
-        return cls(**fields)
 
     def same_grid(self, other: "Calendar") -> bool:
         return self == replace(other, storage=self.storage, spelling=self.spelling, slack=self.slack)

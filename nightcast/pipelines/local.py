@@ -20,7 +20,7 @@ def fit_frame(frame: pd.DataFrame, config: Config, champion: Forecaster | None =
     syllabus = plan_syllabus(config, survey, sample_of(panel, config, len(panel)), champion=champion)
     results: dict[str, Result] = {}
     if syllabus.courses:
-        from nightcast.pipelines.training.fitting import Trainer  # torch is slow to import and often not needed
+        from nightcast.pipelines.training.fitting import Trainer  # torch is slow to import
 
         trainer = Trainer([lambda: panel], syllabus.sample, syllabus.schema, syllabus.offsets, config.seed)
         trainer.fit_all(syllabus.courses, TRAINING_SHARE * config.time_budget * syllabus.effort, results, lambda: None)

@@ -36,7 +36,7 @@ def run_night(night: Night, *, may_train: bool) -> None:
             due, night.why = False, "Asked to predict only."
             require_champion(night, tracker.failure)
         if due:
-            if _reads_recent_rows(night, may_train):
+            if _expects_no_training(night, may_train) and night.champion:  # so only recent rows were read
                 blocks = read_panel(night)
             _challenge(night, tracker, blocks)
         _predict(night, blocks)
@@ -67,14 +67,13 @@ def read_panel(night: Night, recent_for: Champion | None = None) -> Dataset:
     return blocks
 
 
-def _reads_recent_rows(night: Night, may_train: bool) -> bool:
-    """Whether the night starts out on the bet that the champion will do."""
-    unlikely = not may_train or night.config.retrain_every is not None
-    return unlikely and night.as_of is None and night.champion is not None
+def _expects_no_training(night: Night, may_train: bool) -> bool:
+    """A backfill cannot tell: its champion is known only once its origin is."""
+    return night.as_of is None and (not may_train or night.config.retrain_every is not None)
 
 
 def _read_input(night: Night, tracker: Tracker, may_train: bool) -> Dataset:
-    if night.as_of or (may_train and night.config.retrain_every is None):
+    if not _expects_no_training(night, may_train):
         blocks = read_panel(night)
         with night.stage("track"):
             night.champion = find_champion(tracker, night.faults.append, night.survey.origin if night.as_of else None)

@@ -59,12 +59,8 @@ def _train(night: Night, blocks: Dataset, syllabus: Syllabus) -> dict[str, Resul
     reserve = AFTERWARDS + 0.03 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
     seconds = max(_time_left(night) - reserve, LEAST_TRAINING * config.time_budget) * syllabus.effort
     names = ", ".join(course.member.name for course in syllabus.courses)
-    workers = f"{plan.workers} GPU" if plan.use_gpu else f"{plan.workers * plan.cpus_per_worker} CPU"
     start = ", from the champion's weights" if syllabus.warm else ""
-    with night.stage(
-        "train",
-        f"Training {names} on {workers}{'' if workers.startswith('1 ') else 's'} for up to {seconds:.0f} s{start}",
-    ):
+    with night.stage("train", f"Training {names} on {plan} for up to {seconds:.0f} s{start}"):
         try:
             results = train(blocks, syllabus, plan, seconds, storage.join(night.folder, "checkpoints"))
         except Exception as error:

@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING
 
 from nightcast.pipelines import storage
 from nightcast.pipelines.cluster import lasting_folder
-from nightcast.pipelines.config import Config
+from nightcast.pipelines.config import SQLITE, Config, sqlite_file
 from nightcast.pipelines.ingest.source import open_source
 from nightcast.pipelines.training.defaults import check_settings
 
 if TYPE_CHECKING:
     from nightcast.pipelines.night import Night
-
-SQLITE = "sqlite:///"
 
 
 def begin_night(config: Config, as_of: str | None, say: Callable[[str], None]) -> "Night":
@@ -32,6 +30,6 @@ def _outliving_the_job(config: Config) -> Config:
     output, tracking_uri = config.output, str(config.tracking_uri)
     if storage.is_local(output):
         output = str(lasting_folder(Path(storage.locate(output)[1]), config.name))
-    if tracking_uri.startswith(SQLITE):
-        tracking_uri = f"{SQLITE}{lasting_folder(Path(tracking_uri.removeprefix(SQLITE)), config.name)}"
+    if database := sqlite_file(tracking_uri):
+        tracking_uri = f"{SQLITE}{lasting_folder(database, config.name)}"
     return config.model_copy(update={"output": output, "tracking_uri": tracking_uri})

@@ -1,5 +1,5 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def calendar_of(frequency, **keys):
 def test_a_calendar_knows_its_name_and_seasons_and_survives_storage(frequency, seasons, cycles):
     calendar = calendar_of(frequency, tz="Europe/Berlin")
     assert (calendar.frequency, calendar.seasons, list(calendar.cycles)) == (frequency, seasons, cycles.split())
-    assert Calendar.from_dict(json.loads(json.dumps(calendar.to_dict()))) == calendar
+    assert Calendar(**json.loads(json.dumps(asdict(calendar)))) == calendar
     steps = np.arange(-30, 60)
     assert list(calendar.steps(calendar.times(steps))) == list(steps)
     assert calendar_of(frequency, tz="Europe/Berlin", end="2001-07-07", days=25) == calendar

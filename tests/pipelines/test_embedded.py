@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from nightcast.pipelines.cluster import Plan, connect, plan_workers
+from nightcast.pipelines.cluster import WorkerPlan, connect, plan_workers
 from nightcast.pipelines.config import parse_config
 from tests.clusters import is_alive, wait_until
 
@@ -85,5 +85,5 @@ def test_a_running_ray_is_used_and_left_running(ray_cluster, tmp_path):
 
     config = parse_config({"data": {"path": "in", "time": "day", "targets": ["sales"]}, "horizon": 1}, tmp_path)
     with connect(config):
-        assert plan_workers(config) == Plan(workers=1, cpus_per_worker=2, use_gpu=False)
+        assert plan_workers(config) == WorkerPlan(workers=1, cpus_per_worker=2, use_gpu=False)
     assert ray.get(ray.put("still here")) == "still here"

@@ -6,7 +6,7 @@ import jsonschema
 import pytest
 import yaml
 
-from nightcast.pipelines.cluster import Plan
+from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.cluster.nodes import Node, declared_nodes
 from nightcast.pipelines.cluster.plan import plan_for
 from nightcast.pipelines.config import parse_config
@@ -19,18 +19,18 @@ GPU = Node(8, 1)
 @pytest.mark.parametrize(
     ("live", "scalable", "workers", "gpus", "plan"),
     [
-        ([Node(2)], [], None, None, Plan(1, 2, False)),
-        ([Node(2)], [], 2, None, Plan(2, 1, False)),
-        ([Node(1), Node(1)], [], None, None, Plan(2, 1, False)),
-        ([Node(64)], [], None, None, Plan(8, 8, False)),
-        ([Node(2), Node(32)], [], None, None, Plan(4, 8, False)),
-        ([Node(3), Node(3)], [], 3, None, Plan(3, 1, False)),
-        ([Node(0)], [Node(16)] * 3, None, None, Plan(2, 8, False)),
-        ([Node(4), Node(96, 4)], [], None, None, Plan(4, 8, True)),
-        ([Node(2, 4)], [], None, None, Plan(2, 1, True)),
-        ([Node(4)], [GPU] * 4, None, None, Plan(1, 8, True)),
-        ([Node(4), GPU], [GPU] * 4, 4, None, Plan(4, 8, True)),
-        ([Node(4)], [GPU] * 4, None, False, Plan(1, 4, False)),
+        ([Node(2)], [], None, None, WorkerPlan(1, 2, False)),
+        ([Node(2)], [], 2, None, WorkerPlan(2, 1, False)),
+        ([Node(1), Node(1)], [], None, None, WorkerPlan(2, 1, False)),
+        ([Node(64)], [], None, None, WorkerPlan(8, 8, False)),
+        ([Node(2), Node(32)], [], None, None, WorkerPlan(4, 8, False)),
+        ([Node(3), Node(3)], [], 3, None, WorkerPlan(3, 1, False)),
+        ([Node(0)], [Node(16)] * 3, None, None, WorkerPlan(2, 8, False)),
+        ([Node(4), Node(96, 4)], [], None, None, WorkerPlan(4, 8, True)),
+        ([Node(2, 4)], [], None, None, WorkerPlan(2, 1, True)),
+        ([Node(4)], [GPU] * 4, None, None, WorkerPlan(1, 8, True)),
+        ([Node(4), GPU], [GPU] * 4, 4, None, WorkerPlan(4, 8, True)),
+        ([Node(4)], [GPU] * 4, None, False, WorkerPlan(1, 4, False)),
     ],
 )
 def test_the_plan_fits_the_nodes(live, scalable, workers, gpus, plan):
@@ -59,7 +59,7 @@ def test_cluster_yaml_is_valid_and_scales_gpus_from_zero():
     validate_config(prepare_config(cluster))
     assert cluster["auth_mode"] == "token"
     assert not any(kind.get("min_workers") for kind in cluster["available_node_types"].values())
-    assert plan_for([Node(8)], declared_nodes(prepare_config(cluster)), workers=4, gpus=None) == Plan(4, 8, True)
+    assert plan_for([Node(8)], declared_nodes(prepare_config(cluster)), workers=4, gpus=None) == WorkerPlan(4, 8, True)
 
 
 def test_the_manifests_name_the_tested_ray():

@@ -2,6 +2,6 @@
 
 from nightcast.pipelines.cluster.connection import connect
 from nightcast.pipelines.cluster.paths import lasting_folder
-from nightcast.pipelines.cluster.plan import Plan, plan_workers
+from nightcast.pipelines.cluster.plan import WorkerPlan, plan_workers
 
-__all__ = ["Plan", "connect", "lasting_folder", "plan_workers"]
+__all__ = ["WorkerPlan", "connect", "lasting_folder", "plan_workers"]

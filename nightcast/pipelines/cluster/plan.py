@@ -11,20 +11,24 @@ THREADS = 8  # per worker; small networks gain little from more
 
 
 @dataclass(frozen=True)
-class Plan:
+class WorkerPlan:
     """The workers may hold every CPU, so materialise datasets before starting them."""
 
     workers: int
     cpus_per_worker: int
     use_gpu: bool
 
+    def __str__(self) -> str:
+        count, kind = (self.workers, "GPU") if self.use_gpu else (self.workers * self.cpus_per_worker, "CPU")
+        return f"{count} {kind}{'s' if count > 1 else ''}"
 
-def plan_workers(config: Config) -> Plan:
+
+def plan_workers(config: Config) -> WorkerPlan:
     """Plan for the connected cluster."""
     return plan_for(list(live_nodes().values()), scalable_nodes(), workers=config.workers, gpus=config.gpus)
 
 
-def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | None, gpus: bool | None) -> Plan:
+def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | None, gpus: bool | None) -> WorkerPlan:
     """Prefer the `live` nodes, and ask the autoscaler for as few of the `scalable` ones as will do."""
     absent = list(scalable)
     for node in live:
@@ -46,7 +50,7 @@ def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | N
         most = THREADS if use_gpu else max(node.cpus for node in nodes[:count])
         for cpus in range(most, 0, -1):
             if sum(_room(node, cpus, use_gpu) for node in nodes[:count]) >= workers:
-                return Plan(workers, cpus, use_gpu)
+                return WorkerPlan(workers, cpus, use_gpu)
     room = sum(_room(node, 1, use_gpu) for node in nodes)
     raise InputError(
         f"The config says `workers: {workers}`, but the cluster has room for {room}, "
@@ -59,11 +63,13 @@ def _room(node: Node, cpus: int, use_gpu: bool) -> int:
     return min(node.cpus // cpus, node.gpus) if use_gpu else node.cpus // cpus
 
 
-def _fill(nodes: Sequence[Node], use_gpu: bool) -> Plan:
+def _fill(nodes: Sequence[Node], use_gpu: bool) -> WorkerPlan:
     counts = [_room(node, 1, True) if use_gpu else max(1, round(node.cpus / THREADS)) for node in nodes]
     shares = [node.cpus // count for node, count in zip(nodes, counts, strict=True)]
     if use_gpu:
-        return Plan(sum(counts), min(THREADS, *shares), True)
+        return WorkerPlan(sum(counts), min(THREADS, *shares), True)
     # Workers move in step and are all of one size, so a small head is left out if it would shrink the others.
-    plans = [Plan(sum(n for n, own in zip(counts, shares, strict=True) if own >= cpus), cpus, False) for cpus in shares]
+    plans = [
+        WorkerPlan(sum(n for n, own in zip(counts, shares, strict=True) if own >= cpus), cpus, False) for cpus in shares
+    ]
     return max(plans, key=lambda plan: (plan.workers * plan.cpus_per_worker, plan.workers))

@@ -101,7 +101,7 @@ class Forecaster:
     def save(self, folder: str | Path) -> None:
         described = {
             "format_version": FORMAT_VERSION,
-            "schema": self.schema.to_dict(),
+            "schema": asdict(self.schema),
             "members": {
                 name: {"context_length": member.context_length, "settings": member.settings}
                 for name, member in self.members.items()

@@ -33,9 +33,7 @@ class Member:
         size = max(1, BATCH_CELLS // (self.context_length * len(schema.targets)))
         batches = [(series[i : i + size], origins[i : i + size]) for i in range(0, len(series), size)]
         if self.is_network and batches:
-            from nightcast.pipelines.forecasting.network import (
-                forecast_batches,  # torch is slow to import and often not needed
-            )
+            from nightcast.pipelines.forecasting.network import forecast_batches  # torch is slow to import
 
             parts = forecast_batches(self, panel, schema, batches)
         else:

@@ -73,10 +73,8 @@ def cutter_for(member: Member, panel: Panel, schema: Schema, oldest: int | None 
 def forecast_batches(
     member: Member, panel: Panel, schema: Schema, batches: list[tuple[np.ndarray, np.ndarray]]
 ) -> Iterator[np.ndarray]:
-    model, cutter = (
-        build(member, schema).eval(),
-        cutter_for(member, panel, schema, min(origins.min() for _, origins in batches)),
-    )
+    model = build(member, schema).eval()
+    cutter = cutter_for(member, panel, schema, oldest=min(origins.min() for _, origins in batches))
     for series, origins in batches:
         with torch.inference_mode(), sparing_threads():
             windows, mean, deviation = cutter.cut(series, origins)

@@ -17,10 +17,10 @@ from nightcast.pipelines.forecasting.forecaster import Forecaster
 from nightcast.pipelines.forecasting.tables import Unverified, forecast_table, series_table, verify
 from nightcast.pipelines.ingest.survey import Survey
 from nightcast.pipelines.panel import Panel
+from nightcast.pipelines.publish import TABLES
 from nightcast.pipelines.status import SKIPPED
 
 FILE_ROWS = 1_000_000
-TABLES = ("forecast", "series")
 
 Watch = tuple[int, int]  # a series' key and a target's place, whose forecast the driver wants to see
 

@@ -1,6 +1,6 @@
 """What a forecaster expects of a panel, and how it turns covariates and the calendar into features."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -120,16 +120,13 @@ class Schema:
             set(encoding.categories or ()) <= set(mine[name].categories or ()) for name, encoding in theirs.items()
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"calendar": self.calendar.to_dict()}
-
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
         encodings = {
             kind: {name: Encoding(**encoding) for name, encoding in stored[kind].items()}
             for kind in ("past", "future", "static")
         }
-        fields: dict[str, Any] = stored | encodings | {"calendar": Calendar.from_dict(stored["calendar"])}
+        fields: dict[str, Any] = stored | encodings | {"calendar": Calendar(**stored["calendar"])}
         return cls(**fields)
 
 

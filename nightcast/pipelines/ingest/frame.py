@@ -9,7 +9,7 @@ from nightcast.pipelines.calendar import Calendar
 from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.ingest.grid import build_panel
-from nightcast.pipelines.ingest.layout import Layout, check_config, missing_column, settle_layout
+from nightcast.pipelines.ingest.layout import Layout, check_config, missing_column, scanned, settle_layout
 from nightcast.pipelines.ingest.names import match_columns
 from nightcast.pipelines.ingest.parquet import unwrap
 from nightcast.pipelines.ingest.plan import make_plan
@@ -28,9 +28,7 @@ def ingest_frame(
     raw = _to_table(frame, config)
 
     def scan(names: Sequence[str], accept: Callable[[pa.DataType], bool]) -> Iterator[pa.Array]:
-        columns = [raw[name].combine_chunks() for name in names if accept(raw[name].type)]
-        columns = [each.dictionary_decode() if pa.types.is_dictionary(each.type) else each for each in columns]
-        yield columns[0] if len(names) == 1 else pa.concat_arrays([each.cast(pa.string()) for each in columns])
+        yield scanned(raw.select([name for name in names if accept(raw[name].type)]))
 
     layout = settle_layout({field.name: [field.type] for field in raw.schema}, scan, config.data)
     instant = parse_as_of(as_of, layout)

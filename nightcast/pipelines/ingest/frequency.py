@@ -25,6 +25,7 @@ from nightcast.pipelines.ingest.config import DataConfig
 
 ALIASES = {"HOURLY": "H", "DAILY": "D", "WEEKLY": "W", "MONTHLY": "M", "QUARTERLY": "Q", "YEARLY": "Y"}
 ROUND_FREQUENCIES = ("s", "10s", "min", "5min", "10min", "15min", "30min", "h", "6h", "D", "W", "M", "Q", "Y")
+AGGREGATE = "`data.aggregate` (mean, sum, min, max or last)"
 CONVINCING = 8  # distinct times that it takes to contradict a frequency that they all lie on
 
 
@@ -87,7 +88,7 @@ def find_calendar(times: np.ndarray, zone: str | None, data: DataConfig, known: 
         raise off_grid(calendar, int(times[~calendar.holds(times)][-1]))
     if found == calendar:
         return calendar
-    binning = "" if fits else f", or add `data.aggregate` (mean, sum, min, max or last) to bin to {data.frequency}"
+    binning = "" if fits else f", or add {AGGREGATE} to bin to {data.frequency}"
     raise InputError(
         f"`data.frequency` is {data.frequency}, but the times are on the grid {found.frequency}. "
         f"Set `data.frequency: {found.frequency}`{binning}."
@@ -111,15 +112,14 @@ def infer_calendar(times: np.ndarray, zone: str | None) -> Calendar:
 def off_grid(calendar: Calendar, instant: int) -> InputError:
     return InputError(
         f"The time {show(instant, calendar.zone)} is off the grid {calendar.frequency}. To bin such readings, set "
-        f"`data.frequency: {calendar.frequency}` and `data.aggregate` (mean, sum, min, max or last)."
-        + _zone_hint(calendar.duration, calendar.zone)
+        f"`data.frequency: {calendar.frequency}` and {AGGREGATE}." + _zone_hint(calendar.duration, calendar.zone)
     )
 
 
 def irregular(spacing: float, zone: str | None) -> InputError:
     return InputError(
         f"The times are on no regular grid. To bin them, set `data.frequency` ({nearest_frequency(spacing)} is near "
-        "their spacing) and `data.aggregate` (mean, sum, min, max or last)." + _zone_hint(spacing, zone)
+        f"their spacing) and {AGGREGATE}.{_zone_hint(spacing, zone)}"
     )
 
 

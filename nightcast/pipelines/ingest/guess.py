@@ -4,7 +4,6 @@ import json
 import os
 import re
 import textwrap
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,15 @@ from nightcast.pipelines.calendar import DAY, WEEK, Calendar
 from nightcast.pipelines.config import parse_config
 from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.ingest import roles
-from nightcast.pipelines.ingest.files import list_files, reading
 from nightcast.pipelines.ingest.frame import ingest_rows
 from nightcast.pipelines.ingest.numbers import is_text
 from nightcast.pipelines.ingest.pieces import Piece, read_pieces
-from nightcast.pipelines.ingest.source import INSPECTED_FILES, no_rows, open_readers, open_source, spread
+from nightcast.pipelines.ingest.preview import preview
+from nightcast.pipelines.ingest.source import INSPECTED_FILES, no_rows, open_source
 from nightcast.pipelines.ingest.survey import Survey
 from nightcast.pipelines.status import MostSkipped
 from nightcast.pipelines.storage import is_local, redact
 
-SAMPLE_ROWS = 500_000
 TRIAL_CELLS = 20_000_000  # data up to this size is ingested whole, to try the config
 MOST_TARGETS = 50
 COMMENTS = {
@@ -73,7 +71,7 @@ def write_config(data: str, path: Path) -> str:
 
 def _guess_columns(location: str) -> tuple[dict[str, Any], list[str]]:
     """The keys of the `data` section, and the columns that they leave out."""
-    columns, delimiter = _sample(location)
+    columns, delimiter = preview(location)
     time = roles.guess_time(columns)
     dated = columns[time[0]].is_valid()
     columns = {name: column.filter(dated) for name, column in columns.items()}
@@ -89,48 +87,6 @@ def _guess_columns(location: str) -> tuple[dict[str, Any], list[str]]:
     keys = {"path": location, "id": ids, "time": time, "targets": targets, "future": future, "missing": markers}
     unused = [name for name in columns if name not in (*ids, *time, *targets, *future)]
     return {key: value for key, value in keys.items() if value}, unused
-
-
-def _sample(location: str) -> tuple[dict[str, pa.Array], str | None]:
-    """The first rows of some files, with null for empty text, and their delimiter if they have one."""
-    files = spread(list_files(location)[0], 50)
-    headers = open_readers(location, files, [], None)
-    tables = []
-    for header in headers:
-        names = [name for name, count in Counter(header.names).items() if count == 1]
-        (reader,) = open_readers(location, [header.file], names, None)
-        names = [name for name in names if not pa.types.is_nested(reader.types[name])]
-        wanted = max(min(SAMPLE_ROWS, TRIAL_CELLS // max(len(names), 1)) // len(headers), 100)
-        with reading(reader.file.path):
-            for table in reader.tables(names):
-                tables.append(table[:wanted])
-                if (wanted := wanted - len(table)) <= 0:
-                    break
-    if not tables:
-        raise no_rows(location)
-    columns = {}
-    for name in dict.fromkeys(name for table in tables for name in table.column_names):
-        column = _join([table[name] if name in table.column_names else pa.nulls(len(table)) for table in tables])
-        if column.null_count < len(column):
-            columns[name] = column
-    return columns, next((header.dialect.delimiter for header in headers if header.dialect), None)
-
-
-def _join(parts: list[Any]) -> pa.Array:
-    try:
-        tables = [pa.table({"column": part}) for part in parts]
-        column = pa.concat_tables(tables, promote_options="permissive")["column"].combine_chunks()
-        column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-        if not is_text(column.type):
-            return column
-        column = column.cast(pa.string())
-    except pa.ArrowException:
-        try:
-            column = pa.concat_tables(pa.table({"column": part.cast(pa.string())}) for part in parts)["column"]
-        except pa.ArrowException:  # bytes that are no text
-            return pa.nulls(sum(map(len, parts)))
-        column = column.combine_chunks()
-    return pc.if_else(pc.equal(column, ""), None, column)
 
 
 def _known_ahead(numbers: dict[str, np.ndarray], targets: list[str], time: pa.Array) -> list[str]:

@@ -28,6 +28,19 @@ class Layout:
     warnings: list[str]
 
 
+def scanned(table: pa.Table) -> pa.Array:
+    """One batch of a `Scan`: a lone column as it is, and several joined as text."""
+    columns = [plain_array(column) for column in table.columns]
+    return columns[0] if len(columns) == 1 else pa.concat_arrays([column.cast(pa.string()) for column in columns])
+
+
+def plain_array(column: pa.ChunkedArray) -> pa.Array:
+    """In one piece, without a dictionary or views."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
+
+
 def check_config(config: Config) -> None:
     """What can be refused without looking at the data."""
     data = config.data

@@ -13,7 +13,7 @@ from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.ingest.config import DataConfig
 from nightcast.pipelines.ingest.dates import NO_TIME, parse_times
 from nightcast.pipelines.ingest.hashing import hash_ids
-from nightcast.pipelines.ingest.layout import Layout
+from nightcast.pipelines.ingest.layout import Layout, plain_array
 from nightcast.pipelines.ingest.numbers import is_text, to_categories, to_numbers
 from nightcast.pipelines.ingest.times import to_instants
 
@@ -26,13 +26,13 @@ def normalise(raw: pa.Table, layout: Layout, data: DataConfig, as_of: int | None
         if not is_text(raw[data.time[0]].type):
             raise
         # A row with no digit in its time is a repeated header or a row of units, and its text is no fault.
-        raw = raw.filter(pc.match_substring_regex(_plain(raw[data.time[0]]).cast(pa.string()), r"\d"))
+        raw = raw.filter(pc.match_substring_regex(plain_array(raw[data.time[0]]).cast(pa.string()), r"\d"))
         values = {name: _values(raw, name, layout, data) for name in data.values}
-    ids = [_ids(_plain(raw[name]), kind, name) for name, kind in zip(data.id, layout.id_types, strict=True)]
+    ids = [_ids(plain_array(raw[name]), kind, name) for name, kind in zip(data.id, layout.id_types, strict=True)]
     has_value = np.zeros(len(raw), bool)
     for name in (*data.targets, *data.future):
         has_value |= ~np.isnan(values[name])
-    time = to_instants([_plain(raw[name]) for name in data.time], data.time, layout.time, has_value)
+    time = to_instants([plain_array(raw[name]) for name in data.time], data.time, layout.time, has_value)
 
     keep = has_value | (time != NO_TIME)  # the others are blank lines and notes
     for column in ids:
@@ -72,12 +72,6 @@ def parse_as_of(text: str | None, layout: Layout) -> int | None:
     return int(from_wall(written.wall, layout.time.zone)[0])
 
 
-def _plain(column: pa.ChunkedArray) -> pa.Array:
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-    return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
-
-
 def _ids(column: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
@@ -97,5 +91,5 @@ def _values(raw: pa.Table, name: str, layout: Layout, data: DataConfig) -> np.nd
     if name not in raw.column_names:
         return np.full(len(raw), np.nan)
     if name in layout.categorical:
-        return to_categories(_plain(raw[name]), data.missing)
-    return to_numbers(_plain(raw[name]), name, data.missing, layout.decimal)
+        return to_categories(plain_array(raw[name]), data.missing)
+    return to_numbers(plain_array(raw[name]), name, data.missing, layout.decimal)

@@ -14,7 +14,7 @@ from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.ingest.config import DataConfig
 from nightcast.pipelines.ingest.files import File, list_files, reading
-from nightcast.pipelines.ingest.layout import Layout, check_config, missing_column, settle_layout
+from nightcast.pipelines.ingest.layout import Layout, check_config, missing_column, scanned, settle_layout
 from nightcast.pipelines.ingest.reader import SAMPLE_CELLS, Reader
 from nightcast.pipelines.ingest.rows import normalise
 from nightcast.pipelines.storage import locate, redact
@@ -108,10 +108,7 @@ def _scan(readers: list[Reader], names: Sequence[str], accept: Callable[[pa.Data
     for reader in readers:
         present = [name for name in names if name in reader.types and accept(reader.types[name])]
         with reading(reader.file.path):
-            for table in reader.tables(present, cells=SAMPLE_CELLS) if present else ():
-                columns = [column.combine_chunks() for column in table.columns]
-                columns = [each.dictionary_decode() if pa.types.is_dictionary(each.type) else each for each in columns]
-                yield columns[0] if len(names) == 1 else pa.concat_arrays([each.cast(pa.string()) for each in columns])
+            yield from map(scanned, reader.tables(present, cells=SAMPLE_CELLS) if present else ())
 
 
 def _try_first_rows(readers: list[Reader], source: Source, data: DataConfig) -> None:

@@ -65,7 +65,7 @@ def ingest(
         return ray.data.from_arrow_refs(blocks), survey
 
 
-class Rows(ray.data.Datasource):
+class _Rows(ray.data.Datasource):
     def __init__(self, tasks: list[ray.data.ReadTask]) -> None:
         super().__init__()
         self.tasks = tasks
@@ -84,7 +84,7 @@ def _read(source: Source, config: Config, as_of: int | None, cutoff: int | None,
         for pieces in share_out(source, cpus)
     ]
     rows, sketches = [], []
-    for bundle in ray.data.read_datasource(Rows(tasks), override_num_blocks=len(tasks)).iter_internal_ref_bundles():
+    for bundle in ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks)).iter_internal_ref_bundles():
         for block, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):
             if metadata.num_rows:
                 rows.append(block)

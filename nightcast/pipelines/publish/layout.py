@@ -14,6 +14,7 @@ from nightcast.pipelines import storage
 from nightcast.pipelines.errors import InputError
 
 FORMAT_VERSION = 1
+TABLES = ("forecast", "series")
 MANIFEST = "manifest.json"
 POINTER = "latest.json"
 LINK = "latest"

@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 from nightcast.pipelines import storage
 from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.publish.layout import (
+    TABLES,
     Manifest,
     Output,
     origin_of,
@@ -18,8 +19,6 @@ from nightcast.pipelines.publish.layout import (
 
 if TYPE_CHECKING:
     import pandas as pd
-
-TABLES = ("forecast", "series")
 
 
 def latest_manifest(output: Output) -> Manifest | None:

@@ -1,11 +1,11 @@
 """The night in a few sentences, for the top of the report and the console."""
 
+import math
+
 from nightcast.pipelines.forecasting.forecaster import FORECASTER, Forecaster
 from nightcast.pipelines.forecasting.member import BASELINE
 from nightcast.pipelines.ingest.survey import REPAIRS
 from nightcast.pipelines.night import Night
-
-ROUTINE = ("observed",)  # counted beside the repairs, though nothing was mended
 
 
 def against_baseline(forecaster: Forecaster) -> str:
@@ -24,7 +24,7 @@ def live_error(night: Night) -> str | None:
     if night.live is None:
         return None
     scores = night.live.scores()
-    error = f"MASE {scores['mase']:.3f}" if scores["mase"] == scores["mase"] else f"MAE {scores['mae']:.4g}"
+    error = f"MASE {scores['mase']:.3f}" if math.isfinite(scores["mase"]) else f"MAE {scores['mae']:.4g}"
     return f"Earlier forecasts scored {error} on {scores['points']:,} points that have since been observed."
 
 
@@ -41,4 +41,4 @@ def attention(night: Night) -> list[str]:
 
 
 def repairs(night: Night) -> dict[str, int]:
-    return {REPAIRS[name]: count for name, count in night.survey.repairs.items() if count and name not in ROUTINE}
+    return {REPAIRS[name]: count for name, count in night.survey.repairs.items() if count and name != "observed"}

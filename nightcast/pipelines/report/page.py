@@ -11,7 +11,7 @@ from nightcast.pipelines.publish import manifests
 from nightcast.pipelines.report import charts, digest
 from nightcast.pipelines.report.charts import Chart, chart
 from nightcast.pipelines.report.examples import Example
-from nightcast.pipelines.tracking.tracker import ui_hint
+from nightcast.pipelines.tracking.store import ui_hint
 
 MOST_NIGHTS = 30
 MOST_OUTLIERS = 15
@@ -93,12 +93,8 @@ def _by_night(nights: list[dict]) -> list[Chart]:
 
 
 def _figure(value: object, digits: int = 3) -> str:
-    if isinstance(value, float):
-        return (
-            f"{value:,.{digits}f}"
-            if 0.01 <= abs(value) < 1000 or not value
-            else f"{value:,.0f}"
-            if abs(value) >= 1000
-            else f"{value:.3g}"
-        )
-    return "–" if value is None else str(value)[:200]
+    if not isinstance(value, float):
+        return "–" if value is None else str(value)[:200]
+    if 0 < abs(value) < 0.01:
+        return f"{value:.3g}"
+    return f"{value:,.{digits if abs(value) < 1000 else 0}f}"

@@ -71,9 +71,7 @@ def _scorecard(backtest: Backtest, timesnet: Member | None) -> Scorecard:
     by_step = scores(terms[FORECASTER], backtest.step).reindex(range(1, backtest.schema.horizon + 1))
     periods = []
     if timesnet:
-        from nightcast.pipelines.forecasting.network import (
-            found_periods,  # torch is slow to import and often not needed
-        )
+        from nightcast.pipelines.forecasting.network import found_periods  # torch is slow to import
 
         periods = found_periods(timesnet, backtest.sample, backtest.schema)
     return Scorecard(

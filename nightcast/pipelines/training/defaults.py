@@ -139,6 +139,6 @@ def _context(history: int, horizon: int, seasons: tuple[int, ...], most: int) ->
 
 
 def _class(name: str) -> Any:
-    from nightcast.pipelines.forecasting.network import network_class  # torch is slow to import and often not needed
+    from nightcast.pipelines.forecasting.network import network_class  # torch is slow to import
 
     return network_class(name)

@@ -22,7 +22,7 @@ from ray.train.v2.api.config import CheckpointConfig, FailureConfig, RunConfig, 
 
 from nightcast.models.training import mean_over_workers
 from nightcast.pipelines import storage
-from nightcast.pipelines.cluster import Plan
+from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.forecasting.network import threads_for
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.training.defaults import Course
@@ -63,7 +63,7 @@ class Feed:
         return Trainer(shards, syllabus.sample, syllabus.schema, syllabus.offsets, seed, rank, device)
 
 
-def train(dataset: Dataset, syllabus: Syllabus, plan: Plan, seconds: float, folder: str) -> dict[str, Result]:
+def train(dataset: Dataset, syllabus: Syllabus, plan: WorkerPlan, seconds: float, folder: str) -> dict[str, Result]:
     """Fit every network, in as few Train runs as keep the CPUs busy. `folder` holds checkpoints meanwhile."""
     feed, lanes = Feed.of(dataset, syllabus), _lanes(syllabus.courses, plan, seconds)
     plan = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(lanes))
@@ -71,7 +71,7 @@ def train(dataset: Dataset, syllabus: Syllabus, plan: Plan, seconds: float, fold
     return {name: result for results in on_workers(works, plan, seconds, folder) for name, result in results.items()}
 
 
-def _lanes(courses: Sequence[Course], plan: Plan, seconds: float) -> list[list[str]]:
+def _lanes(courses: Sequence[Course], plan: WorkerPlan, seconds: float) -> list[list[str]]:
     """Two sets of networks of about equal shares, if a lone CPU worker has the time: a second thread speeds networks
     this small up far less than a second process."""
     split = plan.workers == 1 and not plan.use_gpu and plan.cpus_per_worker > 1 and seconds >= LANE_SECONDS
@@ -81,18 +81,20 @@ def _lanes(courses: Sequence[Course], plan: Plan, seconds: float) -> list[list[s
     return [[course.member.name for course in lane] for lane in lanes]
 
 
-def on_workers(works: Sequence[Callable[[Plan], Any]], plan: Plan, seconds: float, folder: str) -> list[Any]:
+def on_workers(
+    works: Sequence[Callable[[WorkerPlan], Any]], plan: WorkerPlan, seconds: float, folder: str
+) -> list[Any]:
     """Give each work the plan's workers, all at once, and return what it returns on the first of them."""
     outcomes = [_start(work, plan, storage.join(folder, str(number))) for number, work in enumerate(works)]
     try:
         if wait(outcomes, 2 * seconds + GRACE_SECONDS).not_done:
-            raise TimeoutError(f"the cluster did not give training its workers ({plan}) in time")
+            raise TimeoutError(f"the cluster did not give training its {plan} in time")
         return [outcome.result().return_value for outcome in outcomes]
     finally:
         storage.remove(folder)
 
 
-def _start(work: Callable[[Plan], Any], plan: Plan, folder: str) -> Future[Any]:
+def _start(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str) -> Future[Any]:
     """One Train run. Lost workers are replaced, or done without."""
     os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
     filesystem, path = storage.locate(folder)
@@ -127,13 +129,13 @@ def _start(work: Callable[[Plan], Any], plan: Plan, folder: str) -> Future[Any]:
     return outcome
 
 
-def worker_trainer(feed: Feed, plan: Plan) -> Trainer:
+def worker_trainer(feed: Feed, plan: WorkerPlan) -> Trainer:
     torch.set_num_threads(threads_for(plan.cpus_per_worker))
     context = ray.train.get_context()
     return feed.trainer(context.get_world_rank(), context.get_world_size(), ray.train.torch.get_device())
 
 
-def _fit_all(feed: Feed, names: list[str], planned: float, deadline: float, plan: Plan) -> dict[str, Result]:
+def _fit_all(feed: Feed, names: list[str], planned: float, deadline: float, plan: WorkerPlan) -> dict[str, Result]:
     trainer, results = worker_trainer(feed, plan), {}
     if checkpoint := ray.train.get_checkpoint():
         with checkpoint.as_directory() as folder:

@@ -19,21 +19,19 @@ from ray.tune.search.optuna import OptunaSearch
 
 from nightcast.models.training import Round
 from nightcast.pipelines import storage
-from nightcast.pipelines.cluster import Plan, plan_workers
-from nightcast.pipelines.config import Config, Range
+from nightcast.pipelines.cluster import WorkerPlan, plan_workers
+from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.forecasting.network import network_class
 from nightcast.pipelines.night import Night
 from nightcast.pipelines.tracking.tracker import Tracker
 from nightcast.pipelines.training.defaults import Course, plan_course
 from nightcast.pipelines.training.searches import Search, open_search
+from nightcast.pipelines.training.space import holds, space_of, tune_domain
 from nightcast.pipelines.training.syllabus import Syllabus, plan_syllabus
 from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
 
 FAILED = 1e9  # the loss that the searcher is told of a trial that diverged
 TURNS = 5  # trials that each slot has time to finish; ASHA makes room for more
-
-Space = dict[str, Range | list[Any]]
 
 
 def tune(night: Night, tracker: Tracker, blocks: Dataset) -> Search:
@@ -63,40 +61,13 @@ def tune(night: Night, tracker: Tracker, blocks: Dataset) -> Search:
     return search
 
 
-def _slots(config: Config) -> tuple[int, Plan]:
+def _slots(config: Config) -> tuple[int, WorkerPlan]:
     """How many trials run at once, and each one's workers. The panel is materialised, so they may take every CPU."""
     whole = plan_workers(config)
     workers, room = config.tune.workers_per_trial, whole.workers * (1 if whole.use_gpu else whole.cpus_per_worker)
     if workers > room:
         raise InputError(f"`tune.workers_per_trial` is {workers}, but the cluster has room for {room}. Lower it.")
-    return room // workers, Plan(workers, 1, whole.use_gpu)
-
-
-def _space(course: Course, config: Config) -> Space:
-    """The user's, or the model's own around its defaults. What `settings` fixes is not searched."""
-    name, defaults = course.member.name, course.parameters()
-    if name in config.tune.space:
-        return config.tune.space[name]
-    context = course.member.context_length
-    space: Space = {
-        "learning_rate": Range(low=course.learning_rate / 4, high=course.learning_rate * 4, log=True),
-        "context_length": sorted({max(8, context // 16 * 8), context, context * 3 // 16 * 8}),
-    }
-    for key, values in getattr(network_class(name), "search_space", {}).items():
-        space[key] = values if defaults[key] in values else [*values, defaults[key]]
-    return {key: values for key, values in space.items() if key not in config.settings.get(name, {})}
-
-
-def _domain(values: Range | list[Any]) -> Any:
-    if isinstance(values, list):
-        return ray.tune.choice(values)
-    if isinstance(values.low, int) and isinstance(values.high, int):
-        return (ray.tune.lograndint if values.log else ray.tune.randint)(values.low, values.high + 1)
-    return (ray.tune.loguniform if values.log else ray.tune.uniform)(values.low, values.high)
-
-
-def _holds(values: Range | list[Any], value: Any) -> bool:
-    return value in values if isinstance(values, list) else values.low <= value <= values.high
+    return room // workers, WorkerPlan(workers, 1, whole.use_gpu)
 
 
 def _run_trials(
@@ -106,10 +77,10 @@ def _run_trials(
     done: list[dict[str, Any]],
     record: Callable[[dict[str, Any], list[dict[str, Any]]], None],
     slots: int,
-    plan: Plan,
+    plan: WorkerPlan,
     seconds: float,
 ) -> None:
-    config, space = night.config, _space(course, night.config)
+    config, space = night.config, space_of(course, night.config)
     if not space or len(done) >= config.tune.trials:
         return
     known: dict[str, Any]
@@ -118,7 +89,7 @@ def _run_trials(
         known["evaluated_rewards"] = [FAILED if each["loss"] is None else each["loss"] for each in done]
     else:  # the defaults go first, so that a search can only keep or better them
         defaults = {key: course.parameters()[key] for key in space}
-        known = {"points_to_evaluate": [defaults] if all(_holds(space[key], defaults[key]) for key in space) else []}
+        known = {"points_to_evaluate": [defaults] if all(holds(space[key], defaults[key]) for key in space) else []}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = optuna.samplers.TPESampler(n_startup_trials=5, seed=config.seed + len(done))
     os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
@@ -129,7 +100,7 @@ def _run_trials(
     try:
         ray.tune.Tuner(
             ray.tune.with_resources(lambda settings: trial(settings), resources),
-            param_space={key: _domain(values) for key, values in space.items()},
+            param_space={key: tune_domain(values) for key, values in space.items()},
             tune_config=ray.tune.TuneConfig(
                 metric="loss",
                 mode="min",
@@ -173,7 +144,7 @@ class _Recorder(ray.tune.Callback):
             self.record(*cut_short)
 
 
-def _trial(feed: Feed, name: str, seconds: float, plan: Plan, folder: str, settings: dict[str, Any]) -> None:
+def _trial(feed: Feed, name: str, seconds: float, plan: WorkerPlan, folder: str, settings: dict[str, Any]) -> None:
     syllabus: Syllabus = ray.get(feed.syllabus)
     config, survey = syllabus.config, syllabus.survey
     chosen = config.settings.get(name, {}) | settings
@@ -197,5 +168,5 @@ def _trial(feed: Feed, name: str, seconds: float, plan: Plan, folder: str, setti
         ray.tune.report({"round": len(losses) + 1, "loss": FAILED})
 
 
-def _learn_together(feed: Feed, course: Course, seconds: float, plan: Plan) -> list[Round]:
+def _learn_together(feed: Feed, course: Course, seconds: float, plan: WorkerPlan) -> list[Round]:
     return worker_trainer(feed, plan).learn(course, seconds)[1]

@@ -10,7 +10,7 @@ import ray
 import torch
 
 import nightcast
-from nightcast.pipelines.cluster import Plan
+from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.syllabus import plan_syllabus
 from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
@@ -31,7 +31,7 @@ def test_two_workers_with_different_shards_end_with_equal_weights(tmp_path):
         torch.distributed.all_gather_object(everyones, (trainer.shards[0]().key, trainer.learn(course, np.inf)[0]))
         return everyones
 
-    (keys, weights), (other_keys, other_weights) = on_workers([work], Plan(2, 1, False), 60, str(tmp_path))[0]
+    (keys, weights), (other_keys, other_weights) = on_workers([work], WorkerPlan(2, 1, False), 60, str(tmp_path))[0]
     assert sorted([*keys, *other_keys]) == sorted(panel.key)
     np.testing.assert_equal(weights, other_weights)
     unshared, _ = feed.trainer(rank=0, workers=2).learn(course, np.inf)
