@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from command import NIGHTCAST, manifest, nightcast, write_config
-from ingest import generate
+from generated import generate
 
 from nightcast import read_latest
 

@@ -31,9 +31,13 @@ def lean_start() -> Iterator[None]:
 @contextmanager
 def lean_libraries() -> Iterator[None]:
     """Ray Data and Ray Train without the actors that report to a dashboard, an autoscaler or a cloud."""
-    reports = ("register_dataset_to_stats_actor", "update_execution_metrics", "update_iteration_metrics")
     with (
-        patch.multiple(_StatsManager, **dict.fromkeys(reports, _skip)),
+        patch.multiple(
+            _StatsManager,
+            register_dataset_to_stats_actor=_skip,
+            update_execution_metrics=_skip,
+            update_iteration_metrics=_skip,
+        ),
         patch("ray.data._internal.execution.streaming_executor.create_cluster_autoscaler", _FixedSize),
         variables({"RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0"}),
     ):
