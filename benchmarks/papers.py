@@ -23,7 +23,7 @@ from nightcast.models.shape import Shape
 from nightcast.models.training import Batch, Recipe, fit
 
 BATCH = 32
-STOPPING_WINDOWS = 400  # early stopping looks at about this many validation windows; scores use every one
+CHECKED_WINDOWS = 400  # weights are kept by about this many validation windows; scores use every one
 ETT_COLUMNS = ["HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL", "OT"]
 
 LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
@@ -45,6 +45,7 @@ class Form:
     min_max: bool = False
 
 
+CHOSEN = {"twins": Form(learning_rate=5e-4, steps=1000), "twinformer": Form(steps=1000)}  # on ETTh1's validation rows
 PUBLISHED = {
     "timesnet": Form(
         {"width": 16, "hidden": 32, "layers": 2, "periods": 5, "kernels": 6, "per_channel": False},
@@ -59,7 +60,8 @@ PUBLISHED = {
         calendar="none",
     ),
     "twinformer": Form(
-        {"width": 32, "patch": 6, "heads": 4, "standardised": False, "positions": False, "per_channel": False},
+        {"width": 32, "patch": 6, "heads": 4}
+        | dict.fromkeys(["standardised", "positions", "per_channel", "shortcut"], False),
         loss="mse",
         learning_rate=1e-3,
         calendar="none",
@@ -117,7 +119,7 @@ def split(table: pd.DataFrame) -> tuple[int, int, int]:
 def calendar_features(times: pd.DatetimeIndex, kind: str) -> Tensor:
     """`ramps` are TimesNet's own four features; `cycles` are the first harmonics of the day, where times have one."""
     if kind == "ramps":
-        ramps = [times.hour / 23, times.dayofweek / 6, (times.day - 1) / 30, (times.dayofyear - 1) / 365]
+        ramps = [times.hour / 23, times.day_of_week / 6, (times.day - 1) / 30, (times.day_of_year - 1) / 365]
         return torch.stack([torch.tensor(ramp.to_numpy()) for ramp in ramps], 1).float() - 0.5
     day = torch.tensor(((times - times.normalize()) / pd.Timedelta(days=1)).to_numpy()).float()
     angle = 2 * math.pi * day[:, None] * torch.arange(1, 3 if kind == "cycles" and day.any() else 1)
@@ -141,19 +143,19 @@ def errors(model: nn.Module, batch: Batch) -> Tensor:
 
 
 def train(name: str, form: Form, windows: Windows, seed: int) -> nn.Module:
-    """Minimise the form's loss, and keep the weights with the lowest validation MSE."""
+    """Minimise the form's loss for all its steps, and keep the weights with the lowest validation MSE."""
     torch.manual_seed(seed)
     network = find(name)
     model = network(windows.shape, **form.settings)
     model = MinMaxScaled(model, windows.low, windows.high) if form.min_max else model
     rate = form.learning_rate or getattr(network, "learning_rate", 1e-3)
-    recipe = Recipe(form.steps, rate, bfloat16=getattr(network, "mixed_precision", False))
-    stopping = windows.batches(windows.validation[:: max(1, len(windows.validation) // STOPPING_WINDOWS) | 1])
+    recipe = Recipe(form.steps, rate, patience=Recipe.rounds, bfloat16=getattr(network, "mixed_precision", False))
+    checked = windows.batches(windows.validation[:: max(1, len(windows.validation) // CHECKED_WINDOWS) | 1])
 
     def loss(model: nn.Module, batch: Batch) -> Tensor:
         return LOSSES[form.loss if model.training else "mse"](errors(model, batch))
 
-    fit(model, loss, windows.shuffled(), stopping, recipe)
+    fit(model, loss, windows.shuffled(), checked, recipe)
     return model
 
 
@@ -185,7 +187,7 @@ def parser() -> argparse.ArgumentParser:
 def chosen_form(options: argparse.Namespace) -> Form:
     if options.published and options.model not in PUBLISHED:
         raise ValueError(f"{options.model} has no published form; use one of {', '.join(PUBLISHED)}")
-    form = PUBLISHED[options.model] if options.published else Form()
+    form = PUBLISHED[options.model] if options.published else CHOSEN.get(options.model, Form())
     settings = {key: yaml.safe_load(value) for key, _, value in (pair.partition("=") for pair in options.set)}
     given = {key: value for key in ("loss", "learning_rate", "steps", "calendar") if (value := vars(options)[key])}
     return replace(form, settings=form.settings | settings, **given)

@@ -24,6 +24,14 @@ def pad_oldest(steps: Tensor, length: int) -> Tensor:
     return torch.cat([steps[:, :1].expand(-1, missing, -1), steps], 1) if missing else steps
 
 
+def zero_linear(inputs: int, outputs: int) -> nn.Linear:
+    """A linear map that starts at zero, so that training need not first undo a random one."""
+    layer = nn.Linear(inputs, outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
 def sinusoids(length: int, width: int) -> Tensor:
     """The Transformer's fixed positions, length×width: sines in the even columns and cosines in the odd."""
     column = torch.arange(width)

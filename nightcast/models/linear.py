@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from nightcast.models.layers import Seasonal
+from nightcast.models.layers import Seasonal, zero_linear
 from nightcast.models.shape import Shape
 
 
@@ -21,9 +21,7 @@ class Linear(nn.Module):
     def __init__(self, shape: Shape, *, season: int = 1) -> None:
         super().__init__()
         self.seasonal = Seasonal(shape, season)
-        self.map = nn.Linear(shape.context_length + self.seasonal.changes, shape.horizon)
-        nn.init.zeros_(self.map.weight)
-        nn.init.zeros_(self.map.bias)
+        self.map = zero_linear(shape.context_length + self.seasonal.changes, shape.horizon)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         values = context.mT  # B×C×L

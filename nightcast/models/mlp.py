@@ -6,7 +6,7 @@ import torch
 from einops import rearrange
 from torch import Tensor, nn
 
-from nightcast.models.layers import Dropout, Seasonal, require_counts
+from nightcast.models.layers import Dropout, Seasonal, require_counts, zero_linear
 from nightcast.models.shape import Shape
 
 RECENT = 6  # steps of every channel that each channel is told of
@@ -42,9 +42,7 @@ class MLP(nn.Module):
             )
             for _ in range(layers)
         )
-        self.head = nn.Linear(width, 3 * shape.horizon)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
+        self.head = zero_linear(width, 3 * shape.horizon)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         values = context.mT  # B×C×L

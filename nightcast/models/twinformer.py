@@ -19,6 +19,7 @@ from nightcast.models.layers import (
     require_switches,
     sinusoids,
     standardise,
+    zero_linear,
 )
 from nightcast.models.shape import Shape
 
@@ -29,7 +30,7 @@ PAIRS_AT_ONCE = 2**17  # of steps within a patch, in one pass of the local block
 
 
 class TwinFormer(nn.Module):
-    """The published form has `standardised`, `positions` and `per_channel` off, and leaves scaling to the data set."""
+    """The published form has all four switches off, and leaves scaling to the data set."""
 
     learning_rate = 5e-3
     mixed_precision = True
@@ -43,6 +44,7 @@ class TwinFormer(nn.Module):
         "standardised": [True, False],
         "positions": [True, False],
         "per_channel": [True, False],
+        "shortcut": [True, False],
     }
 
     def __init__(
@@ -58,12 +60,13 @@ class TwinFormer(nn.Module):
         standardised: bool = True,
         positions: bool = True,
         per_channel: bool = True,
+        shortcut: bool = True,
     ) -> None:
         super().__init__()
         if patch is None:  # the local block costs L·P and the global (L/P)², so their sum is least near a cube root
             patch = max(6, round(math.cbrt(2.5 * shape.context_length)))
         require_counts(width=width, patch=patch, heads=heads, top_k=top_k)
-        require_switches(standardised=standardised, positions=positions, per_channel=per_channel)
+        require_switches(standardised=standardised, positions=positions, per_channel=per_channel, shortcut=shortcut)
         require_choice("attention", attention, ATTENTIONS)
         require_choice("reader", reader, READERS)
         if width % heads:
@@ -82,6 +85,7 @@ class TwinFormer(nn.Module):
         recurrent = READERS[reader]
         self.reader = recurrent(width, width) if recurrent else None
         self.head = nn.Linear(width, shape.horizon * self.together)
+        self.shortcut = zero_linear(shape.context_length, shape.horizon) if shortcut else None
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         if not self.standardised:
@@ -103,7 +107,8 @@ class TwinFormer(nn.Module):
             tokens = (tokens.unflatten(1, (batch, -1)) + known).flatten(1, 2)
         tokens = self.global_mlp(self.global_attention(tokens))
         summary = tokens.mean(0) if self.reader is None else self.reader(tokens)[0][-1]
-        return rearrange(self.head(summary), "(b g) (h c) -> b h (g c)", b=batch, c=self.together).to(context.dtype)
+        forecast = rearrange(self.head(summary), "(b g) (h c) -> b h (g c)", b=batch, c=self.together).to(context.dtype)
+        return forecast if self.shortcut is None else forecast + self.shortcut(context.mT).mT
 
     def _attended_in_patches(self, steps: Tensor) -> Tensor:
         if self.together == 1:

@@ -11,7 +11,15 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nightcast.models.layers import Dropout, pad_oldest, require_choice, require_counts, require_switches, standardise
+from nightcast.models.layers import (
+    Dropout,
+    pad_oldest,
+    require_choice,
+    require_counts,
+    require_switches,
+    standardise,
+    zero_linear,
+)
 from nightcast.models.shape import Shape
 
 ATTENTIONS = ("keyless", "keyed", "ordinary")
@@ -72,7 +80,7 @@ class TwinS(nn.Module):
             parts += [] if mixer == "none" else [Mixer(shape.channels, count, hidden, joint=mixer == "joint")]
             rotation = count // 2 if layer % 2 else 0
             self.layers.append(EncoderLayer(parts, size, width, rotation, dropout))
-        self.head = nn.Linear(self.length * width, shape.horizon)
+        self.head = zero_linear(self.length * width, shape.horizon)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         context, centre, spread = standardise(context)

@@ -11,6 +11,7 @@ import torch
 from einops import einsum, rearrange, repeat
 from torch import Tensor, nn
 
+from nightcast.models.layers import zero_linear
 from nightcast.models.shape import Shape
 
 RECENT = 4  # steps of features that the wrapper itself reads
@@ -108,9 +109,7 @@ class _Quantiles(nn.Module):
         self.levels = nn.Buffer(torch.tensor(list(levels)), persistent=False)
         self.ladder = nn.Buffer(_ladder(self.levels), persistent=False)
         self.sizes = [len(levels), 3 * (features + self.basis.shape[1]), 3]
-        last = nn.Linear(WIDTH, sum(self.sizes))
-        nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
+        last = zero_linear(WIDTH, sum(self.sizes))
         self.layers = nn.Sequential(nn.GELU(), nn.Linear(WIDTH, WIDTH), nn.GELU(), last)
 
     def forward(self, point: Tensor, unit: Tensor, state: Tensor, features: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ def test_attention_agrees_with_the_plain_version(form, top_k):
 @pytest.mark.parametrize("per_channel", [True, False])
 def test_values_and_gradients_agree_with_the_papers_steps(attention, reader, per_channel, monkeypatch):
     monkeypatch.setattr(twinformer, "PAIRS_AT_ONCE", 7 * 6**2)
-    settings = {"attention": attention, "reader": reader, "per_channel": per_channel}
+    settings = {"attention": attention, "reader": reader, "per_channel": per_channel, "shortcut": False}
     network = TwinFormer(Shape(30, 4, 3), width=8, patch=6, top_k=2, standardised=False, **settings).double()
     context = torch.randn(2, 30, 3).double()
     expected = torch.stack(
@@ -86,6 +86,13 @@ def test_only_positions_reveal_the_order_within_a_patch(positions):
     network, context = TwinFormer(Shape(12, 4, 2), patch=6, positions=positions), torch.randn(3, 12, 2)
     reversed_patches = context.unflatten(1, (2, 6)).flip(2).flatten(1, 2)
     assert torch.allclose(network(context), network(reversed_patches), atol=1e-5) != positions
+
+
+def test_the_shortcut_adds_one_linear_map_of_each_channel():
+    network, context = TwinFormer(Shape(12, 4, 2), standardised=False), torch.randn(3, 12, 2)
+    without = network(context)
+    torch.nn.init.eye_(network.shortcut.weight)
+    torch.testing.assert_close(network(context), without + context[:, :4])
 
 
 def test_heads_that_do_not_divide_the_width_are_refused():

@@ -65,6 +65,7 @@ def test_the_joint_mixer_maps_all_channels_and_patches_of_each_feature():
 @pytest.mark.parametrize(("mixer", "meet"), [("joint", True), ("separate", True), ("none", False)])
 def test_channels_meet_only_in_the_mixer(attention, mixer, meet):
     network = TwinS(Shape(20, 4, 3), layers=2, attention=attention, mixer=mixer).eval()
+    network.head.reset_parameters()  # it starts at zero
     context = torch.randn(2, 20, 3, requires_grad=True)
     network(context)[..., 0].sum().backward()
     assert context.grad.any(0).any(0).tolist() == [True, meet, meet]
