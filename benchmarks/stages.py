@@ -16,7 +16,7 @@ from generated import panel_keys
 
 from nightcast.models.training import Recipe, Stepper
 from nightcast.models.wrapper import quantile_loss
-from nightcast.pipelines.cluster import plan_workers
+from nightcast.pipelines.cluster import WorkerPlan, plan_workers
 from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.config import Config, parse_config
 from nightcast.pipelines.forecasting.forecaster import Forecaster
@@ -27,12 +27,13 @@ from nightcast.pipelines.ingest.source import open_source
 from nightcast.pipelines.ingest.stage import ingest
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.sample import take_sample
-from nightcast.pipelines.training.defaults import CHEAP, Course
-from nightcast.pipelines.training.fitting import Trainer
+from nightcast.pipelines.training.defaults import Course
+from nightcast.pipelines.training.fitting import steps_per_shard
 from nightcast.pipelines.training.syllabus import plan_syllabus
-from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
+from nightcast.pipelines.training.train import Feed, on_workers
 
 REPEATS = 3
+TURNS, TURN_STEPS = 16, 32
 
 
 def timed(work: Callable[[], Any], repeats: int) -> list[float]:
@@ -54,41 +55,47 @@ def ingesting(folder: Path) -> None:
     print(f"ingest of 10 M rows: {ours} s, pyarrow {bare} s: {ours[0] / bare:.2f}× cold, {min(ours) / bare:.2f}× warm")
 
 
+class Loop:
+    """The product's training steps, on windows that are cut as they are needed or `ready` beforehand."""
+
+    def __init__(self, feed: Feed, course: Course, threads: int, *, ready: bool) -> None:
+        torch.set_num_threads(threads)
+        torch.manual_seed(0)
+        trainer = feed.trainer()
+        model, batches = build(course.member, trainer.schema), trainer.batches(course, hidden=0, recency=1.5)
+        began = time.perf_counter()
+        next(batches)
+        self.loading = (time.perf_counter() - began) / steps_per_shard(trainer.shards[0](), course)  # per step
+        batches = iter(list(itertools.islice(batches, TURNS * TURN_STEPS))) if ready else batches
+        recipe = Recipe(1, course.learning_rate, bfloat16=trains_in_bfloat16(model))
+        self.stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
+
+    def seconds_per_step(self) -> float:
+        began = time.perf_counter()
+        for _ in range(TURN_STEPS):
+            self.stepper.take_step(0.5)
+        return (time.perf_counter() - began) / TURN_STEPS
+
+
 def training(folder: Path) -> None:
-    """Both sides take the same steps on the same windows, since TimesNet's cost depends on what it has learnt."""
+    """A Train worker and a bare process take turns at the same steps, so that both meet the same load and periods."""
     config = parse_config(panel_keys(folder, 20_000, 500, 2), folder)
     with running_ray():
         blocks, survey = ingest(open_source(config), config)
         syllabus = plan_syllabus(config, survey, take_sample(blocks, config, survey.series))
-        feed, plan = Feed.of(blocks, syllabus), plan_workers(config)
-        torch.set_num_threads(threads_for(plan.cpus_per_worker))
+        feed = Feed.of(blocks, syllabus)
 
-        def rates(trainer: Trainer, *, ready: bool) -> list[float]:
-            return [
-                max(_windows_per_second(trainer, course, ready=ready) for _ in range(REPEATS))
-                for course in syllabus.courses
-            ]
+        def compare(course: Course, threads: int) -> str:
+            inside = Loop(feed, course, threads, ready=False)
+            outside = ray.remote(num_cpus=0)(Loop).remote(feed, course, threads, ready=True)
+            turns = [(ray.get(outside.seconds_per_step.remote()), inside.seconds_per_step()) for _ in range(TURNS)]
+            bare, ours = course.batch_size / (np.mean(turns[1:], axis=0) + np.array([0, inside.loading]))
+            return f"training {course.member.name}: {ours:,.0f} windows/s, {bare:,.0f} bare: {ours / bare:.0%}"
 
-        work = [lambda plan: rates(worker_trainer(feed, plan), ready=False)]
-        (inside,) = on_workers(work, plan, 600, str(folder / "checkpoints"))
-        bare = rates(feed.trainer(), ready=True)
-    for course, ours, theirs in zip(syllabus.courses, inside, bare, strict=True):
-        print(f"training {course.member.name}: {ours:,.0f} windows/s, {theirs:,.0f} bare: {ours / theirs:.0%}")
+        def work(plan: WorkerPlan) -> str:
+            return "\n".join(compare(course, threads_for(plan.cpus_per_worker)) for course in syllabus.courses)
 
-
-def _windows_per_second(trainer: Trainer, course: Course, *, ready: bool) -> float:
-    """After a first step, which loads the shard."""
-    torch.manual_seed(0)
-    steps = 400 if course.member.name in CHEAP else 100
-    model, batches = build(course.member, trainer.schema), trainer.batches(course, hidden=0, recency=1.5)
-    batches = iter(list(itertools.islice(batches, 1 + steps))) if ready else batches
-    recipe = Recipe(steps, course.learning_rate, bfloat16=trains_in_bfloat16(model))
-    stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
-    stepper.take_step(0)
-    began = time.perf_counter()
-    for step in range(steps):
-        stepper.take_step(step / steps)
-    return steps * course.batch_size / (time.perf_counter() - began)
+        print(*on_workers([work], plan_workers(config), 600, str(folder / "checkpoints")))
 
 
 def predicting(config: Config, forecaster: Forecaster, folder: Path) -> None:

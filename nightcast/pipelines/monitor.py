@@ -116,7 +116,7 @@ def _compare(forecasts: pa.Table, advance: int, config: Config, survey: Survey, 
     points["at"] = survey.calendar.steps(forecasts["time"].combine_chunks())
     points["channel"] = pd.Index(config.data.targets).get_indexer(points["target"])
     series, channel = points["series"].to_numpy(), points["channel"].to_numpy()
-    actuals = sample.gather(sample.targets, series, points["at"].to_numpy()[:, None])
+    actuals = sample.gather(sample.targets, series, points["at"].to_numpy(), 1)
     points["actual"] = actuals[np.arange(len(points)), 0, channel]
     points["scale"] = error_scale(sample, survey.calendar.seasons[0])[series, channel]
     points = points[(channel >= 0) & points["actual"].notna() & (points["at"] > sample.origin[series] - advance)]

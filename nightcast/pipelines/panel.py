@@ -46,14 +46,14 @@ class Panel:
         """The step of each of the N rows."""
         return ranges(self.start, self.lengths)
 
-    def gather(self, rows: np.ndarray, series: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """B×T×columns of `rows` (targets or covariates) for B series at B×T steps; NaN outside a series."""
+    def gather(self, rows: np.ndarray, series: np.ndarray, first: np.ndarray, length: int) -> np.ndarray:
+        """B×length×columns of `rows` (targets or covariates) from each series' `first` step; NaN outside a series."""
         if not rows.size:
-            return np.full((*steps.shape, rows.shape[1]), np.nan)
-        first = self.offsets[series, None]
-        index = steps + (first - self.start[series, None])
+            return np.full((len(series), length, rows.shape[1]), np.nan)
+        low, high = self.offsets[series, None], self.offsets[series + 1, None]
+        index = low + (first - self.start[series])[:, None] + np.arange(length)
         values = rows.take(index, axis=0, mode="clip")
-        values[(index < first) | (index >= self.offsets[series + 1, None])] = np.nan
+        values[(index < low) | (index >= high)] = np.nan
         return values
 
     def take(self, series: np.ndarray) -> "Panel":

@@ -49,7 +49,7 @@ class Member:
         for series, origins in batches:
             # Steps before every series of the batch began change no result, and would cost most of the time.
             length = min(self.context_length, max(int((origins - panel.start[series]).max()) + 1, 2))
-            context = panel.gather(panel.targets, series, origins[:, None] + np.arange(1 - length, 1))
+            context = panel.gather(panel.targets, series, origins + 1 - length, length)
             rows = context.transpose(0, 2, 1).reshape(-1, length)  # B·C×L
             usable = ~np.isnan(rows).all(axis=1)
             quantiles = np.full((len(rows), schema.horizon, len(spread)), np.nan)

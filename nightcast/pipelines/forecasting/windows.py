@@ -40,15 +40,15 @@ class Cutter:
     def cut(self, series: np.ndarray, origins: np.ndarray, late: Iterable[int] = ()) -> tuple[Windows, Tensor, Tensor]:
         """The windows, and each one's B×1×C mean and deviation in float64. The mean is NaN for an empty context."""
         panel, schema, length = self.panel, self.schema, self.length
-        steps = origins[:, None] + np.arange(1 - length, schema.horizon + 1)
-        context = panel.gather(panel.targets, series, steps[:, :length])
+        context = panel.gather(panel.targets, series, origins + 1 - length, length)
         for row in late:
             context[row, -min(1 + (series[row] + origins[row]) % 5, length // 2) :] = np.nan
         past_target, past_mask, mean, deviation = _standardise(context)
 
-        covariates = panel.gather(panel.covariates, series, steps)
+        covariates = panel.gather(panel.covariates, series, origins + 1 - length, length + schema.horizon)
         past = encode(schema.past, covariates[:, :length, : len(schema.past)])[:, -self.feature_steps :]
-        calendar = self.calendar.take(steps[:, length - self.feature_steps :] - self.first, axis=0, mode="clip")
+        steps = origins[:, None] + np.arange(1 - self.feature_steps, schema.horizon + 1)
+        calendar = self.calendar.take(steps - self.first, axis=0, mode="clip")
         windows = Windows(
             past_target=past_target,
             past_mask=past_mask,
@@ -65,12 +65,12 @@ class Cutter:
     def labelled(self, series: np.ndarray, origins: np.ndarray, scale: np.ndarray, late: Iterable[int] = ()) -> Windows:
         """With what followed, weighted so that the loss is in units of each series' S×C `scale`, as the scores are."""
         windows, mean, deviation = self.cut(series, origins, late)
-        steps = origins[:, None] + np.arange(1, self.schema.horizon + 1)
-        future = (torch.from_numpy(self.panel.gather(self.panel.targets, series, steps)) - mean) / deviation
-        weight = (deviation / torch.from_numpy(scale[series, None])).nan_to_num(0, 0, 0).clamp(max=50)
+        followed = torch.from_numpy(self.panel.gather(self.panel.targets, series, origins + 1, self.schema.horizon))
+        future = followed.mT.contiguous().sub_(mean.mT).div_(deviation.mT).float()  # B×C×H, as the loss reads it
+        weight = (deviation / torch.from_numpy(scale[series, None])).nan_to_num(0, 0, 0).clamp(max=50).float()
         return windows._replace(
-            future_target=future.nan_to_num(0, 0, 0).clamp(-1e4, 1e4).float(),
-            future_weight=(weight * future.isfinite()).float(),
+            future_target=future.nan_to_num(0, 0, 0).clamp_(-1e4, 1e4).mT,
+            future_weight=(weight.mT * (future.abs() < np.inf)).mT,
         )
 
 

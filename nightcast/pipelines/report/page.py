@@ -60,7 +60,7 @@ def _example(night: Night, example: Example) -> Chart | None:
     origin, calendar = int(sample.origin[series]), night.survey.calendar
     shown = int(np.clip(origin - sample.start[series] + 1, 1, min(max(4 * horizon, 2 * calendar.seasons[0], 30), 800)))
     steps = np.arange(origin - shown + 1, origin + horizon + 1)
-    history = sample.gather(sample.targets, np.array([series]), steps[None])[0, :, example.target]
+    history = sample.gather(sample.targets, np.array([series]), steps[:1], len(steps))[0, :, example.target]
     lower, median, upper = np.pad(forecast, ((shown, 0), (0, 0)), constant_values=np.nan).T
     name = " / ".join(str(column[series]) for column in sample.ids.values())
     title = f"{name[:200]}{' · ' * bool(name)}{night.config.data.targets[example.target]}"

@@ -77,7 +77,7 @@ def run_backtest(
     series = np.tile(np.arange(len(sample)), len(offsets))
     origins = sample.origin[series] - np.repeat(offsets, len(sample))
     forecasts = run(members, sample, schema, series, origins)
-    actual = sample.gather(sample.targets, series, origins[:, None] + np.arange(1, schema.horizon + 1))
+    actual = sample.gather(sample.targets, series, origins + 1, schema.horizon)
     baseline = forecasts[BASELINE][0]
     scored = ~np.isnan(actual) & ~np.isnan(baseline[..., 0])
     window, step, target = np.nonzero(scored)

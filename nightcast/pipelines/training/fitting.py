@@ -93,8 +93,7 @@ class Trainer:
             windows = random_windows(cutter_for(course.member, panel, self.schema), course.batch_size, recency, random)
             if course.mirrored > 0.01:
                 windows = (mirror(batch, course.mirrored, random) for batch in windows)
-            # Long enough with one shard that loading the next costs little.
-            yield from islice(windows, None if len(self.shards) == 1 else max(200, len(panel) // course.batch_size))
+            yield from islice(windows, None if len(self.shards) == 1 else steps_per_shard(panel, course))
 
     def validation(self, member: Member) -> list[Windows]:
         """The same windows for every member and worker, so that their losses compare."""
@@ -135,6 +134,11 @@ class Trainer:
                 model, partial(quantile_loss, levels=model.quantiles.levels), batches, validation, recipe, on_round
             )
         return weights_of(model), rounds
+
+
+def steps_per_shard(shard: Panel, course: Course) -> int:
+    """Enough that loading the next costs little; but a shard of few series is soon left, lest they be all it learns."""
+    return max(200, 64 * len(shard) // course.batch_size)
 
 
 def _keep_unfinished(result: Result, save: Callable[[], None], round_: Round, model: nn.Module) -> None:
