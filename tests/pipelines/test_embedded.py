@@ -25,6 +25,7 @@ with running_ray(num_cpus=2):
     if sys.argv[1] == "libraries":
         import ray.tune
         ray.data.range(4).map_batches(lambda batch: batch).materialize()
+        seen["actors"] = ray.util.list_named_actors(all_namespaces=True)
         run = ray.tune.RunConfig(storage_path=os.path.abspath("tune"), verbose=0)
         ray.tune.Tuner(lambda _: {"loss": 1}, run_config=run).fit()
     busy = ray.remote(lambda: time.sleep(600)).remote()
@@ -74,6 +75,7 @@ def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path,
     assert not seen["imports"][0].startswith(str(folder))
     assert seen["imports"][1] == "mine"
     assert seen["token"]
+    assert ending or seen["actors"] == []  # each of Ray Data's helpers would cost a process
     assert {host.removeprefix("::ffff:") for host in seen["hosts"]} == {"127.0.0.1"}
     assert sorted(seen["daemons"]) == ["gcs_server", "raylet"]  # the API server is what asks metadata addresses
     assert [path.name for path in home.iterdir()] == ["ray_bootstrap_config.yaml"]
