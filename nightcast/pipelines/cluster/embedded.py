@@ -11,18 +11,26 @@ from nightcast.pipelines.cluster.environment import variables
 from nightcast.pipelines.cluster.sweeper import sweeper
 
 PRELOAD = "nightcast.pipelines.cluster.preload"
+MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
+
+
+def is_embedded() -> bool:
+    """Workers can tell too, as they inherit the environment."""
+    return MARK in os.environ
 
 
 @contextmanager
 def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None]:
     import ray
 
-    from nightcast.pipelines.cluster.lean import lean_libraries, lean_start
+    from nightcast.pipelines.cluster.lean import lean_data, lean_start
 
     environment = {
+        MARK: "1",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),  # without one Ray would write ~/.ray/auth_token
         "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # a process that waits for a cloud to take nodes away
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps every port on loopback
         **({"GLOO_SOCKET_IFNAME": "lo"} if os.uname().sysname == "Linux" else {}),
     }
@@ -41,7 +49,7 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
                 _system_config={"enable_metrics_collection": False, "preload_python_modules": [PRELOAD]},
                 **options,
             )
-        with lean_libraries():
+        with lean_data():
             yield
 
 

@@ -10,12 +10,9 @@ from unittest.mock import patch
 
 import ray
 from ray._private.node import Node
-from ray._private.ray_constants import DASHBOARD_ADDRESS, KV_NAMESPACE_DASHBOARD
 from ray.data import ExecutionResources
 from ray.data._internal.cluster_autoscaler import ClusterAutoscaler
 from ray.data._internal.stats import _StatsManager
-
-from nightcast.pipelines.cluster.environment import variables
 
 
 @contextmanager
@@ -24,13 +21,13 @@ def lean_start() -> Iterator[None]:
 
     Even with no dashboard and no usage data, the API server would ask three cloud metadata addresses where it is.
     """
-    with patch.multiple(Node, start_api_server=_no_api_server, start_monitor=_skip, start_log_monitor=_skip):
+    with patch.multiple(Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip):
         yield
 
 
 @contextmanager
-def lean_libraries() -> Iterator[None]:
-    """Ray Data and Ray Train without the actors that report to a dashboard, an autoscaler or a cloud."""
+def lean_data() -> Iterator[None]:
+    """Ray Data without the actors that report to a dashboard and to an autoscaler."""
     with (
         patch.multiple(
             _StatsManager,
@@ -39,18 +36,12 @@ def lean_libraries() -> Iterator[None]:
             update_iteration_metrics=_skip,
         ),
         patch("ray.data._internal.execution.streaming_executor.create_cluster_autoscaler", _FixedSize),
-        variables({"RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0"}),
     ):
         yield
 
 
 def _skip(*_: Any, **__: Any) -> None:
     pass
-
-
-def _no_api_server(node: Node, **_: Any) -> None:
-    """Register an address that refuses at once: Ray Train looks the server up, and waits long if there is none."""
-    node.get_gcs_client().internal_kv_put(DASHBOARD_ADDRESS.encode(), b"127.0.0.1:0", True, KV_NAMESPACE_DASHBOARD)
 
 
 class _FixedSize(ClusterAutoscaler):

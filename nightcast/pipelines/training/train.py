@@ -18,11 +18,12 @@ import ray.train.torch
 import torch
 from ray.data import Dataset
 from ray.train import Checkpoint
+from ray.train.v2._internal.callbacks.placement_group_callback import PlacementGroupCleanerCallback
 from ray.train.v2.api.config import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
 from nightcast.models.training import mean_over_workers
 from nightcast.pipelines import storage
-from nightcast.pipelines.cluster import WorkerPlan
+from nightcast.pipelines.cluster import WorkerPlan, is_embedded
 from nightcast.pipelines.forecasting.network import threads_for
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.training.defaults import Course
@@ -94,11 +95,18 @@ def on_workers(
         storage.remove(folder)
 
 
+class _TorchTrainer(ray.train.torch.TorchTrainer):
+    def _create_default_callbacks(self) -> list[Any]:
+        """The cleaner needs the API server. An embedded Ray has none, and every run would end by waiting 12 s for it."""
+        callbacks = super()._create_default_callbacks()
+        return [each for each in callbacks if not (is_embedded() and isinstance(each, PlacementGroupCleanerCallback))]
+
+
 def _start(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str) -> Future[Any]:
     """One Train run. Lost workers are replaced, or done without."""
     os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
     filesystem, path = storage.locate(folder)
-    trainer = ray.train.torch.TorchTrainer(
+    trainer = _TorchTrainer(
         lambda: work(plan),
         torch_config=ray.train.torch.TorchConfig(
             None if torch.distributed.is_nccl_available() else "gloo", timeout_s=600
