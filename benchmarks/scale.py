@@ -40,8 +40,7 @@ def run(folder: Path, name: str, verb: str, keys: dict[str, Any]) -> Cost:
     print(f"{name}, {verb}: {cost}\n    {night['seconds']}")
     print(f"    {night['rows']['forecast']:,} rows in {len(sizes)} files of {min(sizes):.1f} to {max(sizes):.1f} MB")
     print(
-        f"    { ({model: round(weight, 2) for model, weight in night['weights'].items()}) } {night['degraded']}",
-        flush=True,
+        "   ", *(f"{model} {weight:.0%}" for model, weight in night["weights"].items()), *night["degraded"], flush=True
     )
     return cost
 
@@ -51,13 +50,12 @@ def fixed_effort(*models: str) -> dict[str, Any]:
     return {"models": models, "settings": {name: {"steps": TRAINING_STEPS} for name in models}, "time_budget": 3600}
 
 
-def prediction(folder: Path, **settings: Any) -> None:
+def prediction(folder: Path, turns: int = 3, **settings: Any) -> None:
     keys = panel_keys(folder, 20_000, 500, 1) | fixed_effort("timesnet")
     keys["settings"]["timesnet"] |= settings
     shutil.rmtree(folder / "timesnet", ignore_errors=True)  # or the other shape's champion might stay
     run(folder, "timesnet", "run", keys)
     forecaster = Forecaster.load(folder / "timesnet/forecasts/latest/model")
-    ours = run(folder, "timesnet", "predict", keys)
     stages.predicting(load_config(folder / "timesnet/nightcast.yaml"), forecaster, Path(tempfile.mkdtemp(dir=folder)))
     if not find_spec("neuralforecast"):
         return print("neuralforecast is not installed, so it is left out: pip install -e '.[benchmark]'")
@@ -71,13 +69,13 @@ def prediction(folder: Path, **settings: Any) -> None:
     }
     shape = {theirs: member.settings[own] for own, theirs in names.items()}
     shape |= {"h": keys["horizon"], "input_size": member.context_length, "max_steps": TRAINING_STEPS}
-    peer, places = (
-        [sys.executable, str(Path(__file__).with_name("peer_predict.py"))],
-        [keys["data"]["path"], str(folder / "peer")],
-    )
+    peer = [sys.executable, str(Path(__file__).with_name("peer_predict.py"))]
+    places = [keys["data"]["path"], str(folder / "peer")]
     subprocess.run([*peer, "fit", *places, json.dumps(shape)], check=True, capture_output=True)
-    theirs = measure([*peer, "predict", *places, str(folder / "peer.parquet")])
-    print(f"pandas and neuralforecast, {shape}: {theirs}; ours is {theirs.seconds / ours.seconds:.2f}× as fast")
+    for _ in range(turns):
+        ours = run(folder, "timesnet", "predict", keys)
+        theirs = measure([*peer, "predict", *places, str(folder / "peer.parquet")])
+        print(f"pandas and neuralforecast, {shape}: {theirs}; ours is {theirs.seconds / ours.seconds:.2f}× as fast")
 
 
 def growth(folder: Path) -> None:
@@ -104,19 +102,28 @@ def tiny(folder: Path) -> None:
 
 
 def shapes(folder: Path) -> None:
-    run(folder, "one series of 5 M rows", "run", panel_keys(folder, 1, 5_000_000, 1) | fixed_effort("mlp"))
-    run(folder, "300 targets", "run", panel_keys(folder, 100, 300, 300) | fixed_effort("mlp"))
-    uneven = panel_keys(folder, 2_000, 1_001, 1)
-    for file in Path(panel_keys(folder, 4, 500_000, 1)["data"]["path"]).iterdir():
-        Path(uneven["data"]["path"], f"long-{file.name}").hardlink_to(file)
-    run(folder, "4 series of 500,000 rows among 2,000 of 1,000", "run", uneven | fixed_effort("mlp"))
+    def uneven(longest: int) -> dict[str, Any]:
+        keys = panel_keys(folder, longest // 250, 1_001, 1)
+        for file in Path(panel_keys(folder, 4, longest, 1)["data"]["path"]).iterdir():
+            Path(keys["data"]["path"], f"long-{file.name}").hardlink_to(file)  # the past of its first four series
+        return keys
+
+    for name, size, keys_for in (
+        ("rows in one series", 5_000_000, lambda rows: panel_keys(folder, 1, rows, 1)),
+        ("targets", 300, lambda targets: panel_keys(folder, 100, 300, targets)),
+        ("rows in the longest of uneven series", 500_000, uneven),
+    ):
+        small, large = (
+            run(folder, f"{each:,} {name}", "run", keys_for(each) | fixed_effort("mlp")) for each in (size // 10, size)
+        )
+        print(f"10× the {name}: time {large.seconds / small.seconds:.2f}×")
 
 
 PARTS = {
     "ingest": stages.ingesting,
     "training": stages.training,
     "prediction": prediction,
-    "prediction-published": partial(prediction, context_length=96, **PUBLISHED["timesnet"].settings),
+    "prediction-published": partial(prediction, turns=1, context_length=96, **PUBLISHED["timesnet"].settings),
     "growth": growth,
     "tiny": tiny,
     "shapes": shapes,

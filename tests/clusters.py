@@ -16,6 +16,8 @@ from pathlib import Path
 
 import yaml
 
+from nightcast.pipelines.cluster.embedded import MARK
+
 BIN = Path(sys.executable).parent
 TAG = "NIGHTCAST_TEST_PROCESS"
 # The `ray` command. Its switch that allows a second node would also move that node to the machine's public address.
@@ -82,7 +84,7 @@ class Cluster:
         self.home.mkdir()
         self.declare({})
         self.nodes = []
-        self.env = os.environ | {
+        self.env = {name: value for name, value in os.environ.items() if name != MARK} | {
             "HOME": str(self.home),
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
             "RAY_ADDRESS": self.address,

@@ -10,7 +10,6 @@ from unittest.mock import patch
 from nightcast.pipelines.cluster.environment import variables
 from nightcast.pipelines.cluster.sweeper import sweeper
 
-PRELOAD = "nightcast.pipelines.cluster.preload"
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
 
 
@@ -46,7 +45,7 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
                 "local",
                 num_cpus=num_cpus,
                 include_dashboard=False,
-                _system_config={"enable_metrics_collection": False, "preload_python_modules": [PRELOAD]},
+                _system_config={"enable_metrics_collection": False, "preload_python_modules": ["ray.data"]},
                 **options,
             )
         with lean_data():

@@ -97,8 +97,8 @@ def on_workers(
 
 class _TorchTrainer(ray.train.torch.TorchTrainer):
     def _create_default_callbacks(self) -> list[Any]:
-        """The cleaner needs the API server. An embedded Ray has none, and every run would end by waiting 12 s for it."""
-        callbacks = super()._create_default_callbacks()
+        """The cleaner needs the API server. An embedded Ray has none, so every run would wait 12 s for it to stop."""
+        callbacks = super()._create_default_callbacks()  # type: ignore[misc]  # Ray swaps in the base at run time
         return [each for each in callbacks if not (is_embedded() and isinstance(each, PlacementGroupCleanerCallback))]
 
 
