@@ -17,7 +17,8 @@ from nightcast.pipelines.training.searches import latest_search
 from nightcast.pipelines.training.syllabus import Settings, Syllabus, plan_syllabus
 
 AFTERWARDS = 12  # seconds that the backtest, tracking and publishing take on any panel
-POINT_SECONDS = 1e-5  # of one CPU, to forecast one step of one target
+POINT_SECONDS = 1e-5  # of one CPU, to forecast one step of one target with a few members and write it
+MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
 LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
 
 
@@ -33,7 +34,7 @@ def train_challenger(night: Night, tracker: Tracker, blocks: Dataset) -> Challen
             return None
         night.faults.append("No network could be trained, so only methods that need no training competed.")
     with night.stage("backtest", f"Backtesting {len(night.sample):,} series from {len(syllabus.offsets)} origins"):
-        seconds = max(_time_left(night), 0.25 * config.time_budget)
+        seconds = max(MEMBERS_SHARE * _time_left(night), 0.25 * config.time_budget)
         return select(syllabus, results, forecast_on_ray, seconds * ray.cluster_resources()["CPU"])
 
 
