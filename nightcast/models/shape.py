@@ -2,8 +2,12 @@
 
 A network is a torch module made as `Network(shape, **settings)`, whose settings are keyword arguments with defaults.
 `forward(context, features=None)` maps B×L×C values, and optionally B×L×K features of the same steps, to B×H×C.
-Two class attributes are optional: `search_space` lists the values that tuning tries for each setting, and
-`mixed_precision = True` says that training in mixed precision pays on a CPU that has the instructions.
+These class attributes are optional:
+
+- `search_space`: the values that tuning tries for each setting
+- `learning_rate`: its default
+- `mixed_precision`: whether training in bfloat16 pays on a CPU that has the instructions
+- `feature_steps`: how many of the newest steps of features it needs, if not all L
 """
 
 from dataclasses import dataclass
