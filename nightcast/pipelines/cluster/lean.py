@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 import ray
 from ray._private.node import Node
+from ray._private.ray_constants import DASHBOARD_ADDRESS, KV_NAMESPACE_DASHBOARD
 from ray.data import ExecutionResources
 from ray.data._internal.cluster_autoscaler import ClusterAutoscaler
 from ray.data._internal.stats import _StatsManager
@@ -21,7 +22,7 @@ def lean_start() -> Iterator[None]:
 
     Even with no dashboard and no usage data, the API server would ask three cloud metadata addresses where it is.
     """
-    with patch.multiple(Node, start_api_server=_skip, start_monitor=_skip, start_log_monitor=_skip):
+    with patch.multiple(Node, start_api_server=_no_api_server, start_monitor=_skip, start_log_monitor=_skip):
         yield
 
 
@@ -42,6 +43,11 @@ def lean_data() -> Iterator[None]:
 
 def _skip(*_: Any, **__: Any) -> None:
     pass
+
+
+def _no_api_server(node: Node, **_: Any) -> None:
+    """Register an address that refuses: Ray Data asks the server about slow tasks, and waits long for an address."""
+    node.get_gcs_client().internal_kv_put(DASHBOARD_ADDRESS.encode(), b"127.0.0.1:0", True, KV_NAMESPACE_DASHBOARD)
 
 
 class _FixedSize(ClusterAutoscaler):
