@@ -22,7 +22,10 @@ def lean_start() -> Iterator[None]:
 
     Even with no dashboard and no usage data, the API server would ask three cloud metadata addresses where it is.
     """
-    with patch.multiple(Node, start_api_server=_no_api_server, start_monitor=_skip, start_log_monitor=_skip):
+    with (
+        patch.multiple(Node, start_api_server=_no_api_server, start_monitor=_skip, start_log_monitor=_skip),
+        patch("ray._private.utils.get_dashboard_dependency_error", _skip),  # imports them all, to see that it can
+    ):
         yield
 
 
