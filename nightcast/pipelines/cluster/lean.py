@@ -24,7 +24,7 @@ def lean_start() -> Iterator[None]:
     """
     with (
         patch.multiple(Node, start_api_server=_no_api_server, start_monitor=_skip, start_log_monitor=_skip),
-        patch("ray._private.utils.get_dashboard_dependency_error", _skip),  # imports them all, to see that it can
+        patch("ray._private.utils.get_dashboard_dependency_error", _skip),  # a slow trial import of the dashboard
     ):
         yield
 
