@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from nightcast.pipelines.cluster import WorkerPlan, connect, plan_workers
+from nightcast.pipelines.cluster.quiet import shut_down_quietly
 from nightcast.pipelines.config import parse_config
 from tests.clusters import is_alive, wait_until
 
@@ -80,6 +81,13 @@ def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path,
     assert sorted(seen["daemons"]) == ["gcs_server", "raylet"]  # the API server is what asks metadata addresses
     assert [path.name for path in home.iterdir()] == ["ray_bootstrap_config.yaml"]
     assert ending == signal.SIGINT or console.read_text() == ""
+
+
+def test_what_ray_writes_while_it_shuts_down_is_hidden_and_later_errors_are_not(monkeypatch, capfd):
+    monkeypatch.setattr("ray.shutdown", lambda: os.write(2, b"Failed to push error"))  # the real one only does at times
+    shut_down_quietly()
+    os.write(2, b"the run's own error")
+    assert capfd.readouterr().err == "the run's own error"
 
 
 def test_a_running_ray_is_used_and_left_running(ray_cluster, tmp_path):

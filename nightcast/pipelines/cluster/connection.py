@@ -1,20 +1,18 @@
-"""Join a cluster or start one, and keep Ray off the console meanwhile."""
+"""Join a cluster or start one."""
 
 import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import nightcast
 from nightcast.pipelines.cluster.embedded import embedded_ray
-from nightcast.pipelines.cluster.environment import variables
 from nightcast.pipelines.cluster.paths import check_shared
+from nightcast.pipelines.cluster.quiet import quiet_ray, shut_down_quietly
 from nightcast.pipelines.config import Config
 from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.storage import redact
@@ -36,7 +34,7 @@ def running_ray(num_cpus: int | None = None) -> Iterator[None]:
     import ray
 
     with ExitStack() as stack:
-        stack.enter_context(_quiet())
+        stack.enter_context(quiet_ray())
         if not ray.is_initialized():
             handles_signals = threading.current_thread() is threading.main_thread()
             if handles_signals:  # Ray sets a handler and leaves it there
@@ -66,7 +64,7 @@ def _joined(address: str, options: dict[str, Any]) -> Iterator[None]:
     try:
         yield
     finally:
-        ray.shutdown()
+        shut_down_quietly()
 
 
 def _job_config() -> Any:
@@ -86,22 +84,3 @@ def _job_config() -> Any:
         _py_driver_sys_path: Any = property(lambda _: folders[::-1], lambda _, value: None)
 
     return FixedSearchPath()
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Ray's messages still reach its log files."""
-    with (
-        # Each Ray library resets its loggers when it is imported, so levels would not hold. They share this handler.
-        patch("ray._private.log.PlainRayHandler.emit", lambda *_: None),
-        patch("ray._private.worker.print_to_stdstream", lambda *_, **__: None),
-        variables({"RAY_AIR_NEW_OUTPUT": "0"}),  # Tune's new output prints a table even at verbose=0
-        warnings.catch_warnings(),
-    ):
-        from ray.data import DataContext
-        from ray.util.annotations import RayDeprecationWarning
-
-        warnings.filterwarnings("ignore", module=r"ray(\.|$)")
-        warnings.filterwarnings("ignore", category=RayDeprecationWarning)
-        with patch.multiple(DataContext.get_current(), enable_progress_bars=False, print_on_execution_start=False):
-            yield

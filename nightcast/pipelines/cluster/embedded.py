@@ -8,6 +8,7 @@ from typing import Any
 from unittest.mock import patch
 
 from nightcast.pipelines.cluster.environment import variables
+from nightcast.pipelines.cluster.quiet import shut_down_quietly
 from nightcast.pipelines.cluster.sweeper import sweeper
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
@@ -39,7 +40,7 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         _reload_token()
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))  # read at import
         tagged = variables(stack.enter_context(sweeper()))
-        stack.callback(ray.shutdown)
+        stack.callback(shut_down_quietly)
         with tagged, lean_start():
             ray.init(
                 "local",
