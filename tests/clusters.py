@@ -61,6 +61,12 @@ def is_alive(pid):
         return False
 
 
+def listening_hosts():
+    """The addresses on which this process accepts connections."""
+    ports = _psutil().Process().net_connections()
+    return {port.laddr.ip.removeprefix("::ffff:") for port in ports if port.status == "LISTEN"}
+
+
 def _kill_tagged(tag):
     """Kill what inherited `TAG=tag`, and its descendants: a worker overwrites its environment with its title."""
     psutil, doomed = _psutil(), []

@@ -28,6 +28,7 @@ from nightcast.pipelines.forecasting.network import threads_for
 from nightcast.pipelines.panel import Panel
 from nightcast.pipelines.training.defaults import Course
 from nightcast.pipelines.training.fitting import Trainer
+from nightcast.pipelines.training.rendezvous import torch_config
 from nightcast.pipelines.training.results import Result, load_results, save_results
 from nightcast.pipelines.training.syllabus import Syllabus
 
@@ -108,9 +109,7 @@ def _start(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str) -> 
     filesystem, path = storage.locate(folder)
     trainer = _TorchTrainer(
         lambda: work(plan),
-        torch_config=ray.train.torch.TorchConfig(
-            None if torch.distributed.is_nccl_available() else "gloo", timeout_s=600
-        ),
+        torch_config=torch_config(),
         scaling_config=ScalingConfig(
             num_workers=(1, plan.workers) if plan.workers > 1 else 1,
             use_gpu=plan.use_gpu,

@@ -14,13 +14,14 @@ from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.syllabus import plan_syllabus
 from nightcast.pipelines.training.train import Feed, on_workers, worker_trainer
+from tests.clusters import listening_hosts
 from tests.panels import END, config_for, night_of, stores
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 SCRIPTED = "tests.networks:Scripted"
 
 
-def test_two_workers_with_different_shards_end_with_equal_weights(tmp_path):
+def test_two_workers_with_different_shards_meet_on_loopback_and_end_with_equal_weights(tmp_path):
     config = config_for(models=["mlp"])
     panel, survey = ingest_frame(stores(12), config)
     syllabus = plan_syllabus(config, survey, panel)
@@ -29,9 +30,11 @@ def test_two_workers_with_different_shards_end_with_equal_weights(tmp_path):
     def work(plan):
         trainer, everyones = worker_trainer(feed, plan), [None, None]
         torch.distributed.all_gather_object(everyones, (trainer.shards[0]().key, trainer.learn(course, np.inf)[0]))
-        return everyones
+        return everyones, listening_hosts()
 
-    (keys, weights), (other_keys, other_weights) = on_workers([work], WorkerPlan(2, 1, False), 60, str(tmp_path))[0]
+    everyones, hosts = on_workers([work], WorkerPlan(2, 1, False), 60, str(tmp_path))[0]
+    (keys, weights), (other_keys, other_weights) = everyones
+    assert hosts == {"127.0.0.1"}
     assert sorted([*keys, *other_keys]) == sorted(panel.key)
     np.testing.assert_equal(weights, other_weights)
     unshared, _ = feed.trainer(rank=0, workers=2).learn(course, np.inf)
