@@ -50,7 +50,7 @@ def fixed_effort(*models: str) -> dict[str, Any]:
     return {"models": models, "settings": {name: {"steps": TRAINING_STEPS} for name in models}, "time_budget": 3600}
 
 
-def prediction(folder: Path, turns: int = 3, **settings: Any) -> None:
+def prediction(folder: Path, turns: int = 5, **settings: Any) -> None:
     keys = panel_keys(folder, 20_000, 500, 1) | fixed_effort("timesnet")
     keys["settings"]["timesnet"] |= settings
     shutil.rmtree(folder / "timesnet", ignore_errors=True)  # or the other shape's champion might stay

@@ -34,6 +34,7 @@ with running_ray(num_cpus=2):
     seen |= {"pids": [process.pid for process in family]}
     seen["token"] = ray._raylet.get_authentication_mode() == ray._raylet.AuthenticationMode.TOKEN
     seen["daemons"] = list(ray._private.worker._global_node.all_processes)
+    seen["logs"] = os.listdir(ray._private.worker._global_node.get_logs_dir_path())
     pids = {os.getpid(), *seen["pids"]}
     seen["hosts"] = [port.laddr.ip for port in psutil.net_connections() if port.pid in pids and port.status == "LISTEN"]
     with open("seen.json", "w") as file:
@@ -79,6 +80,7 @@ def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path,
     assert ending or seen["actors"] == []  # each of Ray Data's helpers would cost a process
     assert {host.removeprefix("::ffff:") for host in seen["hosts"]} == {"127.0.0.1"}
     assert sorted(seen["daemons"]) == ["gcs_server", "raylet"]  # the API server is what asks metadata addresses
+    assert {"runtime_env_agent.log", "dashboard_agent.log"} & set(seen["logs"]) == {"runtime_env_agent.log"}
     assert [path.name for path in home.iterdir()] == ["ray_bootstrap_config.yaml"]
     assert ending == signal.SIGINT or console.read_text() == ""
 

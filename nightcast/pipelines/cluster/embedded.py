@@ -12,6 +12,13 @@ from nightcast.pipelines.cluster.quiet import shut_down_quietly
 from nightcast.pipelines.cluster.sweeper import sweeper
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
+SYSTEM = {
+    "enable_metrics_collection": False,
+    "preload_python_modules": ["ray.data"],
+    # The raylet often tries its own object store a moment too early. Ray's ten tries are a second apart.
+    "raylet_client_connect_timeout_milliseconds": 20,
+    "raylet_client_num_connect_attempts": 500,
+}
 
 
 def is_embedded() -> bool:
@@ -42,13 +49,7 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         tagged = variables(stack.enter_context(sweeper()))
         stack.callback(shut_down_quietly)
         with tagged, lean_start():
-            ray.init(
-                "local",
-                num_cpus=num_cpus,
-                include_dashboard=False,
-                _system_config={"enable_metrics_collection": False, "preload_python_modules": ["ray.data"]},
-                **options,
-            )
+            ray.init("local", num_cpus=num_cpus, include_dashboard=False, _system_config={**SYSTEM}, **options)
         with lean_data():
             yield
 

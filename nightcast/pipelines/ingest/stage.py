@@ -81,7 +81,9 @@ def _read(source: Source, config: Config, as_of: int | None, cutoff: int | None,
     unknown = BlockMetadata(num_rows=None, size_bytes=None, exec_stats=None)
     tasks = [
         ray.data.ReadTask(partial(read_pieces, pieces, source.layout, config.data, as_of, cutoff), unknown)
-        for pieces in share_out(source, cpus)
+        for pieces in reversed(
+            share_out(source, cpus)
+        )  # with files named by date and a cutoff, the last is the longest
     ]
     rows, sketches = [], []
     for bundle in ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks)).iter_internal_ref_bundles():
