@@ -85,6 +85,26 @@ def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path,
     assert ending == signal.SIGINT or console.read_text() == ""
 
 
+@pytest.mark.parametrize("launcher", ["uv", "sh"])
+def test_workers_share_the_drivers_python_and_folder_whatever_the_path_and_launcher(tmp_path, launcher):
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    (tmp_path / "Jo's env (2)").symlink_to(sys.prefix)
+    python = tmp_path / "Jo's env (2)" / os.path.relpath(sys.executable, sys.prefix)
+    (tmp_path / "run").write_text('"$@"; exit')  # a shell named uv that reads this is `uv run` to Ray
+    script = """
+import os, sys, ray
+from nightcast.pipelines.cluster.connection import running_ray
+
+with running_ray(num_cpus=1):
+    task = ray.remote(runtime_env={"env_vars": {"AS": "in Ray Train"}})(lambda: [sys.executable, os.getcwd()])
+    print(*ray.get(task.remote(), timeout=120), sep="\\n")
+"""
+    env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {"HOME": str(tmp_path)}
+    command = [launcher, "run", python, "-c", script]
+    done = subprocess.run(command, executable="sh", cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
+    assert done.stdout.splitlines() == [str(python), str(tmp_path)], done.stderr
+
+
 def test_what_ray_writes_while_it_shuts_down_is_hidden_and_later_errors_are_not(monkeypatch, capfd):
     monkeypatch.setattr("ray.shutdown", lambda: os.write(2, b"Failed to push error"))  # the real one only does at times
     shut_down_quietly()

@@ -2,6 +2,8 @@
 
 import os
 import secrets
+import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -41,6 +43,8 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps every port on loopback
         **({"GLOO_SOCKET_IFNAME": "lo"} if os.uname().sysname == "Linux" else {}),
     }
+    if (python := shlex.quote(sys.executable)) != sys.executable:  # Ray would hand it to a shell as it is
+        options = {**options, "runtime_env": {"py_executable": python}}
     with ExitStack() as stack:
         stack.callback(_reload_token)
         stack.enter_context(variables(environment))

@@ -25,7 +25,7 @@ _start_raylet = Node.start_raylet
 
 @contextmanager
 def lean_start() -> Iterator[None]:
-    """Around `ray.init`: no API server, dashboard agent, autoscaler or log relay.
+    """Around `ray.init`: no API server, dashboard agent, autoscaler, log relay or upload.
 
     Even with no dashboard and no usage data, the API server would ask three cloud metadata addresses where it is.
     """
@@ -34,6 +34,8 @@ def lean_start() -> Iterator[None]:
         patch.object(Node, "start_raylet", _start_lean_raylet),
         patch("ray._private.services._build_python_executable_command_memory_profileable", _idle_dashboard_agent),
         patch("ray._private.utils.get_dashboard_dependency_error", _skip),  # a slow trial import of the dashboard
+        # Under `uv run`, Ray would copy the current folder, data and all, and build an environment in the copy.
+        patch("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
     ):
         yield
 
