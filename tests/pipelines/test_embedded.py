@@ -86,7 +86,7 @@ def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path,
 
 
 @pytest.mark.parametrize("launcher", ["uv", "sh"])
-def test_workers_share_the_drivers_python_and_folder_whatever_the_path_and_launcher(tmp_path, launcher):
+def test_workers_share_the_drivers_python_and_folder_whatever_the_paths_and_launcher(tmp_path, launcher):
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     (tmp_path / "Jo's env (2)").symlink_to(sys.prefix)
     python = tmp_path / "Jo's env (2)" / os.path.relpath(sys.executable, sys.prefix)
@@ -100,9 +100,12 @@ with running_ray(num_cpus=1):
     print(*ray.get(task.remote(), timeout=120), sep="\\n")
 """
     env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {"HOME": str(tmp_path)}
+    env["TMPDIR"] = str(deep := tmp_path / ("too long for a socket " * 5))
+    deep.mkdir()
     command = [launcher, "run", python, "-c", script]
     done = subprocess.run(command, executable="sh", cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
     assert done.stdout.splitlines() == [str(python), str(tmp_path)], done.stderr
+    assert list(deep.glob("ray/session_2*/logs/raylet.out"))
 
 
 def test_what_ray_writes_while_it_shuts_down_is_hidden_and_later_errors_are_not(monkeypatch, capfd):

@@ -4,8 +4,10 @@ import os
 import secrets
 import shlex
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -14,6 +16,7 @@ from nightcast.pipelines.cluster.quiet import shut_down_quietly
 from nightcast.pipelines.cluster.sweeper import sweeper
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
+LONGEST_TEMP = 35  # bytes; Ray adds up to 68 for a socket, whose whole path may have 103
 SYSTEM = {
     "enable_metrics_collection": False,
     "preload_python_modules": ["ray.data"],
@@ -49,12 +52,29 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         stack.callback(_reload_token)
         stack.enter_context(variables(environment))
         _reload_token()
+        stack.enter_context(_short_temp_path())
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))  # read at import
         tagged = variables(stack.enter_context(sweeper()))
         stack.callback(shut_down_quietly)
         with tagged, lean_start():
             ray.init("local", num_cpus=num_cpus, include_dashboard=False, _system_config={**SYSTEM}, **options)
         with lean_data():
+            yield
+
+
+@contextmanager
+def _short_temp_path() -> Iterator[None]:
+    """Reach a deep temporary folder through a link, so that logs and spilt objects still go where the user wants."""
+    from ray._common.utils import get_default_system_temp_dir
+
+    folder = Path(get_default_system_temp_dir()).absolute()
+    if len(bytes(folder)) <= LONGEST_TEMP:
+        yield
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir="/tmp") as short:
+        (link := Path(short) / "link").symlink_to(folder)
+        with variables({"RAY_TMPDIR": str(link)}):
             yield
 
 
