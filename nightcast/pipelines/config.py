@@ -23,9 +23,9 @@ from pydantic import (
 from nightcast.models.registry import MODELS
 from nightcast.pipelines.errors import InputError
 from nightcast.pipelines.ingest.config import DataConfig
+from nightcast.pipelines.sqlite import sqlite_file, with_file
 
 DEFAULT_CONFIG = Path("nightcast.yaml")
-SQLITE = "sqlite:///"
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 
 
@@ -141,16 +141,12 @@ def parse_config(keys: Mapping[str, Any], folder: Path) -> Config:
         config = Config.model_validate(keys)
     except ValidationError as error:
         raise InputError("\n".join(dict.fromkeys(map(_explain, error.errors())))) from None
-    tracking_uri = config.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{SQLITE}mlflow.db"
+    tracking_uri = config.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or "sqlite:///mlflow.db"
     if database := sqlite_file(tracking_uri):
-        tracking_uri = f"{SQLITE}{folder / database}"
+        tracking_uri = with_file(tracking_uri, folder / database)
     data = config.data.model_copy(update={"path": _locate(config.data.path, folder)})
     located = {"data": data, "output": _locate(config.output, folder), "tracking_uri": tracking_uri}
     return config.model_copy(update=located)
-
-
-def sqlite_file(tracking_uri: str) -> Path | None:
-    return Path(tracking_uri.removeprefix(SQLITE)) if tracking_uri.startswith(SQLITE) else None
 
 
 def unknown(kind: str, name: str, known: Sequence[str]) -> str:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from nightcast.pipelines import storage
 from nightcast.pipelines.cluster import lasting_folder
-from nightcast.pipelines.config import SQLITE, Config, sqlite_file
+from nightcast.pipelines.config import Config
 from nightcast.pipelines.ingest.source import open_source
+from nightcast.pipelines.sqlite import sqlite_file, with_file
 from nightcast.pipelines.training.defaults import check_settings
 
 if TYPE_CHECKING:
@@ -31,5 +32,5 @@ def _outliving_the_job(config: Config) -> Config:
     if storage.is_local(output):
         output = str(lasting_folder(Path(storage.locate(output)[1]), config.name))
     if database := sqlite_file(tracking_uri):
-        tracking_uri = f"{SQLITE}{lasting_folder(database, config.name)}"
+        tracking_uri = with_file(tracking_uri, lasting_folder(database, config.name))
     return config.model_copy(update={"output": output, "tracking_uri": tracking_uri})

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
-from nightcast.pipelines.config import SQLITE, Config, sqlite_file
+from nightcast.pipelines.config import Config
+from nightcast.pipelines.sqlite import sqlite_file, with_file
 from nightcast.pipelines.storage import redact
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def open_client(config: Config) -> "tuple[MlflowClient, str]":
     database.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(database.with_name(f".{database.name}.lock")):
         if not database.exists():
-            _create_database(database)
+            _create_database(uri, database)
         client = MlflowClient(uri, uri)
         return client, _experiment(client, config.name, (database.parent / "mlruns" / config.name).as_uri())
 
@@ -52,7 +53,7 @@ def ui_hint(config: Config) -> str:
     return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
 
 
-def _create_database(database: Path) -> None:
+def _create_database(uri: str, database: Path) -> None:
     """Beside its place and then moved there: a run killed half way through MLflow's migrations leaves one for good."""
     from mlflow.store.db.utils import _initialize_tables
     from sqlalchemy import create_engine
@@ -61,7 +62,7 @@ def _create_database(database: Path) -> None:
     for leftover in database.parent.glob(".*.new*"):
         if leftover.name.startswith(unfinished.name):
             leftover.unlink()
-    engine = create_engine(f"{SQLITE}{unfinished}")
+    engine = create_engine(with_file(uri, unfinished))
     _initialize_tables(engine)
     engine.dispose()
     unfinished.replace(database)
