@@ -44,16 +44,25 @@ with running_ray(num_cpus=2):
 """
 
 
-@pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path, ending):
-    home, folder = tmp_path / "home", tmp_path / "project"
-    home.mkdir()
-    folder.mkdir()
+@pytest.fixture
+def home(tmp_path):
+    (home := tmp_path / "home").mkdir()
     (home / "ray_bootstrap_config.yaml").write_text("{}")  # even a regression must not reach a metadata address
+    return home
+
+
+@pytest.fixture
+def env(home):
+    """A user's, with none of the settings that the tests give Ray."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {"HOME": str(home)}
+
+
+@pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path, home, env, ending):
+    (folder := tmp_path / "project").mkdir()
     (folder / "my_model.py").write_text("NAME = 'mine'")
     (folder / "colorsys.py").write_text("raise ImportError('the standard library is shadowed')")
     (tmp_path / "driver.py").write_text(DRIVER)
-    env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {"HOME": str(home)}
     command = [sys.executable, tmp_path / "driver.py", "core" if ending else "libraries"]
     report, console = folder / "seen.json", tmp_path / "console"
 
@@ -86,8 +95,7 @@ def test_an_embedded_ray_is_private_and_quiet_and_ends_with_its_driver(tmp_path,
 
 
 @pytest.mark.parametrize("launcher", ["uv", "sh"])
-def test_workers_share_the_drivers_python_and_folder_whatever_the_paths_and_launcher(tmp_path, launcher):
-    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+def test_workers_share_the_drivers_python_and_folder_whatever_the_paths_and_launcher(tmp_path, env, launcher):
     (tmp_path / "Jo's env (2)").symlink_to(sys.prefix)
     python = tmp_path / "Jo's env (2)" / os.path.relpath(sys.executable, sys.prefix)
     (tmp_path / "run").write_text('"$@"; exit')  # a shell named uv that reads this is `uv run` to Ray
@@ -99,7 +107,6 @@ with running_ray(num_cpus=1):
     task = ray.remote(runtime_env={"env_vars": {"AS": "in Ray Train"}})(lambda: [sys.executable, os.getcwd()])
     print(*ray.get(task.remote(), timeout=120), sep="\\n")
 """
-    env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {"HOME": str(tmp_path)}
     env["TMPDIR"] = str(deep := tmp_path / ("too long for a socket " * 5))
     deep.mkdir()
     command = [launcher, "run", python, "-c", script]

@@ -17,7 +17,7 @@ from nightcast.pipelines.cluster.sweeper import sweeper
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
 LONGEST_TEMP = 35  # bytes; Ray adds up to 68 for a socket, whose whole path may have 103
-SYSTEM = {
+SYSTEM = {  # Ray adds to the dict that it is given, so it gets a copy
     "enable_metrics_collection": False,
     "preload_python_modules": ["ray.data"],
     # The raylet often tries its own object store a moment too early. Ray's ten tries are a second apart.

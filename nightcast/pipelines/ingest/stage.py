@@ -79,11 +79,10 @@ class _Rows(ray.data.Datasource):
 
 def _read(source: Source, config: Config, as_of: int | None, cutoff: int | None, cpus: int) -> tuple[list[Any], Sketch]:
     unknown = BlockMetadata(num_rows=None, size_bytes=None, exec_stats=None)
+    # The last share starts first: with files named by date and a cutoff, it takes the longest.
     tasks = [
         ray.data.ReadTask(partial(read_pieces, pieces, source.layout, config.data, as_of, cutoff), unknown)
-        for pieces in reversed(
-            share_out(source, cpus)
-        )  # with files named by date and a cutoff, the last is the longest
+        for pieces in reversed(share_out(source, cpus))
     ]
     rows, sketches = [], []
     for bundle in ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks)).iter_internal_ref_bundles():
