@@ -3,6 +3,8 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -113,6 +115,30 @@ with running_ray(num_cpus=1):
     done = subprocess.run(command, executable="sh", cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
     assert done.stdout.splitlines() == [str(python), str(tmp_path)], done.stderr
     assert list(deep.glob("ray/session_2*/logs/raylet.out"))
+
+
+def test_training_workers_meet_inside_a_temporary_folder_whose_name_would_end_a_url(tmp_path, env):
+    script = """
+import os, ray.train.torch, torch
+from nightcast.pipelines.cluster.connection import running_ray
+from nightcast.pipelines.training.rendezvous import torch_config
+
+notes = os.path.abspath("store")
+
+def note_the_store():
+    store = torch.distributed.distributed_c10d._get_default_store()
+    while hasattr(store, "underlying_store"):
+        store = store.underlying_store
+    open(notes, "w").write(os.path.realpath(store.path))
+
+with running_ray(num_cpus=1):
+    run = ray.train.RunConfig(storage_path=os.getcwd())
+    ray.train.torch.TorchTrainer(note_the_store, torch_config=torch_config(), run_config=run).fit()
+"""
+    with tempfile.TemporaryDirectory(suffix="#1", dir="/tmp") as short:
+        env["TMPDIR"] = short
+        subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=True, timeout=300)
+        assert Path((tmp_path / "store").read_text()).is_relative_to(Path(short).resolve())
 
 
 def test_what_ray_writes_while_it_shuts_down_is_hidden_and_later_errors_are_not(monkeypatch, capfd):

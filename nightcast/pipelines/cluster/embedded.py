@@ -52,7 +52,7 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         stack.callback(_reload_token)
         stack.enter_context(variables(environment))
         _reload_token()
-        stack.enter_context(_short_temp_path())
+        stack.enter_context(_plain_temp_path())
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))  # read at import
         tagged = variables(stack.enter_context(sweeper()))
         stack.callback(shut_down_quietly)
@@ -63,12 +63,12 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
 
 
 @contextmanager
-def _short_temp_path() -> Iterator[None]:
-    """Reach a deep temporary folder through a link, so that logs and spilt objects still go where the user wants."""
+def _plain_temp_path() -> Iterator[None]:
+    """Reach an awkward temporary folder through a link, so that logs and spilt objects still go into it."""
     from ray._common.utils import get_default_system_temp_dir
 
     folder = Path(get_default_system_temp_dir()).absolute()
-    if len(bytes(folder)) <= LONGEST_TEMP:
+    if len(bytes(folder)) <= LONGEST_TEMP and not {"?", "#"} & set(str(folder)):  # torch reads the path as a URL
         yield
         return
     folder.mkdir(parents=True, exist_ok=True)
