@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo quick test lint
 
 setup: $(VENV)/.installed
 
 demo: setup
 	$(BIN)/nightcast demo demo
+
+quick: setup
+	$(BIN)/python -m pytest -m "not cluster" --numprocesses 2 --dist loadfile
 
 test: setup
 	$(BIN)/python -m pytest

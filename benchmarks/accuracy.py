@@ -18,8 +18,8 @@ import pandas as pd
 from command import manifest, nightcast, write_config
 
 from nightcast import read_latest
-from nightcast.pipelines import metrics
-from nightcast.pipelines.forecasting.tables import quantile_column
+from nightcast.pipelines.forecast import metrics
+from nightcast.pipelines.forecast.tables import quantile_column
 
 LEVELS = [level / 10 for level in range(1, 10)]
 KEYS = {"id": "series_id", "time": "timestamp"}

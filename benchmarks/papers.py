@@ -18,8 +18,8 @@ import torch
 import yaml
 from torch import Tensor, nn
 
+from nightcast.models.networks.shape import Shape
 from nightcast.models.registry import find
-from nightcast.models.shape import Shape
 from nightcast.models.training import Batch, Recipe, fit
 
 BATCH = 32

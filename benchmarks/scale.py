@@ -20,8 +20,9 @@ from command import Cost, manifest, measure, nightcast, write_config
 from generated import panel_keys
 from papers import PUBLISHED
 
-from nightcast.pipelines.config import load_config
-from nightcast.pipelines.forecasting.forecaster import Forecaster
+from nightcast.pipelines.core.config_file import load_config
+from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.forecaster import TrainedForecaster
 
 TRAINING_STEPS = 30
 BARE_RAY = """
@@ -55,8 +56,10 @@ def prediction(folder: Path, turns: int = 5, **settings: Any) -> None:
     keys["settings"]["timesnet"] |= settings
     shutil.rmtree(folder / "timesnet", ignore_errors=True)  # or the other shape's champion might stay
     run(folder, "timesnet", "run", keys)
-    forecaster = Forecaster.load(folder / "timesnet/forecasts/latest/model")
-    stages.predicting(load_config(folder / "timesnet/nightcast.yaml"), forecaster, Path(tempfile.mkdtemp(dir=folder)))
+    forecaster = TrainedForecaster.load(folder / "timesnet/forecasts/latest/model")
+    stages.predicting(
+        load_config(ForecastConfig, folder / "timesnet/nightcast.yaml"), forecaster, Path(tempfile.mkdtemp(dir=folder))
+    )
     if not find_spec("neuralforecast"):
         return print("neuralforecast is not installed, so it is left out: pip install -e '.[benchmark]'")
     member = forecaster.members["timesnet"]

@@ -14,22 +14,24 @@ import ray
 import torch
 from generated import panel_keys
 
+from nightcast.models.networks.wrapper import quantile_loss
 from nightcast.models.training import Recipe, Stepper
-from nightcast.models.wrapper import quantile_loss
-from nightcast.pipelines.cluster import WorkerPlan, plan_workers
+from nightcast.pipelines.cluster import WorkerPlan, plan_workers, threads_for
 from nightcast.pipelines.cluster.connection import running_ray
-from nightcast.pipelines.config import Config, parse_config
-from nightcast.pipelines.forecasting.forecaster import Forecaster
-from nightcast.pipelines.forecasting.member import BATCH_CELLS
-from nightcast.pipelines.forecasting.network import build, cutter_for, threads_for, trains_in_bfloat16
-from nightcast.pipelines.forecasting.predict import write_tables
-from nightcast.pipelines.ingest.source import open_source
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.core.panel import Panel
+from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+from nightcast.pipelines.forecast.members.member import BATCH_CELLS
+from nightcast.pipelines.forecast.members.network_module import build, cutter_for, trains_in_bfloat16
+from nightcast.pipelines.forecast.members.network_training import NetworkLearner
+from nightcast.pipelines.forecast.predict import Predictor
+from nightcast.pipelines.forecast.reading import read_input
+from nightcast.pipelines.forecast.training_setup import TrainingSetup, set_up_training
+from nightcast.pipelines.inference.write import write_tables
 from nightcast.pipelines.ingest.stage import ingest
-from nightcast.pipelines.panel import Panel
-from nightcast.pipelines.sample import take_sample
-from nightcast.pipelines.training.defaults import Course
-from nightcast.pipelines.training.fitting import steps_per_shard
-from nightcast.pipelines.training.syllabus import plan_syllabus
+from nightcast.pipelines.readers.source import open_source
 from nightcast.pipelines.training.train import Feed, on_workers
 
 REPEATS = 3
@@ -46,9 +48,9 @@ def timed(work: Callable[[], Any], repeats: int) -> list[float]:
 
 
 def ingesting(folder: Path) -> None:
-    config = parse_config(panel_keys(folder, 20_000, 500, 2), folder)
+    config = parse_config(ForecastConfig, panel_keys(folder, 20_000, 500, 2), folder)
     with running_ray():
-        ours = timed(lambda: ingest(open_source(config), config), REPEATS)
+        ours = timed(lambda: ingest(open_source(config.data, config.output), config.scope), REPEATS)
     bare = min(
         timed(lambda: pq.read_table(config.data.path).sort_by([("id", "ascending"), ("time", "ascending")]), REPEATS)
     )
@@ -58,16 +60,16 @@ def ingesting(folder: Path) -> None:
 class Loop:
     """The product's training steps, on windows that are cut as they are needed or `ready` beforehand."""
 
-    def __init__(self, feed: Feed, course: Course, threads: int, *, ready: bool) -> None:
+    def __init__(self, feed: Feed, setup: TrainingSetup, learner: NetworkLearner, threads: int, *, ready: bool) -> None:
         torch.set_num_threads(threads)
         torch.manual_seed(0)
-        trainer = feed.trainer()
-        model, batches = build(course.member, trainer.schema), trainer.batches(course, hidden=0, recency=1.5)
+        data = setup.data_for(feed.worker())
+        model, batches = build(learner.member, setup.schema), learner.batches(data, hidden=0, recency=1.5)
         began = time.perf_counter()
         next(batches)
-        self.loading = (time.perf_counter() - began) / steps_per_shard(trainer.shards[0](), course)  # per step
+        self.loading = (time.perf_counter() - began) / learner.steps_per_shard(data.worker.shards[0]())  # per step
         batches = iter(list(itertools.islice(batches, TURNS * TURN_STEPS))) if ready else batches
-        recipe = Recipe(1, course.learning_rate, bfloat16=trains_in_bfloat16(model))
+        recipe = Recipe(1, learner.learning_rate, bfloat16=trains_in_bfloat16(model))
         self.stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
 
     def seconds_per_step(self) -> float:
@@ -79,32 +81,35 @@ class Loop:
 
 def training(folder: Path) -> None:
     """A Train worker and a bare process take turns at the same steps, so that both meet the same load and periods."""
-    config = parse_config(panel_keys(folder, 20_000, 500, 2), folder)
+    config = parse_config(ForecastConfig, panel_keys(folder, 20_000, 500, 2), folder)
     with running_ray():
-        blocks, survey = ingest(open_source(config), config)
-        syllabus = plan_syllabus(config, survey, take_sample(blocks, config, survey.series))
-        feed = Feed.of(blocks, syllabus)
+        data = read_input(Run(config), open_source(config.data, config.output))
+        setup, feed = set_up_training(config, data.survey, data.sample), Feed.of(data.blocks)
+        networks = [each for each in setup.learners.values() if isinstance(each, NetworkLearner)]
 
-        def compare(course: Course, threads: int) -> str:
-            inside = Loop(feed, course, threads, ready=False)
-            outside = ray.remote(num_cpus=0)(Loop).remote(feed, course, threads, ready=True)
+        def compare(learner: NetworkLearner, threads: int) -> str:
+            inside = Loop(feed, setup, learner, threads, ready=False)
+            outside = ray.remote(num_cpus=0)(Loop).remote(feed, setup, learner, threads, ready=True)
             turns = [(ray.get(outside.seconds_per_step.remote()), inside.seconds_per_step()) for _ in range(TURNS)]
-            bare, ours = course.batch_size / (np.mean(turns[1:], axis=0) + np.array([0, inside.loading]))
-            return f"training {course.member.name}: {ours:,.0f} windows/s, {bare:,.0f} bare: {ours / bare:.0%}"
+            bare, ours = learner.batch_size / (np.mean(turns[1:], axis=0) + np.array([0, inside.loading]))
+            return f"training {learner.member.name}: {ours:,.0f} windows/s, {bare:,.0f} bare: {ours / bare:.0%}"
 
         def work(plan: WorkerPlan) -> str:
-            return "\n".join(compare(course, threads_for(plan.cpus_per_worker)) for course in syllabus.courses)
+            return "\n".join(compare(learner, threads_for(plan.cpus_per_worker)) for learner in networks)
 
         print(*on_workers([work], plan_workers(config), 600, str(folder / "checkpoints")))
 
 
-def predicting(config: Config, forecaster: Forecaster, folder: Path) -> None:
+def predicting(config: ForecastConfig, forecaster: TrainedForecaster, folder: Path) -> None:
     """The forecaster has one network."""
     (member,) = (forecaster.members[name] for name in forecaster.weights)
     schema, turns = forecaster.schema, itertools.count()
     with running_ray():
-        blocks, survey = ingest(open_source(config), config, history=forecaster.history, calendar=schema.calendar)
-        ours = timed(lambda: write_tables(blocks, forecaster, config, survey, str(folder / str(next(turns)))), REPEATS)
+        blocks, survey = ingest(
+            open_source(config.data, config.output), config.scope, history=forecaster.history, calendar=schema.calendar
+        )
+        predictor = Predictor(forecaster.for_prediction(), config, survey)
+        ours = timed(lambda: write_tables(blocks, predictor, survey.series, str(folder / str(next(turns)))), REPEATS)
         panel = Panel.from_blocks(ray.get(blocks.to_arrow_refs()))
         panel = replace(panel.take(np.arange(len(panel))), ids={})
     model, cutter = build(member, schema).eval(), cutter_for(member, panel, schema)

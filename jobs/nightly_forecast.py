@@ -5,6 +5,6 @@ from pathlib import Path
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).absolute().parents[1]))  # the code beside this file, installed or not
-    from nightcast.jobs.cli import main_nightly
+    from nightcast._cli import main_nightly
 
     main_nightly()

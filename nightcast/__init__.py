@@ -12,7 +12,7 @@ from nightcast._api import (
     read_latest,
     run,
 )
-from nightcast.pipelines.errors import InputError
+from nightcast.pipelines.core.errors import InputError
 
 __all__ = [
     "Forecaster",

@@ -1,3 +1,3 @@
-from nightcast.jobs.cli import main
+from nightcast._cli import main
 
 main()

@@ -15,13 +15,13 @@ class Forecaster:
     """A trained forecaster, as `load_forecaster` returns it."""
 
     def __init__(self, folder: str | Path) -> None:
-        from nightcast.pipelines.forecasting import forecaster
+        from nightcast.pipelines.forecast.forecaster import TrainedForecaster
 
-        self._stored = forecaster.Forecaster.load(folder)
+        self._stored = TrainedForecaster.load(folder)
 
     def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The `forecast` table for a long-format history with the columns that it was trained on. Needs no Ray."""
-        from nightcast.pipelines.local import predict_frame
+        from nightcast.pipelines.forecast.in_process import predict_frame
 
         return predict_frame(self._stored, frame)
 
@@ -31,13 +31,15 @@ def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
 
     `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
     """
-    from nightcast.pipelines.config import parse_config
-    from nightcast.pipelines.ingest.config import DataConfig
-    from nightcast.pipelines.local import fit_frame, predict_frame
-    from nightcast.pipelines.training.defaults import check_settings
+    from nightcast.pipelines.core.config_file import parse_config
+    from nightcast.pipelines.core.data_config import DataConfig
+    from nightcast.pipelines.forecast.config import ForecastConfig
+    from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+    from nightcast.pipelines.forecast.members.kinds import check_settings
 
     data = {key: keys.pop(key) for key in DataConfig.model_fields if key in keys}
-    config = parse_config({"data": data | {"path": ""}, "horizon": horizon, "time_budget": 60, **keys}, Path.cwd())
+    keys = {"data": data | {"path": ""}, "horizon": horizon, "time_budget": 60, **keys}
+    config = parse_config(ForecastConfig, keys, Path.cwd())
     check_settings(config)
     return predict_frame(fit_frame(frame, config).forecaster, frame)
 
@@ -46,14 +48,12 @@ def run(
     config: str | Path = "nightcast.yaml", *, as_of: str | None = None, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Run the nightly job, as `nightcast run` does, and return the run's manifest. Overrides are `key=value`."""
-    from nightcast.pipelines.config import load_config
-    from nightcast.pipelines.start import begin_night
+    from nightcast.pipelines.forecast.start import begin_forecast
 
-    night = begin_night(load_config(config, overrides), as_of, say=lambda _: None)
-    from nightcast.pipelines.nightly import run_night
+    started, source = begin_forecast(config, overrides, as_of)
+    from nightcast.pipelines.forecast.nightly import run_night
 
-    run_night(night, may_train=True)
-    return night.manifest()
+    return run_night(started, source, may_train=True).manifest()
 
 
 def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:
@@ -65,26 +65,26 @@ def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:
 
 def read_history(output: str | Path) -> pd.DataFrame:
     """Every kept forecast in `output` once, oldest origin first, with the `run_id` that made it."""
-    from nightcast.pipelines import publish
+    from nightcast.pipelines.forecast import history
 
-    return publish.read_history(output)
+    return history.read_history(output)
 
 
 def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster:
     """The forecaster that made the latest forecast in `output`, or that of the run named."""
-    from nightcast.pipelines import publish, storage
+    from nightcast.pipelines import publish
+    from nightcast.pipelines.core import storage
 
     latest = None if run_id else publish.latest_manifest(output)
     run_id = latest["run_id"] if latest else run_id or "latest"  # with nothing published, loading says so
-    return Forecaster(storage.join(publish.run_folder(output, run_id), "model"))
+    return Forecaster(storage.join(publish.run_folder(output, run_id), publish.MODEL))
 
 
 def build_network(name: str, *, context_length: int, horizon: int, channels: int, **settings: Any) -> nn.Module:
     """An untrained `twins`, `twinformer` or `timesnet` that maps B×context×channels to B×horizon×channels."""
+    from nightcast.models.networks.shape import Shape
     from nightcast.models.registry import NETWORKS, find
-    from nightcast.models.shape import Shape
-    from nightcast.pipelines.config import unknown
-    from nightcast.pipelines.errors import InputError
+    from nightcast.pipelines.core.errors import InputError, unknown
 
     if name not in NETWORKS:
         raise InputError(unknown("network", name, list(NETWORKS)))

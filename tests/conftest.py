@@ -42,6 +42,13 @@ def pytest_configure(config):
     os.environ.update(OFFLINE, HOME=str(home), RAY_AUTH_TOKEN=secrets.token_hex(32))
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if {"ray_cluster", "s3_endpoint"} & set(item.fixturenames) or "s3" in map(str, parameters):
+            item.add_marker(pytest.mark.cluster)
+
+
 @pytest.fixture(scope="session")
 def ray_cluster():
     """One embedded Ray with two CPUs. `connect` finds it initialised and leaves it running."""

@@ -7,9 +7,10 @@ import pandas as pd
 import yaml
 
 from nightcast.models.registry import NETWORKS
-from nightcast.pipelines.config import load_config, parse_config
-from nightcast.pipelines.nightly import run_night
-from nightcast.pipelines.start import begin_night
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.nightly import run_night
+from nightcast.pipelines.forecast.start import begin_forecast
 
 END = pd.Timestamp("2024-03-10")  # a Sunday
 WEEK = np.array([0.0, 1, 2, 3, 4, 8, 6])
@@ -40,7 +41,7 @@ def keys_for(data=None, steps=20, **keys):
 
 
 def config_for(**keys):
-    return parse_config(keys_for(**keys), Path("/nowhere"))
+    return parse_config(ForecastConfig, keys_for(**keys), Path("/nowhere"))
 
 
 def write_project(folder, frame, **keys):
@@ -50,12 +51,10 @@ def write_project(folder, frame, **keys):
     return folder / "nightcast.yaml"
 
 
-def begin(folder, frame, as_of=None, **keys):
-    return begin_night(load_config(write_project(folder, frame, **keys)), as_of, say=lambda _: None)
+def begin(folder, frame, as_of=None, say=lambda _: None, **keys):
+    return begin_forecast(write_project(folder, frame, **keys), as_of=as_of, say=say)
 
 
 def night_of(folder, frame, as_of=None, may_train=True, **keys):
     """One whole run, on the Ray that is up."""
-    night = begin(folder, frame, as_of, **keys)
-    run_night(night, may_train=may_train)
-    return night
+    return run_night(*begin(folder, frame, as_of, **keys), may_train=may_train)

@@ -11,8 +11,9 @@ import yaml
 from typer.main import get_command
 
 import nightcast
-from nightcast.jobs.cli import app
-from nightcast.pipelines.config import Config, keys_of, parse_config
+from nightcast._cli import app
+from nightcast.pipelines.core.config_file import keys_of, parse_config
+from nightcast.pipelines.forecast.config import ForecastConfig
 from tests.panels import stores, write_project
 
 ROOT = Path(__file__).parents[1]
@@ -27,10 +28,12 @@ def blocks(page, language):
 def test_the_documented_keys_are_those_of_the_schema():
     table = (ROOT / "docs/configuration.md").read_text().partition("## Keys")[2]
     documented = set(re.findall(r"^\| `([\w.]+)` \|", table, re.MULTILINE))
-    assert documented == {key for key in keys_of(Config) if not key.startswith("data.")} - {"tune", "schedule"}
+    assert documented == {key for key in keys_of(ForecastConfig) if not key.startswith("data.")} - {"tune", "schedule"}
     data = (ROOT / "docs/data.md").read_text()
     assert [
-        key for key in keys_of(Config) if key.startswith("data.") and not re.search(rf"`(data\.)?{key[5:]}`", data)
+        key
+        for key in keys_of(ForecastConfig)
+        if key.startswith("data.") and not re.search(rf"`(data\.)?{key[5:]}`", data)
     ] == []
 
 
@@ -43,7 +46,7 @@ def test_every_public_name_is_documented():
 def test_configs_are_valid_and_commands_parse(page):
     least = {"path": "in", "time": "day", "targets": ["y"]}
     for keys in map(yaml.safe_load, blocks(page, "yaml")):
-        assert parse_config({"horizon": 1} | keys | {"data": least | keys.get("data", {})}, ROOT)
+        assert parse_config(ForecastConfig, {"horizon": 1} | keys | {"data": least | keys.get("data", {})}, ROOT)
     for line in re.findall(r"^(?:\S*/)?nightcast (.*)", "\n".join(blocks(page, "sh")), re.MULTILINE):
         name, *arguments = shlex.split(line, comments=True)
         assert get_command(app).commands[name].make_context(name, arguments)
@@ -59,6 +62,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.cluster
 def test_the_python_examples_run(tmp_path):
     history = stores().rename(columns={"y": "sales"})
     history.to_parquet(tmp_path / "history.parquet")

@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 import nightcast
-from nightcast.pipelines.config import load_config
-from nightcast.pipelines.nightly import run_night
-from nightcast.pipelines.start import begin_night
-from nightcast.pipelines.training.searches import latest_search
+from nightcast.pipelines.forecast.nightly import run_night
+from nightcast.pipelines.forecast.start import begin_forecast
+from nightcast.pipelines.forecast.tuning import last_search
 
 
 @pytest.fixture(params=sorted(Path(__file__).with_name("formats").iterdir()), ids=lambda path: path.name)
@@ -38,8 +37,8 @@ def test_a_stored_forecaster_makes_the_forecast_that_it_published(stored):
 
 def test_a_night_goes_on_from_a_stored_registry_output_and_search(stored, ray_cluster):
     published = nightcast.read_latest(stored / "forecasts")
-    night = begin_night(load_config(stored / "nightcast.yaml"), "2024-03-10", lambda _: None)
-    client = mlflow.MlflowClient(night.config.tracking_uri, night.config.tracking_uri)
+    started, source = begin_forecast(stored / "nightcast.yaml", as_of="2024-03-10")
+    client = mlflow.MlflowClient(started.config.tracking_uri, started.config.tracking_uri)
     run = client.create_run(client.create_experiment("nightcast", (stored / "mlruns").as_uri())).info
     client.log_artifacts(run.run_id, str(stored / "model"), "model")
     client.create_registered_model("nightcast")
@@ -47,7 +46,7 @@ def test_a_night_goes_on_from_a_stored_registry_output_and_search(stored, ray_cl
     client.create_model_version("nightcast", f"{run.artifact_uri}/model", run.run_id, tags)
     client.set_registered_model_alias("nightcast", "champion", "1")
 
-    run_night(night, may_train=False)
-    assert (night.faults, night.champion.version, night.survey.origin) == ([], 1, 19792)
+    night = run_night(started, source, may_train=False)
+    assert (night.run.faults, night.choice.champion.version, night.data.survey.origin) == ([], 1, 19792)
     assert_same(nightcast.read_latest(stored / "forecasts"), published)
-    assert list(latest_search(night.config, night.survey).best()) == ["linear"]
+    assert list(last_search(night.run.config, night.data.survey).best()) == ["linear"]

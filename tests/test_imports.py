@@ -1,19 +1,21 @@
-"""Imports run one way: jobs, then pipelines, then models."""
+"""Imports run one way, and the shared machinery knows nothing of forecasting."""
 
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
+from nightcast.models.registry import MODELS
+
 ROOT = Path(__file__).parents[1]
-FORBIDDEN = {
-    "models": ("nightcast.jobs", "nightcast.pipelines", "ray", "mlflow", "pandas", "pyarrow"),
-    "pipelines": ("nightcast.jobs",),
-}
-EVERYWHERE = ("jobs", "tests", "benchmarks")  # not installed with the package
+SHARED = ["core", "readers", "ingest", "cluster", "training", "inference", "publish", "tracking", "report", "lifecycle"]
+ORDER = [*SHARED, "forecast", "starter"]  # each folder of pipelines/ may import those before it
+NOT_INSTALLED = ("jobs", "tests", "benchmarks", "models", "pipelines")
 
 
 def imported_names(source, package):
@@ -30,21 +32,73 @@ def test_nested_and_relative_imports_are_seen():
     assert list(imported_names(source, "nightcast.models")) == ["ray.data", "nightcast.pipelines"]
 
 
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_a_layer_imports_nothing_above_it(layer):
-    files = [path.relative_to(ROOT) for path in (ROOT / "nightcast" / layer).rglob("*.py")]
-    forbidden = tuple(f"{name}." for name in FORBIDDEN[layer] + EVERYWHERE)
-    wrong = [
-        f"{file} imports {name}"
-        for file in files
-        for name in imported_names((ROOT / file).read_text(), ".".join(file.parent.parts))
-        if f"{name}.".startswith(forbidden)
-    ]
+def imports_under(folder):
+    """Each file's module, and a name that it imports."""
+    files = [path.relative_to(ROOT) for path in (ROOT / folder).rglob("*.py")]
     assert files
-    assert wrong == []
+    for file in files:
+        for name in imported_names((ROOT / file).read_text(), ".".join(["nightcast", *file.parent.parts])):
+            yield ".".join(["nightcast", *file.with_suffix("").parts]), name
+
+
+def wrong_imports(folder, forbidden):
+    prefixes = (*(f"{name}." for name in (*forbidden, *NOT_INSTALLED)), "nightcast._api", "nightcast._c")
+    return [f"{module} imports {name}" for module, name in imports_under(folder) if f"{name}.".startswith(prefixes)]
+
+
+def test_models_are_plain_torch_and_numpy():
+    assert wrong_imports("models", ["nightcast.pipelines", "ray", "mlflow", "pandas", "pyarrow"]) == []
+
+
+def test_every_folder_of_pipelines_has_its_place_in_the_order():
+    assert {path.parent.name for path in ROOT.glob("pipelines/*/__init__.py")} == set(ORDER)
+    assert [path.name for path in ROOT.glob("pipelines/*.py")] == ["__init__.py"]
+
+
+@pytest.mark.parametrize("folder", ORDER)
+def test_a_folder_imports_only_those_before_it(folder):
+    later = [f"nightcast.pipelines.{name}" for name in ORDER[ORDER.index(folder) + 1 :]]
+    assert wrong_imports(f"pipelines/{folder}", later) == []
+
+
+def test_no_modules_import_each_other_even_inside_a_function():
+    needs = {}
+    for module, name in [*imports_under("pipelines"), *imports_under("models")]:
+        needs.setdefault(module, set()).update({name, name.rpartition(".")[0]})
+    assert list(TopologicalSorter(needs).static_order())  # raises on a cycle
+
+
+@pytest.mark.parametrize("folder", [name for name in SHARED if name != "core"])
+def test_the_shared_machinery_has_no_horizon_or_quantiles(folder):
+    sources = {path.name: path.read_text() for path in (ROOT / "pipelines" / folder).glob("*.py")}
+    assert [name for name, source in sources.items() if re.search(r"\bhorizon\b|\bquantiles\b", source)] == []
+
+
+def test_forecasting_names_no_model():
+    texts = {
+        node.value
+        for path in (ROOT / "pipelines" / "forecast").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant)
+    }
+    assert texts & set(MODELS) == set()
+
+
+def test_training_and_prediction_in_python_need_neither_ray_nor_mlflow():
+    script = """
+import sys
+sys.modules.update(ray=None, mlflow=None)
+import nightcast, pandas as pd
+history = pd.read_parquet("in.parquet")
+print(len(nightcast.load_forecaster("forecasts").predict(history)))
+days = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=30), "y": range(30)})
+print(len(nightcast.forecast(days, time="day", targets="y", horizon=2, models=["theta"])))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT / "tests/formats/1", text=True)
+    assert printed.split() == ["12", "2"]
 
 
 def test_checking_a_config_and_reading_the_output_load_no_heavy_library():
-    modules = ", ".join(f"nightcast.pipelines.{name}" for name in ("config", "storage", "publish", "cluster"))
+    modules = ", ".join(f"nightcast.pipelines.{name}" for name in ("forecast.start", "publish", "cluster"))
     script = f"import sys, {modules}; print(sorted({{'ray', 'torch', 'mlflow'}} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

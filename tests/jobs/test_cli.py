@@ -45,6 +45,7 @@ def test_the_demo_leaves_a_users_config_alone(tmp_path):
     assert (tmp_path / "nightcast.yaml").read_text() == before
 
 
+@pytest.mark.cluster
 def test_init_check_and_run_from_a_folder_with_its_own_models_and_jobs_packages(tmp_path):
     for package in ("models", "jobs", "pipelines"):
         (tmp_path / package).mkdir()

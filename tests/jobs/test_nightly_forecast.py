@@ -3,12 +3,16 @@
 import subprocess
 from pathlib import Path
 
+import pytest
+
 import nightcast
 from tests.clusters import start_cluster, wait_until
 from tests.panels import stores, write_project
 
 ROOT = Path(__file__).parents[2]
 SCRIPTED = "tests.networks:Scripted"
+
+pytestmark = pytest.mark.cluster
 
 
 def submit(cluster, log, *arguments):

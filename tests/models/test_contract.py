@@ -9,8 +9,8 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
+from nightcast.models.networks.shape import Shape
 from nightcast.models.registry import NETWORKS, find
-from nightcast.models.shape import Shape
 from nightcast.models.training import Recipe, fit
 
 SHAPE = Shape(context_length=29, horizon=7, channels=3, features=2)  # a prime length, which no patch divides

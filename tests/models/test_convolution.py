@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from nightcast.models.convolution import convolve, convolve_by_fourier, convolve_directly
+from nightcast.models.networks.convolution import convolve, convolve_by_fourier, convolve_directly
 
 
 @pytest.mark.parametrize("route", [convolve, convolve_by_fourier, convolve_directly])

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from nightcast.models.layers import Dropout, pad_oldest, sinusoids
+from nightcast.models.networks.layers import Dropout, pad_oldest, sinusoids
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.5])

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch.nn import functional
 
-from nightcast.models import timesnet
-from nightcast.models.shape import Shape
-from nightcast.models.timesnet import BACKBONES, ConvNeXt, TimesBlock, TimesNet, fold, strongest_periods
+from nightcast.models.networks import timesnet
+from nightcast.models.networks.shape import Shape
+from nightcast.models.networks.timesnet import BACKBONES, ConvNeXt, TimesBlock, TimesNet, fold, strongest_periods
 
 
 @pytest.fixture(autouse=True)

@@ -3,9 +3,9 @@ import math
 import pytest
 import torch
 
-from nightcast.models import twinformer
-from nightcast.models.shape import Shape
-from nightcast.models.twinformer import ATTENTIONS, READERS, SparseAttention, TwinFormer, kth_largest
+from nightcast.models.networks import twinformer
+from nightcast.models.networks.shape import Shape
+from nightcast.models.networks.twinformer import ATTENTIONS, READERS, SparseAttention, TwinFormer, kth_largest
 
 
 @pytest.fixture(autouse=True)

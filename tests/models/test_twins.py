@@ -4,8 +4,16 @@ import pytest
 import torch
 from torch.nn import functional
 
-from nightcast.models.shape import Shape
-from nightcast.models.twins import ATTENTIONS, Mixer, PeriodAttention, TwinS, WaveletConvolution, to_patches, to_steps
+from nightcast.models.networks.shape import Shape
+from nightcast.models.networks.twins import (
+    ATTENTIONS,
+    Mixer,
+    PeriodAttention,
+    TwinS,
+    WaveletConvolution,
+    to_patches,
+    to_steps,
+)
 
 
 @pytest.fixture(autouse=True)

@@ -1,8 +1,8 @@
 import torch
 
-from nightcast.models.linear import Linear
-from nightcast.models.shape import Shape
-from nightcast.models.wrapper import Widths, Windows, Wrapper, quantile_loss
+from nightcast.models.networks.linear import Linear
+from nightcast.models.networks.shape import Shape
+from nightcast.models.networks.wrapper import Widths, Windows, Wrapper, quantile_loss
 
 LEVELS = [0.05, 0.1, 0.5, 0.9, 0.95]
 

@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nightcast.pipelines.config import parse_config
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.status import STATUSES, triage
 from nightcast.pipelines.ingest.frame import ingest_frame, ingest_rows
-from nightcast.pipelines.ingest.pieces import Piece, read_pieces
-from nightcast.pipelines.ingest.source import open_source
-from nightcast.pipelines.status import STATUSES, triage
+from nightcast.pipelines.readers.source import open_source
+from nightcast.pipelines.readers.splits import Split, read_splits
 
 
 def configure(path="unused", horizon=4, origin="common", **data):
     data = {"path": str(path), "id": "id", "time": "time", "targets": "y", **data}
-    return parse_config({"data": data, "horizon": horizon, "origin": origin}, Path("/"))
+    return parse_config(ForecastConfig, {"data": data, "horizon": horizon, "origin": origin}, Path("/"))
 
 
 def daily(series="a", days=40, end="2024-03-10", level=0.0, **keys):
@@ -28,7 +29,12 @@ def counting(times, series="a", level=0.0):
 
 
 def load(*frames, as_of=None, calendar=None, **keys):
-    return ingest_frame(pd.concat(frames, ignore_index=True), configure(**keys), as_of=as_of, calendar=calendar)
+    return ingest_frame(pd.concat(frames, ignore_index=True), configure(**keys).scope, as_of=as_of, calendar=calendar)
+
+
+def source_at(path, **keys):
+    config = configure(path, **keys)
+    return open_source(config.data, config.output)
 
 
 def load_files(path, **keys):
@@ -36,9 +42,9 @@ def load_files(path, **keys):
 
 
 def load_config_files(config):
-    source = open_source(config)
-    tables = read_pieces([Piece(file) for file in source.files], source.layout, config.data, None, None)
-    return ingest_rows(pa.concat_tables(tables), source.layout, config)
+    source = open_source(config.data, config.output)
+    tables = read_splits([Split(file) for file in source.files], source.column_types, config.data, None, None)
+    return ingest_rows(pa.concat_tables(tables), source.column_types, config.scope)
 
 
 def names(panel):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nightcast.pipelines.errors import InputError
+from nightcast.pipelines.core.errors import InputError
 from tests.pipelines.ingest.inputs import counting, counts, daily, load, next_times, values
 
 FREQUENCIES = "30s min 15min h 6h D 2D B W-MON W-FRI W-SUN 2W-WED 4W-SAT MS ME 2MS 6ME BMS BME QS-JAN QS-FEB QE-DEC"

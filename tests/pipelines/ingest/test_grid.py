@@ -6,9 +6,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.ingest.hashing import hash_ids
-from nightcast.pipelines.panel import Panel
+from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.core.panel import Panel
+from nightcast.pipelines.readers.hashing import hash_ids
 from tests.pipelines.ingest.inputs import assert_same, counting, counts, daily, load, names, next_times, values
 
 

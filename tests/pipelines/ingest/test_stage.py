@@ -5,20 +5,21 @@ import pyarrow.parquet as pq
 import pytest
 import ray
 
-from nightcast.pipelines.errors import InputError
-from nightcast.pipelines.ingest import plan
-from nightcast.pipelines.ingest.check import describe
+from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.core.panel import Panel
+from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.ingest import grid_spec
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.ingest.source import open_source
 from nightcast.pipelines.ingest.stage import ingest
-from nightcast.pipelines.panel import Panel
-from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, names, statuses
+from nightcast.pipelines.readers.source import open_source
+from nightcast.pipelines.starter.check import check_input
+from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, names, source_at, statuses
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
 
 def run(config, **options):
-    dataset, survey = ingest(open_source(config), config, **options)
+    dataset, survey = ingest(open_source(config.data, config.output), config.scope, **options)
     blocks = ray.get(dataset.to_arrow_refs())
     assert all(map(len, blocks))
     panel = Panel.from_blocks(blocks)
@@ -48,9 +49,9 @@ def test_the_number_of_blocks_changes_nothing(tmp_path, monkeypatch, series_per_
     frame = pd.concat([daily(f"s{n}", 5 + n, level=n) for n in range(25)] + [daily(None, 1)]).astype({"id": "category"})
     for part in range(3):
         frame[part::3].to_parquet(tmp_path / f"{part}.parquet", index=False)
-    monkeypatch.setattr(plan, "BLOCK_SERIES", series_per_block)
+    monkeypatch.setattr(grid_spec, "BLOCK_SERIES", series_per_block)
     panel, survey, blocks = run(configure(tmp_path))
-    expected, expected_survey = ingest_frame(frame, configure())
+    expected, expected_survey = ingest_frame(frame, configure().scope)
     assert blocks >= 3
     assert_same(panel, expected)
     assert survey == expected_survey
@@ -61,7 +62,7 @@ def test_the_number_of_blocks_changes_nothing(tmp_path, monkeypatch, series_per_
 def test_a_short_history_is_the_tail_of_the_whole(tmp_path, keys, as_of):
     by_date(mixed(), tmp_path)
     config = configure(tmp_path, **keys)
-    whole, survey = ingest_frame(mixed(), config, as_of=as_of)
+    whole, survey = ingest_frame(mixed(), config.scope, as_of=as_of)
     panel, short, _ = run(config, as_of=as_of, history=30, calendar=survey.calendar)
     tail = whole.tail(30)
     assert names(panel) == names(tail)
@@ -74,14 +75,16 @@ def test_a_short_history_is_the_tail_of_the_whole(tmp_path, keys, as_of):
 
 def test_a_short_history_is_read_again_if_a_stray_date_misled_the_filter(tmp_path):
     by_date(pd.concat([mixed(), counting([pd.Timestamp("2042-01-01")], "long")]), tmp_path)
-    _, survey = ingest_frame(mixed(), configure())
+    _, survey = ingest_frame(mixed(), configure().scope)
     panel, short, _ = run(configure(tmp_path), history=30, calendar=survey.calendar)
     assert (short.origin, panel.lengths.max()) == (survey.origin, 30)
 
 
 def test_all_history_is_kept_if_the_champions_calendar_does_not_fit(tmp_path):
     by_date(daily(days=3000, freq="h"), tmp_path)
-    panel, survey, _ = run(configure(tmp_path), history=30, calendar=ingest_frame(daily(), configure())[1].calendar)
+    panel, survey, _ = run(
+        configure(tmp_path), history=30, calendar=ingest_frame(daily(), configure().scope)[1].calendar
+    )
     assert (survey.calendar.frequency, len(panel.targets)) == ("h", 3000)
 
 
@@ -98,7 +101,7 @@ def test_an_error_in_a_task_comes_out_plain(tmp_path, y, said):
 def test_check_names_who_falls_back_or_is_skipped(tmp_path):
     by_date(mixed(), tmp_path)
     config = configure(tmp_path)
-    text = " ".join(describe(*ingest(open_source(config), config), config).split())
+    text = " ".join(check_input(Run(config), source_at(tmp_path)).split())
     assert "Series 5, from 721 rows" in text
     assert "fallback 1: too few recent observations (under 7 in the last 28 steps) id=new (y)" in text
     assert "skipped 1: no recent observation (none in the last 28 steps) id=gone (y)" in text

@@ -1,0 +1,27 @@
+"""What every network is built from.
+
+A network is a torch module made as `Network(shape, **settings)`, whose settings are keyword arguments with defaults.
+`forward(context, features=None)` maps B×L×C values, and optionally B×L×K features of the same steps, to B×H×C.
+These class attributes are optional:
+
+- `search_space`: the values that tuning tries for each setting
+- `learning_rate`: its default
+- `mixed_precision`: whether training in bfloat16 pays on a CPU that has the instructions
+- `feature_steps`: how many of the newest steps of features it needs, if not all L
+- `training_share`: its share of the training time, where others have 1
+- `cheap`: whether it can afford a long context, large batches and frequent validation
+- `suggest(windows)`: settings that suit a panel with so many windows
+- `periods_of(context, features)`: the B×k periods that it works by, and their weights, for the report
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes of a network's input and output."""
+
+    context_length: int
+    horizon: int
+    channels: int
+    features: int = 0

@@ -1,0 +1,160 @@
+"""What every network gets around it: covariates in, quantiles out, and the loss on them.
+
+Quantile levels are sorted and symmetric, so that the median is the middle one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from einops import einsum, rearrange, repeat
+from torch import Tensor, nn
+
+from .layers import zero_linear
+from .shape import Shape
+
+RECENT = 4  # steps of features that the wrapper itself reads
+TRAITS = 6  # numbers that describe each channel of a window
+WIDTH = 48
+
+
+class Windows(NamedTuple):
+    """A batch. Targets are standardised by their own context, and hold no NaN."""
+
+    past_target: Tensor  # B×L×C
+    past_mask: Tensor  # B×L×C, true where observed
+    zero: Tensor  # B×C, where zero lies on the standardised scale
+    past_features: Tensor  # B×(L or RECENT)×K: the calendar, then past covariates
+    known: Tensor  # B×(L+H)×K: known-future covariates
+    future_calendar: Tensor  # B×H×K
+    static: Tensor  # B×K
+    future_target: Tensor  # B×H×C; empty at prediction
+    future_weight: Tensor  # B×H×C, 0 where missing; empty at prediction
+
+
+@dataclass(frozen=True)
+class Widths:
+    """How many features of each kind a window has."""
+
+    calendar: int = 0
+    past: int = 0
+    known: int = 0
+    static: int = 0
+
+
+class Wrapper(nn.Module):
+    def __init__(
+        self, build: Callable[[Shape], nn.Module], shape: Shape, widths: Widths, levels: Sequence[float], season: int
+    ) -> None:
+        super().__init__()
+        self.shape = shape
+        self.season = season if season < shape.context_length else 1
+        self.recent = min(RECENT, shape.context_length)
+        constant = TRAITS * shape.channels + (WIDTH // 4 if widths.static else 0)
+        stepwise = widths.calendar + widths.past + widths.known
+        self.network = build(replace(shape, features=stepwise + constant))
+        self.static = nn.Linear(widths.static, WIDTH // 4) if widths.static else nn.Identity()
+        self.effect = _KnownEffect(widths.known, shape.channels) if widths.known else None
+        self.of_window = nn.Linear(self.recent * stepwise + constant, WIDTH)
+        self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
+        self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
+        self.quantiles = _Quantiles(levels, shape.horizon, widths.calendar + widths.known)
+
+    def forward(self, windows: Windows) -> Tensor:
+        """B×C×Q×H quantiles that never cross."""
+        length, context = self.shape.context_length, windows.past_target
+        traits, unit = self._describe(windows)
+        constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
+        steps = windows.past_features.shape[1]
+        stepwise = torch.cat([windows.past_features, windows.known[:, length - steps : length]], -1)
+        features = torch.cat([stepwise, repeat(constant, "b k -> b l k", l=steps)], -1)
+        if self.effect is None:
+            point = self.network(context, features)
+        else:
+            # The network sees the series as it would have been without the known events, which are then added back.
+            effect = self.effect(windows)
+            point = self.network(context - effect[:, :length] * windows.past_mask, features) + effect[:, length:]
+
+        with torch.autocast(context.device.type, enabled=False):  # too small to gain, and precision matters here
+            of_window = self.of_window(torch.cat([stepwise[:, -self.recent :].flatten(1), constant], 1))
+            of_channel = self.of_channel(torch.cat([traits, context[:, -self.recent :].mT], -1))
+            ahead = torch.cat([windows.future_calendar, windows.known[:, length:]], -1)
+            return self.quantiles(point.float().mT, unit, of_window[:, None] + of_channel + self.channel, ahead)
+
+    def _describe(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        """B×C×TRAITS of what standardising hides or a small head cannot see, and B×C sizes of a likely error."""
+        values = windows.past_target.mT
+        seen = windows.past_mask.mT.sum(-1, dtype=values.dtype) / values.shape[-1]
+        stepwise, seasonal = ((values[..., lag:] - values[..., :-lag]).abs_() for lag in (1, self.season))
+        sizes = [changes.mean(-1) / (seen + 1e-3) + 0.01 for changes in (stepwise, seasonal)]
+        lately = [changes[..., -max(self.season, 6) :].mean(-1) + 0.01 for changes in (stepwise, seasonal)]
+        logs = [size.log() + 1 for size in sizes + lately]
+        return torch.stack([*logs, seen, windows.zero.clamp(-50, 50).asinh()], -1), sizes[1].clamp(max=2)
+
+
+class _Quantiles(nn.Module):
+    """Quantiles around a point forecast.
+
+    Each channel of a window gets a shape for its distribution, and three curves over the horizon: a shift of the
+    median, and the widths below and above it. The curves are sums of the steps' features, which keeps them cheap.
+    """
+
+    def __init__(self, levels: Sequence[float], horizon: int, features: int) -> None:
+        super().__init__()
+        steps = torch.arange(1.0, horizon + 1)
+        self.basis = nn.Buffer(
+            torch.stack([steps**0, steps.log() - steps.log().mean(), 1 / steps], 1), persistent=False
+        )
+        self.levels = nn.Buffer(torch.tensor(list(levels)), persistent=False)
+        self.ladder = nn.Buffer(_ladder(self.levels), persistent=False)
+        self.sizes = [len(levels), 3 * (features + self.basis.shape[1]), 3]
+        last = zero_linear(WIDTH, sum(self.sizes))
+        self.layers = nn.Sequential(nn.GELU(), nn.Linear(WIDTH, WIDTH), nn.GELU(), last)
+
+    def forward(self, point: Tensor, unit: Tensor, state: Tensor, features: Tensor) -> Tensor:
+        """From a B×C×H point, B×C units of error, a B×C×WIDTH state and B×H×K features of the steps."""
+        gaps, mix, slopes = self.layers(state).split(self.sizes, -1)
+        features = torch.cat([features / 2, self.basis.expand(len(point), -1, -1)], -1)
+        curves = rearrange(mix, "b c (n k) -> b (c n) k", n=3) @ features.mT
+        curves = rearrange(curves, "b (c n) h -> b c n h", n=3) + slopes[..., None] * point.detach().tanh()[:, :, None]
+        shift, below, above = curves.split(1, 2)
+        unit = unit[..., None, None]
+        offsets = (gaps.clamp(max=6).exp() @ self.ladder)[..., None] * unit  # B×C×Q×1
+        median, half = point[:, :, None] + shift * unit, len(self.levels) // 2
+        lower = torch.addcmul(median, offsets[:, :, :half], below.clamp(max=6).exp())
+        upper = torch.addcmul(median, offsets[:, :, half + 1 :], above.clamp(max=6).exp())
+        return torch.cat([lower, median, upper], 2)
+
+
+class _KnownEffect(nn.Module):
+    """What known-future covariates add to each step: an effect common to all series, and one read off this window."""
+
+    def __init__(self, features: int, channels: int) -> None:
+        super().__init__()
+        self.common = nn.Sequential(nn.Linear(features, WIDTH), nn.GELU(), nn.Linear(WIDTH, channels))
+        self.trust = nn.Parameter(torch.full((features, channels), 0.5 / features))
+
+    def forward(self, windows: Windows) -> Tensor:
+        length = windows.past_target.shape[1]
+        known = windows.known - windows.known[:, :length].mean(1, keepdim=True)
+        past = known[:, :length]
+        slope = einsum(past, windows.past_target, "b l k, b l c -> b k c") / (past.square().sum(1)[..., None] + 1)
+        return (self.common(windows.known) + known @ (slope * self.trust)).float()
+
+
+def _ladder(levels: Tensor) -> Tensor:
+    """Q×Q: sums positive gaps outwards from the median. Gaps of 1 give a normal distribution's quantiles."""
+    normal, median = torch.special.ndtri(levels), len(levels) // 2
+    ladder = torch.zeros(len(levels), len(levels))
+    for level in range(median):
+        ladder[level, : level + 1] = normal[level] - normal[level + 1]
+    return ladder - ladder.flip(0, 1)
+
+
+def quantile_loss(model: nn.Module, batch: tuple[Tensor, ...], levels: Tensor) -> Tensor:
+    """Twice the pinball loss, weighted; a missing value has no weight."""
+    windows = Windows(*batch)
+    over = model(windows) - windows.future_target.mT[:, :, None]
+    slope = over.detach().sign().add_(1 - 2 * levels[:, None]).mul_(windows.future_weight.mT[:, :, None] / over.numel())
+    return (over * slope).sum()

@@ -1,0 +1,25 @@
+"""Every forecasting model by name. Paths keep this module light: checking a config imports no torch."""
+
+from importlib import import_module
+from typing import Any
+
+NETWORKS = {
+    "mlp": ".networks.mlp:MLP",
+    "linear": ".networks.linear:Linear",
+    "twins": ".networks.twins:TwinS",
+    "twinformer": ".networks.twinformer:TwinFormer",
+    "timesnet": ".networks.timesnet:TimesNet",
+}
+STATISTICAL = {
+    "smoothing": ".statistical.smoothing:smoothing",
+    "theta": ".statistical.theta:theta",
+    "seasonal_naive": ".statistical.seasonal_naive:seasonal_naive",
+}
+MODELS = NETWORKS | STATISTICAL
+BASELINE = "seasonal_naive"  # every score is set beside its own, and it forecasts what no other model can
+
+
+def find(name: str) -> Any:
+    """A registered model, or a user's network given as `package.module:Class`."""
+    module, _, attribute = MODELS.get(name, name).partition(":")
+    return getattr(import_module(module, __package__), attribute)

@@ -1,0 +1,164 @@
+"""The one training loop. It shares gradients whenever a torch process group exists."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, distributed, nn
+
+Batch = tuple[Tensor, ...]
+Loss = Callable[[nn.Module, Batch], Tensor]
+
+WARM_UP = 0.05  # share of training over which the learning rate rises
+PROBE_STEPS = 3  # enough to learn the pace before the first round is planned
+
+
+class Diverged(ArithmeticError):
+    """The loss stopped being finite before any usable weights were reached."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Training ends after `steps` or `seconds`, whichever comes first; the learning rate decays to that end."""
+
+    steps: int
+    learning_rate: float
+    seconds: float = math.inf
+    weight_decay: float = 0.01
+    rounds: int = 10  # validations
+    patience: int = 3  # rounds without a better validation loss
+    averaging: float = 0.1  # share of the steps so far that the running mean of the weights spans; 0 for none
+    bfloat16: bool = False  # on CPUs that have it; GPUs always train in mixed precision
+
+
+@dataclass(frozen=True)
+class Round:
+    step: int
+    training_loss: float
+    validation_loss: float | None
+
+
+def fit(
+    model: nn.Module,
+    loss: Loss,
+    batches: Iterator[Batch],
+    validation: Sequence[Batch],
+    recipe: Recipe,
+    on_round: Callable[[Round, nn.Module], None] | None = None,
+) -> list[Round]:
+    """Train `model` in place, leaving it with the weights that validated best (or the last, with no validation)."""
+    stepper = Stepper(model, loss, batches, recipe)
+    rounds: list[Round] = []
+    best, best_loss, stale = None, math.inf, 0
+    for number in range(1, recipe.rounds + 1):
+        training_loss = stepper.advance_to(number / recipe.rounds)
+        if training_loss is None:
+            continue
+        if not math.isfinite(training_loss):
+            break
+        validation_loss = evaluate(stepper.average, loss, validation) if validation else None
+        rounds.append(Round(stepper.step, training_loss, validation_loss))
+        if validation_loss is None or validation_loss < best_loss:
+            best, stale = copy.deepcopy(stepper.average.state_dict()), 0
+            best_loss = math.inf if validation_loss is None else validation_loss
+        else:
+            stale += 1
+        if on_round:
+            on_round(rounds[-1], stepper.average)
+        if stale >= recipe.patience:
+            break
+    if best is None or not all(weights.isfinite().all() for weights in best.values()):
+        raise Diverged(f"the loss was not finite after {stepper.step} steps; try a lower learning_rate")
+    model.load_state_dict(best)
+    model.eval()
+    return rounds
+
+
+@torch.no_grad()
+def evaluate(model: nn.Module, loss: Loss, batches: Sequence[Batch]) -> float:
+    """The mean loss per window. Every worker is given all the batches and computes its share."""
+    device = next(model.parameters()).device
+    rank, workers = (distributed.get_rank(), distributed.get_world_size()) if _shared() else (0, 1)
+    model.eval()
+    total = torch.zeros((), device=device)
+    for batch in batches[rank::workers]:
+        total += loss(model, _moved(batch, device)) * len(batch[0])
+    return workers * mean_over_workers(total, device) / sum(len(batch[0]) for batch in batches)
+
+
+def mean_over_workers(value: float | Tensor, device: torch.device | str) -> float:
+    """One number on which all workers agree, so that they take the same decisions."""
+    if not _shared():
+        return float(value)
+    total = torch.as_tensor(value, dtype=torch.float64, device=device).clone()
+    distributed.all_reduce(total)
+    return float(total) / distributed.get_world_size()
+
+
+class Stepper:
+    """Takes optimiser steps. The clock is read between stretches of steps, never inside one."""
+
+    def __init__(self, model: nn.Module, loss: Loss, batches: Iterator[Batch], recipe: Recipe) -> None:
+        self.loss, self.batches, self.recipe = loss, batches, recipe
+        self.parameters: list[Tensor] = list(model.parameters())
+        self.device = self.parameters[0].device
+        self.model = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True) if _shared() else model
+        self.average = copy.deepcopy(model) if recipe.averaging else model
+        self.averaged: list[Tensor] = list(self.average.parameters())
+        self.buffers = list(model.buffers())
+        self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=recipe.weight_decay, fused=True)
+        self.precision = _precision(self.device, recipe)
+        self.scaler = torch.GradScaler(self.device.type, enabled=self.precision == torch.float16)
+        self.step, self.progress, self.started = 0, 0.0, time.monotonic()
+
+    def advance_to(self, goal: float) -> float | None:
+        """Train until `goal` (0 to 1) of the recipe is spent. Returns the mean loss, or None if it already was."""
+        self.model.train()
+        first, total = self.step, torch.zeros((), device=self.device)
+        while self.progress < goal - 1e-9:
+            began = self.progress
+            pace = began / self.step if self.step else 1 / self.recipe.steps
+            # A stretch is at most as long as all before it, so a wrong early pace costs little.
+            count = max(1, min(round((goal - began) / pace), max(self.step, PROBE_STEPS)))
+            for done in range(count):
+                total += self.take_step(began + (done + 0.5) * pace)
+            elapsed = mean_over_workers(time.monotonic() - self.started, self.device)
+            spent = elapsed / self.recipe.seconds if self.recipe.seconds > 0 else 1.0
+            self.progress = max(self.step / self.recipe.steps, spent)
+        for kept, current in zip(self.average.buffers(), self.buffers, strict=True):
+            kept.copy_(current)
+        return mean_over_workers(total / (self.step - first), self.device) if self.step > first else None
+
+    def take_step(self, progress: float) -> Tensor:
+        shape = min(progress / WARM_UP, 0.5 + 0.5 * math.cos(math.pi * min(progress, 1)))
+        self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * shape
+        with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):
+            value = self.loss(self.model, _moved(next(self.batches), self.device))
+        self.optimiser.zero_grad()
+        self.scaler.scale(value).backward()
+        self.scaler.unscale_(self.optimiser)
+        nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True)
+        self.scaler.step(self.optimiser)
+        self.scaler.update()
+        self.step += 1
+        if self.recipe.averaging:
+            with torch.no_grad():
+                torch._foreach_lerp_(self.averaged, self.parameters, 1 / (1 + self.recipe.averaging * (self.step - 1)))
+        return value.detach()
+
+
+def _precision(device: torch.device, recipe: Recipe) -> torch.dtype | None:
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+    return torch.bfloat16 if recipe.bfloat16 and torch.cpu._is_avx512_bf16_supported() else None
+
+
+def _moved(batch: Batch, device: torch.device) -> Batch:
+    return tuple(part.to(device, non_blocking=True) for part in batch)
+
+
+def _shared() -> bool:
+    return distributed.is_initialized() and distributed.get_world_size() > 1

@@ -1,0 +1,168 @@
+"""The `nightcast` command. Each command imports what it needs, so that `--help` answers at once."""
+
+import gc
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nightcast import InputError, __version__
+
+if TYPE_CHECKING:
+    from nightcast.pipelines.core.run import Run
+    from nightcast.pipelines.forecast.config import ForecastConfig
+    from nightcast.pipelines.readers.source import Source
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+DEFAULT = Path("nightcast.yaml")
+ConfigPath = Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The config file.")]
+AsOf = Annotated[str | None, typer.Option(metavar="TIME", help="Hide everything after TIME but known-future columns.")]
+Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"nightcast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Forecast many time series every night, on a laptop or a Ray cluster."""
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path("demo"),
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Generate a panel and its config, and run on it."""
+    from nightcast.pipelines.cluster import lasting_folder
+    from nightcast.pipelines.starter.demo import write_demo
+
+    config = write_demo(lasting_folder(folder, "demo"))
+    print(f"Wrote a generated panel of stores and its config, {config}", flush=True)
+    run(config, as_of, overrides)
+
+
+@app.command()
+def init(
+    data: Annotated[str, typer.Argument(help="A Parquet or CSV file, a folder, a glob or an s3:// URI.")],
+    config: ConfigPath = DEFAULT,
+) -> None:
+    """Look at the data and write a config for it."""
+    from nightcast.pipelines.starter.init import write_config
+
+    print(write_config(data, config))
+
+
+@app.command()
+def check(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Show what a run would see, without training."""
+    started, source = _begin(config, as_of, overrides)
+    from nightcast.pipelines.starter.check import check_input
+
+    print(check_input(started, source))
+
+
+@app.command()
+def run(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """The nightly job: train, select, predict and publish."""
+    _night(*_begin(config, as_of, overrides), may_train=True)
+
+
+@app.command()
+def predict(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Predict with the champion and publish, without training."""
+    _night(*_begin(config, as_of, overrides), may_train=False)
+
+
+@app.command()
+def tune(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Search each network's settings, for later runs to use."""
+    started, source = _begin(config, as_of, overrides)
+    from nightcast._console import summarise_search
+    from nightcast.pipelines.forecast.experiments import run_search
+
+    summarise_search(started, run_search(started, source))
+
+
+@app.command()
+def backtest(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+    """Train, and write backtest forecasts and scores."""
+    started, source = _begin(config, as_of, overrides)
+    from nightcast._console import summarise_backtest
+    from nightcast.pipelines.forecast.experiments import write_backtest
+
+    summarise_backtest(started, *write_backtest(started, source))
+
+
+@app.command()
+def schedule(
+    config: ConfigPath = DEFAULT,
+    address: Annotated[str | None, typer.Option(metavar="URL", help="The cluster's Jobs API.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Submit the nightly job to a Ray cluster on a schedule."""
+    from nightcast.pipelines.core.config_file import load_config
+    from nightcast.pipelines.forecast.config import ForecastConfig
+
+    loaded = load_config(ForecastConfig, config, overrides or ())
+    from nightcast.pipelines.lifecycle.scheduler import serve
+
+    serve(config, loaded, address, overrides or (), lambda text: print(text, flush=True))
+
+
+def nightly(
+    config: Annotated[Path | None, typer.Argument(help="The config file.")] = None,
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+) -> None:
+    """The nightly job. With no config given or found, the demo."""
+    if config is None and not DEFAULT.exists():
+        print(f"There is no {DEFAULT} here, so the demo runs instead.", flush=True)
+        return demo(as_of=as_of, overrides=overrides)
+    run(config or DEFAULT, as_of, overrides)
+
+
+def main(command: typer.Typer = app) -> None:
+    """Exit with 0 on success, 2 if the config or the data is at fault, and 1 otherwise."""
+    sys.path.append(os.getcwd())  # noqa: PTH109  # last, for the user's own models
+    gc.set_threshold(100_000)  # importing Ray, torch and MLflow would set off hundreds of fruitless collections
+    try:
+        command()
+    except Exception as error:
+        from nightcast.pipelines.core.storage import redact
+
+        at_fault = isinstance(error, InputError)
+        print(redact(f"Error: {error}" if at_fault else traceback.format_exc()), file=sys.stderr)
+        sys.exit(2 if at_fault else 1)
+    finally:
+        gc.freeze()  # and so would the way out
+
+
+def main_nightly() -> None:
+    command = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    command.command()(nightly)
+    main(command)
+
+
+def _begin(config: Path, as_of: str | None, overrides: list[str] | None) -> "tuple[Run[ForecastConfig], Source]":
+    from nightcast._console import progress
+    from nightcast.pipelines.forecast.start import begin_forecast
+
+    return begin_forecast(config, overrides or (), as_of, progress())
+
+
+def _night(started: "Run[ForecastConfig]", source: "Source", *, may_train: bool) -> None:
+    from nightcast._console import summarise_night
+    from nightcast.pipelines.forecast.nightly import run_night
+
+    summarise_night(run_night(started, source, may_train=may_train))

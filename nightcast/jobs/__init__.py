@@ -1,1 +1,0 @@
-"""Entry points: parse arguments, call a pipeline, print. Private."""

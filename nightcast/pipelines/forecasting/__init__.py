@@ -1,1 +1,0 @@
-"""A forecaster, its members, and the tables that it writes."""

@@ -1,1 +1,0 @@
-"""The morning report: one page that opens offline."""

@@ -1,0 +1,80 @@
+"""The one place where CPUs and GPUs are shared out among training workers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..core.config import Config
+from ..core.errors import InputError
+from .nodes import Node, live_nodes, scalable_nodes
+
+THREADS = 8  # per worker; small networks gain little from more
+
+
+@dataclass(frozen=True)
+class WorkerPlan:
+    """The workers may hold every CPU, so materialise datasets before starting them."""
+
+    workers: int
+    cpus_per_worker: int
+    use_gpu: bool
+
+    def __str__(self) -> str:
+        count, kind = (self.workers, "GPU") if self.use_gpu else (self.workers * self.cpus_per_worker, "CPU")
+        return f"{count} {kind}{'s' if count > 1 else ''}"
+
+
+def plan_workers(config: Config) -> WorkerPlan:
+    """Plan for the connected cluster."""
+    return plan_for(list(live_nodes().values()), scalable_nodes(), workers=config.workers, gpus=config.gpus)
+
+
+def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | None, gpus: bool | None) -> WorkerPlan:
+    """Prefer the `live` nodes, and ask the autoscaler for as few of the `scalable` ones as will do."""
+    absent = list(scalable)
+    for node in live:
+        if node in absent:
+            absent.remove(node)
+    has_gpu = any(node.gpus for node in [*live, *absent])
+    if gpus and not has_gpu:
+        raise InputError("The config says `gpus: true`, but the cluster has no GPU and cannot add one. Remove the key.")
+    use_gpu = has_gpu if gpus is None else gpus
+
+    nodes = [node for node in [*live, *absent] if _room(node, 1, use_gpu)]
+    if not nodes:
+        where = "GPU nodes have" if use_gpu else "cluster has"
+        raise InputError(f"The {where} no CPU for training. Start a node with `--num-cpus` of 1 or more.")
+    up = sum(1 for node in live if _room(node, 1, use_gpu))
+    if workers is None:
+        return _fill(nodes[: max(up, 1)], use_gpu)
+    for count in range(max(up, 1), len(nodes) + 1):
+        most = THREADS if use_gpu else max(node.cpus for node in nodes[:count])
+        for cpus in range(most, 0, -1):
+            if sum(_room(node, cpus, use_gpu) for node in nodes[:count]) >= workers:
+                return WorkerPlan(workers, cpus, use_gpu)
+    room = sum(_room(node, 1, use_gpu) for node in nodes)
+    raise InputError(
+        f"The config says `workers: {workers}`, but the cluster has room for {room}, "
+        f"as each needs {'a GPU and a CPU' if use_gpu else 'a CPU'}. Lower `workers`, or remove the key."
+    )
+
+
+def threads_for(cpus: int) -> int:
+    """Half. Torch's threads spin while they wait, so one that has to share its core makes a step 40 times slower."""
+    return max(1, cpus // 2)
+
+
+def _room(node: Node, cpus: int, use_gpu: bool) -> int:
+    """How many workers of `cpus` CPUs fit on a node."""
+    return min(node.cpus // cpus, node.gpus) if use_gpu else node.cpus // cpus
+
+
+def _fill(nodes: Sequence[Node], use_gpu: bool) -> WorkerPlan:
+    counts = [_room(node, 1, True) if use_gpu else max(1, round(node.cpus / THREADS)) for node in nodes]
+    shares = [node.cpus // count for node, count in zip(nodes, counts, strict=True)]
+    if use_gpu:
+        return WorkerPlan(sum(counts), min(THREADS, *shares), True)
+    # Workers move in step and are all of one size, so a small head is left out if it would shrink the others.
+    plans = [
+        WorkerPlan(sum(n for n, own in zip(counts, shares, strict=True) if own >= cpus), cpus, False) for cpus in shares
+    ]
+    return max(plans, key=lambda plan: (plan.workers * plan.cpus_per_worker, plan.workers))

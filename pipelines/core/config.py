@@ -1,0 +1,102 @@
+"""The config keys that every task has. A task adds its own in a subclass of `Config`."""
+
+import re
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Annotated, Any, ClassVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from .data_config import DataConfig, Scope
+from .errors import unknown
+from .storage import redact
+
+UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+
+
+def _duration(value: Any) -> Any:
+    if isinstance(value, timedelta) or str(value).startswith("P"):  # ISO 8601, as the manifest writes it
+        return value
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([mhdw])", str(value))
+    if not match:
+        raise ValueError("write a number and a unit, such as 90m, 12h, 7d or 4w")
+    return timedelta(**{UNITS[match[2]]: float(match[1])})
+
+
+Duration = Annotated[timedelta, BeforeValidator(_duration)]
+Count = Annotated[int, Field(ge=1)]
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Setting = bool | int | float | str | None
+Choices = Annotated[list[Setting], Field(min_length=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Range(Section):
+    low: int | float
+    high: int | float
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "Range":
+        if self.low >= self.high or (self.log and self.low <= 0):
+            raise ValueError("`low` must be below `high`, and above 0 for a `log` range")
+        return self
+
+
+class TuneConfig(Section):
+    every: Duration | None = None
+    time_budget: Seconds = 600
+    trials: Count = 20
+    workers_per_trial: Count = 1
+    space: dict[str, dict[str, Range | Choices]] = {}
+
+
+class ScheduleConfig(Section):
+    cron: str = "0 2 * * *"
+    timezone: str = "UTC"
+    retries: Annotated[int, Field(ge=0)] = 2
+
+
+class Config(Section):
+    known_models: ClassVar[Sequence[str]] = ()
+
+    name: Annotated[str, Field(pattern=r"^\w[\w .-]{0,99}$")] = "nightcast"
+    data: DataConfig
+    models: Annotated[list[str], Field(min_length=1)]
+    settings: dict[str, dict[str, Setting]] = {}
+    time_budget: Seconds = 300
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    workers: Count | None = None
+    gpus: bool | None = None
+    output: str = "forecasts"
+    tracking_uri: str | None = None
+    keep_runs: Count | None = None
+    tune: TuneConfig = TuneConfig()
+    schedule: ScheduleConfig = ScheduleConfig()
+
+    @field_validator("models", "settings", "tune")
+    @classmethod
+    def _names_known_models(cls, value: Any) -> Any:
+        for name in value.space if isinstance(value, TuneConfig) else value:
+            if name not in cls.known_models and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+                raise ValueError(f"{unknown('model', name, cls.known_models)} Give your own as package.module:Class")
+        return list(dict.fromkeys(value)) if isinstance(value, list) else value
+
+    @property
+    def scope(self) -> Scope:
+        return Scope(self.data)
+
+    def without_credentials(self) -> dict[str, Any]:
+        keys = self.model_dump(mode="json")
+        keys["data"]["path"] = redact(keys["data"]["path"])
+        return keys | {name: redact(keys[name]) for name in ("output", "tracking_uri")}

@@ -1,0 +1,101 @@
+"""Reading a config, with errors that name the remedy."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from .config import Config
+from .errors import InputError, unknown
+from .sqlite import sqlite_file, with_file
+
+DEFAULT_CONFIG = Path("nightcast.yaml")
+C = TypeVar("C", bound=Config)
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as YAML 1.2 and JSON do."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+(\.\d*)?[eE][-+]?\d+$"), "-+0123456789")
+
+
+def load_config(kind: type[C], path: str | Path, overrides: Sequence[str] = ()) -> C:
+    """Read a config file. Each override is `key=value`, with dots between nested keys and the value in YAML."""
+    path = Path(path)
+    try:
+        keys = yaml.load(path.read_bytes(), _Loader)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the config {path}: {error.strerror}. Give its path, or write one with `nightcast init DATA`."
+        ) from None
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)  # the line itself may hold a password, so it is not quoted
+        place = f" at line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else ""
+        raise InputError(f"{path} is not valid YAML{place}. Mend it, or start over with `nightcast init`.") from None
+    if not isinstance(keys, dict):
+        raise InputError(f"{path} holds no keys. Write a config with `nightcast init DATA`.")
+    for override in overrides:
+        _override(keys, override)
+    return parse_config(kind, keys, path.absolute().parent)
+
+
+def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
+    """Validate `keys`, and make every location absolute from `folder`."""
+    try:
+        config = kind.model_validate(keys)
+    except ValidationError as error:
+        raise InputError("\n".join(dict.fromkeys(_explain(kind, fault) for fault in error.errors()))) from None
+    tracking_uri = config.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or "sqlite:///mlflow.db"
+    if database := sqlite_file(tracking_uri):
+        tracking_uri = with_file(tracking_uri, folder / database)
+    data = config.data.model_copy(update={"path": _locate(config.data.path, folder)})
+    located = {"data": data, "output": _locate(config.output, folder), "tracking_uri": tracking_uri}
+    return config.model_copy(update=located)
+
+
+def _locate(location: str, folder: Path) -> str:
+    return location if "://" in location else os.path.normpath(folder / Path(location).expanduser())
+
+
+def _override(keys: dict[str, Any], override: str) -> None:
+    name, equals, text = override.partition("=")
+    if not equals:
+        raise InputError(f"--set needs key=value, such as horizon=14; got `{name}`.")
+    *parents, last = name.split(".")
+    for parent in parents:
+        if not isinstance(keys.get(parent), dict):
+            keys[parent] = {}
+        keys = keys[parent]
+    try:
+        keys[last] = yaml.load(text, _Loader)
+    except yaml.YAMLError:
+        raise InputError(f"The value of --set {name} is not valid YAML. Put quotes around it.") from None
+
+
+def _explain(kind: type[Config], fault: Any) -> str:
+    place = [str(part) for part in fault["loc"]]
+    key = ".".join(place)
+    if fault["type"] == "missing":
+        return f"The config needs `{key}`. Add it."
+    if fault["type"] == "extra_forbidden":
+        known = keys_of(kind)
+        siblings = [name for name in known if name.split(".")[:-1] == place[:-1]]
+        misplaced = [name for name in known if name.split(".")[-1] == place[-1]]
+        return unknown("key", key, misplaced or siblings)
+    return f"Config key `{key}`: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
+
+
+def keys_of(section: type[BaseModel]) -> list[str]:
+    """Every key of a section, nested ones with dots."""
+    names = []
+    for name, field in section.model_fields.items():
+        names.append(name)
+        for kind in (field.annotation, *get_args(field.annotation)[:1]):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                names += [f"{name}.{inner}" for inner in keys_of(kind)]
+    return names

@@ -1,0 +1,57 @@
+"""What every stage of a run may use: its config, its id, its clock, and its notes to the user."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Generic, TypeVar
+
+from .config import Config
+from .storage import redact
+
+C = TypeVar("C", bound=Config, covariant=True)
+Say = Callable[[str], None]
+_STARTED = "%Y%m%dT%H%M%S-%f"
+
+
+def new_run_id() -> str:
+    """Ids sort by the time at which runs started."""
+    return f"{datetime.now(UTC):{_STARTED}}-{secrets.token_hex(3)}"
+
+
+def started_at(run_id: str) -> datetime:
+    return datetime.strptime(run_id.rpartition("-")[0], _STARTED).replace(tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class Run(Generic[C]):
+    config: C
+    as_of: str | None = None
+    say: Say = lambda _: None  # shows a line of progress
+    started: float = field(default_factory=time.monotonic)
+    id: str = field(default_factory=new_run_id)
+    seconds: dict[str, float] = field(default_factory=dict)  # by stage
+    warnings: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)  # each makes the run degraded
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    @contextmanager
+    def stage(self, name: str, doing: str | None = None) -> Iterator[None]:
+        if doing:
+            self.say(doing)
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.seconds[name] = round(self.seconds.get(name, 0) + time.monotonic() - began, 2)
+
+    def warn(self, *warnings: str) -> None:
+        self.warnings.extend(text for text in dict.fromkeys(map(redact, warnings)) if text not in self.warnings)
+
+    def degrade(self, fault: str) -> None:
+        self.faults.append(redact(fault))

@@ -1,0 +1,1 @@
+"""The forecasting task. `nightly` is the whole night, from top to bottom."""

@@ -1,0 +1,80 @@
+"""How many series will be forecast, fall back or be skipped, counted before any time is spent on them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.calendar import Calendar
+from ..core.errors import InputError
+from ..core.panel import Panel
+from ..ingest.survey import Survey, series_name
+from .config import ForecastConfig
+from .status import NEVER, NO_FUTURE, REASONS, SILENT, SKIPPED, silence_limit, triage
+
+EXAMPLES = 3
+
+
+class MostSkipped(InputError):
+    """Most series would get no forecast."""
+
+
+@dataclass(frozen=True)
+class Census:
+    reasons: Counter[str]  # targets of series by reason; the empty one is `ok`
+    skipped: Counter[str]  # series with no target left, by reason
+    named: list[tuple[int, str, str]]  # the key, reason and name of a few
+
+    def examples(self, reason: str) -> list[str]:
+        return [name for _, why, name in sorted(self.named) if why == reason][:EXAMPLES]
+
+    def warnings(self, config: ForecastConfig) -> list[str]:
+        if not (names := self.examples(NO_FUTURE)):
+            return []
+        return [
+            f"Known-future values are missing over the horizon for {'; '.join(names)}. Such series fall "
+            f"back. Add their {', '.join(config.data.future[:5])} in rows after the origin, with empty targets."
+        ]
+
+
+def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> Census:
+    targets = config.data.targets
+    status, reasons = triage(block, config, calendar)
+    codes = reasons.indices.to_numpy().reshape(status.shape)
+    named = [
+        (int(block.key[series]), reason, f"{series_name(block, series)} ({targets[(codes[series] == code).argmax()]})")
+        for code, reason in enumerate(REASONS)
+        for series in np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES]
+        if reason
+    ]
+    dead = (status == SKIPPED).all(axis=1)
+    silent = int((dead & (codes == list(REASONS).index(SILENT)).any(axis=1)).sum())
+    counts = np.bincount(codes.ravel(), minlength=len(REASONS)).tolist()
+    skipped = Counter({SILENT: silent, NEVER: int(dead.sum()) - silent})
+    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named)
+
+
+def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
+    """The census of all blocks, or an error if most series get no forecast."""
+    skipped = sum((part.skipped for part in parts), Counter())
+    _require_most(skipped, survey.series, config, survey.calendar, survey.origin)
+    named = [example for part in parts for example in part.named]
+    return Census(sum((part.reasons for part in parts), Counter()), skipped, named)
+
+
+def _require_most(
+    skipped: Mapping[str, int], series: int, config: ForecastConfig, calendar: Calendar, origin: int
+) -> None:
+    total = sum(skipped.values())
+    if 2 * total <= series:
+        return
+    if skipped.get(NEVER, 0) > skipped.get(SILENT, 0):
+        cause = f"they have no value of {', '.join(config.data.targets[:5])}. Check `data.targets`, or leave them out."
+    else:
+        cause = (
+            f"they have no observation in the {silence_limit(config, calendar)} steps up to the origin, "
+            f"{calendar.timestamp(origin)}. If the series end at different times, set `origin: per_series`. "
+            "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."
+        )
+    raise MostSkipped(f"{total:,} of {series:,} series would be skipped: {cause}")

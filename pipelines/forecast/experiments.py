@@ -1,0 +1,68 @@
+"""Runs that publish no forecast: `tune` and `backtest`."""
+
+import pandas as pd
+import pyarrow as pa
+
+from ..core import storage
+from ..core.run import Run
+from ..ingest.survey import Survey
+from ..lifecycle.session import log_run, session
+from ..readers.source import Source
+from ..training.searches import Search
+from .config import ForecastConfig
+from .metrics import scores
+from .reading import read_input
+from .reporting.logbook import log_challenger
+from .retrain import train_challenger
+from .selection.backtest import Backtest
+from .selection.challenger import Challenger
+from .tables import point_columns, quantile_columns
+from .tuning import search_settings
+
+
+def run_search(run: Run[ForecastConfig], source: Source) -> Search:
+    with session(run, "tune") as tracker:
+        data = read_input(run, source)
+        search = search_settings(run, tracker, data)
+        log_run(tracker, run, "tune", source, data.survey)
+    return search
+
+
+def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger, str]:
+    """Train afresh, and write every model's backtest forecasts and scores. Also returns their folder."""
+    folder = storage.join(run.config.output, "backtests", run.id)
+    with session(run, "backtest") as tracker:
+        data = read_input(run, source)
+        challenger = train_challenger(run, tracker, data, champion=None)
+        assert challenger  # there is no champion to stand in
+        for name, table in backtest_tables(data.survey, challenger.backtest).items():
+            storage.write_parquet(storage.join(folder, f"{name}.parquet"), table)
+        log_run(tracker, run, "backtest", source, data.survey)
+        log_challenger(tracker, challenger)
+    return challenger, folder
+
+
+def backtest_tables(survey: Survey, backtest: Backtest) -> dict[str, pa.Table]:
+    sample, schema = backtest.sample, backtest.schema
+    places = {"series": backtest.series, "target": backtest.target, "origin": backtest.origin, "step": backtest.step}
+    points = point_columns(sample, survey, schema, **places)
+    forecasts = [
+        pa.table(
+            points
+            | quantile_columns(schema, backtest.floored(forecast))
+            | {"model": pa.repeat(name, len(forecast)), "actual": backtest.actual}
+        )
+        for name, forecast in backtest.forecasts.items()
+    ]
+    tables = {"forecasts": pa.concat_tables(forecasts)}
+    terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
+    for by in ("model", "target", "step", "series"):
+        table = pd.concat({name: scores(each, places.get(by)) for name, each in terms.items()})
+        groups = table.index.get_level_values(1).to_numpy(int)
+        keys = {"model": pa.array(table.index.get_level_values(0))}
+        if by == "series":
+            keys |= {name: column.take(groups) for name, column in sample.ids.items()}
+        elif by != "model":
+            keys[by] = pa.array(schema.targets).take(groups) if by == "target" else groups
+        tables[f"scores_by_{by}"] = pa.table(keys | {name: table[name].to_numpy() for name in table})
+    return tables

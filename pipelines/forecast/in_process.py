@@ -1,0 +1,41 @@
+"""The same stages without Ray, for a table that fits in memory."""
+
+import pandas as pd
+
+from ..core.errors import InputError
+from ..ingest.frame import ingest_frame
+from ..training.results import Result
+from ..training.worker import Worker
+from .census import count_statuses, join_censuses
+from .config import ForecastConfig
+from .forecaster import TrainedForecaster
+from .overview import overview_of
+from .predict import Predictor
+from .selection.challenger import Challenger, select
+from .training_setup import set_up_training
+
+TRAINING_SHARE = 0.9  # of the time budget
+
+
+def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedForecaster | None = None) -> Challenger:
+    panel, survey = ingest_frame(frame, config.scope)
+    setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
+    results = {name: Result() for name in setup.learners}
+    if results:
+        from .fitting import fit_learners  # torch is slow to import
+
+        seconds = TRAINING_SHARE * config.time_budget * setup.effort
+        results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)
+    return select(setup, results)
+
+
+def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame) -> pd.DataFrame:
+    config = ForecastConfig.model_validate(forecaster.config)
+    panel, survey = ingest_frame(frame, config.scope, calendar=forecaster.schema.calendar)
+    join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
+    if why := forecaster.schema.mismatch(config, survey):
+        raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
+    predictor = Predictor(forecaster, config, survey)
+    tables, _ = predictor.make(panel)
+    predictor.verify(panel, tables)
+    return tables["forecast"].to_pandas()

@@ -1,0 +1,1 @@
+"""The kinds of member, behind the one interface in `member`."""

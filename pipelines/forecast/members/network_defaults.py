@@ -1,0 +1,41 @@
+"""A network's context, batch, steps and rate, as they follow from the data when the user says nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from .member import Member, PanelFacts
+from .network_settings import network_class, own_settings
+from .network_training import NetworkLearner
+
+
+def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts: PanelFacts) -> NetworkLearner:
+    network, channels, seasons = network_class(name), len(facts.config.data.targets), facts.calendar.seasons
+    windows, cheap = facts.series * facts.history * channels, getattr(network, "cheap", False)
+    batch_size = max(16, int(np.clip(2 ** round(np.log2(windows / 200)), 64, 256 if cheap else 64)) // channels)
+    suggested: dict[str, Any] = {
+        "context_length": _context(facts.history, facts.config.horizon, seasons, most=512 if cheap else 192),
+        "learning_rate": getattr(network, "learning_rate", 1e-3),
+        "batch_size": batch_size,
+        "steps": int(np.clip(8 * windows / (batch_size * channels), 300, 200_000)),
+        "season": seasons[0],
+        **(network.suggest(windows) if hasattr(network, "suggest") else {}),
+    }
+    values = own_settings(name) | suggested | chosen
+    return NetworkLearner(
+        member=kind(name, values["context_length"], {key: values[key] for key in own_settings(name)}),
+        steps=values["steps"],
+        learning_rate=values["learning_rate"],
+        share=getattr(network, "training_share", 1.0),
+        rounds=24 if cheap else 6,
+        batch_size=values["batch_size"],
+        mirrored=0.3 * min(1, 30_000 / windows) ** 2,
+    )
+
+
+def _context(history: int, horizon: int, seasons: tuple[int, ...], most: int) -> int:
+    """Three horizons and two of the longest season that fits, but no more than most series can fill."""
+    room = min(max(most, 2 * horizon, seasons[0] + 8), 0.6 * history)
+    wanted = max(3 * horizon, 4 * seasons[0], 32, *(2 * season for season in seasons if 2 * season <= room))
+    # In coarse steps, so that a night's new rows seldom change it and the champion's weights still fit.
+    return max(8, int(min(wanted, room)) // 8 * 8)

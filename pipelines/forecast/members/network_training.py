@@ -1,0 +1,103 @@
+"""Training one network on one worker's windows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ....models.networks.wrapper import Windows, quantile_loss
+from ....models.training import Recipe, Round, fit
+from ...core.config import Range
+from ...core.panel import Panel
+from ...training.results import Curve, OnRound, Result, Weights
+from ...training.worker import sparing_threads
+from ..metrics import error_scale
+from .member import Learner, Member, TrainingData
+from .network_module import build, cutter_for, trains_in_bfloat16, weights_of
+from .network_settings import network_class
+from .windows import mirror, random_windows
+
+REFRESH_STEPS = 0.5  # with the newest rows included, as a share of those before
+VALIDATION_WINDOWS = 1500  # counting each target
+
+
+@dataclass(frozen=True)
+class NetworkLearner(Learner):
+    batch_size: int
+    mirrored: float  # share of training windows turned upside down, which stretches a small panel
+
+    def parameters(self) -> dict[str, Any]:
+        return {"batch_size": self.batch_size} | super().parameters()
+
+    def search_space(self) -> dict[str, Range | list[Any]]:
+        context, defaults = self.member.context_length, self.parameters()
+        space: dict[str, Range | list[Any]] = {
+            "learning_rate": Range(low=self.learning_rate / 4, high=self.learning_rate * 4, log=True),
+            "context_length": sorted({max(8, context // 16 * 8), context, context * 3 // 16 * 8}),
+        }
+        for key, values in getattr(network_class(self.member.name), "search_space", {}).items():
+            space[key] = values if defaults[key] in values else [*values, defaults[key]]
+        return space
+
+    def learn(self, data: TrainingData, seconds: float, on_round: OnRound | None = None) -> tuple[Weights, Curve]:
+        batches = self.batches(data, hidden=data.offsets[0], recency=1.5)
+        recipe = Recipe(self.steps, self.learning_rate, seconds, rounds=self.rounds, patience=2 + self.rounds // 6)
+        return _fit(self.member, data, batches, _validation(self.member, data), recipe, on_round)
+
+    def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
+        member = replace(self.member, weights=learnt.unfinished or learnt.held_out)
+        recipe = Recipe(max(20, round(REFRESH_STEPS * learnt.best_step)), self.learning_rate / 2, seconds, rounds=4)
+        return _fit(member, data, self.batches(data, hidden=0, recency=2), [], recipe, on_round)[0]
+
+    def batches(self, data: TrainingData, hidden: int, recency: float) -> Iterator[Windows]:
+        """Endless, and without the newest `hidden` steps."""
+        shards, random = data.worker.shards, np.random.default_rng([data.seed, data.worker.rank, hidden])
+        for turn in count(int(random.integers(len(shards)))):
+            panel = shards[turn % len(shards)]().rewind(hidden, len(data.schema.past))
+            windows = random_windows(cutter_for(self.member, panel, data.schema), self.batch_size, recency, random)
+            if self.mirrored > 0.01:
+                windows = (mirror(batch, self.mirrored, random) for batch in windows)
+            yield from islice(windows, None if len(shards) == 1 else self.steps_per_shard(panel))
+
+    def steps_per_shard(self, shard: Panel) -> int:
+        """Enough that loading the next costs little. A shard of few series is soon left, or they would dominate."""
+        return max(200, 64 * len(shard) // self.batch_size)
+
+
+def _validation(member: Member, data: TrainingData) -> list[Windows]:
+    """The same windows for every network and worker, so that their losses compare."""
+    sample, channels = data.sample, len(data.schema.targets)
+    scale = error_scale(sample.rewind(data.offsets[0], 0), data.schema.season)
+    chosen = np.random.default_rng(0).permutation(len(sample) * len(data.offsets))
+    series, which = np.divmod(chosen[: max(VALIDATION_WINDOWS // channels, 16)], len(data.offsets))
+    origins = sample.origin[series] - np.array(data.offsets)[which]
+    cutter, size = cutter_for(member, sample, data.schema, origins.min()), max(256 // channels, 4)
+    return [cutter.labelled(series[i : i + size], origins[i : i + size], scale) for i in range(0, len(series), size)]
+
+
+def _fit(
+    member: Member,
+    data: TrainingData,
+    batches: Iterator[Windows],
+    validation: list[Windows],
+    recipe: Recipe,
+    on_round: OnRound | None,
+) -> tuple[Weights, Curve]:
+    torch.manual_seed(data.seed + data.worker.rank)
+    model = build(member, data.schema).to(data.worker.device)
+    curve: Curve = []
+
+    def note(round_: Round, current: nn.Module) -> None:
+        curve.append((round_.step, round_.training_loss, round_.validation_loss or 0.0))
+        if on_round:
+            on_round(curve, partial(weights_of, current))
+
+    with sparing_threads():
+        loss = partial(quantile_loss, levels=model.quantiles.levels)
+        fit(model, loss, batches, validation, replace(recipe, bfloat16=trains_in_bfloat16(model)), note)
+    return weights_of(model), curve

@@ -1,0 +1,39 @@
+"""A member that fits each series on its own, at the time of the forecast."""
+
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ....models.registry import BASELINE, find
+from ...core.panel import Panel
+from ..schema import Schema
+from ..status import silence_limit
+from .member import Batch, Candidate, Member, PanelFacts
+
+
+class StatisticalMember(Member):
+    @classmethod
+    def propose(cls, name: str, chosen: dict[str, Any], facts: PanelFacts) -> Candidate:
+        seasons = facts.calendar.seasons
+        context = max(160, min(4 * seasons[-1], 1100), 3 * seasons[0])
+        if name == BASELINE:  # as the fallback, it must find a value for every series that is not skipped
+            context = max(4 * seasons[0], silence_limit(facts.config, facts.calendar) + 1, 28)
+        return Candidate(cls(name, context))
+
+    def forecast_batches(self, panel: Panel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
+        # A normal distribution's deviation is 1.25 times its mean absolute error.
+        spread = 1.25 * np.array([NormalDist().inv_cdf(level) for level in schema.levels])
+        seasons = schema.calendar.seasons
+        for series, origins in batches:
+            # Steps before every series of the batch began change no result, and would cost most of the time.
+            length = min(self.context_length, max(int((origins - panel.start[series]).max()) + 1, 2))
+            context = panel.gather(panel.targets, series, origins + 1 - length, length)
+            rows = context.transpose(0, 2, 1).reshape(-1, length)  # B·C×L
+            usable = ~np.isnan(rows).all(axis=1)
+            quantiles = np.full((len(rows), schema.horizon, len(spread)), np.nan)
+            if usable.any():
+                forecast, error = find(self.name)(rows[usable], seasons, schema.horizon)
+                quantiles[usable] = forecast[..., None] + error[..., None] * spread
+            yield quantiles.reshape(len(series), -1, *quantiles.shape[1:]).transpose(0, 2, 1, 3)

@@ -1,0 +1,72 @@
+"""Scores, kept as sums and counts so that how the points were split up cannot change them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..core.panel import Panel
+
+METRICS = ("mase", "sql", "mae", "rmse", "smape", "bias", "coverage")
+
+
+def error_scale(panel: Panel, season: int) -> np.ndarray:
+    """S×C mean absolute change over a season, or over a step where the history is shorter. NaN where it is 0."""
+    scale = np.full(panel.was_negative.shape, np.nan)
+    place = panel.steps() - np.repeat(panel.start, panel.lengths)
+    for lag in dict.fromkeys([season, 1]):
+        change = np.full(panel.targets.shape, np.nan)
+        change[lag:] = np.abs(panel.targets[lag:] - panel.targets[:-lag])
+        change[place < lag] = np.nan
+        with np.errstate(invalid="ignore"):
+            mean = panel.sum_by_series(np.nan_to_num(change)) / panel.sum_by_series(~np.isnan(change))
+        scale = np.where(scale > 0, scale, mean)
+        if (scale > 0).all():
+            break
+    return np.where(scale > 0, scale, np.nan)
+
+
+def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Twice the pinball loss, averaged over the last axis of `forecast`: at the median alone, the absolute error."""
+    miss = actual[..., None] - forecast
+    return 2 * (miss * (levels - (miss < 0))).mean(axis=-1)
+
+
+def terms(
+    *, actual: np.ndarray, forecast: np.ndarray, scale: np.ndarray, levels: Sequence[float], scored: Sequence[float]
+) -> pd.DataFrame:
+    """What each of P points adds to the sums. `forecast` is P×Q at `levels`; the quantile loss is over `scored`."""
+    lower, median, upper = (forecast[:, levels.index(level)] for level in (0.1, 0.5, 0.9))
+    error = median - actual
+    chosen = [levels.index(round(level, 9)) for level in scored]
+    size = np.abs(actual) + np.abs(median)
+    return pd.DataFrame(
+        {
+            "points": np.ones(len(actual), np.int64),
+            "scaled_points": ~np.isnan(scale),
+            "mase": np.abs(error) / scale,
+            "sql": pinball(actual=actual, forecast=forecast[:, chosen], levels=np.array(scored)) / scale,
+            "mae": np.abs(error),
+            "rmse": error**2,
+            "smape": 200 * np.abs(error) / np.where(size > 0, size, 1),
+            "bias": error,
+            "coverage": (lower <= actual) & (actual <= upper),
+        }
+    )
+
+
+def scores(point_terms: pd.DataFrame, by: np.ndarray | list[np.ndarray] | None = None) -> pd.DataFrame:
+    """The metrics of each group. Points whose scale is undefined are left out of MASE and SQL, and counted."""
+    sums = point_terms.sum().to_frame().T if by is None else point_terms.groupby(by).sum()
+    sums = sums.astype(float)
+    table = sums[list(METRICS)].div(sums["points"], axis=0)
+    table[["mase", "sql"]] = sums[["mase", "sql"]].div(sums["scaled_points"].where(lambda count: count > 0), axis=0)
+    table["rmse"] **= 0.5
+    return table.assign(
+        points=sums["points"].astype(int), unscaled_points=(sums["points"] - sums["scaled_points"]).astype(int)
+    )
+
+
+def plain(values: "pd.Series | dict[str, float]") -> dict[str, float | None]:
+    """As JSON can hold them: None in place of NaN."""
+    return {str(name): float(value) if np.isfinite(value) else None for name, value in values.items()}

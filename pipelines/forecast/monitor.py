@@ -1,0 +1,141 @@
+"""Earlier published forecasts against the actuals that have arrived since the night before."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import ray
+
+from ..core import storage
+from ..core.panel import Panel
+from ..ingest.survey import Survey
+from ..publish import manifests, run_folder
+from .config import ForecastConfig
+from .metrics import error_scale
+from .tables import quantile_column
+
+MOST_ROWS = 50_000_000  # of earlier forecasts to search
+SMALL_ROWS = 200_000  # fewer are read at once, as a task costs more
+FAR = 1.5  # widths of the interval, beyond its edge
+DRIFT = 1.5  # live error over the backtest's
+DRIFT_POINTS = 20
+
+
+@dataclass(frozen=True)
+class Live:
+    """`points` has a row for each actual and each earlier forecast of it; `outliers` those far outside, worst first."""
+
+    points: pd.DataFrame
+    outliers: pa.Table
+
+    def scores(self) -> dict[str, float]:
+        points = self.points
+        return {
+            "mase": points["scaled_error"].mean(),
+            "mae": points["error"].abs().mean(),
+            "bias": points["error"].mean(),
+            "coverage": points["covered"].mean(),
+            "points": len(points),
+            "outliers": len(self.outliers),
+        }
+
+    def drift(self, version: int | None, error_by_step: list[float | None]) -> float | None:
+        """That version's live error over its backtest's at the same steps, if it is past the limit."""
+        points = self.points[self.points["version"] == (version or 0)]
+        expected = np.array(error_by_step, float).take(points["step"] - 1, mode="clip")
+        usable = points["scaled_error"].notna().to_numpy() & np.isfinite(expected)
+        if usable.sum() < DRIFT_POINTS:
+            return None
+        ratio = points["scaled_error"][usable].mean() / max(expected[usable].mean(), 1e-3)
+        return ratio if ratio > DRIFT else None
+
+
+def monitor(config: ForecastConfig, survey: Survey, sample: Panel) -> Live | None:
+    """For the sample's series. None if no earlier forecast reaches the new rows."""
+    earlier = [
+        manifest
+        for manifest in manifests(config.output)
+        if manifest["frequency"] == survey.calendar.frequency and manifest["origin_step"] < survey.origin
+    ]
+    if not earlier:
+        return None
+    previous = earlier[-1]["origin_step"]
+    reaching = [run for run in earlier[::-1] if run["origin_step"] + run["config"]["horizon"] > previous]
+    rows = np.cumsum([run["rows"]["forecast"] for run in reaching])
+    runs = reaching[: max(1, int((rows <= MOST_ROWS).sum()))]
+    ids = pa.table({**sample.ids, "": np.arange(len(sample))})  # no column of a user's is nameless
+    jobs = [
+        (storage.join(folder, name), ids, run, survey.origin - run["origin_step"], survey.time_column)
+        for run in runs
+        for folder in [storage.join(run_folder(config.output, run["run_id"]), "forecast")]
+        for name in storage.list_names(folder)
+        if not name.startswith(".")
+    ]
+    if rows[len(runs) - 1] <= SMALL_ROWS:
+        parts = [_read(*job) for job in jobs]
+    else:
+        task = ray.remote(_read)
+        parts = ray.get([task.remote(*job) for job in jobs])
+    return _compare(
+        pa.concat_tables(parts, promote_options="permissive"), survey.origin - previous, config, survey, sample
+    )
+
+
+def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column: str) -> pa.Table:
+    """The first `steps` of the forecasts in one file for the series of `ids`, with the outermost quantiles."""
+    filesystem, path = storage.locate(uri)
+    keys = ids.column_names[:-1]
+    table = pq.read_table(path, filesystem=filesystem, filters=pc.field("step") <= steps, partitioning=None)
+    if keys:
+        texts = [pa.table({key: each[key].cast(pa.string()) for key in keys}) for each in (table, ids)]
+        pairs = texts[0].append_column("", [np.arange(len(table))]).join(texts[1].append_column(" ", ids[""]), keys)
+        table, series = table.take(pairs[""]), pairs[" "]
+    else:
+        series = np.zeros(len(table), np.int64)
+    columns = [quantile_column(level) for level in run["config"]["quantiles"]] or ["forecast"]
+    nothing = np.full(len(table), np.nan)
+    return pa.table(
+        {
+            "series": series,
+            "time": table[time_column],
+            **{name: table[name] for name in ("target", "step", "forecast")},
+            "lower": table[columns[0]],
+            "upper": table[columns[-1]],
+            **{name: table[name] if name in columns else nothing for name in ("q10", "q90")},
+            "version": np.full(len(table), run["model_version"] or 0),
+        }
+    )
+
+
+def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: Survey, sample: Panel) -> Live | None:
+    points = forecasts.drop_columns("time").to_pandas()
+    points["at"] = survey.calendar.steps(forecasts["time"].combine_chunks())
+    points["channel"] = pd.Index(config.data.targets).get_indexer(points["target"])
+    series, channel = points["series"].to_numpy(), points["channel"].to_numpy()
+    actuals = sample.gather(sample.targets, series, points["at"].to_numpy(), 1)
+    points["actual"] = actuals[np.arange(len(points)), 0, channel]
+    points["scale"] = error_scale(sample, survey.calendar.seasons[0])[series, channel]
+    points = points[(channel >= 0) & points["actual"].notna() & (points["at"] > sample.origin[series] - advance)]
+    if points.empty:
+        return None
+    actual, lower, upper = points["actual"], points["lower"], points["upper"]
+    points = points.assign(
+        error=points["forecast"] - actual,
+        scaled_error=(points["forecast"] - actual).abs() / points["scale"],
+        covered=actual.between(points["q10"], points["q90"]).where(points["q10"].notna()).astype(float),
+        distance=np.maximum(lower - actual, actual - upper) / np.fmax(upper - lower, points["scale"]),
+    )
+    newest = points.sort_values("step").drop_duplicates(["series", "channel", "at"])
+    far = newest[newest["distance"] > FAR].sort_values("distance", ascending=False)
+    outliers = {
+        **{name: column.take(far["series"].to_numpy()) for name, column in sample.ids.items()},
+        survey.time_column: survey.calendar.times(far["at"].to_numpy()),
+        "target": pa.array(far["target"], pa.string()),
+    }
+    for name in ("actual", "forecast", "lower", "upper", "distance"):
+        outliers[name + "_" * (name in outliers)] = far[name].to_numpy()
+    return Live(points, pa.table(outliers))

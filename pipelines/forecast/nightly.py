@@ -1,0 +1,122 @@
+"""The nightly job: ingest, monitor, train, gate, predict, publish."""
+
+from dataclasses import replace
+from functools import partial
+
+from ..core import storage
+from ..core.errors import InputError
+from ..core.run import Run
+from ..inference.write import Written, write_tables
+from ..lifecycle.session import finish, folder_of, session
+from ..publish import MODEL
+from ..readers.source import Source
+from ..tracking.champion import Champion, crown, find_champion, register
+from ..tracking.tracker import Tracker
+from .config import ForecastConfig
+from .forecaster import TrainedForecaster
+from .monitor import Live, monitor
+from .outcome import Choice, Outcome
+from .policy import check_freshness, no_champion, why_train
+from .predict import Findings, Predictor
+from .reading import Input, read_input
+from .reporting.examples import Example, choose_examples
+from .reporting.logbook import log_night
+from .reporting.page import render_report
+from .retrain import train_challenger
+from .selection.backtest_on_ray import forecast_on_ray
+from .selection.gate import judge
+
+PREDICT_ONLY = "Asked to predict only."
+
+Reigning = Champion[TrainedForecaster] | None
+
+
+def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> Outcome:
+    with session(run, "night") as tracker:
+        data, champion = _read(run, tracker, source, may_train)
+        check_freshness(run, data.survey)
+        live = _monitor(run, data)
+        due, why = why_train(run.config, data.survey, champion, live) if may_train else (False, PREDICT_ONLY)
+        if due:
+            data = data if data.is_whole else read_input(run, source)
+            choice = _challenge(run, tracker, data, champion, why)
+        else:
+            choice = _keep(run, tracker, data, champion, why)
+        examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
+        written = _predict(run, data, choice.champion.model, live, examples)
+        outcome = Outcome(run, data, live, choice, written.rows, Findings.join(written.notes), tracker.run_id())
+        _track(tracker, outcome)
+        is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
+        return replace(outcome, is_latest=is_latest)
+
+
+def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, Reigning]:
+    """A night that expects no training reads only the rows that the champion needs."""
+    find = run.stage("track")(partial(find_champion, tracker, TrainedForecaster.load, run.degrade))
+    if run.as_of or (may_train and run.config.retrain_every is None):
+        data = read_input(run, source)  # first, as a backfill's champion depends on its origin
+        return data, find(data.survey.origin if run.as_of else None)
+    champion = find()
+    if champion is None and not may_train:
+        raise no_champion(run, tracker.failure)
+    return read_input(run, source, recent_for=champion.model if champion else None), champion
+
+
+def _monitor(run: Run[ForecastConfig], data: Input) -> Live | None:
+    with run.stage("monitor"):
+        try:
+            return monitor(run.config, data.survey, data.sample)
+        except Exception as error:  # an old run with other columns, say, must not cost tonight's forecast
+            run.warn(f"Earlier forecasts could not be scored: {error}")
+            return None
+
+
+def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:
+    if champion is None:
+        raise no_champion(run, tracker.failure)
+    if mismatch := champion.model.schema.mismatch(run.config, data.survey):
+        raise InputError(f"The champion does not fit: {mismatch}. Train a new one with `nightcast run`.")
+    return Choice(champion, why)
+
+
+def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:
+    reigning = champion.model if champion else None
+    challenger = train_challenger(run, tracker, data, reigning)
+    if challenger is None:
+        return _keep(run, tracker, data, champion, why)
+    with run.stage("gate"):
+        decision = judge(
+            champion=reigning,
+            challenger=challenger.forecaster,
+            backtest=challenger.backtest,
+            config=run.config,
+            survey=data.survey,
+            run=forecast_on_ray,
+        )
+    with run.stage("track"):
+        version = register(tracker, challenger.forecaster, decision.promoted, decision.reason)
+    winner = champion if champion and not decision.promoted else Champion(challenger.forecaster, version)
+    return Choice(winner, f"{why} {decision.reason}", challenger, decision.promoted)
+
+
+def _predict(
+    run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster, live: Live | None, examples: list[Example]
+) -> Written[Findings]:
+    # Tonight's calendar has the same grid, and knows how tonight's files store times.
+    forecaster = replace(forecaster, schema=replace(forecaster.schema, calendar=data.survey.calendar))
+    with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
+        watches = [(int(data.sample.key[example.series]), example.target) for example in examples]
+        predictor = Predictor(forecaster.for_prediction(), run.config, data.survey, watches)
+        written = write_tables(data.blocks, predictor, data.survey.series, folder_of(run))
+        forecaster.save(folder_of(run, MODEL))
+        if live:
+            storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)
+    return written
+
+
+def _track(tracker: Tracker, outcome: Outcome) -> None:
+    run, choice = outcome.run, outcome.choice
+    with run.stage("track"):
+        log_night(tracker, outcome)
+        if choice.promoted and choice.champion.version:
+            crown(tracker, choice.champion.version, outcome.data.survey.origin if run.as_of else None)

@@ -1,0 +1,59 @@
+"""A forecaster as a maker of tables, for inference."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.panel import Panel
+from ..inference.tables import Tables
+from ..ingest.survey import Survey
+from .config import ForecastConfig
+from .forecaster import TrainedForecaster
+from .status import SKIPPED
+from .tables import forecast_table, series_table, verify
+
+Watch = tuple[int, int]  # a series' key and a target's place, whose forecast the driver wants to see
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the driver learns of the forecast."""
+
+    statuses: Counter[tuple[str, str]]  # targets of series, by status and reason
+    watched: dict[Watch, np.ndarray]  # H×3: the 80% interval around the median
+
+    @classmethod
+    def join(cls, parts: Sequence["Findings"]) -> "Findings":
+        watched = {watch: values for part in parts for watch, values in part.watched.items()}
+        return cls(sum((part.statuses for part in parts), Counter()), watched)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    forecaster: TrainedForecaster
+    config: ForecastConfig
+    survey: Survey
+    watches: Sequence[Watch] = ()
+
+    def rows(self, panel: Panel) -> int:
+        return panel.was_negative.size * self.config.horizon
+
+    def make(self, panel: Panel) -> tuple[Tables, Findings]:
+        schema, prediction = self.forecaster.schema, self.forecaster.predict(panel, self.config)
+        forecast = forecast_table(panel, prediction, self.forecaster, self.survey)
+        series = series_table(panel, prediction, schema)
+        counts = series.group_by(["status", "reason"]).aggregate([([], "count_all")]).to_pylist()
+        interval = [schema.place(level) for level in (0.1, 0.5, 0.9)]
+        watched = {
+            (key, target): prediction.quantiles[place, :, target][:, interval]
+            for key, target in self.watches
+            for place in np.flatnonzero(panel.key == np.uint64(key))
+            if prediction.status[place, target] != SKIPPED
+        }
+        statuses = Counter({(row["status"], row["reason"]): row["count_all"] for row in counts})
+        return {"forecast": forecast, "series": series}, Findings(statuses, watched)
+
+    def verify(self, panel: Panel, tables: Tables) -> None:
+        verify(tables["forecast"], tables["series"], list(panel.ids), self.forecaster.schema)

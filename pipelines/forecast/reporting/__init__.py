@@ -1,0 +1,1 @@
+"""What a night tells people: the report, the console and MLflow."""

@@ -1,0 +1,87 @@
+"""Tonight's challenger: tuned if that is due, trained within the budget, backtested and weighed."""
+
+from functools import partial
+
+import ray
+
+from ..cluster import plan_workers
+from ..core.errors import InputError
+from ..core.run import Run
+from ..core.storage import redact
+from ..lifecycle.session import folder_of
+from ..tracking.tracker import Tracker
+from ..training.results import Result
+from .config import ForecastConfig
+from .forecaster import TrainedForecaster
+from .policy import has_passed
+from .reading import Input
+from .selection.backtest_on_ray import forecast_on_ray
+from .selection.challenger import Challenger, select
+from .selection.gate import unfit
+from .training_setup import Settings, TrainingSetup, set_up_training
+from .tuning import last_search, search_settings
+
+AFTERWARDS = 12  # seconds that the backtest, tracking and publishing take on any panel
+POINT_SECONDS = 1e-5  # of one CPU, to forecast one step of one target with a few members and write it
+MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
+LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
+
+
+def train_challenger(
+    run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: TrainedForecaster | None
+) -> Challenger | None:
+    """None if no network could be trained and the champion can forecast instead."""
+    config, survey = run.config, data.survey
+    setup = set_up_training(config, survey, data.sample, _tuned(run, tracker, data), champion)
+    results = _train(run, data, setup) if setup.learners else {}
+    if setup.learners and all(result.error for result in results.values()):
+        if champion and not unfit(champion, config, survey):
+            run.degrade("No network could be trained, so the champion made the forecast.")
+            return None
+        run.degrade("No network could be trained, so only methods that need no training competed.")
+    with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {len(setup.offsets)} origins"):
+        seconds = max(MEMBERS_SHARE * _time_left(run), 0.25 * config.time_budget)
+        return select(setup, results, forecast_on_ray, seconds * ray.cluster_resources()["CPU"])
+
+
+def _tuned(run: Run[ForecastConfig], tracker: Tracker, data: Input) -> Settings:
+    search, every = last_search(run.config, data.survey), run.config.tune.every
+    if every is not None and (search is None or has_passed(data.survey, search.origin_step, every)):
+        try:
+            search = search_settings(run, tracker, data)
+        except InputError:
+            raise
+        except Exception as error:
+            run.degrade(f"Tuning failed: {_cause(error)}")
+    return search.best() if search else {}
+
+
+def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[str, Result]:
+    from ..training.train import train  # these are slow to import
+    from .fitting import fit_learners
+
+    config, plan = run.config, plan_workers(run.config)
+    points = data.survey.series * len(config.data.targets) * config.horizon
+    reserve = AFTERWARDS + 0.03 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
+    seconds = max(_time_left(run) - reserve, LEAST_TRAINING * config.time_budget) * setup.effort
+    names, shares = ", ".join(setup.learners), {name: each.share for name, each in setup.learners.items()}
+    start = ", from the champion's weights" if setup.warm else ""
+    with run.stage("train", f"Training {names} on {plan} for up to {seconds:.0f} s{start}"):
+        try:
+            results = train(
+                data.blocks, partial(fit_learners, setup), shares, plan, seconds, folder_of(run, "checkpoints")
+            )
+        except Exception as error:
+            run.degrade(f"Training failed: {_cause(error)}")
+            return {}
+    run.warn(*(f"{name} dropped out. {result.error}" for name, result in results.items() if result.error))
+    return results
+
+
+def _time_left(run: Run[ForecastConfig]) -> float:
+    return run.config.time_budget - run.elapsed + run.seconds.get("tune", 0)  # tuning has its own budget
+
+
+def _cause(error: Exception) -> str:
+    """Ray's errors end with their cause, after a traceback."""
+    return redact((str(error).strip().splitlines() or [type(error).__name__])[-1])[:300]

@@ -1,0 +1,136 @@
+"""What a forecaster expects of a panel, and how it turns covariates and the calendar into features."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models.gaps import mean_observed
+from ..core.calendar import Calendar
+from ..core.panel import Panel
+from ..ingest.survey import Survey
+from .config import ForecastConfig
+
+MOST_CATEGORIES = 24  # per column that changes over time; rarer ones, like new ones, get no feature
+MOST_STATIC_CATEGORIES = 256
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One covariate: a number with its mean and deviation, or a category with the hashes of its known values."""
+
+    mean: float = 0.0
+    deviation: float = 1.0
+    categories: list[float] | None = None
+
+    @classmethod
+    def learn(cls, values: np.ndarray, categorical: bool, most: int) -> "Encoding":
+        values = values[~np.isnan(values)]
+        if categorical:
+            categories, counts = np.unique(values, return_counts=True)
+            return cls(categories=sorted(categories[np.argsort(-counts, kind="stable")[:most]].tolist()))
+        return cls(float(values.mean()), float(values.std()) or 1.0) if len(values) else cls()
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """B to B×K, or B×T to B×T×K. A number over time is given twice: against all series, and against its window."""
+        if self.categories is not None:
+            return (values[..., None] == np.array(self.categories)).astype(np.float32)
+        views = [(values - self.mean) / self.deviation]
+        if values.ndim == 2:
+            centred = views[0] - mean_observed(views[0])[:, None]
+            views.append(centred / (np.sqrt(mean_observed(centred**2))[:, None] + 1e-6))
+        return np.nan_to_num(np.stack(views, -1, dtype=np.float32).clip(-6, 6))
+
+
+@dataclass(frozen=True)
+class Schema:
+    targets: list[str]
+    past: dict[str, Encoding]
+    future: dict[str, Encoding]
+    static: dict[str, Encoding]
+    horizon: int
+    quantiles: list[float]
+    calendar: Calendar
+    cycles: list[str]  # those of the calendar that the history repeats
+
+    @classmethod
+    def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":
+        """From the rows of `panel` up to its origins."""
+        data, calendar, categorical = config.data, survey.calendar, survey.categorical
+        covariates = panel.covariates[panel.steps() <= np.repeat(panel.origin, panel.lengths)]
+
+        def learn(names: list[str], columns: np.ndarray, most: int = MOST_CATEGORIES) -> dict[str, Encoding]:
+            return {name: Encoding.learn(columns[:, i], name in categorical, most) for i, name in enumerate(names)}
+
+        span = np.median(panel.origin - panel.start + 1)
+        return cls(
+            targets=data.targets,
+            past=learn(data.past, covariates),
+            future=learn(data.future, covariates[:, len(data.past) :]),
+            static=learn(data.static, panel.static, MOST_STATIC_CATEGORIES),
+            horizon=config.horizon,
+            quantiles=config.quantiles,
+            calendar=calendar,
+            cycles=[name for name, length in calendar.cycles.items() if span >= 1.75 * length],
+        )
+
+    @property
+    def levels(self) -> list[float]:
+        """The quantiles that are modelled: the user's, the 80% interval, the median, and the mirror of each."""
+        asked = [*self.quantiles, 0.1, 0.5]
+        return sorted({round(level, 9) for quantile in asked for level in (quantile, 1 - quantile)})
+
+    def place(self, quantile: float) -> int:
+        return self.levels.index(round(quantile, 9))
+
+    @property
+    def season(self) -> int:
+        return self.calendar.seasons[0]
+
+    def calendar_features(self, steps: np.ndarray) -> np.ndarray:
+        """T to T×K: two harmonics of each cycle."""
+        angles = [2 * np.pi * self.calendar.phase(cycle, steps) for cycle in self.cycles]
+        waves = [wave(harmonic * angle) for angle in angles for harmonic in (1, 2) for wave in (np.sin, np.cos)]
+        return np.array(waves, np.float32).reshape(len(waves), len(steps)).T.copy()
+
+    def mismatch(self, config: ForecastConfig, survey: Survey) -> str | None:
+        """Why a forecaster with this schema cannot serve this config and input, if it cannot."""
+        pairs = {
+            "data.targets": (self.targets, config.data.targets),
+            "data.past": (list(self.past), config.data.past),
+            "data.future": (list(self.future), config.data.future),
+            "data.static": (list(self.static), config.data.static),
+            "horizon": (self.horizon, config.horizon),
+            "quantiles": (self.quantiles, config.quantiles),
+        }
+        for key, (trained, asked) in pairs.items():
+            if trained != asked:
+                return f"it was trained with {key} {trained}, and the config has {asked}"
+        for name, encoding in (self.past | self.future | self.static).items():
+            if (encoding.categories is not None) != (name in survey.categorical):
+                return f"`{name}` has changed between numbers and categories since it was trained"
+        if not self.calendar.same_grid(calendar := survey.calendar):
+            return f"it was trained on another time grid ({self.calendar.frequency}; the data has {calendar.frequency})"
+        return None
+
+    def covers(self, other: "Schema") -> bool:
+        """Whether weights learnt under this schema can go on learning where `other` was learnt."""
+        mine, theirs = self.past | self.future | self.static, other.past | other.future | other.static
+        return self.cycles == other.cycles and all(
+            set(encoding.categories or ()) <= set(mine[name].categories or ()) for name, encoding in theirs.items()
+        )
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Schema":
+        encodings = {
+            kind: {name: Encoding(**encoding) for name, encoding in stored[kind].items()}
+            for kind in ("past", "future", "static")
+        }
+        fields: dict[str, Any] = stored | encodings | {"calendar": Calendar(**stored["calendar"])}
+        return cls(**fields)
+
+
+def encode(encodings: dict[str, Encoding], values: np.ndarray) -> np.ndarray:
+    """…×columns to …×K."""
+    features = [encoding.encode(values[..., i]) for i, encoding in enumerate(encodings.values())]
+    return np.concatenate([np.empty((*values.shape[:-1], 0), np.float32), *features], -1)

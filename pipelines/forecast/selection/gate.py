@@ -1,0 +1,77 @@
+"""Whether tonight's challenger replaces the champion.
+
+The champion has learnt from rows that the challenger is validated on. So it is judged by the weights it had before it
+learnt its own newest rows, and only from origins after those weights' last row.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....models.registry import BASELINE
+from ...ingest.survey import Survey
+from ..config import ForecastConfig
+from ..forecaster import TrainedForecaster
+from ..metrics import pinball
+from .backtest import Backtest, Runner, forecast_members, run_backtest
+
+MARGIN = 0.01  # the challenger has learnt from newer rows, which this comparison cannot credit
+
+
+@dataclass(frozen=True)
+class Decision:
+    promoted: bool
+    reason: str
+
+
+def unfit(champion: TrainedForecaster, config: ForecastConfig, survey: Survey) -> str | None:
+    """Why the champion cannot stay, however well it scores."""
+    if set(champion.config["models"]) != set(config.models):
+        return "the config names other models than it was chosen from"
+    return champion.schema.mismatch(config, survey)
+
+
+def judge(
+    *,
+    champion: TrainedForecaster | None,
+    challenger: TrainedForecaster,
+    backtest: Backtest,
+    config: ForecastConfig,
+    survey: Survey,
+    run: Runner = forecast_members,
+) -> Decision:
+    """`backtest` is the challenger's."""
+    if champion is None:
+        return Decision(True, "With no champion to beat, the challenger is promoted.")
+    if why := unfit(champion, config, survey):
+        return Decision(True, f"The champion no longer fits: {why}.")
+    offsets = backtest.offset
+    fair = offsets <= champion.unseen_steps(config, survey)
+    if not fair.any():
+        return Decision(True, "No backtest origin is new to the champion, so the newer forecaster is taken.")
+
+    # Weights that have not seen tonight's first fair origin; the published ones, if even they have not.
+    whole = offsets[fair].max() <= champion.unseen_steps(config, survey) - champion.held_out
+    members = {
+        name: member if whole else replace(member, weights=champion.held_out_weights.get(name, {}))
+        for name, member in champion.for_prediction().members.items()
+    }
+    members[BASELINE] = challenger.members[BASELINE]  # it decides which points are scored
+    rival = run_backtest(members, backtest.sample, champion.schema, np.unique(offsets[fair])[::-1].tolist(), run)
+    old, new = (
+        _loss(backtest, fair, forecast)
+        for forecast in (
+            champion.combine(rival.forecasts, rival.step),
+            challenger.combine(backtest.forecasts, backtest.step)[fair],
+        )
+    )
+    promoted = new <= old * (1 + MARGIN)
+    compared = f"quantile loss {new:.4f} against the champion's {old:.4f}, on {fair.sum():,} points new to both"
+    verdict = "better" if new < old else f"newer and within {MARGIN:.0%}" if promoted else "worse"
+    return Decision(promoted, f"The challenger is {verdict}: {compared}.")
+
+
+def _loss(backtest: Backtest, points: np.ndarray, forecast: np.ndarray) -> float:
+    forecast = np.maximum(forecast, backtest.floor[points, None])
+    losses = pinball(actual=backtest.actual[points], forecast=forecast, levels=np.array(backtest.schema.levels))
+    return float((losses * backtest.unit[points]).mean())

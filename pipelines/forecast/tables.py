@@ -1,0 +1,97 @@
+"""The `forecast` and `series` tables of some series, and the checks they must pass."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...models.registry import BASELINE
+from ..core.panel import Panel
+from ..inference.tables import Unverified
+from ..ingest.survey import Survey
+from .forecaster import Prediction, TrainedForecaster
+from .schema import Schema
+from .status import FALLBACK, SKIPPED, STATUSES
+
+
+def quantile_column(level: float) -> str:
+    """0.1 is q10, and 0.025 is q2_5."""
+    return f"q{(Decimal(str(level)) * 100).normalize():f}".replace(".", "_")
+
+
+def point_columns(
+    panel: Panel,
+    survey: Survey,
+    schema: Schema,
+    *,
+    series: np.ndarray,
+    target: np.ndarray,
+    origin: np.ndarray,
+    step: np.ndarray,
+) -> dict[str, pa.Array]:
+    """The columns that say which points these are."""
+    first = int(origin.min()) if len(origin) else 0
+    times = survey.calendar.times(np.arange(first, origin.max(initial=first) + schema.horizon + 1))
+    return {
+        **{name: column.take(series) for name, column in panel.ids.items()},
+        survey.time_column: times.take(origin - first + step),
+        "target": _texts(schema.targets, target),
+        "step": pa.array(step, pa.int64()),
+        "origin": times.take(origin - first),
+    }
+
+
+def quantile_columns(schema: Schema, quantiles: np.ndarray) -> dict[str, np.ndarray]:
+    """From P×Q."""
+    asked = {quantile_column(level): quantiles[:, schema.place(level)] for level in schema.quantiles}
+    return {"forecast": quantiles[:, schema.place(0.5)], **asked}
+
+
+def forecast_table(panel: Panel, prediction: Prediction, forecaster: TrainedForecaster, survey: Survey) -> pa.Table:
+    schema, horizon = forecaster.schema, forecaster.schema.horizon
+    series, target = np.nonzero(prediction.status != SKIPPED)
+    quantiles = prediction.quantiles[series, :, target].reshape(-1, len(schema.levels))
+    falls_back = (prediction.status[series, target] == FALLBACK).repeat(horizon).astype(np.int8)
+    step = np.tile(np.arange(1, horizon + 1), len(series))
+    series, target = series.repeat(horizon), target.repeat(horizon)
+    points = point_columns(panel, survey, schema, series=series, target=target, origin=panel.origin[series], step=step)
+    model = _texts([forecaster.label, BASELINE], falls_back)
+    return pa.table(points | quantile_columns(schema, quantiles) | {"model": model})
+
+
+def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Table:
+    series, target = np.divmod(np.arange(prediction.status.size), len(schema.targets))
+    return pa.table(
+        {
+            **{name: column.take(series) for name, column in panel.ids.items()},
+            "target": _texts(schema.targets, target),
+            "status": _texts(STATUSES, prediction.status.ravel()),
+            "reason": prediction.reason,
+            **{name: counts.ravel() for name, counts in panel.repairs.items()},
+        }
+    )
+
+
+def verify(forecast: pa.Table, series: pa.Table, ids: Sequence[str], schema: Schema) -> None:
+    """Complete, unique, finite and in order: each series and target that is not skipped has every step, once."""
+    key, horizon = [*ids, "target"], schema.horizon
+    if len(series.group_by(key, use_threads=False).aggregate([])) != len(series):
+        raise Unverified("a series stands twice in the series table")
+    expected = series.filter(pc.not_equal(series["status"], STATUSES[SKIPPED])).select(key)
+    expected = expected.take(np.arange(len(expected)).repeat(horizon))
+    steps = np.tile(np.arange(1, horizon + 1), len(expected) // horizon)
+    if not (forecast.select(key).equals(expected) and np.array_equal(forecast["step"].to_numpy(), steps)):
+        raise Unverified(
+            f"the forecast's {len(forecast):,} rows are not the {len(expected):,} that its series call for"
+        )
+    values = np.array([forecast[name].to_numpy() for name in ["forecast", *map(quantile_column, schema.quantiles)]])
+    if any(column.null_count for column in forecast.columns) or not np.isfinite(values).all():
+        raise Unverified("the forecast holds a value that is missing or not finite")
+    if (np.diff(values[1:], axis=0) < 0).any():
+        raise Unverified("the forecast's quantiles cross")
+
+
+def _texts(texts: Sequence[str], places: np.ndarray) -> pa.Array:
+    return pa.array(texts, pa.string()).take(places)

@@ -1,0 +1,72 @@
+"""Make a task's tables through Ray Data, write them, and verify them as they lie in storage."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import ray
+from ray import cloudpickle
+from ray.data import Dataset
+
+from ..core import storage
+from ..core.panel import Panel
+from .tables import Note, TableMaker, Tables, Unverified
+
+FILE_ROWS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Written(Generic[Note]):
+    rows: Counter[str]  # by table
+    notes: list[Note]  # one for each part of the panel
+
+
+@dataclass(frozen=True)
+class _Part(Generic[Note]):
+    file: str  # its name in each table's folder
+    series: int
+    rows: Counter[str]
+    note: Note
+
+
+def write_tables(blocks: Dataset, maker: TableMaker[Note], series: int, folder: str) -> Written[Note]:
+    """Each table becomes a folder of Parquet files in `folder`. `series` is how many the blocks hold."""
+    shared = ray.put(maker)
+
+    def write_block(block: pa.Table) -> pa.Table:
+        parts = _write_parts(Panel.from_arrow(block), ray.get(shared), folder)
+        return pa.table({"part": [cloudpickle.dumps(part) for part in parts]})
+
+    records = blocks.map_batches(write_block, batch_size=None, batch_format="pyarrow").take_all()
+    parts: list[_Part[Note]] = sorted((cloudpickle.loads(each["part"]) for each in records), key=lambda part: part.file)
+    if (written := sum(part.series for part in parts)) != series:
+        raise Unverified(f"{written:,} series were written of the {series:,} that were read")
+    rows = Counter({table: sum(part.rows[table] for part in parts) for table in parts[0].rows})
+    for table in rows:
+        found = [name for name in storage.list_names(storage.join(folder, table)) if not name.startswith(".")]
+        if found != [part.file for part in parts]:
+            raise Unverified(f"the files of the {table} table are not those that were written")
+    return Written(rows, [part.note for part in parts])
+
+
+def write_and_read_back(tables: Tables, folder: str, file: str) -> Tables:
+    stored = {}
+    for name, table in tables.items():
+        storage.write_parquet(uri := storage.join(folder, name, file), table)
+        stored[name] = pq.read_table(pa.BufferReader(storage.read_bytes(uri)), use_threads=False)
+    return stored
+
+
+def _write_parts(block: Panel, maker: TableMaker[Note], folder: str) -> list[_Part[Note]]:
+    """A file's name follows from its series, so a retried task doubles nothing."""
+    count, parts = int(np.clip(-(-maker.rows(block) // FILE_ROWS), 1, len(block))), []
+    for number, series in enumerate(np.array_split(np.arange(len(block)), count)):
+        panel, file = block if count == 1 else block.take(series), f"part-{block.key.min():016x}-{number:04d}.parquet"
+        tables, note = maker.make(panel)
+        stored = write_and_read_back(tables, folder, file)
+        maker.verify(panel, stored)
+        parts.append(_Part(file, len(panel), Counter({name: len(table) for name, table in stored.items()}), note))
+    return parts

@@ -1,0 +1,85 @@
+"""Counting what each block holds, and judging the sum."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from ..core.panel import Panel
+from .frequency import CONVINCING, irregular
+from .grid_spec import GridSpec
+from .survey import Survey, output_names
+
+PER_ROW = ("duplicates", "binned", "zero_filled", "set_aside")  # the same for every target of a series
+
+
+@dataclass(frozen=True)
+class BlockCounts:
+    series: int
+    first: int
+    repairs: Counter[str]
+    gaps: int  # between observations that follow each other in a series
+    unit_gaps: int  # those of one step
+    gap_steps: int
+
+
+def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
+    repairs = Counter({name: int((n[:, 0] if name in PER_ROW else n).sum()) for name, n in panel.repairs.items()})
+    repairs["set_aside"] += nameless
+    cells = np.flatnonzero(~np.isnan(panel.targets).all(axis=1))
+    within = np.ones(len(cells) + 1, bool)
+    within[np.searchsorted(cells, panel.offsets)] = False
+    gaps = np.diff(cells)[within[1:-1]]
+    return BlockCounts(
+        series=len(panel),
+        first=int(panel.start.min(initial=spec.origin)),
+        repairs=repairs,
+        gaps=len(gaps),
+        unit_gaps=int((gaps == 1).sum()),
+        gap_steps=int(gaps.sum()),
+    )
+
+
+def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey:
+    """The survey, or an error if the input cannot give a sound forecast."""
+    data, calendar = spec.scope.data, spec.calendar
+    series = sum(block.series for block in counts)
+    gaps, unit_gaps = sum(block.gaps for block in counts), sum(block.unit_gaps for block in counts)
+    # Together the series can fill a fine grid that none of them is on, as when each has its own weekday.
+    if not data.frequency and gaps >= CONVINCING and unit_gaps < 0.05 * gaps:
+        spacing = calendar.duration * sum(block.gap_steps for block in counts) / gaps
+        raise InputError(
+            f"{irregular(spacing, calendar.zone)} If they are {calendar.frequency} with most rows absent, set "
+            f"`data.frequency: {calendar.frequency}`, and `data.absent: zero` if no row means zero."
+        )
+    repairs = {name: sum(block.repairs[name] for block in counts) for name in counts[0].repairs}
+    _, time_column, renamings = output_names(spec.scope)
+    warnings = [*spec.column_types.warnings, *renamings, *spec.warnings, *_doubts(repairs, data)]
+    return Survey(
+        calendar=calendar,
+        origin=spec.origin,
+        first=min(block.first for block in counts),
+        series=series,
+        rows=rows,
+        time_column=time_column,
+        categorical=spec.column_types.categorical,
+        repairs=repairs,
+        warnings=warnings,
+    )
+
+
+def _doubts(repairs: dict[str, int], data: DataConfig) -> Iterator[str]:
+    """Repairs on a scale that suggests the config misdescribes the data."""
+    events = "If the rows are events that add up, set `data.frequency` and `data.aggregate: sum`."
+    if data.duplicates == "mean" and repairs["conflicts"] > 0.25 * repairs["observed"]:
+        yield (
+            f"{repairs['conflicts']:,} values share their id and time with another and were averaged. "
+            f"If they are different series, add a column to `data.id`. {events}"
+        )
+    if data.duplicates == "sum" and repairs["duplicates"]:
+        yield f"{repairs['duplicates']:,} rows equal another and were left out of the sums. {events}"
+    if data.absent == "missing" and repairs["missing"] > 2 * repairs["observed"]:
+        yield "Most steps have no value and are masked. If no row means zero, set `data.absent: zero`."

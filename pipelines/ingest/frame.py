@@ -1,0 +1,33 @@
+"""Ingest of data that is in memory, through the same block functions and without Ray."""
+
+import pandas as pd
+import pyarrow as pa
+
+from ..core.calendar import Calendar
+from ..core.data_config import Scope
+from ..core.panel import Panel
+from ..readers.column_types import ColumnTypes
+from ..readers.frame import read_frame
+from ..readers.rows import normalise, parse_as_of
+from .counts import conclude, count_block
+from .grid import build_panel
+from .grid_spec import specify_grid
+from .row_summary import summarise_rows
+from .survey import Survey
+
+
+def ingest_frame(
+    frame: pd.DataFrame, scope: Scope, *, as_of: str | None = None, calendar: Calendar | None = None
+) -> tuple[Panel, Survey]:
+    """The frame stands in for `data.path`."""
+    raw, column_types = read_frame(frame, scope.data)
+    instant = parse_as_of(as_of, column_types)
+    return ingest_rows(normalise(raw, column_types, scope.data, instant), column_types, scope, instant, calendar)
+
+
+def ingest_rows(
+    rows: pa.Table, column_types: ColumnTypes, scope: Scope, as_of: int | None = None, calendar: Calendar | None = None
+) -> tuple[Panel, Survey]:
+    spec = specify_grid(summarise_rows(rows, scope.data), column_types, scope, as_of=as_of, known=calendar)
+    panel, nameless = build_panel(rows, spec)
+    return panel, conclude([count_block(panel, nameless, spec)], spec, len(rows))

@@ -1,0 +1,200 @@
+"""Putting the rows of whole series on the time grid. Each row is scattered to its cell, so nothing is sorted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.errors import InputError
+from ..core.limits import require_within
+from ..core.panel import Panel, offsets_of
+from ..readers.dates import NO_TIME
+from ..readers.hashing import hash_ids
+from ..readers.rows import observed
+from .frequency import off_grid
+from .grid_spec import COARSER, GridSpec
+from .merge import merge_rows
+from .survey import REPAIRS, output_names, series_name
+
+NO_STEP = 2**62  # beyond every step, in either direction
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Rows with the series and step that each belongs to."""
+
+    series: np.ndarray
+    step: np.ndarray
+    time: np.ndarray
+    values: np.ndarray  # V×rows
+
+    def where(self, keep: np.ndarray) -> "Placed":
+        return self if keep.all() else Placed(self.series[keep], self.step[keep], self.time[keep], self.values[:, keep])
+
+
+def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
+    """The panel of the series in `rows`, in the order of their keys, and the number of rows that had no id."""
+    scope, data = spec.scope, spec.scope.data
+    targets, varying = len(data.targets), len(data.values) - len(data.static)
+    rows, nameless = _named_rows(rows, spec)
+    ids, key, series = _identify(rows, spec)
+    count, time, seen = len(key), rows["time"].to_numpy(), observed(rows, data)
+    step, on_grid = _steps(time, spec)
+    values = np.stack([rows[f"v{index}"].to_numpy() for index in range(len(data.values))])
+    placed = Placed(series, step, time, values)
+
+    stray = (time == NO_TIME) | (seen & (time > spec.latest))
+    unused = stray.copy()
+    if not spec.is_cut:
+        stray |= seen & (time < spec.earliest)
+        unused = stray | (time < 2 * spec.earliest - spec.latest - spec.calendar.duration)  # empty rows stray too
+    repairs = {name: np.zeros((count, targets), np.int64) for name in REPAIRS}
+    repairs["set_aside"] += np.bincount(series[stray], minlength=count)[:, None]
+
+    origin = np.full(count, spec.origin)
+    if scope.per_series:
+        last = _greatest(placed.where(seen & ~unused), count)
+        origin = np.where(last == -NO_STEP, origin, np.minimum(last, origin))
+    ahead = step - origin[series]
+    unused |= ahead > scope.ahead
+    static = _static(placed.where(~unused) if data.static else placed, varying, count)
+    old = ~unused & (ahead <= -spec.history) if spec.history else np.zeros_like(unused)
+    used = ~unused & ~old & ((ahead <= 0) | bool(data.future))
+    if not on_grid.all():
+        filled = seen | np.isfinite(values[varying - len(data.future) : varying]).any(axis=0)
+        if (faults := used & ~on_grid & filled).any():
+            raise off_grid(spec.calendar, int(time[faults].max()))
+        used &= on_grid | bool(data.aggregate)
+
+    before, kept = placed.where(old), placed.where(used)
+    start, lengths = _extent(kept, before, origin, spec)
+    require_within("steps of history", lengths.max(initial=0), COARSER)
+    require_within("grid cells in one block", float(lengths.sum()) * varying, COARSER)
+    was_negative = np.zeros((count, targets), bool)
+    target, row = np.nonzero((before.values[:targets] < 0) & np.isfinite(before.values[:targets]))
+    was_negative[before.series[row], target] = True
+
+    size = int(lengths.sum())
+    grids = np.full((size, targets), np.nan), np.full((size, varying - targets), np.nan)
+    panel = Panel(ids, key, start, origin, offsets_of(lengths), *grids, static, was_negative, repairs)
+    _fill(panel, kept, spec)
+    return panel, nameless
+
+
+def _named_rows(rows: pa.Table, spec: GridSpec) -> tuple[pa.Table, int]:
+    total = len(rows)
+    if any(column.null_count for column in rows.columns):  # only ids can be null
+        rows = rows.drop_null()
+    nameless = total - len(rows)
+    if spec.hides_future and spec.scope.data.future:  # a series that starts after those steps does not exist yet
+        end = spec.calendar.instants(np.array([spec.origin + spec.scope.ahead + 1]))[0]
+        rows = rows.filter(pc.less(rows["time"], end))
+    return rows, nameless
+
+
+def _identify(rows: pa.Table, spec: GridSpec) -> tuple[dict[str, pa.Array], np.ndarray, np.ndarray]:
+    """The ids and keys of the series, and the series of each row. Ids are compared, so equal keys merge nothing."""
+    columns = [rows[f"id{index}"].combine_chunks() for index in range(len(spec.column_types.id_types))]
+    codes, count = np.zeros(len(rows), np.int64), min(len(rows), 1)
+    for column in columns:
+        distinct = column.dictionary_encode()
+        if count > 1:
+            distinct = pa.array(codes * len(distinct.dictionary) + distinct.indices.to_numpy()).dictionary_encode()
+        codes, count = distinct.indices.to_numpy().astype(np.int64), len(distinct.dictionary)
+    example = np.zeros(count, np.int64)
+    example[codes] = np.arange(len(rows))
+    key = hash_ids([column.take(example) for column in columns], count)
+    order = np.argsort(key)
+    ids = [column.take(example[order]) for column in columns]
+    ids = [
+        column.dictionary_encode() if pa.types.is_dictionary(kind) else column
+        for column, kind in zip(ids, spec.column_types.id_types, strict=True)
+    ]
+    return dict(zip(output_names(spec.scope)[0], ids, strict=True)), key[order], np.argsort(order)[codes]
+
+
+def _steps(time: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's step, and whether it may stay there."""
+    distinct = pa.array(time).dictionary_encode()
+    instants, codes = distinct.dictionary.to_numpy(), distinct.indices.to_numpy()
+    instants = np.where(instants == NO_TIME, spec.earliest, instants)
+    on_grid = np.ones(len(instants), bool) if spec.scope.data.aggregate else spec.calendar.holds(instants)
+    return spec.calendar.bins(instants)[codes], on_grid[codes]
+
+
+def _greatest(rows: Placed, count: int, sign: int = 1) -> np.ndarray:
+    """Each series' last step, or with a `sign` of -1 its first."""
+    steps = np.full(count, -NO_STEP)
+    np.maximum.at(steps, rows.series, sign * rows.step)
+    return sign * steps
+
+
+def _extent(kept: Placed, before: Placed, origin: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
+    """The first step and the length of each series."""
+    start, end = _greatest(kept, len(origin), -1), _greatest(kept, len(origin))
+    start[start == NO_STEP] = origin[start == NO_STEP] + 1
+    if spec.history:
+        start[before.series] = origin[before.series] - spec.history + 1
+    if spec.scope.data.absent == "zero":
+        end = np.maximum(end, origin)
+    return start, np.maximum(end - start + 1, 0)
+
+
+def _static(rows: Placed, first: int, count: int) -> np.ndarray:
+    """Each series' latest value of each static column."""
+    static = np.full((len(rows.values) - first, count), np.nan)
+    for column, values in zip(static, rows.values[first:], strict=True):
+        time, latest = np.where(np.isfinite(values), rows.time, NO_TIME), np.full(count, NO_TIME + 1)
+        np.maximum.at(latest, rows.series, time)
+        chosen = time == latest[rows.series]
+        np.fmax.at(column, rows.series[chosen], values[chosen])
+    return np.ascontiguousarray(static.T)
+
+
+def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
+    """Write the values into the empty panel, and count the repairs."""
+    data, repairs = spec.scope.data, panel.repairs
+    targets = len(data.targets)
+    values = rows.values[: targets + panel.covariates.shape[1]]
+    if data.future:
+        values[: targets + len(data.past), rows.step > panel.origin[rows.series]] = np.nan
+    if (invalid := np.isinf(values)).any():
+        target, row = np.nonzero(invalid[:targets])
+        np.add.at(repairs["invalid"], (rows.series[row], target), 1)
+        values[invalid] = np.nan
+    cells = rows.step + (panel.offsets[:-1] - panel.start)[rows.series]
+    panel.targets[cells], panel.covariates[cells] = values[:targets].T, values[targets:].T
+
+    hits = np.bincount(cells, minlength=len(panel.targets))
+    if hits.max(initial=0) > 1:
+        shared = hits[cells] > 1
+        _merge(panel, cells[shared], rows.time[shared], values[:, shared].T, spec)
+    repairs["observed"] += panel.sum_by_series(~np.isnan(panel.targets))
+    if data.absent == "zero":
+        absent = (hits == 0) & (panel.steps() <= np.repeat(panel.origin, panel.lengths))
+        panel.targets[absent] = 0
+        repairs["zero_filled"] += panel.sum_by_series(absent[:, None])
+    expected = np.maximum(panel.origin - panel.start + 1, 0)[:, None]
+    repairs["missing"] += expected - repairs["observed"] - repairs["zero_filled"]
+
+
+def _merge(panel: Panel, cells: np.ndarray, times: np.ndarray, values: np.ndarray, spec: GridSpec) -> None:
+    data, targets = spec.scope.data, len(spec.scope.data.targets)
+    labels = [index for index in range(values.shape[1]) if data.values[index] in spec.column_types.categorical]
+    merged = merge_rows(cells, times, values, data, labels)
+    panel.targets[merged.cells], panel.covariates[merged.cells] = merged.values[:, :targets], merged.values[:, targets:]
+    series = np.searchsorted(panel.offsets, merged.cells, side="right") - 1
+    if data.aggregate:
+        np.add.at(panel.repairs["binned"], series, merged.rows[:, None])
+        return
+    np.add.at(panel.repairs["duplicates"], series, merged.equal[:, None])
+    np.add.at(panel.repairs["conflicts"], series, merged.conflicts[:, :targets])
+    if data.duplicates == "error" and merged.conflicts.any():
+        cell, column = np.argwhere(merged.conflicts)[0]
+        step = merged.cells[cell] - panel.offsets[series[cell]] + panel.start[series[cell]]
+        raise InputError(
+            f"There are different values of `{data.values[column]}` for {series_name(panel, series[cell])} at "
+            f"{spec.calendar.timestamp(step)}. Remove one, add a column to `data.id`, or set `data.duplicates` to "
+            "mean or sum."
+        )

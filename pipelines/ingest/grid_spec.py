@@ -1,0 +1,147 @@
+"""The decisions that need all rows: the calendar, the origin, which dates are strays and how many blocks to make."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.calendar import DAY, Calendar, show
+from ..core.data_config import Scope
+from ..core.errors import InputError
+from ..core.limits import require_within
+from ..readers.column_types import ColumnTypes
+from .frequency import CONVINCING, find_calendar, irregular
+from .row_summary import LATEST, RowSummary
+
+BLOCK_BYTES = 48 << 20
+BLOCK_SERIES = 45_000
+WORTH_A_TASK = 100_000  # rows
+MOST_STRAYS = 10  # distinct times at each end
+COARSER = "Bin to a longer `data.frequency` with `data.aggregate`, or leave out old history."
+
+
+@dataclass(frozen=True)
+class GridSpec:
+    scope: Scope
+    column_types: ColumnTypes
+    calendar: Calendar
+    origin: int
+    earliest: int  # instants of the first and last observations that are not strays
+    latest: int
+    history: int | None
+    hides_future: bool  # --as-of was given
+    is_cut: bool  # rows before `earliest` are old history, not strays
+    blocks: int
+    warnings: list[str]
+
+
+def specify_grid(
+    summary: RowSummary,
+    column_types: ColumnTypes,
+    scope: Scope,
+    *,
+    as_of: int | None = None,
+    history: int | None = None,
+    known: Calendar | None = None,
+    is_cut: bool = False,
+    cpus: int = 1,
+) -> GridSpec:
+    data, style = scope.data, column_types.time
+    _require_observations(summary, scope, as_of, style.zone)
+    start, stop = _without_strays(summary.times, summary.counts)
+    start, stop = 0 if is_cut else start, stop if as_of is None else len(summary.times)
+    times = summary.times[start:stop]
+    evidence = times[-(LATEST - MOST_STRAYS) :]
+    if len(times) < CONVINCING and not is_cut:  # rows with empty targets show the calendar too
+        between = (summary.blanks > times[0]) & (summary.blanks < times[-1])
+        evidence = np.union1d(times, summary.blanks[between | (len(times) == 1)])
+    calendar = find_calendar(evidence, style.zone, data, known)
+    spelling = None if data.aggregate and calendar.unit == "microsecond" else style.spelling
+    storage = style.storage if spelling == style.spelling else "timestamp[us]"
+    if storage.startswith("date") and calendar.unit == "microsecond":
+        raise InputError(f"Column `{data.time[0]}` holds dates only. Set `data.frequency` to D or longer.")
+    calendar = replace(calendar, storage=storage, spelling=spelling)
+
+    first, origin = (int(step) for step in calendar.bins(np.array([times[0], times[-1] if as_of is None else as_of])))
+    if as_of is not None and calendar.instants(np.array([origin]))[0] > as_of:
+        origin -= 1
+    history = history if known and known.same_grid(calendar) else None
+    blocks = _count_blocks(summary, calendar, scope, first, origin, history, cpus)
+
+    warnings = []
+    if len(strays := np.concatenate([summary.times[:start], summary.times[stop:]])):
+        warnings.append(
+            f"Stray dates far from the rest are set aside: {', '.join(show(time, style.zone) for time in strays)}."
+            + (" If the last is right, give it as --as-of." if stop < len(summary.times) else "")
+        )
+    elif as_of is None and len(times) > 4 and np.diff(times[-2:])[0] > max(30 * calendar.duration, np.ptp(times) / 50):
+        last, before = (show(time, style.zone) for time in times[:-3:-1])
+        warnings.append(f"The origin, {last}, follows a gap since {before}. If it is a mistake, give --as-of.")
+    if data.aggregate == "sum" and _ends_in_part_of_a_bin(times[-LATEST:], calendar):
+        warnings.append(
+            f"The last bin, {calendar.timestamp(origin)}, looks incomplete, so its sum is low. "
+            "To leave it out, give an --as-of just before it starts."
+        )
+    earliest, latest = int(times[0]), int(times[-1])
+    return GridSpec(
+        scope, column_types, calendar, origin, earliest, latest, history, as_of is not None, is_cut, blocks, warnings
+    )
+
+
+def _require_observations(summary: RowSummary, scope: Scope, as_of: int | None, zone: str | None) -> None:
+    data = scope.data
+    if len(summary.times):
+        return
+    if as_of is not None:
+        raise InputError(f"Nothing was observed up to --as-of {show(as_of, zone)}. Give a later time.")
+    if not summary.timed:
+        keys = ", ".join(f"`{name}`" for name in (*data.id, *data.time))
+        raise InputError(f"There are no rows with a usable {keys}. Check `data.time`, `data.id` and the data.")
+    raise InputError(f"No row has a value of {', '.join(data.targets[:5])}. Check `data.targets` and `data.missing`.")
+
+
+def _without_strays(times: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
+    """The range of the times that is left without the few at either end that lie far from the rest."""
+    if len(times) < 6:
+        return 0, len(times)
+    most = int(np.clip(len(times) // 10, 1, MOST_STRAYS))
+    core = times[most:-most]
+    usual_gaps = np.diff(core[-(LATEST - MOST_STRAYS) :])
+    typical, span = np.median(usual_gaps), core[-1] - core[0]
+    gaps = np.diff(times)
+    unusual = gaps > 3 * usual_gaps.max()
+    early = unusual & (gaps > max(30 * typical, span))
+    # A late stray would move the origin, so less distance will do, above all if few series share it.
+    thin = np.maximum.accumulate(counts[::-1])[::-1][1:] < 0.4 * np.median(counts)
+    late = unusual & (gaps > np.where(thin, 5 * typical, max(30 * typical, min(span, 300 * DAY))))
+    start = max((index + 1 for index in range(most) if early[index]), default=0)
+    return start, min((index + 1 for index in range(len(gaps) - most, len(gaps)) if late[index]), default=len(times))
+
+
+def _ends_in_part_of_a_bin(times: np.ndarray, calendar: Calendar) -> bool:
+    _, readings = np.unique(calendar.bins(times), return_counts=True)
+    return len(readings) > 3 and bool(readings[-1] < 0.75 * np.quantile(readings[1:-1], 0.1))
+
+
+def _count_blocks(
+    summary: RowSummary, calendar: Calendar, scope: Scope, first: int, origin: int, history: int | None, cpus: int
+) -> int:
+    """Also refuses a grid that is too large, judging by the sampled series."""
+    data, spans = scope.data, summary.spans.drop_null()
+    starts, ends = (np.clip(calendar.bins(spans[end].to_numpy()), first, origin) for end in ("first", "last"))
+    if data.absent == "zero" and not scope.per_series:
+        ends = np.full_like(ends, origin)
+    lengths = np.minimum(ends - starts + 1, history or np.inf)
+    steps = lengths.sum() * summary.series / len(summary.spans)
+    if not data.frequency and data.absent == "missing" and steps > max(50 * summary.rows, 1e6):
+        raise irregular(calendar.duration * steps / summary.rows, calendar.zone)
+    columns = len(data.values) - len(data.static)
+    cells = (steps + summary.series * scope.ahead * bool(data.future)) * columns
+    require_within("steps of history", lengths.max(initial=0), COARSER)
+    require_within("grid cells", cells, COARSER)
+    size = 8 * max(cells, summary.rows * columns) + 64 * summary.series * len(data.targets)
+    blocks = max(math.ceil(size / BLOCK_BYTES), math.ceil(summary.series / BLOCK_SERIES))
+    if summary.rows >= 2 * WORTH_A_TASK:
+        busy = min(cpus, summary.rows // WORTH_A_TASK)
+        blocks = math.ceil(blocks / busy) * busy
+    return max(1, min(blocks, math.ceil(summary.series)))

@@ -1,0 +1,46 @@
+"""Rows that fall on the same step of the same series, merged in a way that does not depend on their order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.data_config import DataConfig
+
+
+@dataclass(frozen=True)
+class Merged:
+    """Axes: K cells that had several rows, V value columns."""
+
+    cells: np.ndarray  # K
+    values: np.ndarray  # K×V
+    equal: np.ndarray  # K, rows that repeated another
+    conflicts: np.ndarray  # K×V, values beyond the first where they differed
+    rows: np.ndarray  # K
+
+
+def merge_rows(cells: np.ndarray, times: np.ndarray, values: np.ndarray, data: DataConfig, labels: list[int]) -> Merged:
+    """`labels` are the columns that hold categories, which cannot be averaged."""
+    order = np.lexsort((*values.T, times, cells))
+    cells, times, values = cells[order], times[order], values[order]
+    same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    repeats = np.r_[False, same.all(axis=1) & (cells[1:] == cells[:-1]) & (times[1:] == times[:-1])]
+    starts = np.flatnonzero(np.r_[True, cells[1:] != cells[:-1]])
+    if data.aggregate != "sum":  # two equal events are two sales
+        values[repeats] = np.nan
+
+    filled = ~np.isnan(values)
+    counts = np.add.reduceat(filled, starts, dtype=np.int64)
+    least, most = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    total = np.where(counts > 0, np.add.reduceat(np.where(filled, values, 0), starts), np.nan)
+    latest = np.maximum.reduceat(np.where(filled, np.arange(len(values))[:, None], 0), starts)
+    last = np.where(counts > 0, np.take_along_axis(values, latest, axis=0), np.nan)
+    mean = np.where(least == most, least, total / np.maximum(counts, 1))
+
+    rules = {"mean": mean, "error": mean, "sum": total, "min": least, "max": most, "last": last}
+    merged, targets = mean.copy(), len(data.targets)
+    merged[:, :targets] = rules[data.aggregate or data.duplicates][:, :targets]
+    merged[:, labels] = last[:, labels]
+    equal = np.add.reduceat(repeats, starts, dtype=np.int64)
+    return Merged(
+        cells[starts], merged, equal, np.where(least < most, counts - 1, 0), np.diff(np.r_[starts, len(cells)])
+    )

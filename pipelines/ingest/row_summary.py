@@ -1,0 +1,71 @@
+"""A summary of rows that has a bounded size and merges exactly, so that it does not depend on how they are split."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.data_config import DataConfig
+from ..readers.dates import NO_TIME
+from ..readers.rows import observed
+
+EARLIEST, LATEST = 100, 10_000
+SAMPLED_SERIES = 1024
+
+
+@dataclass(frozen=True)
+class RowSummary:
+    rows: int
+    timed: int  # rows with an id and a time
+    times: np.ndarray  # the EARLIEST and LATEST distinct instants that have an observation, in order
+    counts: np.ndarray  # the observed rows at each
+    blanks: np.ndarray  # a few of the instants of rows without one
+    spans: pa.Table  # key, first and last observation of the series with the least keys: a uniform sample
+
+    @property
+    def series(self) -> float:
+        """An estimate from how close together the least keys are."""
+        if len(self.spans) < SAMPLED_SERIES:
+            return len(self.spans)
+        return float((SAMPLED_SERIES - 1) * 2.0**64 / self.spans["key"][-1].as_py())
+
+
+def summarise_rows(rows: pa.Table, data: DataConfig, cutoff: int | None = None) -> RowSummary:
+    time, key = rows["time"].to_numpy(), rows["key"].to_numpy()
+    timed = time != NO_TIME
+    seen = observed(rows, data) & timed
+    if cutoff is not None:
+        seen &= time >= cutoff
+    counted = pc.value_counts(pa.array(time[seen]))
+    times, counts = _ends(counted.field("values").to_numpy(), counted.field("counts").to_numpy())
+
+    keys = pc.unique(rows["key"]).to_numpy()
+    sampled = key <= np.partition(keys, SAMPLED_SERIES)[SAMPLED_SERIES] if len(keys) > SAMPLED_SERIES else slice(None)
+    instants = pa.array(time[sampled], mask=~seen[sampled])
+    spans = _least(pa.table({"key": key[sampled], "first": instants, "last": instants}))
+    blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
+    return RowSummary(len(rows), int(timed.sum()), times, counts, blanks, spans)
+
+
+def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
+    times, positions = np.unique(np.concatenate([each.times for each in summaries]), return_inverse=True)
+    counts = np.bincount(positions, np.concatenate([each.counts for each in summaries]), len(times))
+    spans = _least(pa.concat_tables(each.spans for each in summaries))
+    rows, timed = sum(each.rows for each in summaries), sum(each.timed for each in summaries)
+    blanks = np.unique(np.concatenate([each.blanks for each in summaries]))[:EARLIEST]
+    return RowSummary(rows, timed, *_ends(times, counts), blanks, spans)
+
+
+def _ends(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(times)
+    if len(order) > EARLIEST + LATEST:
+        order = np.concatenate([order[:EARLIEST], order[-LATEST:]])
+    return times[order], counts[order]
+
+
+def _least(spans: pa.Table) -> pa.Table:
+    grouped = spans.group_by("key", use_threads=False).aggregate([("first", "min"), ("last", "max")])
+    named = grouped.rename_columns({"first_min": "first", "last_max": "last"})
+    return named.sort_by("key").slice(0, SAMPLED_SERIES)

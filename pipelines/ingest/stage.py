@@ -1,0 +1,159 @@
+"""Ingest on Ray: read with Ray Data, spec from a summary, shuffle once by id, and build a panel from each bucket.
+
+The shuffle is made of plain tasks. Ray Data's own would split and join blocks by size, but a block here must hold
+whole series. No task keeps state, so Ray can make any lost block again.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import ray
+import ray.data
+from ray.data.block import BlockMetadata
+from ray.exceptions import RayError
+
+from ..core.calendar import Calendar
+from ..core.data_config import Scope
+from ..core.errors import InputError
+from ..core.panel import Panel
+from ..readers.rows import parse_as_of
+from ..readers.source import Source, no_rows
+from ..readers.splits import latest_recorded, read_splits, share_out
+from .blocks import bucket_rows, build_block
+from .counts import conclude
+from .grid_spec import MOST_STRAYS, GridSpec, specify_grid
+from .row_summary import RowSummary, merge_summaries, summarise_rows
+from .survey import Survey
+
+MARGIN = 32  # steps read beyond the history, because the origin is only guessed when reading starts
+T = TypeVar("T")
+
+_summarise, _bucket, _build = ray.remote(summarise_rows), ray.remote(bucket_rows), ray.remote(build_block)
+
+
+def ingest(
+    source: Source,
+    scope: Scope,
+    *,
+    as_of: str | None = None,
+    history: int | None = None,
+    calendar: Calendar | None = None,
+) -> tuple[ray.data.Dataset, Survey]:
+    """Blocks of whole series, as `Panel.to_arrow()` tables.
+
+    `calendar` is used if the data fits it, and then only the last `history` steps up to the origin are kept.
+    """
+    instant = parse_as_of(as_of, source.column_types)
+    cpus = max(1, int(ray.cluster_resources().get("CPU", 1)))
+    planned = partial(
+        specify_grid, column_types=source.column_types, scope=scope, as_of=instant, history=history, known=calendar
+    )
+    with _plain_errors():
+        spec = None
+        cutoff = _cutoff(source, scope, instant, history, calendar)
+        if cutoff is not None:
+            rows, summary = _read(source, scope, instant, cutoff, cpus)
+            if len(summary.times) > MOST_STRAYS:
+                spec = planned(summary, is_cut=True, cpus=cpus)
+        if spec is None or not _covers(spec, cutoff):
+            rows, summary = _read(source, scope, instant, None, cpus)
+            spec = planned(summary, cpus=cpus)
+        built = _shuffle(rows, spec)
+        del rows  # each block of rows is freed as soon as it has been split
+        counts = ray.get([block for _, block in built])
+        survey = conclude(counts, spec, summary.rows)
+        blocks = [block for (block, _), block in zip(built, counts, strict=True) if block.series]
+        return ray.data.from_arrow_refs(blocks), survey
+
+
+def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
+    """What `work` returns for each block. It all comes to the driver, so it must be small."""
+    refs = blocks.to_arrow_refs()
+    if len(refs) == 1:
+        return [work(Panel.from_arrow(ray.get(refs[0])))]
+    task: Any = ray.remote(lambda block: work(Panel.from_arrow(block)))
+    return ray.get([task.remote(block) for block in refs])
+
+
+class _Rows(ray.data.Datasource):
+    def __init__(self, tasks: list[ray.data.ReadTask]) -> None:
+        super().__init__()
+        self.tasks = tasks
+
+    def estimate_inmemory_data_size(self) -> None:
+        return None
+
+    def get_read_tasks(self, parallelism: int, *_: Any, **__: Any) -> list[ray.data.ReadTask]:
+        return self.tasks
+
+
+def _read(
+    source: Source, scope: Scope, as_of: int | None, cutoff: int | None, cpus: int
+) -> tuple[list[Any], RowSummary]:
+    unknown = BlockMetadata(num_rows=None, size_bytes=None, exec_stats=None)
+    # The last share starts first: with files named by date and a cutoff, it takes the longest.
+    tasks = [
+        ray.data.ReadTask(partial(read_splits, splits, source.column_types, scope.data, as_of, cutoff), unknown)
+        for splits in reversed(share_out(source, cpus))
+    ]
+    rows, summaries = [], []
+    for bundle in ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks)).iter_internal_ref_bundles():
+        for block, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):
+            if metadata.num_rows:
+                rows.append(block)
+                summaries.append(_summarise.remote(block, scope.data, cutoff))
+    if not rows and as_of is not None:
+        raise InputError("Every row is after --as-of. Give a later time.")
+    if not rows:
+        raise no_rows(scope.data.path)
+    merged: list[RowSummary] = []
+    for start in range(0, len(summaries), 100):
+        merged = [merge_summaries(merged + ray.get(summaries[start : start + 100]))]
+    return rows, merged[0]
+
+
+def _shuffle(rows: list[Any], spec: GridSpec) -> list[Any]:
+    """A block and its block for each bucket."""
+    build = _build.options(num_returns=2)
+    if spec.blocks == 1:
+        return [build.remote(spec, *rows)]
+    divide = _bucket.options(num_returns=spec.blocks)
+    shards = [divide.remote(spec.blocks, block) for block in rows]
+    return [build.remote(spec, *bucket) for bucket in zip(*shards, strict=True)]
+
+
+def _cutoff(
+    source: Source, scope: Scope, as_of: int | None, history: int | None, calendar: Calendar | None
+) -> int | None:
+    """An instant before which rows are probably not needed."""
+    if not history or not calendar or scope.per_series:
+        return None
+    latest = latest_recorded(source, scope.data) if as_of is None else as_of
+    if latest is None:
+        return None
+    ahead = scope.ahead if as_of is None else 0  # known-future rows may share a row group with the last targets
+    return int(calendar.instants(calendar.bins(np.array([latest])) - history - ahead - MARGIN)[0])
+
+
+def _covers(spec: GridSpec, cutoff: int | None) -> bool:
+    """Whether the guess was good: every step that is kept lies after the cutoff."""
+    if not spec.history or cutoff is None:
+        return False
+    return bool(spec.calendar.bins(np.array([cutoff]))[0] <= spec.origin - spec.history)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Ray wraps an error from a task in its own, with the traceback in the message."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while isinstance(cause, RayError) or (cause is not None and not isinstance(cause, InputError)):
+            cause = getattr(cause, "cause", None) or cause.__cause__
+        if cause is None:
+            raise
+        raise InputError(str(cause)) from None

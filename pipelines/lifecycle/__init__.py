@@ -1,0 +1,1 @@
+"""What surrounds every task: scheduling, starting and finishing a run."""

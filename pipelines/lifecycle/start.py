@@ -1,0 +1,30 @@
+"""The checks that come before Ray, and before the slow imports."""
+
+import time
+from pathlib import Path
+
+from ..cluster import lasting_folder
+from ..core import storage
+from ..core.config_file import C
+from ..core.run import Run, Say
+from ..core.sqlite import sqlite_file, with_file
+from ..ingest.frequency import parse_frequency
+from ..readers.source import Source, open_source
+
+
+def begin_run(config: C, as_of: str | None = None, say: Say = lambda _: None) -> tuple[Run[C], Source]:
+    started = time.monotonic()
+    if config.data.frequency:
+        parse_frequency(config.data.frequency)
+    source = open_source(config.data, config.output)
+    return Run(_outliving_the_job(config), as_of, say, started), source
+
+
+def _outliving_the_job(config: C) -> C:
+    """Ray deletes a job's working dir, so nothing that a run writes may lie in it."""
+    output, tracking_uri = config.output, str(config.tracking_uri)
+    if storage.is_local(output):
+        output = str(lasting_folder(Path(storage.locate(output)[1]), config.name))
+    if database := sqlite_file(tracking_uri):
+        tracking_uri = with_file(tracking_uri, lasting_folder(database, config.name))
+    return config.model_copy(update={"output": output, "tracking_uri": tracking_uri})

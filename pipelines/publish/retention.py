@@ -1,0 +1,144 @@
+"""The life of a run's folder: claimed while it is written, and removed once it has failed or grown old."""
+
+import errno
+import fcntl
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+
+from ..core import storage
+from ..core.errors import InputError
+from .layout import (
+    LINK,
+    MANIFEST,
+    MARKER,
+    Output,
+    exclusive,
+    linked_run,
+    local_path,
+    pointed_run,
+    read_manifest,
+    run_folder,
+    run_ids,
+)
+
+# On a disk a run in progress holds a lock on its marker. On S3 it rewrites the marker instead.
+HEARTBEAT = timedelta(minutes=5)
+ABANDONED_AFTER = timedelta(hours=6)
+PUBLISHING_TAKES = timedelta(minutes=1)  # at most, from a run's manifest to latest.json
+_UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
+_S3_UNWRITABLE = ("ACCESS_DENIED", "NO_SUCH_BUCKET", "INVALID_ACCESS_KEY_ID", "SIGNATURE_DOES_NOT_MATCH")
+
+
+@contextmanager
+def open_run(output: Output, run_id: str) -> Iterator[str]:
+    """Claim a run's folder and give its URI. The folder is removed unless the body publishes the run."""
+    folder = run_folder(output, run_id)
+    with ExitStack() as stack:
+        try:
+            pointed_run(output)  # another program's latest.json is better refused now than after training
+            stack.callback(_discard_unpublished, output, run_id)
+            stack.enter_context(_locked(output, folder) if storage.is_local(output) else _beating(folder))
+        except OSError as error:
+            if error.errno not in _UNWRITABLE and not any(code in str(error) for code in _S3_UNWRITABLE):
+                raise
+            message = f"Cannot write to {output}: {error.strerror or error}. Set `output` to a place you can write to."
+            raise InputError(storage.redact(message)) from None
+        yield folder
+
+
+def prune(output: Output, keep_runs: int | None) -> None:
+    """Remove abandoned leftovers, and all complete runs but the `keep_runs` that started last (None keeps all)."""
+    if not run_ids(output):
+        return
+    with exclusive(output):
+        ours = [run_id for run_id in run_ids(output) if _is_ours(run_folder(output, run_id))]
+        complete = [run_id for run_id in ours if read_manifest(output, run_id)]
+        kept = set(complete[-keep_runs:] if keep_runs else complete)
+        for run_id in ours:
+            if run_id in kept or _in_progress(output, run_id, complete=run_id in complete):
+                continue
+            if run_id not in (pointed_run(output), linked_run(output)):
+                _remove_run(run_folder(output, run_id))
+        if storage.is_local(output):
+            for path in local_path(output).glob(f"{storage.TEMPORARY_PREFIX}*"):
+                with suppress(FileNotFoundError):  # a young one may be another run's probe of the cluster
+                    if _is_stale(datetime.fromtimestamp(path.lstat().st_mtime, UTC)):
+                        path.unlink()
+
+
+@contextmanager
+def _locked(output: Output, folder: str) -> Iterator[None]:
+    link = local_path(output) / LINK
+    if link.exists() and not link.is_symlink():
+        raise InputError(f"{link} is in the way of the link to the latest run. Move it, or choose another `output`.")
+    local_path(output).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        with exclusive(output):  # or `prune` could meet the folder before it is claimed
+            local_path(folder).mkdir(parents=True, exist_ok=True)
+            marker = stack.enter_context((local_path(folder) / MARKER).open("a"))
+            fcntl.flock(marker, fcntl.LOCK_EX)
+        yield
+
+
+@contextmanager
+def _beating(folder: str) -> Iterator[None]:
+    marker, done = storage.join(folder, MARKER), threading.Event()
+
+    def beat() -> None:
+        while not done.wait(HEARTBEAT.total_seconds()):
+            with suppress(OSError):  # many beats may be missed
+                storage.write_bytes(marker, b"")
+
+    storage.write_bytes(marker, b"")
+    heart = threading.Thread(target=beat, daemon=True)
+    heart.start()
+    try:
+        yield
+    finally:
+        done.set()
+        heart.join()
+
+
+def _is_ours(folder: str) -> bool:
+    """A run killed as it began or was removed leaves an empty folder."""
+    if storage.is_local(folder) and (local_path(folder).is_symlink() or not local_path(folder).is_dir()):
+        return False
+    names = storage.list_names(folder)
+    return MARKER in names or not names
+
+
+def _in_progress(output: Output, run_id: str, *, complete: bool) -> bool:
+    filesystem, marker = storage.locate(storage.join(run_folder(output, run_id), MARKER))
+    if not storage.is_local(output):
+        if complete:
+            written = filesystem.get_file_info(marker.removesuffix(MARKER) + MANIFEST).mtime
+            return written is not None and datetime.now(UTC) - written < PUBLISHING_TAKES
+        beaten = filesystem.get_file_info(marker).mtime
+        return beaten is not None and not _is_stale(beaten)
+    try:
+        with local_path(marker).open("r+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False
+
+
+def _is_stale(touched: datetime) -> bool:
+    return datetime.now(UTC) - touched > ABANDONED_AFTER
+
+
+def _discard_unpublished(output: Output, run_id: str) -> None:
+    with suppress(OSError):  # this must not hide the run's own error; `prune` takes what is left
+        if read_manifest(output, run_id) is None:
+            _remove_run(run_folder(output, run_id))
+
+
+def _remove_run(folder: str) -> None:
+    """The manifest goes first and the marker last: half removed, a run is incomplete and still known as ours."""
+    for name in sorted(storage.list_names(folder), key=lambda name: (name != MANIFEST, name == MARKER)):
+        storage.remove(storage.join(folder, name))
+    storage.remove(folder)

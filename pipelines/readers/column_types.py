@@ -1,0 +1,102 @@
+"""What the columns mean, settled once so that every task reads them alike."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import pyarrow as pa
+
+from ..core.data_config import DataConfig
+from ..core.errors import InputError, unknown
+from .dates import settle_order
+from .numbers import is_number, is_text, settle_decimal, share_of_numbers
+from .times import TimeStyle, as_text, is_written, time_style
+
+# The values of some columns that are stored as one kind of type, a batch at a time, for as long as they are asked for.
+Scan = Callable[[Sequence[str], Callable[[pa.DataType], bool]], Iterator[pa.Array]]
+
+
+@dataclass(frozen=True)
+class ColumnTypes:
+    id_types: list[pa.DataType]
+    time: TimeStyle
+    decimal: str | None
+    categorical: frozenset[str]
+    warnings: list[str]
+
+
+def scanned(table: pa.Table) -> pa.Array:
+    """One batch of a `Scan`: a lone column as it is, and several joined as text."""
+    columns = [plain_array(column) for column in table.columns]
+    return columns[0] if len(columns) == 1 else pa.concat_arrays([column.cast(pa.string()) for column in columns])
+
+
+def plain_array(column: pa.ChunkedArray) -> pa.Array:
+    """In one piece, without a dictionary or views."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
+
+
+def missing_column(name: str, data: DataConfig, found: Sequence[str], place: str) -> InputError:
+    key = next(key for key in ("id", "time", "targets", "past", "future", "static") if name in getattr(data, key))
+    nearest = unknown("column", name, found).partition(" Known:")[0]
+    listed = ", ".join(found[:30]) + (", ..." if len(found) > 30 else "")
+    return InputError(f"{nearest} {place} has: {listed[:600]}. Mend `data.{key}` or the data.")
+
+
+def settle_column_types(
+    types: Mapping[str, Sequence[pa.DataType]], scan: Scan, data: DataConfig, delimiter: str | None = None
+) -> ColumnTypes:
+    """`types` lists the types that each column has in the files."""
+    for name, kinds in types.items():
+        for kind in kinds:
+            if pa.types.is_nested(kind) or (name in data.values and not (is_written(kind) or name in data.id)):
+                raise InputError(f"Column `{name}` holds {kind}, not numbers or text. Convert it, or leave it out.")
+    texts = [name for name in data.values if any(map(is_text, types[name]))]
+    categorical = {name for name in data.static if name in data.id}
+    categorical |= {
+        name for name in texts if name not in data.targets and _is_category(name, types[name], scan, data.missing)
+    }
+
+    decimal: str | None = data.decimal
+    order: str | None = data.date_order
+    warnings: list[str] = []
+    if not decimal and (numeric := [name for name in texts if name not in categorical]):
+        decimal, warnings = settle_decimal(scan(numeric, is_text), delimiter)
+    time_types = [_decoded(kind) for kind in types[data.time[0]] if not pa.types.is_null(kind)]
+    sample = pa.array([], pa.string())
+    if any(map(is_written, time_types)):
+        samples = [as_text(batch.unique()) for batch in islice(scan(data.time[:1], is_written), 3)]
+        sample = pa.concat_arrays([sample, *samples]).unique().drop_null()
+    if not order and any(map(is_text, time_types)):
+        order, doubts = settle_order(scan(data.time[:1], is_text), data.time[0])
+        warnings += doubts
+    time = time_style(time_types, sample, data, order)
+    return ColumnTypes([_id_type(types[name]) for name in data.id], time, decimal, frozenset(categorical), warnings)
+
+
+def _is_category(name: str, kinds: Sequence[pa.DataType], scan: Scan, markers: Sequence[str]) -> bool:
+    if any(map(pa.types.is_dictionary, kinds)):
+        return True
+    for batch in islice(scan([name], is_text), 20):
+        share = share_of_numbers(batch, markers)
+        if share >= 0:
+            return share < 0.9  # above that, the rest are faults to report
+    return not any(is_number(kind) and not pa.types.is_null(kind) for kind in kinds)
+
+
+def _decoded(kind: pa.DataType) -> pa.DataType:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+
+def _id_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
+    """The type that holds the ids of all files without merging any."""
+    kinds = [kind for kind in kinds if not pa.types.is_null(kind)] or [pa.string()]
+    plain = {_decoded(kind) for kind in kinds}
+    if len(plain) == 1:
+        return pa.dictionary(pa.int32(), *plain) if all(map(pa.types.is_dictionary, kinds)) else plain.pop()
+    if any(map(pa.types.is_integer, plain)) and all(map(is_number, plain)):
+        return pa.uint64() if pa.uint64() in plain else pa.int64()
+    return pa.large_string()

@@ -1,0 +1,31 @@
+"""Finding the config's columns among a file's."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from ..core.errors import InputError
+
+
+def display_name(name: str) -> str:
+    """A pandas index without a name goes by `index`."""
+    return "index" if name in ("", "__index_level_0__") else name
+
+
+def match_columns(wanted: Sequence[str], found: Sequence[str]) -> dict[str, int]:
+    """The position of each wanted name that is there. Case and spacing count only if they must."""
+    names = [display_name(name) for name in found]
+    loose = [fold(name) for name in names]
+    positions = {}
+    for name in wanted:
+        matches = [i for i, each in enumerate(names) if each == name]
+        matches = matches or [i for i, each in enumerate(loose) if each == fold(name) and names[i] not in wanted]
+        if len(matches) > 1:
+            raise InputError(f"{len(matches)} columns are named `{name}`. Rename all but one.")
+        if matches:
+            positions[name] = matches[0]
+    return positions
+
+
+def fold(name: str) -> str:
+    return re.sub(r"[\s_\ufeff\u200b]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()

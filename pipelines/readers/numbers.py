@@ -1,0 +1,138 @@
+"""Values as people mean them: numbers of any type or spelling, and categories.
+
+A null becomes NaN and a stated marker becomes infinity, so that the grid can count what it masks.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.errors import InputError
+from .hashing import hash_categories
+
+BLANKS = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."]
+SPREADSHEET_ERRORS = ["#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"]
+WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0", "t": "1", "f": "0", "y": "1", "n": "0"}
+RESPELLINGS = [
+    (r"^[\s\pZ']+|[\s\pZ]+$", ""),
+    (r"[\s\pZ]*(\p{Sc}|\b(usd|eur|gbp|chf)\b)[\s\pZ]*|[\s\pZ]*%$", ""),
+    (r"^[−–]", "-"),
+    (r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2"),  # negatives in accounts
+    (r"^\+", ""),
+]
+GROUPS = {".": r"[,'\x{2019}\pZ]", ",": r"[.'\x{2019}\pZ]"}  # thousands marks, by decimal mark
+
+
+def is_text(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+
+
+def is_number(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean, pa.types.is_null)
+    return any(check(kind) for check in checks)
+
+
+def to_numbers(column: pa.Array, name: str, markers: Sequence[str], decimal: str | None) -> np.ndarray:
+    """Float64. With no `decimal` mark given, this column has to settle it."""
+    if is_text(column.type):
+        values = _parse(column.cast(pa.string()), name, markers, decimal)
+    else:
+        # Through text, a decimal becomes the nearest float; Arrow's direct cast can be one bit off.
+        exact = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
+        values = exact.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if markers:
+        numbers = _read(_tidy(pa.array(markers)), ".").drop_null().to_numpy()
+        if pa.types.is_float32(column.type):
+            numbers = numbers.astype(np.float32)
+        values = np.where(np.isin(values, numbers), np.inf, values)
+    return values
+
+
+def to_categories(column: pa.Array, markers: Sequence[str]) -> np.ndarray:
+    distinct = pc.utf8_trim_whitespace(column.cast(pa.string())).dictionary_encode(null_encoding="encode")
+    blank = pc.is_in(distinct.dictionary, pa.array(["", *markers]))
+    return np.where(blank, np.nan, hash_categories(distinct.dictionary))[distinct.indices]
+
+
+def share_of_numbers(column: pa.Array, markers: Sequence[str] = ()) -> float:
+    """How many of the filled cells of a text column are numbers, under either decimal mark. NaN if none is filled."""
+    column = column.cast(pa.string())
+    texts = _tidy(column.filter(pc.invert(_marked(column, markers)))).drop_null()
+    return float(np.mean(_fits(texts, ".") | _fits(texts, ","))) if len(texts) else np.nan
+
+
+def settle_decimal(batches: Iterable[pa.Array], delimiter: str | None) -> tuple[str | None, list[str]]:
+    """The decimal mark that the texts show, and any warning. None if the first batch has no mark at all."""
+    doubtful = None
+    for batch in batches:
+        texts = _tidy(batch.cast(pa.string()).unique()).drop_null()
+        point, comma = _fits(texts, "."), _fits(texts, ",")
+        if (point != comma).any():
+            return "." if (point & ~comma).sum() >= (comma & ~point).sum() else ",", []
+        either = texts.filter(point & np.asarray(pc.match_substring_regex(texts, "[.,]")))
+        doubtful = either[0].as_py() if len(either) else doubtful
+        if doubtful is None or ("." in doubtful and delimiter != ";"):
+            break
+    if doubtful is None:
+        return None, []
+    if "." in doubtful and delimiter != ";":
+        return ".", []
+    if delimiter == ",":
+        return ".", [f'The comma in {doubtful} is read as a thousands mark. If it is not, set `data.decimal: ","`.']
+    raise InputError(
+        f"The mark in {doubtful} may be a decimal mark or a thousands mark, and no other value settles it. "
+        'Set `data.decimal: "."` or `data.decimal: ","`.'
+    )
+
+
+def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | None) -> np.ndarray:
+    if decimal == ".":
+        try:
+            return pc.if_else(pc.equal(column, ""), None, column).cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            pass  # not plain numbers, so take the slower way
+    distinct = column.dictionary_encode(null_encoding="encode")
+    written = distinct.dictionary
+    decimal = decimal or settle_decimal([written], ";")[0] or "."
+    texts, marked = _tidy(written), np.asarray(_marked(written, markers))
+    numbers = _read(texts, decimal)
+    unread = np.asarray(texts.is_valid()) & np.asarray(numbers.is_null()) & ~marked
+    if unread.any():
+        text = written.filter(unread)[0].as_py()
+        other = "," if decimal == "." else "."
+        remedy = f"If it stands for a missing value, set `data.missing: [{text[:40]!r}]`."
+        if _fits(texts.filter(unread), other)[0]:
+            remedy = f'Other values have the decimal mark "{decimal}". Use one mark throughout, or set `data.decimal`.'
+        raise InputError(f"Column `{name}` holds {text[:40]!r}, which is not a number. {remedy}")
+    percent = np.asarray(pc.match_substring(written, "%").fill_null(False))
+    values = numbers.to_numpy(zero_copy_only=False) / np.where(percent, 100, 1)
+    return np.where(marked, np.inf, values)[distinct.indices]
+
+
+def _marked(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
+    return pc.is_in(pc.utf8_trim_whitespace(texts), pa.array(markers, pa.string()))
+
+
+def _tidy(texts: pa.Array) -> pa.Array:
+    """Without what surrounds the digits; null where blank."""
+    texts = pc.utf8_lower(texts)
+    for pattern, replacement in RESPELLINGS:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    texts = pc.coalesce(pa.array(WORDS.values()).take(pc.index_in(texts, pa.array(list(WORDS)))), texts)
+    return pc.if_else(pc.is_in(texts, pa.array(BLANKS + SPREADSHEET_ERRORS)), None, texts)
+
+
+def _fits(texts: pa.Array, decimal: str) -> np.ndarray:
+    group = GROUPS[decimal]
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"  # the last: lakhs
+    pattern = rf"^-?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+    return np.asarray(pc.match_substring_regex(texts, pattern).fill_null(False))
+
+
+def _read(texts: pa.Array, decimal: str) -> pa.Array:
+    plain = pc.replace_substring(pc.replace_substring_regex(texts, GROUPS[decimal], ""), ",", ".")
+    return pc.if_else(_fits(texts, decimal), plain, None).cast(pa.float64())

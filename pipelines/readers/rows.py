@@ -1,0 +1,95 @@
+"""Rows in the one form that the rest of ingest knows, whatever they were read from.
+
+The columns are id0, id1, ... in their own types; `key`, their hash; `time`, an instant or NO_TIME; and v0, v1, ...,
+the float64 values of the targets and of the past, future and static covariates.
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.calendar import from_wall
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from .column_types import ColumnTypes, plain_array
+from .dates import NO_TIME, parse_times
+from .hashing import hash_ids
+from .numbers import is_text, to_categories, to_numbers
+from .times import to_instants
+
+
+def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of: int | None) -> pa.Table:
+    """`raw` has the config's names for its columns, and may lack value columns."""
+    try:
+        values = {name: _values(raw, name, column_types, data) for name in data.values}
+    except InputError:
+        if not is_text(raw[data.time[0]].type):
+            raise
+        # A row with no digit in its time is a repeated header or a row of units, and its text is no fault.
+        raw = raw.filter(pc.match_substring_regex(plain_array(raw[data.time[0]]).cast(pa.string()), r"\d"))
+        values = {name: _values(raw, name, column_types, data) for name in data.values}
+    ids = [_ids(plain_array(raw[name]), kind, name) for name, kind in zip(data.id, column_types.id_types, strict=True)]
+    has_value = np.zeros(len(raw), bool)
+    for name in (*data.targets, *data.future):
+        has_value |= ~np.isnan(values[name])
+    time = to_instants([plain_array(raw[name]) for name in data.time], data.time, column_types.time, has_value)
+
+    keep = has_value | (time != NO_TIME)  # the others are blank lines and notes
+    for column in ids:
+        if column.null_count:
+            time = np.where(column.is_null(), NO_TIME, time)
+    if as_of is not None and (hidden := time > as_of).any():
+        values = {name: v if name in data.future else np.where(hidden, np.nan, v) for name, v in values.items()}
+        keep &= ~hidden | bool(data.future)
+    rows = pa.table(
+        {
+            **{f"id{index}": column for index, column in enumerate(ids)},
+            "key": hash_ids(ids, len(raw)),
+            "time": time,
+            **{f"v{index}": column for index, column in enumerate(values.values())},
+        }
+    )
+    return rows if keep.all() else rows.filter(keep)
+
+
+def observed(rows: pa.Table, data: DataConfig) -> np.ndarray:
+    """Whether each row holds a target."""
+    seen = np.zeros(len(rows), bool)
+    for index in range(len(data.targets)):
+        seen |= np.isfinite(rows[f"v{index}"].to_numpy())
+    return seen
+
+
+def parse_as_of(text: str | None, column_types: ColumnTypes) -> int | None:
+    """The instant of --as-of. Without an offset it is local time."""
+    if text is None:
+        return None
+    written = parse_times(pa.array([str(text)]), column_types.time.order)
+    if written.wall[0] == NO_TIME:
+        raise InputError(f"--as-of {text} is not a time. Write it as 2024-01-31 or 2024-01-31T18:00.")
+    if column_types.time.zone and written.offset[0] != NO_TIME:
+        return int(written.wall[0] - written.offset[0])
+    return int(from_wall(written.wall, column_types.time.zone)[0])
+
+
+def _ids(column: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+    elif is_text(column.type) and pc.min(lengths := pc.binary_length(column)).as_py() == 0:
+        column = pc.if_else(pc.equal(lengths, 0), None, column)
+    try:
+        cast = column.cast(kind.value_type if pa.types.is_dictionary(kind) else kind)
+        # Text such as 007 would merge with 7.
+        if not is_text(column.type) or is_text(kind) or cast.cast(column.type).equals(column):
+            return cast
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        pass
+    raise InputError(f"Column `{name}` holds {column.type} here and {kind} in other files. Store it as one type.")
+
+
+def _values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataConfig) -> np.ndarray:
+    if name not in raw.column_names:
+        return np.full(len(raw), np.nan)
+    if name in column_types.categorical:
+        return to_categories(plain_array(raw[name]), data.missing)
+    return to_numbers(plain_array(raw[name]), name, data.missing, column_types.decimal)

@@ -1,0 +1,121 @@
+"""Opening the input: everything that can be known about it in a few seconds and without Ray."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from ..core.storage import locate, redact
+from .column_types import ColumnTypes, missing_column, scanned, settle_column_types
+from .files import File, list_files, reading
+from .reader import SAMPLE_CELLS, Reader
+from .rows import normalise
+
+INSPECTED_FILES = 200  # the others are checked as they are read
+
+
+@dataclass(frozen=True)
+class Source:
+    files: list[File]
+    column_types: ColumnTypes
+
+    @property
+    def bytes(self) -> int:
+        return sum(file.size for file in self.files)
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes when a file is added, removed or rewritten."""
+        listing = [(file.path, file.size, file.modified) for file in self.files]
+        return hashlib.sha256(repr(listing).encode()).hexdigest()[:16]
+
+
+def open_source(data: DataConfig, output: str) -> Source:
+    """Files in `output` are never input."""
+    files, warnings = list_files(data.path, output)
+    readers = open_readers(data.path, spread(files), data.columns, data.encoding)
+    if len(files) > INSPECTED_FILES and not set(data.columns) <= {name for each in readers for name in each.columns}:
+        readers = open_readers(data.path, spread(files, 4 * INSPECTED_FILES), data.columns, data.encoding)
+    if not readers:
+        raise no_rows(data.path)
+    types = {name: _types(name, readers, files, data) for name in data.columns}
+    for reader in readers:
+        require_keys(reader, data)
+
+    dialects = {reader.file.path: reader.dialect for reader in readers if reader.dialect}
+    delimiter = next((dialect.delimiter for dialect in dialects.values()), None)
+    column_types = settle_column_types(types, partial(_scan, readers), data, delimiter)
+    if len({dialect.delimiter for dialect in dialects.values()}) > 1:
+        column_types = replace(
+            column_types, decimal=data.decimal
+        )  # files of different locales each have to show their own mark
+    if legacy := next((path for path, dialect in dialects.items() if dialect.is_legacy), None):
+        warnings.append(f"{legacy} is not UTF-8 and is read as cp1252. If names look wrong, set `data.encoding`.")
+    source = Source(files, replace(column_types, warnings=warnings + column_types.warnings))
+    _try_first_rows(readers, source, data)
+    return source
+
+
+def spread(files: Sequence[File], count: int = INSPECTED_FILES) -> list[File]:
+    """At most `count` files, evenly from the first to the last."""
+    return [files[index] for index in np.linspace(0, len(files) - 1, min(count, len(files))).round().astype(int)]
+
+
+def open_readers(uri: str, files: Sequence[File], wanted: Sequence[str], encoding: str | None) -> list[Reader]:
+    """A reader for each file that is not empty."""
+    filesystem, _ = locate(uri)
+
+    def open_reader(file: File) -> Reader:
+        with reading(file.path):
+            return Reader(filesystem, file, wanted, encoding)
+
+    with ThreadPoolExecutor(16) as pool:
+        return [reader for reader in pool.map(open_reader, files) if not reader.is_empty]
+
+
+def require_keys(reader: Reader, data: DataConfig) -> None:
+    """Any file may lack a value column, but none an id or the time."""
+    for name in (*data.id, *data.time):
+        if name not in reader.columns and not reader.is_empty:
+            raise missing_column(name, data, reader.names, reader.file.path)
+
+
+def no_rows(uri: str) -> InputError:
+    return InputError(f"{redact(uri)} has no rows. Export the data again, or check `data.path`.")
+
+
+def _types(name: str, readers: list[Reader], files: list[File], data: DataConfig) -> list[pa.DataType]:
+    holders = [reader for reader in readers if name in reader.columns]
+    if not holders:
+        raise missing_column(name, data, readers[-1].names, readers[-1].file.path)
+    keys = {reader.partition(name) for reader in holders}
+    if name in data.id and None not in keys:
+        # Folder names have no type. They are integers if that loses nothing, which it would for 007.
+        values = {value for file in files for key, value in file.partitions.items() if key in keys and value}
+        if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values):
+            return [pa.int64()]
+    return list(dict.fromkeys(reader.types[name] for reader in holders))
+
+
+def _scan(readers: list[Reader], names: Sequence[str], accept: Callable[[pa.DataType], bool]) -> Iterator[pa.Array]:
+    for reader in readers:
+        present = [name for name in names if name in reader.types and accept(reader.types[name])]
+        with reading(reader.file.path):
+            yield from map(scanned, reader.tables(present, cells=SAMPLE_CELLS) if present else ())
+
+
+def _try_first_rows(readers: list[Reader], source: Source, data: DataConfig) -> None:
+    for reader in readers:
+        with reading(reader.file.path):
+            for table in reader.tables(data.columns, cells=SAMPLE_CELLS):
+                normalise(table, source.column_types, data, None)
+                return
+    if len(source.files) <= INSPECTED_FILES:
+        raise no_rows(data.path)

@@ -1,0 +1,169 @@
+"""`nightcast init`: a short config from a look at the data."""
+
+import json
+import os
+import re
+import textwrap
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import yaml
+
+from ..core.calendar import DAY, WEEK, Calendar
+from ..core.config_file import parse_config
+from ..core.errors import InputError
+from ..core.storage import is_local, redact
+from ..forecast.census import MostSkipped
+from ..forecast.config import ForecastConfig
+from ..forecast.overview import overview_of
+from ..ingest.frame import ingest_rows
+from ..ingest.survey import Survey
+from ..readers.numbers import is_text
+from ..readers.source import INSPECTED_FILES, no_rows, open_source
+from ..readers.splits import Split, read_splits
+from . import roles
+from .preview import preview
+
+TRIAL_CELLS = 20_000_000  # data up to this size is ingested whole, to try the config
+MOST_TARGETS = 50
+COMMENTS = {
+    "path": "file, folder, glob or s3:// URI",
+    "id": "what tells the series apart",
+    "targets": "forecast together",
+    "missing": "values that stand for no value",
+    "frequency": "inferred if absent",
+    "horizon": "steps to forecast",
+    "origin": "the series end at different times, so each continues from its own end",
+}
+
+
+def write_config(data: str, path: Path) -> str:
+    """Write a config for `data` to `path`, and say what was guessed and what is left to do."""
+    if path.exists():
+        raise InputError(f"{path} exists already. Remove it, or give the new config another name.")
+    folder = path.absolute().parent
+    location = os.path.normpath(Path(data.removeprefix("file://")).expanduser().absolute()) if is_local(data) else data
+    keys, unused = _guess_columns(location)
+    if is_local(location) and Path(location).is_relative_to(folder):
+        keys["path"] = str(Path(location).relative_to(folder))
+    settings, notes = _try_out(keys, folder)
+
+    lines = ["data:", *(f"  {_line(key, value)}" for key, value in keys.items())]
+    if unused:
+        lines += textwrap.wrap(f"Not used: {_yaml(unused[:30])}", 100, initial_indent="  # ", subsequent_indent="  # ")
+        lines.append("  # List covariates under past (known up to the origin), future (known ahead) or static.")
+    lines += [_line(key, value) for key, value in settings.items()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write("\n".join(lines) + "\n")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Give the config another place.") from None
+    guesses = {"id": "none, so one series", **keys, **settings, **({"not used": unused} if unused else {})}
+    shown = [
+        f"  {key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
+        for key, value in guesses.items()
+        if key != "path"
+    ]
+    return redact("\n".join([f"Wrote {path} with these guesses:", *shown, *notes]))
+
+
+def _guess_columns(location: str) -> tuple[dict[str, Any], list[str]]:
+    """The keys of the `data` section, and the columns that they leave out."""
+    columns, delimiter = preview(location)
+    time = roles.guess_time(columns)
+    dated = columns[time[0]].is_valid()
+    columns = {name: column.filter(dated) for name, column in columns.items()}
+    numbers = roles.guess_numbers({name: column for name, column in columns.items() if name not in time}, delimiter)
+    ids = roles.guess_ids(columns, time, numbers)
+    numbers = {name: values for name, values in numbers.items() if name not in ids}
+    if not numbers:
+        raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
+    targets = roles.guess_targets(numbers, [columns[name] for name in ids])[:MOST_TARGETS]
+    future = _known_ahead(numbers, targets, columns[time[0]]) if len(time) == 1 else []
+    targets = [name for name in targets if name not in future]
+    markers = roles.guess_markers([numbers[name] for name in targets])
+    keys = {"path": location, "id": ids, "time": time, "targets": targets, "future": future, "missing": markers}
+    unused = [name for name in columns if name not in (*ids, *time, *targets, *future)]
+    return {key: value for key, value in keys.items() if value}, unused
+
+
+def _known_ahead(numbers: dict[str, np.ndarray], targets: list[str], time: pa.Array) -> list[str]:
+    """Columns that are filled for some times after the first target's last value, unless that target ended long ago."""
+    if is_text(time.type) and not pc.all(pc.match_substring_regex(time, r"^\d{4}-\d\d")).as_py():
+        return []
+    rank = pc.rank(time, tiebreaker="dense").to_numpy().astype(np.int64)
+    ends = {name: rank[np.isfinite(values)].max(initial=0) for name, values in numbers.items()}
+    end = ends[targets[0]]
+    if not 0.7 * rank.max() < end < rank.max() - 2:
+        return []
+    return [name for name, values in numbers.items() if np.isfinite(values[rank > end]).mean() > 0.9]
+
+
+def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[str]]:
+    """The keys outside `data`, and notes on how ingest went. Adds the frequency to `keys` if it is certain."""
+    settings: dict[str, Any] = {"horizon": 1}
+    try:
+        try:
+            survey, is_whole, steps_ahead = _trial(keys, settings, folder)
+        except MostSkipped:
+            settings["origin"] = "per_series"
+            survey, is_whole, steps_ahead = _trial(keys, settings, folder)
+    except InputError as error:
+        return {"horizon": 12}, [f"One thing is left to do before it runs. {error}"]
+    span = survey.origin - survey.first + 1
+    settings["horizon"] = min(_usual_horizon(survey.calendar), max(span // 4, 1), steps_ahead or span)
+    if not is_whole:
+        note = (
+            f"This is from part of the data, which looks like {survey.calendar.frequency}. `nightcast check` reads all."
+        )
+        return {"horizon": _usual_horizon(survey.calendar)}, [note]
+    keys["frequency"] = survey.calendar.frequency
+    return settings, [f"Found {survey.series:,} series over {span:,} steps.", *survey.warnings]
+
+
+def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tuple[Survey, bool, int]:
+    """Ingest of the last files; whether those were all; and how many steps the known-future values reach."""
+    config = parse_config(ForecastConfig, {"data": keys, **settings}, folder)
+    source = open_source(config.data, config.output)
+    splits = [Split(file) for file in source.files[::-1][: 10 * INSPECTED_FILES]]
+    tables, cells = [], 0
+    for rows in read_splits(splits, source.column_types, config.data, None, None):
+        tables.append(rows)
+        if (cells := cells + len(rows) * rows.num_columns) > TRIAL_CELLS:
+            break
+    if not tables:
+        raise no_rows(config.data.path)
+    is_whole = cells <= TRIAL_CELLS and len(splits) == len(source.files)
+    rows = pa.concat_tables(tables)
+    config = config if is_whole else config.model_copy(update={"origin": "per_series"})
+    panel, survey = ingest_rows(rows, source.column_types, config.scope)
+    survey = replace(survey, warnings=overview_of(panel, config, survey).warnings(config))
+    last = survey.calendar.bins(np.array([pc.max(rows["time"]).as_py()]))[0]
+    return survey, is_whole, int(last - survey.origin) if config.data.future else 0
+
+
+def _usual_horizon(calendar: Calendar) -> int:
+    if calendar.duration < DAY:
+        return int(np.clip(DAY // calendar.duration, 4, 96))
+    if calendar.duration < WEEK:
+        return 10 if calendar.unit == "business day" else 14
+    return 13 if calendar.unit == "day" else max(12 // calendar.every, 3)
+
+
+def _line(key: str, value: Any) -> str:
+    single = key in ("id", "time") and len(value) == 1
+    line = f"{key}: {_yaml(value[0] if single else value)}"
+    return f"{line:<32}  # {COMMENTS[key]}" if key in COMMENTS else line
+
+
+def _yaml(value: Any) -> str:
+    """In one line, with quotes unless YAML reads the text as it stands."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
+    is_plain = isinstance(value, str) and re.fullmatch(r"(?!\d)[\w/][\w./-]*", value)
+    return value if is_plain and yaml.safe_load(value) == value else json.dumps(value, ensure_ascii=False)

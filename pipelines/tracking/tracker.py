@@ -1,0 +1,150 @@
+"""MLflow runs. A tracking server that fails is reported and then left alone: it must not cost the run."""
+
+import json
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import wraps
+from math import isfinite
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+from ... import __version__
+from ..core.config import Config
+from ..core.storage import redact
+from .store import open_client
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Curve = Iterable[tuple[int, float, float]]  # step, training loss, validation loss
+
+
+def guarded(method: Callable[Concatenate["Tracker", P], T]) -> Callable[Concatenate["Tracker", P], T | None]:
+    """None, with the cause in `Tracker.failure`, if MLflow fails or has failed."""
+
+    @wraps(method)
+    def call(tracker: "Tracker", /, *args: P.args, **kwargs: P.kwargs) -> T | None:
+        if tracker.failure:
+            return None
+        try:
+            return method(tracker, *args, **kwargs)
+        except Exception as error:
+            tracker.failure = redact(f"{type(error).__name__}: {error}").splitlines()[0][:300]
+            return None
+
+    return call
+
+
+class Tracker:
+    """One parent run. It opens in the background, since importing MLflow takes as long as starting Ray."""
+
+    def __init__(self, config: Config, kind: str) -> None:
+        self.config = config
+        self.failure: str | None = None
+        self._opening: Future[tuple[MlflowClient, Any]] = ThreadPoolExecutor(1).submit(_open, config, kind)
+
+    @property
+    def client(self) -> "MlflowClient":
+        return self._opening.result()[0]
+
+    @property
+    def run(self) -> Any:
+        return self._opening.result()[1].info
+
+    @guarded
+    def run_id(self) -> str:
+        return self.run.run_id
+
+    @guarded
+    def log(
+        self,
+        *,
+        parameters: Mapping[str, Any] = {},
+        metrics: Mapping[str, float | None] = {},
+        tags: Mapping[str, Any] = {},
+        curve: Curve = (),
+        run_id: str | None = None,
+    ) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        now = int(time.time() * 1000)
+        points = [(name, value, 0) for name, value in metrics.items() if value is not None]
+        for step, training, validation in curve:
+            points += [("training_loss", training, step), ("validation_loss", validation, step)]
+        self.client.log_batch(
+            run_id or self.run.run_id,
+            metrics=[Metric(name, float(value), now, step) for name, value, step in points if isfinite(value)],
+            params=[
+                Param(name, redact(str(value))[:5000]) for name, value in _flat(parameters).items() if value is not None
+            ],
+            tags=[RunTag(name, redact(str(value))[:5000]) for name, value in tags.items()],
+        )
+
+    @guarded
+    def log_child(self, name: str, kind: str, *, failed: bool = False, **logged: Any) -> None:
+        tags = {"mlflow.parentRunId": self.run.run_id, "kind": kind}
+        child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name).info.run_id
+        self.log(run_id=child, **logged)
+        self.client.log_dict(child, logged["parameters"], "settings.json")
+        self.client.set_terminated(child, "FAILED" if failed else "FINISHED")
+
+    @guarded
+    def log_input(self, fingerprint: str) -> None:
+        from mlflow.entities import Dataset, DatasetInput
+
+        path = redact(self.config.data.path)
+        kind = path.partition("://")[0] if "://" in path else "local"
+        dataset = Dataset(self.config.name, fingerprint[:32], kind, json.dumps({"uri": path}))
+        self.client.log_inputs(self.run.run_id, [DatasetInput(dataset, [])])
+
+    @guarded
+    def log_text(self, name: str, text: str) -> None:
+        self.client.log_text(self.run.run_id, text, name)
+
+    @guarded
+    def close(self, status: str) -> None:
+        self.client.set_terminated(self.run.run_id, status)
+
+
+@contextmanager
+def track(config: Config, kind: str) -> Iterator[Tracker]:
+    tracker = Tracker(config, kind)
+    try:
+        yield tracker
+    except BaseException as error:
+        tracker.log(tags={"mlflow.runName": f"{kind} that failed", "outcome": "failed", "error": error})
+        tracker.close("FAILED" if isinstance(error, Exception) else "KILLED")
+        raise
+    tracker.close("FINISHED")
+
+
+def _open(config: Config, kind: str) -> "tuple[MlflowClient, Any]":
+    client, experiment = open_client(config)
+    tags = {"kind": kind, "mlflow.source.name": f"nightcast {__version__}", "mlflow.source.type": "JOB"}
+    if commit := _commit():
+        tags["mlflow.source.git.commit"] = commit
+    return client, client.create_run(experiment, tags=tags, run_name=kind)
+
+
+def _commit() -> str | None:
+    """Of Nightcast's own code, when that runs from a checkout."""
+    root = Path(__file__).resolve().parents[2]
+    if not (root / ".git").exists():
+        return None
+    try:
+        return subprocess.run(["git", "rev-parse", "HEAD"], cwd=root, capture_output=True, text=True).stdout.strip()
+    except OSError:
+        return None
+
+
+def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in nested.items():
+        key = prefix + name.replace(":", ".")  # MLflow allows no colon, which the path of a user's model has
+        flat |= _flat(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
+    return flat

@@ -1,0 +1,59 @@
+"""What training has made of each model so far, and its form as a checkpoint."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from safetensors.numpy import load_file, save_file
+
+STAGES = ("held_out", "final", "unfinished")
+
+Weights = dict[str, np.ndarray]
+Curve = list[tuple[int, float, float]]  # step, training loss and validation loss of each round
+OnRound = Callable[[Curve, Callable[[], Weights]], None]  # is told the curve so far, and how to get the weights
+
+
+@dataclass(frozen=True)
+class Result:
+    held_out: Weights = field(default_factory=dict)  # learnt without the held-out stretch
+    final: Weights = field(default_factory=dict)  # then with it
+    unfinished: Weights = field(default_factory=dict)  # from the middle of either, to resume from
+    curve: Curve = field(default_factory=list)
+    seconds: float = 0.0
+    error: str | None = None
+
+    @property
+    def best_loss(self) -> float:
+        return min(loss for _, _, loss in self.curve)
+
+    @property
+    def best_step(self) -> int:
+        return next(step for step, _, loss in self.curve if loss == self.best_loss)
+
+
+def save_results(results: dict[str, Result], folder: Path) -> None:
+    weights = {f"{name}/{stage}": getattr(result, stage) for name, result in results.items() for stage in STAGES}
+    save_file(flatten_weights(weights), folder / "weights.safetensors")
+    notes = {
+        name: {"curve": each.curve, "seconds": each.seconds, "error": each.error} for name, each in results.items()
+    }
+    (folder / "results.json").write_text(json.dumps(notes))
+
+
+def load_results(folder: Path) -> dict[str, Result]:
+    weights = load_file(folder / "weights.safetensors")
+    return {
+        name: Result(**notes | {stage: weights_under(f"{name}/{stage}", weights) for stage in STAGES})
+        for name, notes in json.loads((folder / "results.json").read_text()).items()
+    }
+
+
+def flatten_weights(groups: dict[str, Weights]) -> Weights:
+    """Several models' weights as one safetensors file holds them."""
+    return {f"{group}/{name}": array for group, weights in groups.items() for name, array in weights.items()}
+
+
+def weights_under(group: str, flat: Weights) -> Weights:
+    return {name.removeprefix(f"{group}/"): array for name, array in flat.items() if name.startswith(f"{group}/")}

@@ -1,0 +1,197 @@
+"""Ray Tune over each model's space: Optuna proposes, ASHA stops the laggards, the held-out stretch decides."""
+
+import math
+import os
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import optuna
+import ray
+import ray.tune
+import torch
+from ray.data import Dataset
+from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search.optuna import OptunaSearch
+
+from ..cluster import WorkerPlan, plan_workers
+from ..core import storage
+from ..core.config import Config, Range
+from ..core.errors import InputError
+from ..core.run import Run
+from .results import Curve, OnRound
+from .searches import Search
+from .train import Feed, on_workers, this_worker
+from .worker import Worker
+
+FAILED = 1e9  # the loss that the searcher is told of a trial that diverged
+TURNS = 5  # trials that each slot has time to finish; ASHA makes room for more
+
+Space = dict[str, Range | list[Any]]
+Settings = dict[str, Any]
+# Trains the named model with some settings for so many seconds, and returns its curve.
+Trial = Callable[[Worker, str, Settings, float, OnRound | None], Curve]
+
+
+@dataclass(frozen=True)
+class Tunable:
+    name: str
+    space: Space  # the model's own, which `tune.space` in the config replaces
+    defaults: Settings
+    share: float  # of the time
+    rounds: int  # of validation in a whole trial
+
+
+def tune(
+    run: Run[Config],
+    blocks: Dataset,
+    models: Sequence[Tunable],
+    trial: Trial,
+    search: Search,
+    on_trial: Callable[[Search, Curve], None],
+    folder: str,
+) -> Search:
+    """Go on with `search`. `on_trial` is given it whenever a trial has ended. `folder` holds Ray's files meanwhile."""
+    config, feed, shared, (slots, plan) = run.config, Feed.of(blocks), ray.put(trial), _slots(run.config)
+
+    def record(name: str, settings: Settings, reports: list[dict[str, Any]]) -> None:
+        nonlocal search
+        curve = [(each["step"], each["training_loss"], each["validation_loss"]) for each in reports if "step" in each]
+        loss = min((loss for _, _, loss in curve if math.isfinite(loss)), default=None)
+        search = replace(search, trials=[*search.trials, {"model": name, "settings": settings, "loss": loss}])
+        on_trial(search, curve)
+
+    deadline, shares = time.monotonic() + config.tune.time_budget, [model.share for model in models]
+    for number, model in enumerate(models):
+        name = model.name
+        seconds = max(deadline - time.monotonic(), 1) * model.share / sum(shares[number:])
+        trial_seconds = min(config.tune.time_budget / TURNS, 0.6 * config.time_budget) * model.share / sum(shares)
+        with run.stage("tune", f"Tuning {name} for up to {seconds:.0f} s, {slots} trials at a time"):
+            one = partial(_run_trial, feed, shared, name, trial_seconds, plan, folder)
+            _run_trials(config, model, one, search.trials_of(name), partial(record, name), slots, plan, seconds, folder)
+    return search
+
+
+def _slots(config: Config) -> tuple[int, WorkerPlan]:
+    """How many trials run at once, and each one's workers. The panel is materialised, so they may take every CPU."""
+    whole = plan_workers(config)
+    workers, room = config.tune.workers_per_trial, whole.workers * (1 if whole.use_gpu else whole.cpus_per_worker)
+    if workers > room:
+        raise InputError(f"`tune.workers_per_trial` is {workers}, but the cluster has room for {room}. Lower it.")
+    return room // workers, WorkerPlan(workers, 1, whole.use_gpu)
+
+
+def _run_trials(
+    config: Config,
+    model: Tunable,
+    trial: Callable[[dict[str, Any]], None],
+    done: list[dict[str, Any]],
+    record: Callable[[dict[str, Any], list[dict[str, Any]]], None],
+    slots: int,
+    plan: WorkerPlan,
+    seconds: float,
+    folder: str,
+) -> None:
+    unfixed = {key: values for key, values in model.space.items() if key not in config.settings.get(model.name, {})}
+    space = config.tune.space.get(model.name, unfixed)
+    if not space or len(done) >= config.tune.trials:
+        return
+    known: dict[str, Any]
+    if done:
+        known = {"points_to_evaluate": [each["settings"] for each in done]}
+        known["evaluated_rewards"] = [FAILED if each["loss"] is None else each["loss"] for each in done]
+    else:  # the defaults go first, so that a search can only keep or better them
+        defaults = {key: model.defaults[key] for key in space}
+        known = {"points_to_evaluate": [defaults] if all(_holds(space[key], defaults[key]) for key in space) else []}
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    sampler = optuna.samplers.TPESampler(n_startup_trials=5, seed=config.seed + len(done))
+    os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
+    # A trial of several workers only directs them, and must leave the CPUs to them.
+    resources: dict[str, float] = {"memory": 1} if plan.workers > 1 else {"CPU": 1, "GPU": int(plan.use_gpu)}
+    filesystem, path = storage.locate(folder)
+    recorder = _Recorder(record)
+    try:
+        ray.tune.Tuner(
+            ray.tune.with_resources(lambda settings: trial(settings), resources),
+            param_space={key: _domain(values) for key, values in space.items()},
+            tune_config=ray.tune.TuneConfig(
+                metric="loss",
+                mode="min",
+                search_alg=OptunaSearch(sampler=sampler, **known),
+                scheduler=ASHAScheduler(
+                    "round", max_t=model.rounds + 1, grace_period=model.rounds // 4, reduction_factor=2
+                ),
+                num_samples=config.tune.trials - len(done),
+                max_concurrent_trials=slots,
+                time_budget_s=seconds,
+                reuse_actors=True,
+            ),
+            run_config=ray.tune.RunConfig(
+                name="tune", storage_path=path, storage_filesystem=filesystem, verbose=0, callbacks=[recorder]
+            ),
+        ).fit()
+    finally:
+        storage.remove(folder)
+
+
+class _Recorder(ray.tune.Callback):
+    """Passes on each trial as it ends, so that a search that is killed loses only those under way."""
+
+    def __init__(self, record: Callable[[dict[str, Any], list[dict[str, Any]]], None]) -> None:
+        self.record = record
+        self.reports: dict[str, tuple[dict[str, Any], list[dict[str, Any]]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # Tune pickles its callbacks, for a way of resuming that is not used here
+
+    def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **info: Any) -> None:
+        self.reports.setdefault(trial.trial_id, (trial.config, []))[1].append(result)
+
+    def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        self.record(*self.reports.pop(trial.trial_id, (trial.config, [])))
+
+    on_trial_error = on_trial_complete
+
+    def on_experiment_end(self, trials: Any, **info: Any) -> None:
+        for cut_short in self.reports.values():
+            self.record(*cut_short)
+
+
+def _run_trial(
+    feed: Feed, shared: ray.ObjectRef, name: str, seconds: float, plan: WorkerPlan, folder: str, settings: Settings
+) -> None:
+    losses: list[float] = []
+
+    def report(curve: Curve, *_: Any) -> None:
+        for step, training, validation in curve[len(losses) :]:
+            losses.append(validation if math.isfinite(validation) else FAILED)
+            point = {"step": step, "training_loss": training, "validation_loss": validation}
+            ray.tune.report({"round": len(losses), "loss": min(losses), **point})
+
+    def together(plan: WorkerPlan) -> Curve:
+        return ray.get(shared)(this_worker(feed, plan), name, settings, seconds, None)
+
+    try:
+        if plan.workers == 1:
+            torch.set_num_threads(1)
+            worker = feed.worker(device="cuda" if plan.use_gpu else "cpu")
+            report(ray.get(shared)(worker, name, settings, seconds, report))
+        else:
+            report(on_workers([together], plan, seconds, storage.join(folder, uuid.uuid4().hex))[0])
+    except (ArithmeticError, ValueError):  # diverged, or settings that do not go together
+        ray.tune.report({"round": len(losses) + 1, "loss": FAILED})
+
+
+def _domain(values: Range | list[Any]) -> Any:
+    if isinstance(values, list):
+        return ray.tune.choice(values)
+    if isinstance(values.low, int) and isinstance(values.high, int):
+        return (ray.tune.lograndint if values.log else ray.tune.randint)(values.low, values.high + 1)
+    return (ray.tune.loguniform if values.log else ray.tune.uniform)(values.low, values.high)
+
+
+def _holds(values: Range | list[Any], value: Any) -> bool:
+    return value in values if isinstance(values, list) else values.low <= value <= values.high

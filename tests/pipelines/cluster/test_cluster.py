@@ -1,0 +1,139 @@
+"""On a real cluster that grows from a head to two nodes. GPUs are declared, not real."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+import nightcast
+from nightcast.pipelines.cluster import lasting_folder
+from tests.clusters import BIN, start_cluster
+
+# Prints the plan, or the refusal, for each pair of a data path and an output.
+DRIVER = """
+import dataclasses, json, sys, ray
+from pathlib import Path
+from nightcast.pipelines.cluster import connect, lasting_folder, plan_workers
+from nightcast.pipelines.cluster.connection import running_ray
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.core.errors import InputError
+
+def config(path="s3://bucket/in", output="s3://bucket/out"):
+    data = {"path": path, "time": "day", "targets": ["sales"]}
+    return parse_config(ForecastConfig, {"data": data, "horizon": 1, "output": output}, Path.cwd())
+
+def outcome(*paths):
+    try:
+        with connect(config(*paths)):
+            return dataclasses.astuple(plan_workers(config()))
+    except InputError as error:
+        return str(error)
+"""
+# Each process has its own current folder, so this is a path that the driver sees and the nodes do not.
+PRIVATE = "/proc/self/cwd"
+
+pytestmark = pytest.mark.cluster
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with start_cluster({"CPU": 1}) as cluster:
+        cluster.declare(yaml.safe_load((Path(__file__).parents[3] / "cluster.yaml").read_text()))
+        yield cluster
+
+
+def drive(cluster, folder, script, **env):
+    command = [sys.executable, "-c", DRIVER + script]
+    done = subprocess.run(command, env=cluster.env | env, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_a_head_that_can_grow_plans_for_gpus_and_refuses_its_own_disk(cluster, tmp_path):
+    (tmp_path / "in.parquet").touch()
+    script = """
+with running_ray():
+    print(json.dumps([outcome(), outcome("*.parquet"), outcome("s3://bucket/in", "out")]))
+"""
+    plan, data, output = drive(cluster, tmp_path, script)
+    assert plan == [1, 8, True]
+    assert data.startswith("`data.path`")
+    assert output.startswith("`output`")
+    assert list((tmp_path / "out").iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("env", "remedy"), [({"RAY_AUTH_TOKEN": "wrong"}, "auth_token"), ({"RAY_ADDRESS": "jobs_url"}, "ray job submit")]
+)
+def test_a_cluster_that_cannot_be_joined_is_refused_with_the_remedy(cluster, tmp_path, env, remedy):
+    env = {name: getattr(cluster, value, value) for name, value in env.items()}
+    assert remedy in drive(cluster, tmp_path, "print(json.dumps(outcome()))", **env)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_on_two_nodes_paths_are_probed_and_train_lands_on_the_gpu_node(cluster, tmp_path):
+    cluster.add_node({"CPU": 1, "GPU": 1, "second": 1})
+    (tmp_path / "in.parquet").touch()
+    script = f"""
+from ray.train import RunConfig, ScalingConfig
+from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
+
+def where(seen):
+    node = next(node for node in ray.nodes() if node["NodeID"] == ray.get_runtime_context().get_node_id())
+    Path(seen["path"]).write_text(json.dumps(["second" in node["Resources"], len(ray.get_gpu_ids())]))
+
+with running_ray():
+    paths = [("in.parquet", "out"), ("{PRIVATE}/in.parquet", "out"), ("in.parquet", "{PRIVATE}/out")]
+    print(json.dumps([outcome(*pair) for pair in paths]))
+    plan = plan_workers(config())
+    resources = dict(CPU=plan.cpus_per_worker)
+    scaling = ScalingConfig(num_workers=plan.workers, use_gpu=plan.use_gpu, resources_per_worker=resources)
+    run, seen = RunConfig(storage_path="{tmp_path}"), dict(path="{tmp_path}/where.json")
+    DataParallelTrainer(where, train_loop_config=seen, scaling_config=scaling, run_config=run).fit()
+"""
+    shared, data, output = drive(cluster, tmp_path, script)
+    assert shared == [1, 1, True]
+    assert data.startswith("`data.path`")
+    assert output.startswith("`output`")
+    assert json.loads((tmp_path / "where.json").read_text()) == [True, 1]
+
+
+def test_in_a_job_workers_import_the_uploaded_code_and_output_outlives_it(cluster, tmp_path):
+    project, report = tmp_path / "project", tmp_path / "seen.json"
+    shutil.copytree(Path(nightcast.__file__).parent, project / "nightcast", ignore=shutil.ignore_patterns("*.pyc"))
+    (project / "jobs").mkdir()
+    script = f"""
+with connect(config()):
+    found = ray.get(ray.remote(lambda: __import__("nightcast").__file__).remote())
+Path("{report}").write_text(json.dumps([found, str(lasting_folder(Path.cwd() / "configs", "stores"))]))
+"""
+    (project / "jobs" / "job.py").write_text(DRIVER + script)
+    command = [BIN / "ray", "job", "submit", "--working-dir", ".", "--", "python", "jobs/job.py"]
+    done = subprocess.run(command, env=cluster.env, cwd=project, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    found, lasting = json.loads(report.read_text())
+    assert "working_dir_files" in found
+    assert Path(lasting) == cluster.home / "nightcast-jobs" / "stores" / "configs"
+
+
+def test_a_killed_node_leaves_the_plan(cluster, tmp_path):
+    cluster.declare({})
+    for index in range(1, len(cluster.nodes)):
+        cluster.kill_node(index)
+    script = """
+import time
+with running_ray():
+    while sum(node["Alive"] for node in ray.nodes()) > 1:
+        time.sleep(0.1)
+    print(json.dumps(outcome("in.parquet", "out")))
+"""
+    assert drive(cluster, tmp_path, script) == [1, 1, False]
+
+
+def test_an_ordinary_folder_lasts(tmp_path):
+    assert lasting_folder(tmp_path) == tmp_path

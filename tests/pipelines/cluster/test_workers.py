@@ -1,0 +1,80 @@
+import json
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from nightcast.pipelines.cluster import WorkerPlan
+from nightcast.pipelines.cluster.nodes import Node, declared_nodes
+from nightcast.pipelines.cluster.workers import plan_for
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.forecast.config import ForecastConfig
+
+ROOT = Path(__file__).parents[3]
+GPU = Node(8, 1)
+
+
+@pytest.mark.parametrize(
+    ("live", "scalable", "workers", "gpus", "plan"),
+    [
+        ([Node(2)], [], None, None, WorkerPlan(1, 2, False)),
+        ([Node(2)], [], 2, None, WorkerPlan(2, 1, False)),
+        ([Node(1), Node(1)], [], None, None, WorkerPlan(2, 1, False)),
+        ([Node(64)], [], None, None, WorkerPlan(8, 8, False)),
+        ([Node(2), Node(32)], [], None, None, WorkerPlan(4, 8, False)),
+        ([Node(3), Node(3)], [], 3, None, WorkerPlan(3, 1, False)),
+        ([Node(0)], [Node(16)] * 3, None, None, WorkerPlan(2, 8, False)),
+        ([Node(4), Node(96, 4)], [], None, None, WorkerPlan(4, 8, True)),
+        ([Node(2, 4)], [], None, None, WorkerPlan(2, 1, True)),
+        ([Node(4)], [GPU] * 4, None, None, WorkerPlan(1, 8, True)),
+        ([Node(4), GPU], [GPU] * 4, 4, None, WorkerPlan(4, 8, True)),
+        ([Node(4)], [GPU] * 4, None, False, WorkerPlan(1, 4, False)),
+    ],
+)
+def test_the_plan_fits_the_nodes(live, scalable, workers, gpus, plan):
+    assert plan_for(live, scalable, workers=workers, gpus=gpus) == plan
+
+
+@pytest.mark.parametrize(
+    ("live", "scalable", "workers", "gpus", "cause"),
+    [
+        ([Node(2)], [], 3, None, "room for 2"),
+        ([Node(2)], [], None, True, "no GPU"),
+        ([Node(0)], [], None, None, "no CPU"),
+        ([Node(4), GPU], [GPU] * 4, 5, None, "room for 4"),
+    ],
+)
+def test_a_plan_that_could_never_start_is_refused(live, scalable, workers, gpus, cause):
+    with pytest.raises(InputError, match=cause):
+        plan_for(live, scalable, workers=workers, gpus=gpus)
+
+
+def test_cluster_yaml_is_valid_and_scales_gpus_from_zero():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    cluster = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+    jsonschema.validate(cluster, json.loads((files("ray.autoscaler") / "ray-schema.json").read_text()))
+    validate_config(prepare_config(cluster))
+    assert cluster["auth_mode"] == "token"
+    assert not any(kind.get("min_workers") for kind in cluster["available_node_types"].values())
+    assert plan_for([Node(8)], declared_nodes(prepare_config(cluster)), workers=4, gpus=None) == WorkerPlan(4, 8, True)
+
+
+def test_the_manifests_name_the_tested_ray():
+    version = next(line[5:] for line in (ROOT / "constraints.txt").read_text().splitlines() if line.startswith("ray=="))
+    assert f"ray:{version}-" in (ROOT / "cluster.yaml").read_text()
+    assert f"rayVersion: {version}\n" in (ROOT / "docs" / "kuberay.yaml").read_text()
+
+
+def test_the_kuberay_manifest_declares_the_workers_it_has(tmp_path):
+    mounted, cluster, _ = yaml.safe_load_all((ROOT / "docs" / "kuberay.yaml").read_text())
+    (group,) = cluster["spec"]["workerGroupSpecs"]
+    limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
+    declared = declared_nodes(yaml.safe_load(mounted["data"]["ray_bootstrap_config.yaml"]))
+    assert declared == [Node(limits["cpu"], limits["nvidia.com/gpu"])] * group["maxReplicas"]
+    assert parse_config(ForecastConfig, yaml.safe_load(mounted["data"]["nightcast.yaml"]), tmp_path).output.startswith(
+        "s3://"
+    )

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from nightcast.pipelines.forecast.forecaster import stretch
+from nightcast.pipelines.forecast.in_process import fit_frame
+from nightcast.pipelines.forecast.selection.blending import calibrate, choose_weights
+from nightcast.pipelines.forecast.selection.challenger import select
+from tests.panels import config_for, stores
+
+NORMAL = np.array([-1.2816, 0, 1.2816])
+
+
+@pytest.fixture(scope="module")
+def challenger():
+    return fit_frame(stores(100), config_for(models=["theta", "smoothing", "seasonal_naive"]))
+
+
+def missing_by(backtest, errors):
+    return (backtest.actual + errors)[:, None] + NORMAL
+
+
+def test_independent_good_members_share_the_weight_and_a_bad_one_gets_none(challenger):
+    backtest, random = challenger.backtest, np.random.default_rng(0)
+    sizes = {"good": 1, "also": 1, "bad": 5}
+    forecasts = {name: missing_by(backtest, random.normal(0, size, len(backtest.step))) for name, size in sizes.items()}
+    weights = choose_weights(replace(backtest, forecasts=forecasts), list(sizes))
+    assert weights == pytest.approx({"good": 0.5, "also": 0.5}, abs=0.15)
+
+
+def test_calibration_widens_each_step_by_what_its_errors_call_for(challenger):
+    backtest = challenger.backtest
+    forecast = missing_by(backtest, np.random.default_rng(0).normal(0, 0.4 * backtest.step))
+    factors = calibrate(backtest, forecast)
+    np.testing.assert_allclose(factors[2:, 0], (0.4 * np.arange(3, 8)) ** (8 / 9), rtol=0.12)  # of 8 origins
+    lower, _, upper = stretch(forecast, factors[backtest.step - 1]).T
+    assert np.mean((lower <= backtest.actual) & (backtest.actual <= upper)) == pytest.approx(0.8, abs=0.03)
+
+
+def test_uneven_factors_leave_the_quantiles_in_order():
+    assert stretch(np.array([1.0, 2, 3, 4, 5]), np.array([0.25, 4, 1, 4, 0.25])).tolist() == [-1, 2.5, 3, 3.5, 7]
+
+
+def test_members_that_there_is_no_time_to_run_get_no_weight(challenger):
+    assert len(challenger.forecaster.weights) > 1
+    assert len(select(challenger.setup, {}, cpu_seconds=0).forecaster.weights) == 1
+
+
+def test_the_baseline_is_scored_but_competes_only_if_named():
+    forecaster = fit_frame(stores(noise=0), config_for(models=["linear"], steps=1)).forecaster
+    assert forecaster.weights == {"linear": 1}
+    assert "seasonal_naive" in forecaster.scorecard.models

@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from nightcast import InputError
+from nightcast.models.registry import NETWORKS
+from nightcast.pipelines.forecast.forecaster import FORECASTER
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+from nightcast.pipelines.forecast.members import network_module
+from nightcast.pipelines.forecast.training_setup import set_up_training
+from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.training.worker import Worker
+from tests.panels import END, config_for, stores
+
+every_network = pytest.mark.parametrize("name", NETWORKS)
+
+
+@every_network
+def test_a_planned_promotion_raises_the_forecast_on_its_own_step(name):
+    frame = stores(8, end=END + pd.Timedelta(days=7))
+    ahead = frame["day"] > END
+    frame["promotion"] = (np.random.default_rng(0).random(len(frame)) < 0.12) & ~ahead
+    frame["y"] = (frame["y"] + 10 * frame["promotion"]).where(~ahead)
+    forecaster = fit_frame(frame, config_for(models=[name], steps=100, data={"future": ["promotion"]})).forecaster
+    planned = frame.assign(promotion=frame["promotion"] | (frame["day"] == END + pd.Timedelta(days=3)))
+    without, with_it = (predict_frame(forecaster, each).groupby("step")["forecast"].mean() for each in (frame, planned))
+    lift = with_it - without
+    assert 6 < lift[3] < 14
+    assert lift.drop(3).abs().max() < 2
+
+
+@pytest.mark.parametrize("name", [name for name in NETWORKS if name != "linear"])  # which reads the values alone
+def test_past_static_and_calendar_covariates_change_what_each_network_itself_returns(name, monkeypatch):
+    """The wrapper reads covariates too, so a change in the forecast would not show that the network does."""
+    random = np.random.default_rng(0)
+    frame = stores().assign(
+        heat=lambda f: random.normal(size=len(f)), sky=lambda f: random.choice(["sun", "rain"], len(f))
+    )
+    frame = frame.assign(
+        area=frame["store"].str[1].astype(float), kind=frame["store"].map({"s0": "mall"}).fillna("city")
+    )
+    config = config_for(models=[name], data={"past": ["heat", "sky"], "static": ["area", "kind"]})
+    forecaster = fit_frame(frame, config).forecaster
+    changes = [{"heat": -frame["heat"]}, {"sky": "sun"}, {"area": 9.0}, {"kind": "never seen"}]
+    returned, build = [], network_module.build
+
+    def watched(*arguments):
+        model = build(*arguments)
+        model.network.register_forward_hook(lambda _, inputs, output: returned.append(output))
+        return model
+
+    monkeypatch.setattr(network_module, "build", watched)
+    predict_frame(forecaster, frame)
+    for change in [*changes, {"day": frame["day"] + pd.Timedelta(days=2)}]:
+        changed = predict_frame(forecaster, frame.assign(**change))
+        assert not returned[-1].equal(returned[0]), list(change)
+        assert set(changed["model"]) == {name}
+    with pytest.raises(InputError, match="between numbers and categories"):
+        predict_frame(forecaster, frame.assign(heat="high"))
+
+
+def test_a_network_that_diverges_drops_out_and_the_others_go_on():
+    challenger = fit_frame(stores(), config_for(models=["tests.networks:Exploding", "linear"]))
+    assert "Diverged" in challenger.results["tests.networks:Exploding"].error
+    assert challenger.forecaster.weights == {"linear": 1}
+
+
+def test_the_published_weights_have_learnt_from_the_held_out_rows():
+    frame = stores(20)
+    config = config_for(models=["linear"], steps=60)
+    usual = fit_frame(frame, config).results["linear"]
+    newest = frame["day"] == END
+    changed = fit_frame(frame.assign(y=frame["y"] + 1e-3 * newest), config).results["linear"]
+    np.testing.assert_equal(usual.held_out, changed.held_out)
+    assert not np.array_equal(usual.final["network.map.weight"], changed.final["network.map.weight"])
+
+
+def test_training_beats_seasonal_naive_on_noisy_series():
+    scores = fit_frame(stores(20, noise=1), config_for(models=["mlp"], steps=150)).forecaster.scorecard.models
+    assert scores[FORECASTER]["mase"] < 0.9 * scores["seasonal_naive"]["mase"]
+
+
+def test_shards_are_loaded_one_at_a_time_and_each_in_turn():
+    config = config_for(models=["linear"])
+    panel, survey = ingest_frame(stores(), config.scope)
+    setup, loaded = set_up_training(config, survey, panel), []
+    shards = [lambda n=n: loaded.append(n) or panel.take(np.arange(n, 6, 3)) for n in range(3)]
+    batches = setup.learners["linear"].batches(setup.data_for(Worker(shards)), 0, 1)
+    next(batches)
+    assert len(loaded) == 1
+    for _ in range(400):
+        next(batches)
+    assert sorted(loaded) == [0, 1, 2]

@@ -1,0 +1,169 @@
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.ingest.frame import ingest_frame
+from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, load, load_files, next_times
+
+
+def written(frame, form):
+    return frame.assign(time=frame["time"].dt.strftime(form))
+
+
+@pytest.mark.parametrize("kind", ["timestamp[s]", "timestamp[ms]", "timestamp[ns]", "date32", "date64"])
+def test_every_arrow_time_type_gives_the_same_panel_and_is_given_back(kind):
+    frame = daily()
+    times = pa.array(frame["time"]).cast(pa.type_for_alias(kind))
+    panel, survey = load(frame.assign(time=pd.arrays.ArrowExtensionArray(times)))
+    assert_same(panel, load(frame)[0])
+    assert survey.calendar.times(panel.steps()).equals(times)
+
+
+@pytest.mark.parametrize(("form", "frequency"), [("%Y%m%d", "D"), ("%Y%m", "MS"), ("%Y", "YS"), ("%Y%m%d%H", "h")])
+def test_integer_times_are_read_and_given_back_as_integers(form, frequency):
+    frame = daily(freq=frequency)
+    digits = written(frame, form).astype({"time": "int64"})
+    panel, survey = load(digits)
+    assert_same(panel, load(frame)[0])
+    times = survey.calendar.times(panel.steps())
+    assert times.to_pylist() == digits["time"].tolist()
+    assert list(survey.calendar.steps(times)) == list(panel.steps())
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_unix_times_are_read(unit):
+    frame = daily(freq="h")
+    digits = frame.assign(time=frame["time"].dt.as_unit(unit).astype("int64"))
+    panel, survey = load(digits)
+    assert_same(panel, load(frame)[0])
+    assert survey.calendar.times(panel.steps()).to_pylist() == digits["time"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("form", "frequency"),
+    [
+        *((form, "D") for form in ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y"]),
+        *((form, "D") for form in ["%d-%b-%y", "%d%b%Y", "%B %d, %Y", "%A, %d %B %Y", "%Y年%m月%d日", "%y-%m-%d"]),
+        *((form, "7h") for form in ["%Y-%m-%dT%H:%M:%S.000", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H.%M", "%Y-%m-%d %H"]),
+        *((form, "MS") for form in ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%YM%m"]),
+        ("%G-W%V", "W-MON"),
+    ],
+)
+def test_text_times_give_the_same_panel(form, frequency):
+    frame = daily(days=100, freq=frequency)
+    panel, survey = load(written(frame, form))
+    assert_same(panel, load(frame)[0])
+    assert survey.calendar.times(panel.steps()).type == pa.timestamp("us")
+
+
+def test_quarters_and_spreadsheet_day_numbers_are_read():
+    frame = daily(freq="QS")
+    assert_same(load(frame.assign(time=frame["time"].dt.to_period("Q").astype(str)))[0], load(frame)[0])
+    assert_same(load(frame.assign(time=(frame["time"] - pd.Timestamp("1899-12-30")).dt.days))[0], load(frame)[0])
+
+
+def test_text_with_offsets_keeps_absolute_hours_and_local_days():
+    hours = daily(days=100, end="2024-04-01", freq="h", tz="Europe/Berlin")
+    _, survey = load(hours.astype({"time": str}))
+    assert next_times(survey, 1) == [pd.Timestamp("2024-04-01 01:00", tz="Europe/Berlin")]
+    assert survey.repairs["missing"] == 0
+    days = daily(end="2024-04-10", tz="America/New_York")
+    assert next_times(load(days.astype({"time": str}))[1], 1) == [pd.Timestamp("2024-04-11")]
+
+
+def test_the_order_of_day_and_month_is_settled_by_a_value_in_the_last_file(tmp_path):
+    frame = daily(days=13, end="2024-03-13")
+    written(frame[:12], "%d/%m/%Y").to_csv(tmp_path / "1.csv", index=False)
+    with pytest.raises(InputError, match=r"data\.date_order"):
+        load_files(tmp_path)
+    assert next_times(load_files(tmp_path, date_order="mdy")[1], 1) == [pd.Timestamp("2025-01-03")]
+    written(frame[12:], "%d/%m/%Y").to_csv(tmp_path / "2.csv", index=False)
+    assert_same(load_files(tmp_path)[0], load(frame)[0])
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_firsts_of_months_are_settled_by_their_spacing_and_say_so(form):
+    panel, survey = load(written(daily(freq="MS"), form))
+    assert_same(panel, load(daily(freq="MS"))[0])
+    assert "data.date_order" in survey.warnings[0]
+
+
+@pytest.mark.parametrize("bad", ["2024-02-30", "31/31/2024", "week 7"])
+def test_an_unreadable_time_is_named(bad):
+    with pytest.raises(InputError, match=bad):
+        load(written(daily(), "%Y-%m-%d"), counting([bad]))
+
+
+def test_both_orders_in_one_column_are_refused():
+    with pytest.raises(InputError, match="which is not a date"):
+        load(written(daily(), "%d/%m/%Y"), written(daily("b"), "%m/%d/%Y"))
+
+
+def test_a_plain_counter_is_refused():
+    with pytest.raises(InputError, match="not a date"):
+        load(counting(range(1, 50)))
+
+
+@pytest.mark.parametrize(
+    "clock", [lambda t: t.hour, lambda t: t.time, lambda t: t.strftime("%H.%M.%S"), lambda t: t.strftime("%I %p")]
+)
+def test_a_date_and_a_time_of_day_make_one_time(clock):
+    frame = daily(freq="h")
+    panel, survey = load(frame.assign(day=frame["time"].dt.date, at=clock(frame["time"].dt)), time=["day", "at"])
+    assert_same(panel, load(frame)[0])
+    assert survey.time_column == "time"
+
+
+@pytest.mark.parametrize(
+    ("parts", "frequency"), [("year month day hour", "h"), ("year month", "MS"), ("year quarter", "QS")]
+)
+def test_a_date_may_come_in_parts(parts, frequency):
+    frame = daily(freq=frequency)
+    split = frame.assign(**{part: getattr(frame["time"].dt, part) for part in parts.split()})
+    assert_same(load(split, time=parts.split())[0], load(frame)[0])
+
+
+def test_units_may_differ_between_files(tmp_path):
+    frame = daily()
+    for number, kind in enumerate(
+        [pa.timestamp("ms"), pa.timestamp("ns"), pa.date32(), pa.string(), pa.timestamp("us")]
+    ):
+        table = pa.Table.from_pandas(frame[number::5], preserve_index=False)
+        table = table.set_column(1, "time", table["time"].cast(kind))
+        pq.write_table(table, tmp_path / f"{number}.parquet", use_deprecated_int96_timestamps=number == 4)
+    panel, survey = load_files(tmp_path)
+    assert_same(panel, load(frame)[0])
+    assert survey.calendar.times(np.array([0])).type == pa.timestamp("ns")
+
+
+def test_zoned_and_naive_files_need_a_zone(tmp_path):
+    daily().to_parquet(tmp_path / "1.parquet")
+    daily("b", tz="Asia/Tokyo").to_parquet(tmp_path / "2.parquet")
+    with pytest.raises(InputError, match=r"data\.timezone"):
+        load_files(tmp_path)
+    assert len(set(load_files(tmp_path, timezone="Asia/Tokyo")[0].start)) == 1
+
+
+@pytest.mark.parametrize(
+    ("indexed", "name"),
+    [
+        (lambda frame: frame.set_index(["id", "time"]), "time"),
+        (lambda frame: frame.set_index("time").rename_axis(None), "index"),
+        (lambda frame: frame.set_index("time").to_period("M"), "time"),
+    ],
+)
+def test_a_pandas_index_is_a_column(tmp_path, indexed, name):
+    frame = daily(freq="MS")
+    indexed(frame).to_parquet(tmp_path / "in.parquet")
+    assert_same(load_files(tmp_path, time=name)[0], load(frame)[0])
+    assert_same(ingest_frame(indexed(frame), configure(time=name).scope)[0], load(frame)[0])
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%d-%m-%y", "%m/%d/%y"])
+@pytest.mark.parametrize("frequency", ["D", "W-FRI"])
+def test_two_digit_years_are_not_mistaken_for_days(form, frequency):
+    frame = counting(pd.date_range("2023-01-01", "2023-12-31", freq=frequency))
+    assert_same(load(written(frame, form))[0], load(frame)[0])

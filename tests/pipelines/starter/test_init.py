@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from nightcast.pipelines.core.config_file import load_config
+from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.starter.init import write_config
+from tests.pipelines.ingest.inputs import daily, load_config_files
+
+
+def guess(folder, frame, name="in.csv", **options):
+    frame.to_csv(folder / name, index=False, **options) if name.endswith("csv") else frame.to_parquet(folder / name)
+    said = write_config(str(folder / name), folder / "nightcast.yaml")
+    return load_config(ForecastConfig, folder / "nightcast.yaml"), said
+
+
+def shops():
+    parts = [daily(0, 80).assign(region=region, branch=branch) for region in ("N", "S") for branch in (1, 2, 3)]
+    frame = pd.concat(parts, ignore_index=True).drop(columns=["id", "y"])
+    random = np.random.default_rng(0)
+    return frame.assign(
+        sales=random.gamma(2, 100, 480).round(2),
+        visits=random.integers(0, 5000, 480),
+        promo=random.integers(0, 2, 480),
+        month=frame["time"].dt.month,
+        area=frame["branch"] * 10.5,
+    )
+
+
+@pytest.mark.parametrize("name", ["in.csv", "in.parquet"])
+def test_ids_time_targets_and_frequency_are_guessed_and_run(tmp_path, name):
+    config, said = guess(tmp_path, shops(), name)
+    data = config.data
+    assert (data.id, data.time, data.targets) == (["region", "branch"], ["time"], ["sales", "visits"])
+    assert (data.frequency, config.horizon) == ("D", 14)
+    assert "not used: promo, month, area" in said
+    assert load_config_files(config)[1].series == 6
+
+
+def test_a_spreadsheet_with_two_time_columns_and_a_marker(tmp_path):
+    time = pd.date_range("2024-03-10", periods=200, freq="h")
+    level = np.where(np.arange(200) % 30 == 0, -200, np.arange(200) / 4)
+    frame = pd.DataFrame({"Date": time.strftime("%d/%m/%Y"), "Time": time.strftime("%H.%M.%S"), "CO(GT)": level})
+    config, _ = guess(tmp_path, frame, sep=";", decimal=",")
+    assert (config.data.id, config.data.time, config.horizon) == ([], ["Date", "Time"], 24)
+    assert load_config_files(config)[1].repairs["invalid"] == 7
+
+
+def test_a_date_in_parts_is_found(tmp_path):
+    time = pd.date_range("2024-03-10", periods=200, freq="h")
+    parts = {part: getattr(time, part) for part in ("year", "month", "day", "hour")}
+    config, _ = guess(tmp_path, pd.DataFrame({"No": range(200), **parts, "pm": np.arange(200) % 17}))
+    assert (config.data.time, config.data.targets, config.data.frequency) == (list(parts), ["pm"], "h")
+
+
+def test_awkward_column_names_stay_text(tmp_path):
+    awkward = ["0", "007", "no", "1e3", "2024-01-01", "a: b", "% x", "null", "größe"]
+    frame = daily().drop(columns=["id", "y"]).assign(**{name: np.arange(40) * 1.5 for name in awkward})
+    assert guess(tmp_path, frame)[0].data.targets == awkward
+
+
+def test_series_that_end_years_apart_get_their_own_origins(tmp_path):
+    config, _ = guess(tmp_path, pd.concat(daily(f"m{year}", end=f"{year}-01-01") for year in (2015, 2018, 2020)))
+    assert (config.data.id, config.origin) == (["id"], "per_series")
+
+
+def test_columns_filled_beyond_the_target_are_known_ahead(tmp_path):
+    frame = daily(days=100).assign(price=np.arange(100) / 3).rename(columns={"y": "sales"})
+    frame.loc[95:, "sales"] = np.nan
+    config, _ = guess(tmp_path, frame)
+    assert (config.data.targets, config.data.future, config.horizon) == (["sales"], ["price"], 5)
+
+
+def test_the_one_edit_that_is_left_is_spelled_out(tmp_path):
+    _, said = guess(tmp_path, daily(days=10), date_format="%d/%m/%Y")
+    assert "data.date_order" in said
+    assert (
+        load_config_files(load_config(ForecastConfig, tmp_path / "nightcast.yaml", ["data.date_order=dmy"]))[1].rows
+        == 10
+    )
+
+
+def test_an_existing_config_is_never_overwritten(tmp_path):
+    (tmp_path / "nightcast.yaml").write_text("mine")
+    with pytest.raises(InputError, match="exists already"):
+        guess(tmp_path, daily())
+    assert (tmp_path / "nightcast.yaml").read_text() == "mine"
+
+
+def test_data_without_times_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"No column looks like dates or times\. Found: id, y"):
+        guess(tmp_path, daily().drop(columns="time"))
+
+
+def test_a_file_without_a_header_is_refused(tmp_path):
+    with pytest.raises(InputError, match="Add a header"):
+        guess(tmp_path, daily(), header=False)
