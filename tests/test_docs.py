@@ -27,8 +27,9 @@ def blocks(page, language):
 
 def test_the_documented_keys_are_those_of_the_schema():
     table = (ROOT / "docs/configuration.md").read_text().partition("## Keys")[2]
-    documented = set(re.findall(r"^\| `([\w.]+)` \|", table, re.MULTILINE))
-    assert documented == {key for key in keys_of(ForecastConfig) if not key.startswith("data.")} - {"tune", "schedule"}
+    assert set(re.findall(r"^\| `([\w.]+)` \|", table, re.MULTILINE)) <= set(keys_of(ForecastConfig))
+    rows = set(re.findall(r"^\| `([\w.]+)` \|", "\n".join(page.read_text() for page in PAGES), re.MULTILINE))
+    assert {key for key in keys_of(ForecastConfig) if not key.startswith("data.")} - rows == {"tune", "schedule"}
     data = (ROOT / "docs/data.md").read_text()
     assert [
         key
