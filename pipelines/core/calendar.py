@@ -47,6 +47,10 @@ class Calendar:
         return self == replace(other, storage=self.storage, spelling=self.spelling, slack=self.slack)
 
     @property
+    def has_dates(self) -> bool:
+        return True
+
+    @property
     def frequency(self) -> str:
         """The name, as pandas spells it. A bare M, Q or Y has an anchor that pandas has no name for."""
         count, suffix = self.every, ""
@@ -117,6 +121,10 @@ class Calendar:
 
     def timestamp(self, step: int) -> pd.Timestamp:
         return to_timestamp(int(self.instants(np.array([step]))[0]), self.zone)
+
+    def label(self, step: int) -> str:
+        """The step's time for a message or a chart."""
+        return show(int(self.instants(np.array([step]))[0]), self.zone)
 
     def instants(self, steps: np.ndarray) -> np.ndarray:
         if self.unit == "microsecond":

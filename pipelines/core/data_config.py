@@ -32,6 +32,7 @@ class DataConfig(BaseModel):
     past: Columns = []
     future: Columns = []
     static: Columns = []
+    categorical: Columns = []
     frequency: str | None = None
     aggregate: Literal["mean", "sum", "min", "max", "last"] | None = None
     duplicates: Literal["mean", "sum", "error"] = "mean"
@@ -77,6 +78,9 @@ class DataConfig(BaseModel):
         for name, count in (*roles.items(), *Counter(self.static).items()):
             if count > 1:
                 raise ValueError(f"column `{name}` is listed twice. Give each column one role")
+        for name in self.categorical:
+            if name not in (*self.past, *self.future, *self.static):
+                raise ValueError(f"`data.categorical` names `{name}`. List it under `past`, `future` or `static` too")
         if self.aggregate and not self.frequency:
             raise ValueError("`data.aggregate` needs `data.frequency`, the size of the bins. Add it")
         return self

@@ -27,6 +27,7 @@ class Panel:
     static: np.ndarray  # S×static float64
     was_negative: np.ndarray  # S×C bool: a negative value came before `start`, in rows that were not kept
     repairs: dict[str, np.ndarray]  # S×C int64 each: what ingest observed and mended, by column of the series table
+    present: np.ndarray  # N bool: the input had a row at this step, if only a blank one
 
     def __len__(self) -> int:
         return len(self.key)
@@ -71,6 +72,7 @@ class Panel:
             static=self.static[series],
             was_negative=self.was_negative[series],
             repairs={name: counts[series] for name, counts in self.repairs.items()},
+            present=self.present[rows],
         )
 
     def tail(self, history: int) -> "Panel":
@@ -85,6 +87,7 @@ class Panel:
             offsets=offsets_of(self.lengths - dropped),
             targets=self.targets[rows],
             covariates=self.covariates[rows],
+            present=self.present[rows],
             was_negative=self.negative_until(self.origin - history),
         )
 
@@ -117,6 +120,7 @@ class Panel:
                 "covariate_count": np.full(len(self), self.covariates.shape[1], np.int32),
                 "targets": _pack(self.targets, self.offsets),
                 "covariates": _pack(self.covariates, self.offsets),
+                "present": _pack(self.present[:, None], self.offsets),
                 "static": _pack(self.static, each),
                 "was_negative": _pack(self.was_negative, each),
             }
@@ -139,6 +143,7 @@ class Panel:
             covariates=_flat(columns["covariates"]).reshape(rows, columns["covariate_count"][0].as_py()),
             static=_flat(columns["static"]).reshape(series, -1),
             was_negative=was_negative,
+            present=_flat(columns["present"]),
             repairs={
                 name.removeprefix("repair:"): _flat(column).reshape(series, -1)
                 for name, column in columns.items()

@@ -1,5 +1,7 @@
 """Ingest of data that is in memory, through the same block functions and without Ray."""
 
+from collections.abc import Collection
+
 import pandas as pd
 import pyarrow as pa
 
@@ -17,10 +19,16 @@ from .survey import Survey
 
 
 def ingest_frame(
-    frame: pd.DataFrame, scope: Scope, *, as_of: str | None = None, calendar: Calendar | None = None
+    frame: pd.DataFrame,
+    scope: Scope,
+    *,
+    as_of: str | None = None,
+    calendar: Calendar | None = None,
+    categorical: Collection[str] | None = None,
 ) -> tuple[Panel, Survey]:
-    """The frame stands in for `data.path`."""
+    """The frame stands in for `data.path`. `calendar` and `categorical` are a trained model's, used if they fit."""
     raw, column_types = read_frame(frame, scope.data)
+    column_types = column_types.following(categorical)
     instant = parse_as_of(as_of, column_types)
     return ingest_rows(normalise(raw, column_types, scope.data, instant), column_types, scope, instant, calendar)
 

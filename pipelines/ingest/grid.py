@@ -1,6 +1,6 @@
 """Putting the rows of whole series on the time grid. Each row is scattered to its cell, so nothing is sorted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +10,7 @@ from ..core.errors import InputError
 from ..core.limits import require_within
 from ..core.panel import Panel, offsets_of
 from ..readers.dates import NO_TIME
-from ..readers.hashing import hash_ids
+from ..readers.hashing import BLANK, hash_ids
 from ..readers.rows import observed
 from .frequency import off_grid
 from .grid_spec import COARSER, GridSpec
@@ -77,7 +77,8 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
 
     size = int(lengths.sum())
     grids = np.full((size, targets), np.nan), np.full((size, varying - targets), np.nan)
-    panel = Panel(ids, key, start, origin, offsets_of(lengths), *grids, static, was_negative, repairs)
+    present = np.zeros(size, bool)
+    panel = Panel(ids, key, start, origin, offsets_of(lengths), *grids, static, was_negative, repairs, present)
     _fill(panel, kept, spec)
     return panel, nameless
 
@@ -170,13 +171,35 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
     if hits.max(initial=0) > 1:
         shared = hits[cells] > 1
         _merge(panel, cells[shared], rows.time[shared], values[:, shared].T, spec)
+    panel.present[:] = hits > 0
+    for column, name in enumerate(data.future, len(data.past)):
+        if name in spec.column_types.categorical:
+            panel.covariates[panel.present & np.isnan(panel.covariates[:, column]), column] = BLANK
+    is_whole = _mask_partial_bins(panel, rows, spec)
     repairs["observed"] += panel.sum_by_series(~np.isnan(panel.targets))
     if data.absent == "zero":
-        absent = (hits == 0) & (panel.steps() <= np.repeat(panel.origin, panel.lengths))
+        absent = ~panel.present & is_whole & (panel.steps() <= np.repeat(panel.origin, panel.lengths))
         panel.targets[absent] = 0
         repairs["zero_filled"] += panel.sum_by_series(absent[:, None])
     expected = np.maximum(panel.origin - panel.start + 1, 0)[:, None]
     repairs["missing"] += expected - repairs["observed"] - repairs["zero_filled"]
+
+
+def _mask_partial_bins(panel: Panel, rows: Placed, spec: GridSpec) -> np.ndarray:
+    """Returns which steps are left as they were."""
+    if not spec.coverage:
+        return np.array(True)
+    is_partial = np.isin(panel.steps(), spec.coverage.steps)
+    if spec.scope.data.absent == "missing":
+        rows = rows.where(~np.isnan(rows.values[: panel.targets.shape[1]]).all(axis=0))
+        readings = np.bincount(rows.series, minlength=len(panel))
+        series, by_time = np.flatnonzero(readings), replace(rows, step=rows.time)
+        first, last = (_greatest(by_time, len(panel), sign)[series] for sign in (-1, 1))
+        cells = (panel.offsets[:-1] - panel.start)[series] + spec.calendar.bins(np.stack([first, last]))
+        is_partial[cells[spec.coverage.of_series(spec.calendar, first, last, readings[series])]] = True
+    panel.repairs["incomplete"] += panel.sum_by_series(is_partial[:, None] & ~np.isnan(panel.targets))
+    panel.targets[is_partial] = np.nan
+    return ~is_partial
 
 
 def _merge(panel: Panel, cells: np.ndarray, times: np.ndarray, values: np.ndarray, spec: GridSpec) -> None:

@@ -11,6 +11,7 @@ from ..core.errors import InputError
 from ..core.limits import require_within
 from ..readers.column_types import ColumnTypes
 from .frequency import CONVINCING, find_calendar, irregular
+from .partial_bins import Coverage, find_coverage
 from .row_summary import LATEST, RowSummary
 
 BLOCK_BYTES = 48 << 20
@@ -32,6 +33,7 @@ class GridSpec:
     hides_future: bool  # --as-of was given
     is_cut: bool  # rows before `earliest` are old history, not strays
     blocks: int
+    coverage: Coverage | None  # under `aggregate: sum`
     warnings: list[str]
 
 
@@ -77,14 +79,17 @@ def specify_grid(
     elif as_of is None and len(times) > 4 and np.diff(times[-2:])[0] > max(30 * calendar.duration, np.ptp(times) / 50):
         last, before = (show(time, style.zone) for time in times[:-3:-1])
         warnings.append(f"The origin, {last}, follows a gap since {before}. If it is a mistake, give --as-of.")
-    if data.aggregate == "sum" and _ends_in_part_of_a_bin(times[-LATEST:], calendar):
-        warnings.append(
-            f"The last bin, {calendar.timestamp(origin)}, looks incomplete, so its sum is low. "
-            "To leave it out, give an --as-of just before it starts."
-        )
     earliest, latest = int(times[0]), int(times[-1])
+    busy = summary.busy[(summary.busy > earliest - calendar.duration) & (summary.busy <= latest)]
+    coverage = find_coverage(earliest, busy, calendar) if len(busy) else None
+    warnings += [
+        f"The readings cover only part of the bin {calendar.label(step)}, so its sum is treated as missing."
+        for step in (coverage.steps if coverage else ())
+        if not history or step > origin - history
+    ]
+    hides = as_of is not None
     return GridSpec(
-        scope, column_types, calendar, origin, earliest, latest, history, as_of is not None, is_cut, blocks, warnings
+        scope, column_types, calendar, origin, earliest, latest, history, hides, is_cut, blocks, coverage, warnings
     )
 
 
@@ -116,11 +121,6 @@ def _without_strays(times: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
     late = unusual & (gaps > np.where(thin, 5 * typical, max(30 * typical, min(span, 300 * DAY))))
     start = max((index + 1 for index in range(most) if early[index]), default=0)
     return start, min((index + 1 for index in range(len(gaps) - most, len(gaps)) if late[index]), default=len(times))
-
-
-def _ends_in_part_of_a_bin(times: np.ndarray, calendar: Calendar) -> bool:
-    _, readings = np.unique(calendar.bins(times), return_counts=True)
-    return len(readings) > 3 and bool(readings[-1] < 0.75 * np.quantile(readings[1:-1], 0.1))
 
 
 def _count_blocks(

@@ -7,9 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..core.calendar import MINUTE, SECOND, Calendar
 from ..core.data_config import DataConfig
 from ..readers.dates import NO_TIME
 from ..readers.rows import observed
+from .frequency import parse_frequency
 
 EARLIEST, LATEST = 100, 10_000
 SAMPLED_SERIES = 1024
@@ -23,6 +25,7 @@ class RowSummary:
     counts: np.ndarray  # the observed rows at each
     blanks: np.ndarray  # a few of the instants of rows without one
     spans: pa.Table  # key, first and last observation of the series with the least keys: a uniform sample
+    busy: np.ndarray  # under `aggregate: sum`, the LATEST times, rounded so that even a dense log shows several bins
 
     @property
     def series(self) -> float:
@@ -39,14 +42,15 @@ def summarise_rows(rows: pa.Table, data: DataConfig, cutoff: int | None = None) 
     if cutoff is not None:
         seen &= time >= cutoff
     counted = pc.value_counts(pa.array(time[seen]))
-    times, counts = _ends(counted.field("values").to_numpy(), counted.field("counts").to_numpy())
+    distinct = counted.field("values").to_numpy()
+    times, counts = _ends(distinct, counted.field("counts").to_numpy())
 
     keys = pc.unique(rows["key"]).to_numpy()
     sampled = key <= np.partition(keys, SAMPLED_SERIES)[SAMPLED_SERIES] if len(keys) > SAMPLED_SERIES else slice(None)
     instants = pa.array(time[sampled], mask=~seen[sampled])
     spans = _least(pa.table({"key": key[sampled], "first": instants, "last": instants}))
     blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
-    return RowSummary(len(rows), int(timed.sum()), times, counts, blanks, spans)
+    return RowSummary(len(rows), int(timed.sum()), times, counts, blanks, spans, _busy(distinct, data))
 
 
 def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
@@ -55,7 +59,17 @@ def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
     spans = _least(pa.concat_tables(each.spans for each in summaries))
     rows, timed = sum(each.rows for each in summaries), sum(each.timed for each in summaries)
     blanks = np.unique(np.concatenate([each.blanks for each in summaries]))[:EARLIEST]
-    return RowSummary(rows, timed, *_ends(times, counts), blanks, spans)
+    busy = np.unique(np.concatenate([each.busy for each in summaries]))[-LATEST:]
+    return RowSummary(rows, timed, *_ends(times, counts), blanks, spans, busy)
+
+
+def _busy(times: np.ndarray, data: DataConfig) -> np.ndarray:
+    if data.aggregate != "sum" or not data.frequency:
+        return np.zeros(0, np.int64)
+    stated = parse_frequency(data.frequency)
+    duration = Calendar(stated.unit, stated.every).duration
+    unit = next((unit for unit in (15 * MINUTE, MINUTE, SECOND) if 60 * unit <= duration), 1)
+    return np.unique(times // unit * unit)[-LATEST:]
 
 
 def _ends(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,8 +4,9 @@ The shuffle is made of plain tasks. Ray Data's own would split and join blocks b
 whole series. No task keeps state, so Ray can make any lost block again.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -41,11 +42,14 @@ def ingest(
     as_of: str | None = None,
     history: int | None = None,
     calendar: Calendar | None = None,
+    categorical: Collection[str] | None = None,
 ) -> tuple[ray.data.Dataset, Survey]:
     """Blocks of whole series, as `Panel.to_arrow()` tables.
 
     `calendar` is used if the data fits it, and then only the last `history` steps up to the origin are kept.
+    `categorical` are the covariates that a trained model took for categories.
     """
+    source = replace(source, column_types=source.column_types.following(categorical))
     instant = parse_as_of(as_of, source.column_types)
     cpus = max(1, int(ray.cluster_resources().get("CPU", 1)))
     planned = partial(

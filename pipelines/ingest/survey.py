@@ -15,6 +15,7 @@ REPAIRS = {
     "duplicates": "equal rows collapsed",
     "conflicts": "conflicting values merged",
     "binned": "readings binned",
+    "incomplete": "sums of incomplete bins masked",
     "zero_filled": "absent rows read as zero",
     "set_aside": "rows set aside for a null id, a null time or a stray date",
 }

@@ -1,19 +1,23 @@
 """What the columns mean, settled once so that every task reads them alike."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import pyarrow as pa
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError, unknown
+from .categories import find_categories
 from .dates import settle_order
-from .numbers import is_number, is_text, settle_decimal, share_of_numbers
+from .numbers import is_number, is_text, settle_decimal
 from .times import TimeStyle, as_text, is_written, time_style
 
-# The values of some columns that are stored as one kind of type, a batch at a time, for as long as they are asked for.
-Scan = Callable[[Sequence[str], Callable[[pa.DataType], bool]], Iterator[pa.Array]]
+JUDGED_CELLS = 10_000_000  # of text covariates, from all files alike. A word that comes later is an error
+
+# Those of some columns that are stored as one kind of type, a batch at a time, for as long as they are asked for.
+# With a number of cells, each file gives its share of them.
+Scan = Callable[[Sequence[str], Callable[[pa.DataType], bool], int | None], Iterator[pa.Table]]
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,14 @@ class ColumnTypes:
     time: TimeStyle
     decimal: str | None
     categorical: frozenset[str]
+    either: frozenset[str]  # text covariates that can be read as numbers or as categories
     warnings: list[str]
 
-
-def scanned(table: pa.Table) -> pa.Array:
-    """One batch of a `Scan`: a lone column as it is, and several joined as text."""
-    columns = [plain_array(column) for column in table.columns]
-    return columns[0] if len(columns) == 1 else pa.concat_arrays([column.cast(pa.string()) for column in columns])
+    def following(self, categorical: Collection[str] | None) -> "ColumnTypes":
+        """As a trained model read them, where the data allows both: tonight's codes may all happen to be 0."""
+        if categorical is None:
+            return self
+        return replace(self, categorical=(self.categorical - self.either) | (self.either & set(categorical)))
 
 
 def plain_array(column: pa.ChunkedArray) -> pa.Array:
@@ -54,36 +59,49 @@ def settle_column_types(
             if pa.types.is_nested(kind) or (name in data.values and not (is_written(kind) or name in data.id)):
                 raise InputError(f"Column `{name}` holds {kind}, not numbers or text. Convert it, or leave it out.")
     texts = [name for name in data.values if any(map(is_text, types[name]))]
-    categorical = {name for name in data.static if name in data.id}
-    categorical |= {
-        name for name in texts if name not in data.targets and _is_category(name, types[name], scan, data.missing)
-    }
+    categorical, either = _categories(types, scan, data)
 
     decimal: str | None = data.decimal
     order: str | None = data.date_order
     warnings: list[str] = []
     if not decimal and (numeric := [name for name in texts if name not in categorical]):
-        decimal, warnings = settle_decimal(scan(numeric, is_text), delimiter)
+        decimal, warnings = settle_decimal(_joined(scan, numeric, is_text), delimiter)
     time_types = [_decoded(kind) for kind in types[data.time[0]] if not pa.types.is_null(kind)]
     sample = pa.array([], pa.string())
     if any(map(is_written, time_types)):
-        samples = [as_text(batch.unique()) for batch in islice(scan(data.time[:1], is_written), 3)]
+        samples = [as_text(batch.unique()) for batch in islice(_joined(scan, data.time[:1], is_written), 3)]
         sample = pa.concat_arrays([sample, *samples]).unique().drop_null()
     if not order and any(map(is_text, time_types)):
-        order, doubts = settle_order(scan(data.time[:1], is_text), data.time[0])
+        order, doubts = settle_order(_joined(scan, data.time[:1], is_text), data.time[0])
         warnings += doubts
     time = time_style(time_types, sample, data, order)
-    return ColumnTypes([_id_type(types[name]) for name in data.id], time, decimal, frozenset(categorical), warnings)
+    return ColumnTypes([_id_type(types[name]) for name in data.id], time, decimal, categorical, either, warnings)
 
 
-def _is_category(name: str, kinds: Sequence[pa.DataType], scan: Scan, markers: Sequence[str]) -> bool:
-    if any(map(pa.types.is_dictionary, kinds)):
-        return True
-    for batch in islice(scan([name], is_text), 20):
-        share = share_of_numbers(batch, markers)
-        if share >= 0:
-            return share < 0.9  # above that, the rest are faults to report
-    return not any(is_number(kind) and not pa.types.is_null(kind) for kind in kinds)
+def _joined(scan: Scan, names: Sequence[str], accept: Callable[[pa.DataType], bool]) -> Iterator[pa.Array]:
+    """A lone column as it is, and several joined as text."""
+    for table in scan(names, accept, None):
+        columns = [plain_array(column) for column in table.columns]
+        yield columns[0] if len(columns) == 1 else pa.concat_arrays([column.cast(pa.string()) for column in columns])
+
+
+def _categories(
+    types: Mapping[str, Sequence[pa.DataType]], scan: Scan, data: DataConfig
+) -> tuple[frozenset[str], frozenset[str]]:
+    """The covariates that are categories, and those that could be read either way."""
+    texts = [name for name in data.values[len(data.targets) :] if any(map(is_text, types[name]))]
+    certain = {*data.categorical, *(name for name in data.static if name in data.id)}
+    certain |= {name for name in texts if any(map(pa.types.is_dictionary, types[name]))}
+    names = [name for name in texts if name not in certain]
+    batches = scan(names, is_text, JUDGED_CELLS) if names else ()
+    tables = ({name: plain_array(table[name]) for name in table.column_names} for table in batches)
+    is_typed = not any(is_text(kind) for name in data.targets for kind in types[name])
+    verdicts, either = find_categories(tables, names, data.missing, is_typed)
+    for name in names:
+        is_number_elsewhere = any(is_number(kind) and not pa.types.is_null(kind) for kind in types[name])
+        if verdicts.get(name, True) and not (is_number_elsewhere and name in either):
+            certain.add(name)
+    return frozenset(certain), frozenset(either)
 
 
 def _decoded(kind: pa.DataType) -> pa.DataType:

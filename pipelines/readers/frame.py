@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
-from .column_types import ColumnTypes, missing_column, scanned, settle_column_types
+from .column_types import ColumnTypes, missing_column, settle_column_types
 from .names import match_columns
 from .parquet import unwrap
 
@@ -16,8 +16,8 @@ def read_frame(frame: pd.DataFrame, data: DataConfig) -> tuple[pa.Table, ColumnT
     """The config's columns, and what they mean. The frame's index counts as columns."""
     raw = _to_table(frame, data)
 
-    def scan(names: Sequence[str], accept: Callable[[pa.DataType], bool]) -> Iterator[pa.Array]:
-        yield scanned(raw.select([name for name in names if accept(raw[name].type)]))
+    def scan(names: Sequence[str], accept: Callable[[pa.DataType], bool], cells: int | None) -> Iterator[pa.Table]:
+        yield raw.select([name for name in names if accept(raw[name].type)])
 
     return raw, settle_column_types({field.name: [field.type] for field in raw.schema}, scan, data)
 

@@ -53,3 +53,6 @@ def _mix(bits: np.ndarray) -> np.ndarray:
         bits ^= bits >> shift
         bits *= np.uint64(factor)
     return bits ^ (bits >> 31)
+
+
+BLANK = float(hash_categories(pa.array([""]))[0])  # a known-future category that is left empty on a row that exists

@@ -45,7 +45,7 @@ def to_numbers(column: pa.Array, name: str, markers: Sequence[str], decimal: str
         exact = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
         values = exact.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     if markers:
-        numbers = _read(_tidy(pa.array(markers)), ".").drop_null().to_numpy()
+        numbers = _read(tidy(pa.array(markers)), ".").drop_null().to_numpy()
         if pa.types.is_float32(column.type):
             numbers = numbers.astype(np.float32)
         values = np.where(np.isin(values, numbers), np.inf, values)
@@ -53,15 +53,22 @@ def to_numbers(column: pa.Array, name: str, markers: Sequence[str], decimal: str
 
 
 def to_categories(column: pa.Array, markers: Sequence[str]) -> np.ndarray:
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
     distinct = pc.utf8_trim_whitespace(column.cast(pa.string())).dictionary_encode(null_encoding="encode")
     blank = pc.is_in(distinct.dictionary, pa.array(["", *markers]))
     return np.where(blank, np.nan, hash_categories(distinct.dictionary))[distinct.indices]
 
 
-def share_of_numbers(column: pa.Array, markers: Sequence[str] = ()) -> float:
-    """How many of the filled cells of a text column are numbers, under either decimal mark. NaN if none is filled."""
-    column = column.cast(pa.string())
-    texts = _tidy(column.filter(pc.invert(_marked(column, markers)))).drop_null()
+def spells_number(texts: pa.Array) -> np.ndarray:
+    """Under either decimal mark."""
+    texts = tidy(texts)
+    return _fits(texts, ".") | _fits(texts, ",")
+
+
+def share_of_numbers(column: pa.Array) -> float:
+    """How many of the filled cells of a text column are numbers. NaN if none is filled."""
+    texts = tidy(column.cast(pa.string())).drop_null()
     return float(np.mean(_fits(texts, ".") | _fits(texts, ","))) if len(texts) else np.nan
 
 
@@ -69,7 +76,7 @@ def settle_decimal(batches: Iterable[pa.Array], delimiter: str | None) -> tuple[
     """The decimal mark that the texts show, and any warning. None if the first batch has no mark at all."""
     doubtful = None
     for batch in batches:
-        texts = _tidy(batch.cast(pa.string()).unique()).drop_null()
+        texts = tidy(batch.cast(pa.string()).unique()).drop_null()
         point, comma = _fits(texts, "."), _fits(texts, ",")
         if (point != comma).any():
             return "." if (point & ~comma).sum() >= (comma & ~point).sum() else ",", []
@@ -98,13 +105,14 @@ def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | N
     distinct = column.dictionary_encode(null_encoding="encode")
     written = distinct.dictionary
     decimal = decimal or settle_decimal([written], ";")[0] or "."
-    texts, marked = _tidy(written), np.asarray(_marked(written, markers))
+    texts, marked = tidy(written), np.asarray(_marked(written, markers))
     numbers = _read(texts, decimal)
     unread = np.asarray(texts.is_valid()) & np.asarray(numbers.is_null()) & ~marked
     if unread.any():
         text = written.filter(unread)[0].as_py()
         other = "," if decimal == "." else "."
         remedy = f"If it stands for a missing value, set `data.missing: [{text[:40]!r}]`."
+        remedy += " If the column is a covariate of categories, list it in `data.categorical`."
         if _fits(texts.filter(unread), other)[0]:
             remedy = f'Other values have the decimal mark "{decimal}". Use one mark throughout, or set `data.decimal`.'
         raise InputError(f"Column `{name}` holds {text[:40]!r}, which is not a number. {remedy}")
@@ -117,7 +125,7 @@ def _marked(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
     return pc.is_in(pc.utf8_trim_whitespace(texts), pa.array(markers, pa.string()))
 
 
-def _tidy(texts: pa.Array) -> pa.Array:
+def tidy(texts: pa.Array) -> pa.Array:
     """Without what surrounds the digits; null where blank."""
     texts = pc.utf8_lower(texts)
     for pattern, replacement in RESPELLINGS:

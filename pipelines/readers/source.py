@@ -13,7 +13,7 @@ import pyarrow as pa
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.storage import locate, redact
-from .column_types import ColumnTypes, missing_column, scanned, settle_column_types
+from .column_types import ColumnTypes, missing_column, settle_column_types
 from .files import File, list_files, reading
 from .reader import SAMPLE_CELLS, Reader
 from .rows import normalise
@@ -104,11 +104,17 @@ def _types(name: str, readers: list[Reader], files: list[File], data: DataConfig
     return list(dict.fromkeys(reader.types[name] for reader in holders))
 
 
-def _scan(readers: list[Reader], names: Sequence[str], accept: Callable[[pa.DataType], bool]) -> Iterator[pa.Array]:
+def _scan(
+    readers: list[Reader], names: Sequence[str], accept: Callable[[pa.DataType], bool], cells: int | None
+) -> Iterator[pa.Table]:
     for reader in readers:
         present = [name for name in names if name in reader.types and accept(reader.types[name])]
+        left = cells / len(readers) if cells else np.inf
         with reading(reader.file.path):
-            yield from map(scanned, reader.tables(present, cells=SAMPLE_CELLS) if present else ())
+            for table in reader.tables(present, cells=SAMPLE_CELLS) if present else ():
+                yield table
+                if (left := left - len(table) * (reader.width if reader.dialect else len(present))) <= 0:
+                    break
 
 
 def _try_first_rows(readers: list[Reader], source: Source, data: DataConfig) -> None:

@@ -38,7 +38,7 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> st
         "Gaps": f"{survey.repairs['missing']:,} {REPAIRS['missing']}",
         "Duplicates": ", ".join(f"{survey.repairs[name]:,} {REPAIRS[name]}" for name in ("duplicates", "conflicts")),
     }
-    others = [name for name in ("invalid", "binned", "zero_filled", "set_aside") if survey.repairs[name]]
+    others = [name for name in ("invalid", "binned", "incomplete", "zero_filled", "set_aside") if survey.repairs[name]]
     if others:
         facts["Repairs"] = ", ".join(f"{survey.repairs[name]:,} {REPAIRS[name]}" for name in others)
     lines = [f"{name:<11} {fact}" for name, fact in facts.items()]

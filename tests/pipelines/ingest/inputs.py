@@ -74,5 +74,5 @@ def next_times(survey, count=4):
 
 def assert_same(panel, other):
     assert names(panel) == names(other)
-    for field in ("key", "start", "origin", "offsets", "targets", "covariates", "static", "was_negative"):
+    for field in ("key", "start", "origin", "offsets", "targets", "covariates", "static", "was_negative", "present"):
         np.testing.assert_array_equal(getattr(panel, field), getattr(other, field), err_msg=field)

@@ -118,16 +118,18 @@ def test_events_are_binned_as_pandas_bins_them(rule, frequency):
     frame = counting(times).assign(y=random.integers(1, 4, 9000))
     expected = frame.set_index("time")["y"].sort_index().resample(frequency).agg(rule)
     panel, survey = load(frame, frequency=frequency, aggregate=rule)
+    if rule == "sum" and frequency in ("ME", "QS", "QE"):  # the events end in the middle of a month
+        expected = [*expected[:-1], np.nan]
     np.testing.assert_allclose(panel.targets[:, 0], expected)
     assert survey.calendar.timestamp(survey.origin) == expected.index[-1]
     assert counts(panel, "binned") == {"a": 9000}
 
 
-def test_equal_events_add_up_and_an_incomplete_last_bin_is_named():
+def test_equal_events_add_up_and_an_incomplete_last_bin_is_masked():
     frame = daily(days=24 * 9 + 3, end="2024-03-10 02:00", freq="h").assign(y=1)
     panel, survey = load(frame, frame[:1], frequency="D", aggregate="sum")
-    assert values(panel)["a"] == [25, *[24] * 8, 3]
-    assert "2024-03-10 00:00:00, looks incomplete" in survey.warnings[0]
+    assert values(panel)["a"] == [25, *[24] * 8, None]
+    assert "part of the bin 2024-03-10," in survey.warnings[0]
 
 
 @pytest.mark.parametrize("stray", ["0001-01-01", "1970-01-01", "2025-03-01", "2042-03-01 10:11", "9999-12-31"])
