@@ -33,6 +33,7 @@ class DataConfig(BaseModel):
     future: Columns = []
     static: Columns = []
     categorical: Columns = []
+    label: str | None = None  # for `classify`, which reads it in its own way
     frequency: str | None = None
     aggregate: Literal["mean", "sum", "min", "max", "last"] | None = None
     duplicates: Literal["mean", "sum", "error"] = "mean"
@@ -94,3 +95,4 @@ class Scope:
     ahead: int = 0  # steps after the origin whose known-future values are kept
     per_series: bool = True  # each series has its own last observation as its origin
     reserved: str = ""  # a pattern for the task's own output columns, which no id or time column may be named like
+    to_last_row: bool = False  # a series ends at its last row, even if that holds no value

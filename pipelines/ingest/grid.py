@@ -56,6 +56,10 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
     if scope.per_series:
         last = _greatest(placed.where(seen & ~unused), count)
         origin = np.where(last == -NO_STEP, origin, np.minimum(last, origin))
+    if scope.to_last_row:
+        unused |= time > 2 * spec.latest - spec.earliest + spec.calendar.duration
+        last = _greatest(placed.where(~unused), count)
+        origin = np.where(last == -NO_STEP, origin, last)
     ahead = step - origin[series]
     unused |= ahead > scope.ahead
     static = _static(placed.where(~unused) if data.static else placed, varying, count)

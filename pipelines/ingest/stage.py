@@ -55,7 +55,7 @@ def ingest(
     planned = partial(
         specify_grid, column_types=source.column_types, scope=scope, as_of=instant, history=history, known=calendar
     )
-    with _plain_errors():
+    with plain_errors():
         spec = None
         cutoff = _cutoff(source, scope, instant, history, calendar)
         if cutoff is not None:
@@ -150,7 +150,7 @@ def _covers(spec: GridSpec, cutoff: int | None) -> bool:
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def plain_errors() -> Iterator[None]:
     """Ray wraps an error from a task in its own, with the traceback in the message."""
     try:
         yield

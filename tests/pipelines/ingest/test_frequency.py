@@ -119,7 +119,7 @@ def test_events_are_binned_as_pandas_bins_them(rule, frequency):
     expected = frame.set_index("time")["y"].sort_index().resample(frequency).agg(rule)
     panel, survey = load(frame, frequency=frequency, aggregate=rule)
     if rule == "sum" and frequency in ("ME", "QS", "QE"):  # the events end in the middle of a month
-        expected = [*expected[:-1], np.nan]
+        expected = expected.where(expected.index < expected.index[-1])
     np.testing.assert_allclose(panel.targets[:, 0], expected)
     assert survey.calendar.timestamp(survey.origin) == expected.index[-1]
     assert counts(panel, "binned") == {"a": 9000}
