@@ -83,6 +83,8 @@ class Config(Section):
     keep_runs: Count | None = None
     tune: TuneConfig = TuneConfig()
     schedule: ScheduleConfig = ScheduleConfig()
+    clusters: Annotated[int, Field(ge=2)] | None = None
+    alarm_rate: Annotated[float, Field(gt=0, lt=0.5)] = 0.01
 
     @field_validator("models", "settings", "tune")
     @classmethod
