@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from nightcast.models.networks import training
+from nightcast.models import training
 from nightcast.models.training import Diverged, Recipe, evaluate, fit
 
 X = torch.linspace(-1, 1, 16)[:, None]
