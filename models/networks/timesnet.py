@@ -3,8 +3,6 @@
 Inside, time is the first axis (T×B×d, with T = L + H), which makes folding a view.
 """
 
-import math
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -12,32 +10,36 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .convolution import convolve
+from ..periods import SHORTEST, waves
+from .backbones import BACKBONES, ConvNeXt, Inception
 from .layers import Dropout, require_choice, require_counts, require_switches, sinusoids, standardise
 from .shape import Shape
 
 CELLS_AT_ONCE = 2**19  # steps × windows × width in one pass of a backbone: what a CPU's cache holds
 
-GridMap = Callable[[Tensor], Tensor]
+Periods = tuple[Tensor, Tensor]  # the periods of each window and their weights, both B×k
 
 
 class Encoder(nn.Module):
-    """B×L×C values to T×(B·groups)×width features. A group is `together` channels, which are embedded as one.
+    """What every use of TimesNet shares. A subclass adds the head for its task.
 
-    With `extra` steps, a linear map along time lengthens the sequence before the blocks see it.
+    `periods` is the paper's k, `hidden` its d_ff, and `kernels` the number of kernel sizes 1, 3, 5, … The paper reads
+    the periods off each layer's hidden sequence; `periods_from="input"` reads them off the data.
     """
+
+    learning_rate = 6e-3
+    mixed_precision = True
 
     def __init__(
         self,
         length: int,
-        together: int,
-        features: int,
-        extra: int = 0,
+        inputs: int,
         *,
         width: int,
         hidden: int,
         layers: int,
         periods: int,
+        periods_from: str,
         kernels: int,
         backbone: str,
         dropout: float,
@@ -45,53 +47,41 @@ class Encoder(nn.Module):
         super().__init__()
         require_counts(width=width, hidden=hidden, layers=layers, periods=periods, kernels=kernels)
         require_choice("backbone", backbone, BACKBONES)
-        self.together = together
-        self.embed = nn.Linear(3 * together, width, bias=False)
+        require_choice("periods_from", periods_from, ("input", "hidden"))
+        self.periods = periods
+        self.waves = nn.Buffer(torch.tensor(waves(length)), persistent=False) if periods_from == "input" else None
+        self.embed = nn.Linear(3 * inputs, width, bias=False)
         nn.init.kaiming_normal_(self.embed.weight)
-        self.embed_features = nn.Linear(features, width, bias=False) if features else None
         self.positions = nn.Buffer(sinusoids(length, width)[:, None, None], persistent=False)
         self.dropout = Dropout(dropout)
-        self.extend = nn.Linear(length, length + extra) if extra else None
         self.blocks = nn.ModuleList(
             TimesBlock(BACKBONES[backbone](width, hidden, kernels), periods) for _ in range(layers)
         )
         self.norm = nn.LayerNorm(width)
 
-    def encode(self, values: Tensor, features: Tensor | None = None, last: int | None = None) -> Tensor:
-        """All steps, or only the `last` so many, which saves work."""
-        steps = self.embedded(values, features)
-        for block in self.blocks:
-            wanted = last if last and block is self.blocks[-1] else len(steps)
-            steps = self.norm(steps[-wanted:] + block(steps, wanted))
-        return steps
+    def embedded(self, inputs: Tensor) -> Tensor:
+        """L×B×G×inputs to L×B×G×d. A window's G groups of channels are encoded apart."""
+        neighbours = torch.cat([inputs.roll(1, 0), inputs, inputs.roll(-1, 0)], -1)  # a circular convolution
+        return self.embed(neighbours) + self.positions
 
-    def embedded(self, values: Tensor, features: Tensor | None) -> Tensor:
-        values = rearrange(values, "b l (g c) -> l b g c", c=self.together)
-        neighbours = torch.cat([values.roll(1, 0), values, values.roll(-1, 0)], -1)  # a circular convolution
-        steps = self.embed(neighbours) + self.positions
-        if self.embed_features is not None and features is not None:
-            steps = steps + self.embed_features(features.transpose(0, 1))[:, :, None]
-        flat = self.dropout(steps).flatten(1)
-        if self.extend is not None:
-            flat = torch.addmm(self.extend.bias[:, None], self.extend.weight, flat)
-        return flat.unflatten(1, (-1, steps.shape[-1])).to(values.dtype)
+    def encoded(self, steps: Tensor, values: Tensor, wanted: int) -> Tensor:
+        """The last `wanted` of T×B×d steps after all blocks. `values` are the L×B×C data that they stand for."""
+        found = None if self.waves is None else input_periods(values, self.waves, self.periods, shared=self.training)
+        for block in self.blocks:
+            kept = wanted if block is self.blocks[-1] else len(steps)
+            steps = self.norm(steps[-kept:] + block(steps, kept, found))
+        return steps
 
 
 class TimesNet(Encoder):
-    """The encoder with a forecasting head.
+    """The forecaster. The paper embeds all channels of a step together, which is `per_channel` off."""
 
-    `periods` is the paper's k, `hidden` its d_ff, and `kernels` the number of kernel sizes 1, 3, 5, …
-
-    The paper embeds all channels of a step together, which is `per_channel` off.
-    """
-
-    learning_rate = 6e-3
-    mixed_precision = True
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [8, 16, 32],
         "hidden": [8, 16, 32],
         "layers": [1, 2],
         "periods": [1, 2, 3, 5],
+        "periods_from": ["input", "hidden"],
         "kernels": [2, 3, 6],
         "backbone": ["inception", "convnext"],
         "per_channel": [True, False],
@@ -106,47 +96,61 @@ class TimesNet(Encoder):
         hidden: int = 8,
         layers: int = 1,
         periods: int = 2,
+        periods_from: str = "hidden",
         kernels: int = 6,
         backbone: str = "inception",
         per_channel: bool = True,
         dropout: float = 0.1,
     ) -> None:
         require_switches(per_channel=per_channel)
+        together = 1 if per_channel else shape.channels
         super().__init__(
             shape.context_length,
-            1 if per_channel else shape.channels,
-            shape.features,
-            shape.horizon,
+            together,
             width=width,
             hidden=hidden,
             layers=layers,
             periods=periods,
+            periods_from=periods_from,
             kernels=kernels,
             backbone=backbone,
             dropout=dropout,
         )
-        self.horizon, self.periods = shape.horizon, periods
-        self.head = nn.Linear(width, self.together)
+        self.horizon, self.together = shape.horizon, together
+        self.embed_features = nn.Linear(shape.features, width, bias=False) if shape.features else None
+        self.extend = nn.Linear(shape.context_length, shape.context_length + shape.horizon)
+        self.head = nn.Linear(width, together)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         context, centre, spread = standardise(context)
-        steps = self.encode(context, features, last=self.horizon)
+        groups = rearrange(context, "b l (g c) -> l b g c", c=self.together)
+        steps = self.encoded(self._extended(groups, features), groups.flatten(1, 2), self.horizon)
         return rearrange(self.head(steps), "h (b g) c -> b h (g c)", b=len(context)) * spread + centre
 
-    def periods_of(self, context: Tensor, features: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def periods_of(self, context: Tensor, features: Tensor | None = None) -> Periods:
         """Those that the first layer folds by."""
-        return strongest_periods(self.embedded(standardise(context)[0], features), self.periods, shared=False)
+        groups = rearrange(standardise(context)[0], "b l (g c) -> l b g c", c=self.together)
+        if self.waves is not None:
+            return input_periods(groups.flatten(1, 2), self.waves, self.periods, shared=False)
+        return strongest_periods(self._extended(groups, features), self.periods, shared=False)
+
+    def _extended(self, groups: Tensor, features: Tensor | None) -> Tensor:
+        steps = self.embedded(groups)
+        if self.embed_features is not None and features is not None:
+            steps = steps + self.embed_features(features.transpose(0, 1))[:, :, None]
+        extended = torch.addmm(self.extend.bias[:, None], self.extend.weight, self.dropout(steps).flatten(1))
+        return extended.unflatten(1, (-1, steps.shape[-1])).to(groups.dtype)
 
 
 class TimesBlock(nn.Module):
     """The backbone's results at the strongest periods, weighted by their amplitudes, for the last `wanted` steps."""
 
-    def __init__(self, backbone: "Inception | ConvNeXt", periods: int) -> None:
+    def __init__(self, backbone: Inception | ConvNeXt, periods: int) -> None:
         super().__init__()
         self.backbone, self.periods = backbone, periods
 
-    def forward(self, steps: Tensor, wanted: int) -> Tensor:
-        periods, weights = strongest_periods(steps, self.periods, shared=self.training)
+    def forward(self, steps: Tensor, wanted: int, found: Periods | None = None) -> Tensor:
+        periods, weights = found or strongest_periods(steps, self.periods, shared=self.training)
         along_rows, along_columns = self.backbone.maps()
 
         def at_period(windows: Tensor, period: int) -> Tensor:
@@ -169,74 +173,28 @@ class TimesBlock(nn.Module):
         return total
 
 
-def strongest_periods(steps: Tensor, count: int, *, shared: bool) -> tuple[Tensor, Tensor]:
-    """Periods and their weights, both B×count: each window's own, or those of the batch's mean spectrum."""
+def strongest_periods(steps: Tensor, count: int, *, shared: bool) -> Periods:
+    """The paper's periods of T×B×d hidden steps: each window's own, or those of the batch's mean spectrum."""
     amplitude = torch.fft.rfft(steps, dim=0)[1:].abs().mean(-1).T
     ranked = amplitude.mean(0, keepdim=True) if shared else amplitude
     strongest = ranked.topk(min(count, ranked.shape[1])).indices.expand(len(amplitude), -1)
     return len(steps) // (strongest + 1), amplitude.gather(1, strongest).softmax(1)
 
 
+@torch.no_grad()
+def input_periods(values: Tensor, waves: Tensor, count: int, *, shared: bool) -> Periods:
+    """The peaks of the spectrum of L×B×C values, weighted by their amplitudes: each window's own, or the batch's."""
+    with torch.autocast(values.device.type, enabled=False):
+        amplitude = torch.tensordot(values.to(waves.dtype), waves, ([0], [0])).norm(dim=-1).mean(1) + 1e-3
+    ranked = amplitude.mean(0, keepdim=True) if shared else amplitude
+    is_peak = ranked >= functional.max_pool1d(ranked, 3, stride=1, padding=1)
+    order = (ranked * is_peak).argsort(dim=1, descending=True, stable=True)
+    strongest = order[:, :count].expand(len(amplitude), -1)
+    weights = amplitude.gather(1, strongest)
+    return strongest + SHORTEST, weights / weights.sum(1, keepdim=True)
+
+
 def fold(steps: Tensor, period: int) -> Tensor:
     """T×B×d to rows×period×B×d, with zeros to fill the last row."""
     missing = -len(steps) % period
     return (functional.pad(steps, (0, 0, 0, 0, 0, missing)) if missing else steps).unflatten(0, (-1, period))
-
-
-class MergedConvolution(nn.Module):
-    """The mean of convolutions of sizes 1, 3, 5, …, which is one convolution with the mean of their kernels."""
-
-    def __init__(self, inputs: int, outputs: int, kernels: int) -> None:
-        super().__init__()
-        self.kernels = nn.ParameterList(
-            torch.randn(size, size, inputs, outputs) * math.sqrt(2 / outputs) / size
-            for size in range(1, 2 * kernels, 2)
-        )
-        self.biases = nn.Parameter(torch.zeros(kernels, outputs))
-
-    def merged(self) -> tuple[Tensor, Tensor]:
-        total, *larger = self.kernels
-        for kernel in larger:
-            total = kernel + functional.pad(total, (0, 0, 0, 0, 1, 1, 1, 1))
-        return total / len(self.kernels), self.biases.mean(0)
-
-
-class Inception(nn.Module):
-    """The paper's backbone. `reach` is the number of rows above a cell that can affect it."""
-
-    def __init__(self, width: int, hidden: int, kernels: int) -> None:
-        super().__init__()
-        self.widen = MergedConvolution(width, hidden, kernels)
-        self.narrow = MergedConvolution(hidden, width, kernels)
-        self.reach = 2 * (kernels - 1)
-
-    def maps(self) -> tuple[GridMap, GridMap]:
-        """The backbone for grids and for transposed grids, with the kernels merged once for all periods."""
-        (widen, widen_bias), (narrow, narrow_bias) = self.widen.merged(), self.narrow.merged()
-
-        def through(first: Tensor, second: Tensor) -> GridMap:
-            return lambda grids: convolve(functional.gelu(convolve(grids, first, widen_bias)), second, narrow_bias)
-
-        return through(widen, narrow), through(widen.transpose(0, 1).contiguous(), narrow.transpose(0, 1).contiguous())
-
-
-class ConvNeXt(nn.Module):
-    """A depthwise convolution as large as Inception's largest, then LayerNorm and an MLP on each cell."""
-
-    def __init__(self, width: int, hidden: int, kernels: int) -> None:
-        super().__init__()
-        self.reach = kernels - 1
-        self.depthwise = nn.Conv2d(width, width, 2 * kernels - 1, padding=self.reach, groups=width)
-        self.cellwise = nn.Sequential(
-            nn.LayerNorm(width), nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)
-        )
-
-    def forward(self, grids: Tensor) -> Tensor:
-        images = grids.permute(2, 3, 0, 1).contiguous(memory_format=torch.channels_last)
-        return self.cellwise(self.depthwise(images).permute(2, 3, 0, 1))
-
-    def maps(self) -> tuple[GridMap, GridMap]:
-        return self, lambda grids: self(grids.transpose(0, 1)).transpose(0, 1)
-
-
-BACKBONES: dict[str, type[Inception | ConvNeXt]] = {"inception": Inception, "convnext": ConvNeXt}

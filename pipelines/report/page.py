@@ -6,10 +6,12 @@ from typing import Any
 import jinja2
 
 from ..core.config import Config
+from ..core.panel import Panel
 from ..core.run import Run
 from ..ingest.survey import Survey
 from ..tracking.store import ui_hint
 from . import charts
+from .periods import named_periods
 
 
 def render_page(
@@ -20,9 +22,13 @@ def render_page(
     *,
     quality: list[str | None],
     attention: list[str],
+    sample: Panel | None = None,
     **values: Any,
 ) -> str:
-    """`template` extends shell.html. `quality` and `attention` are the sentences at the top of the page."""
+    """`template` extends shell.html. `quality` and `attention` are the sentences at the top of the page.
+
+    The data's periods are read off `sample`.
+    """
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader([template.parent, Path(__file__).parent]),
         autoescape=True,
@@ -38,6 +44,7 @@ def render_page(
         quality=quality,
         attention=attention,
         repairs=survey.repairs_made(),
+        periods=named_periods(sample, survey.calendar) if sample is not None else None,
         mlflow=ui_hint(run.config),
         size=charts,
         **values,

@@ -5,8 +5,10 @@ import torch
 from torch.nn import functional
 
 from nightcast.models.networks import timesnet
+from nightcast.models.networks.backbones import BACKBONES, ConvNeXt
 from nightcast.models.networks.shape import Shape
-from nightcast.models.networks.timesnet import BACKBONES, ConvNeXt, TimesBlock, TimesNet, fold, strongest_periods
+from nightcast.models.networks.timesnet import TimesBlock, TimesNet, fold, input_periods, strongest_periods
+from nightcast.models.periods import waves as period_waves
 
 
 @pytest.fixture(autouse=True)
@@ -100,3 +102,18 @@ def test_per_channel_forecasts_each_channel_as_a_series_of_its_own():
     context, features = torch.randn(2, 20, 3).double(), torch.randn(2, 20, 2).double()
     expected = torch.cat([single(channel, features) for channel in context.split(1, -1)], -1)
     torch.testing.assert_close(joint(context, features), expected)
+
+
+def test_the_inputs_periods_are_found_though_they_do_not_divide_the_window_and_despite_a_trend():
+    values = waves(100, [24, 7, 7], width=2) + torch.linspace(0, 9, 100)[:, None, None]
+    basis = torch.tensor(period_waves(100))
+    assert input_periods(values, basis, 1, shared=False)[0].flatten().tolist() == [24, 7, 7]
+    assert input_periods(values, basis, 2, shared=True)[0].tolist() == [[7, 24]] * 3
+
+
+def test_with_periods_from_the_input_every_layer_folds_by_them(monkeypatch):
+    folded = []
+    monkeypatch.setattr(timesnet, "fold", lambda steps, period: folded.append(period) or fold(steps, period))
+    network = TimesNet(Shape(96, 10, 1), layers=2, periods=1, periods_from="input").eval()
+    network(waves(96, [24], width=1).float().transpose(0, 1))
+    assert folded == [24, 24]
