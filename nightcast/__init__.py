@@ -12,6 +12,7 @@ from nightcast._api import (
     read_latest,
     run,
 )
+from nightcast._task_api import classify, cluster, detect, impute
 from nightcast.pipelines.core.errors import InputError
 
 __all__ = [
@@ -19,7 +20,11 @@ __all__ = [
     "InputError",
     "__version__",
     "build_network",
+    "classify",
+    "cluster",
+    "detect",
     "forecast",
+    "impute",
     "load_forecaster",
     "read_history",
     "read_latest",

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nightcast._task_api import StoredModel, frame_config
+
 if TYPE_CHECKING:
     import pandas as pd
     from torch import nn
@@ -31,15 +33,11 @@ def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
 
     `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
     """
-    from nightcast.pipelines.core.config_file import parse_config
-    from nightcast.pipelines.core.data_config import DataConfig
     from nightcast.pipelines.forecast.config import ForecastConfig
     from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
     from nightcast.pipelines.forecast.members.kinds import check_settings
 
-    data = {key: keys.pop(key) for key in DataConfig.model_fields if key in keys}
-    keys = {"data": data | {"path": ""}, "horizon": horizon, "time_budget": 60, **keys}
-    config = parse_config(ForecastConfig, keys, Path.cwd())
+    config = frame_config(ForecastConfig, keys | {"horizon": horizon})
     check_settings(config)
     return predict_frame(fit_frame(frame, config).forecaster, frame)
 
@@ -91,5 +89,5 @@ def build_network(name: str, *, context_length: int, horizon: int, channels: int
     return find(name)(Shape(context_length, horizon, channels), **settings)
 
 
-def _load_pyfunc(folder: str) -> Forecaster:
-    return Forecaster(folder)
+def _load_pyfunc(folder: str) -> Forecaster | StoredModel:
+    return StoredModel(folder) if Path(folder, "task.json").exists() else Forecaster(folder)

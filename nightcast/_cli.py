@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +20,12 @@ if TYPE_CHECKING:
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 DEFAULT = Path("nightcast.yaml")
+TASKS = {
+    "impute": "Fill the gaps in each series, and publish.",
+    "detect": "Score how strange each step is, and publish the alarms.",
+    "classify": "Label the series that have no label, and publish.",
+    "cluster": "Sort the series into groups of like shape, and publish.",
+}
 ConfigPath = Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The config file.")]
 AsOf = Annotated[str | None, typer.Option(metavar="TIME", help="Hide everything after TIME but known-future columns.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
@@ -120,6 +127,29 @@ def schedule(
     serve(config, loaded, address, overrides or (), lambda text: print(text, flush=True))
 
 
+def _task_command(task: str) -> Callable[..., None]:
+    def command(
+        config: ConfigPath = DEFAULT,
+        as_of: AsOf = None,
+        overrides: Overrides = None,
+        train: Annotated[bool, typer.Option(help="Train a model, or apply the last one.")] = True,
+        tune: Annotated[bool, typer.Option("--tune", help="Search TimesNet's settings before training.")] = False,
+    ) -> None:
+        if tune and not train:
+            raise InputError("--tune trains a model. Leave out --tune or --no-train.")
+        from nightcast._console import progress, summarise_task
+        from nightcast.pipelines.tasks.job import run_task
+
+        summarise_task(run_task(task, config, overrides or (), as_of, progress(), may_train=train, tune=tune))
+
+    command.__doc__ = TASKS[task]
+    return command
+
+
+for _task in TASKS:
+    app.command(_task)(_task_command(_task))
+
+
 def nightly(
     config: Annotated[Path | None, typer.Argument(help="The config file.")] = None,
     as_of: AsOf = None,
@@ -149,8 +179,16 @@ def main(command: typer.Typer = app) -> None:
 
 
 def main_nightly() -> None:
+    _main_of(nightly)
+
+
+def main_task(task: str) -> None:
+    _main_of(_task_command(task))
+
+
+def _main_of(function: Callable[..., None]) -> None:
     command = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    command.command()(nightly)
+    command.command()(function)
     main(command)
 
 

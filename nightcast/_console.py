@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nightcast.pipelines.forecast.forecaster import TrainedForecaster
     from nightcast.pipelines.forecast.outcome import Outcome
     from nightcast.pipelines.forecast.selection.challenger import Challenger
+    from nightcast.pipelines.tasks.outcome import TaskOutcome
     from nightcast.pipelines.training.searches import Search
 
 
@@ -39,6 +40,20 @@ def summarise_night(outcome: Outcome) -> None:
     held_back = [] if outcome.is_latest else ["`latest` stays with a run of a later origin."]
     places = {"Forecast": folder_of(run, "forecast"), "Report": folder_of(run, "report.html")}
     close(run, [*digest.attention(outcome), *held_back], places)
+
+
+def summarise_task(outcome: TaskOutcome) -> None:
+    from nightcast.pipelines.lifecycle.session import folder_of
+
+    run, model = outcome.run, outcome.champion.model
+    print(f"\n{'model':13}  weight  held out")
+    for name, scores in model.scores.items():
+        weight = f"{model.weights[name]:.0%}" if name in model.weights else ""
+        print(f"{name:13}  {weight:>6}  {', '.join(f'{key} {score:.3f}' for key, score in scores.items())}")
+    print(f"\n{'Published, but degraded,' if run.faults else 'Published'} in {run.elapsed:.0f} s: {outcome.summary}")
+    held_back = [] if outcome.is_latest else ["`latest` stays with a run of a later origin."]
+    places = {table.title(): folder_of(run, table) for table in outcome.rows}
+    close(run, [*run.faults, *run.warnings, *held_back], places | {"Report": folder_of(run, "report.html")})
 
 
 def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) -> None:

@@ -1,0 +1,58 @@
+"""A task on a table in memory, without Ray."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from ..core.calendar import Calendar
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from ..core.panel import Panel
+from ..ingest.frame import ingest_frame
+from ..readers.frame import read_frame
+from ..readers.rows import normalise
+from ..training.results import Result
+from ..training.worker import Worker
+from .config import NETWORK, TaskConfig
+from .fitting import fit_network
+from .kinds import check_settings, chosen_settings
+from .labels import blaming_the_label, labels_in, naming
+from .model import TaskModel
+from .reading import Input
+
+TRAINING_SHARE = 0.7  # of the time budget
+
+
+def read(
+    kind: type[TaskModel], frame: pd.DataFrame, data: DataConfig, calendar: Calendar | None = None
+) -> tuple[Panel, Input]:
+    scope, labels = kind.scope(data), {}
+    if scope.data.past:
+        with blaming_the_label():
+            labels = labels_in([normalise(*read_frame(frame, naming(data)), naming(data), None)])
+    panel, survey = ingest_frame(frame, scope, calendar=calendar)
+    return panel, Input(survey, lambda work: [work(panel)], labels)
+
+
+def fit_frame(kind: type[TaskModel], frame: pd.DataFrame, config: TaskConfig) -> TaskModel:
+    kind.require(config)
+    check_settings(kind, config)
+    panel, data = read(kind, frame, config.data)
+    model, study = kind.plan(config, data, chosen_settings(kind, config))
+    members, result = config.members(kind.task), Result()
+    if NETWORK in members:
+        worker, seconds = Worker([lambda: panel]), TRAINING_SHARE * config.time_budget
+        result = fit_network(model, study, config.seed, worker, {NETWORK: result}, seconds, lambda _: None)[NETWORK]
+    return replace(model, network=result.held_out).blended(study, config, members, result.final)
+
+
+def apply_to_frame(model: TaskModel, frame: pd.DataFrame) -> pd.DataFrame:
+    """The task's main table. The frame needs no column of labels."""
+    labelled = model.data.label in [*map(str, frame.columns), *frame.index.names]
+    reading = model.data if labelled else model.data.model_copy(update={"label": None})
+    panel, data = read(type(model), frame, reading, model.calendar)
+    if why := model.off_grid(data.survey.calendar):
+        raise InputError(f"This model does not fit the table: {why}. Train one on this table.")
+    tables = model.tables(panel, data.survey, data.labels)
+    model.verify(panel, tables)
+    return tables[model.table].to_pandas()

@@ -1,0 +1,44 @@
+"""Every task by the name of its command, and the checks of a config that need no data."""
+
+from functools import partial
+from typing import Any
+
+from ..core.errors import InputError, unknown
+from ..forecast.members.network_settings import TRAINING_KEYS, own_settings
+from .classify import Classifier
+from .cluster import Clusterer
+from .config import NETWORK, TaskConfig
+from .detect import Detector
+from .impute import Imputer
+from .model import TaskModel, load_model
+
+KINDS: dict[str, type[TaskModel]] = {kind.task: kind for kind in (Imputer, Detector, Classifier, Clusterer)}
+
+load = partial(load_model, KINDS)
+
+
+def chosen_settings(kind: type[TaskModel], config: TaskConfig) -> dict[str, Any]:
+    """Those of `settings.timesnet` that the task has. The others are for other commands."""
+    given = config.settings.get(NETWORK, {})
+    return {key: value for key, value in given.items() if key in TRAINING_KEYS or key in kind.head.defaults}
+
+
+def check_settings(kind: type[TaskModel], config: TaskConfig) -> None:
+    known = list(dict.fromkeys([*TRAINING_KEYS, *own_settings(NETWORK), *Imputer.head.defaults]))
+    for key in config.settings.get(NETWORK, {}).keys() - known:
+        raise InputError(f"In settings.{NETWORK}: {unknown('setting', key, known)}")
+    searchable = [*kind.head.defaults, "learning_rate", "batch_size", "steps"]
+    for key in config.tune.space.get(NETWORK, {}).keys() - searchable:
+        raise InputError(
+            f"`{kind.task}` cannot search `{key}` in tune.space.{NETWORK}. Choose from: {', '.join(searchable)}."
+        )
+    chosen = chosen_settings(kind, config)
+    for key, least in {"context_length": 8, "batch_size": 1, "steps": 1, "learning_rate": 1e-9}.items():
+        kinds, what = (int | float, "number") if key == "learning_rate" else (int, "whole number")
+        if key in chosen and not (isinstance(chosen[key], kinds) and chosen[key] >= least):
+            raise InputError(f"settings.{NETWORK}.{key} must be a {what} from {least}; found {chosen[key]!r}.")
+    own = {key: value for key, value in chosen.items() if key not in TRAINING_KEYS}
+    try:
+        Imputer.head(8, 1, **Imputer.head.defaults | own)
+    except ValueError as error:
+        raise InputError(f"The model `{NETWORK}` cannot be built with settings.{NETWORK}: {error}") from None

@@ -1,0 +1,62 @@
+"""The labels of classification.
+
+The panel holds a label as the hash of its text, like any category. So the column is read a second time, as an id, to
+learn which label each hash stands for.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from ..core.panel import Panel
+from ..ingest.survey import series_name
+
+MOST_CLASSES = 500
+
+Labels = dict[float, pa.Scalar]  # by hash
+
+
+def naming(data: DataConfig) -> DataConfig:
+    """How to read rows that pair each label with its hash."""
+    return data.model_copy(update={"id": [data.label], "past": [], "future": [], "static": [data.label]})
+
+
+@contextmanager
+def blaming_the_label() -> Iterator[None]:
+    """While rows are read by `naming`, an error about the id is one about the label."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error).replace("`data.id`", "`data.label`")) from None
+
+
+def labels_in(tables: Iterable[pa.Table]) -> Labels:
+    """From rows that were read by `naming`."""
+    found: Labels = {}
+    for rows in tables:
+        hashes, places = np.unique(rows.columns[-1].to_numpy(), return_index=True)
+        found |= {float(key): rows["id0"][int(row)] for key, row in zip(hashes, places, strict=True) if key == key}
+        if len(found) > MOST_CLASSES:
+            raise InputError(
+                f"`data.label` has over {MOST_CLASSES} classes. Name a column of categories, or merge some."
+            )
+    return found
+
+
+def label_hashes(panel: Panel) -> np.ndarray:
+    """Each series' label, or NaN. It may stand on any of the series' rows."""
+    least, greatest = np.full((2, len(panel)), np.nan)
+    if panel.covariates.size:
+        starts, filled = panel.offsets[:-1], panel.lengths > 0
+        least[filled] = np.fmin.reduceat(panel.covariates[:, 0], starts[filled])
+        greatest[filled] = np.fmax.reduceat(panel.covariates[:, 0], starts[filled])
+    if len(torn := np.flatnonzero(least < greatest)):
+        raise InputError(
+            f"There is more than one label for {series_name(panel, torn[0])}. A series has one class: mend the "
+            "column, or add a column to `data.id` that tells the parts apart."
+        )
+    return least

@@ -1,0 +1,48 @@
+"""A task's input, wherever it lies: in Ray's object store, or in this process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.panel import Panel
+from ..ingest.sample import Sampler, join_samples
+from ..ingest.survey import Survey
+from .labels import Labels
+
+SAMPLE_CELLS = 6_000_000
+MOST_HISTORY = 20_000  # steps of a series in the sample
+
+
+@dataclass(frozen=True)
+class Input:
+    survey: Survey
+    map_blocks: Callable[[Callable[[Panel], Any]], list[Any]]  # what a function returns for each block
+    labels: Labels
+
+    @cached_property
+    def steps(self) -> int:
+        """Of all series together."""
+        return sum(self.map_blocks(lambda block: len(block.targets)))
+
+    def sample(self, size: int, channels: int, seed: int) -> Panel:
+        """About `size` series, each with a value and none so long that the driver's memory would grow."""
+        history = int(np.clip(SAMPLE_CELLS // (min(size, self.survey.series) * channels), 1024, MOST_HISTORY))
+        usable = sum(self.map_blocks(lambda block: int(has_values(block).sum())))
+        sampler = Sampler.of(size, usable, history, seed)
+        return join_samples(self.map_blocks(lambda block: sampler.draw(with_values(block))))
+
+
+def has_values(panel: Panel) -> np.ndarray:
+    return panel.sum_by_series(~np.isnan(panel.targets)).sum(1) > 0
+
+
+def with_values(panel: Panel) -> Panel:
+    return panel.take(np.flatnonzero(has_values(panel)))
+
+
+def series_of(panel: Panel) -> list[np.ndarray]:
+    """Each series' L×C targets."""
+    return np.split(panel.targets, panel.offsets[1:-1]) if len(panel) else []

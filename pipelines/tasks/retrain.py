@@ -1,0 +1,104 @@
+"""A new model for a task: tuned if that is due, trained within the budget, blended and registered."""
+
+from dataclasses import replace
+from functools import partial
+
+import ray
+from ray.data import Dataset
+
+from ..cluster import plan_workers
+from ..core.errors import InputError
+from ..core.run import Run
+from ..forecast.policy import has_passed
+from ..lifecycle.session import folder_of
+from ..tracking.champion import Champion, register
+from ..tracking.tracker import Tracker
+from ..training.results import Curve, Result
+from ..training.searches import Search, latest_search, open_search
+from .config import NETWORK, TaskConfig
+from .fitting import ROUNDS, fit_network, trial
+from .kinds import chosen_settings
+from .model import Study, TaskModel
+from .reading import Input
+
+AFTERWARDS = 25  # seconds that blending, tracking and publishing take on any panel
+LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
+
+
+def train_model(
+    run: Run[TaskConfig],
+    tracker: Tracker,
+    kind: type[TaskModel],
+    blocks: Dataset,
+    data: Input,
+    fingerprint: str,
+    *,
+    tune: bool,
+) -> Champion[TaskModel]:
+    config, members, result = run.config, run.config.members(kind.task), Result()
+    with run.stage("plan"):
+        model, study = kind.plan(config, data, chosen := chosen_settings(kind, config))
+    if tune and NETWORK not in members:
+        raise InputError(f"Only {NETWORK} has settings to tune. Add it to `models`.")
+    if NETWORK in members:
+        found = _tuned(run, tracker, model, study, blocks, data, fingerprint, now=tune)
+        model = replace(model, settings=model.settings | found | chosen)
+        try:
+            result = _train(run, model, study, blocks, data)
+        except Exception as error:
+            if members == [NETWORK]:
+                raise
+            members = [model.rival]
+            run.degrade(f"Training failed, so only {model.rival} was used: {str(error).strip()[-300:]}")
+    with run.stage("blend", f"Judging {' and '.join(members)} on held-out data"):
+        model = replace(model, network=result.held_out).blended(study, config, members, result.final)
+    with run.stage("track"):
+        for name in members:
+            settings, curve = (model.settings, result.curve) if name == NETWORK else ({}, [])
+            metrics = model.scores[name] | {"weight": model.weights.get(name, 0)}
+            tracker.log_child(name, "model", parameters={"model": name, **settings}, metrics=metrics, curve=curve)
+        return Champion(model, register(tracker, model, True, f"Trained by `nightcast {kind.task}`."))
+
+
+def _train(run: Run[TaskConfig], model: TaskModel, study: Study, blocks: Dataset, data: Input) -> Result:
+    from ..training.train import train  # slow to import
+
+    config, plan = run.config, plan_workers(run.config)
+    reserve = AFTERWARDS + data.steps * model.step_seconds / ray.cluster_resources()["CPU"]
+    left = config.time_budget - run.elapsed + run.seconds.get("tune", 0)  # tuning has its own budget
+    seconds = max(left - reserve, LEAST_TRAINING * config.time_budget)
+    with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
+        fit = partial(fit_network, model, study, config.seed)
+        return train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"))[NETWORK]
+
+
+def _tuned(
+    run: Run[TaskConfig],
+    tracker: Tracker,
+    model: TaskModel,
+    study: Study,
+    blocks: Dataset,
+    data: Input,
+    fingerprint: str,
+    *,
+    now: bool,
+) -> dict[str, object]:
+    """The best settings of the last search, which runs first if it is asked for `now` or `tune.every` has passed."""
+    config, survey = run.config, data.survey
+    about = {"task": model.task, "targets": config.data.targets, "frequency": survey.calendar.frequency}
+    search, every = latest_search(config, about, survey.origin), config.tune.every
+    if now or (every is not None and (search is None or has_passed(survey, search.origin_step, every))):
+        from ..training.tune import Tunable, tune  # slow to import
+
+        begun, uri = open_search(config, about, survey.origin, fingerprint)
+
+        def on_trial(search: Search, curve: Curve) -> None:
+            search.save(uri)
+            settings, loss = search.trials[-1]["settings"], search.trials[-1]["loss"]
+            logged = {"parameters": {"model": NETWORK, **settings}, "metrics": {"loss": loss}, "curve": curve}
+            tracker.log_child(f"{NETWORK} trial {len(search.trials)}", "trial", failed=loss is None, **logged)
+
+        tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
+        one = partial(trial, model, study, config.seed)
+        search = tune(run, blocks, [tunable], one, begun, on_trial, folder_of(run, "trials"))
+    return search.best().get(NETWORK, {}) if search else {}

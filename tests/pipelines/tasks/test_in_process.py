@@ -1,0 +1,79 @@
+"""Each task's answers and refusals, through its Python function."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nightcast
+from tests.pipelines.tasks.frames import KEYS, TINY, meters, troubled
+
+
+def test_imputation_fills_every_step_to_the_last_row_and_keeps_what_was_observed():
+    truth = meters(3)
+    given = truth.assign(power=truth["power"].mask(truth.index.isin([0, 30, 31, 32, len(truth) - 1]))).drop([50, 51])
+    table = nightcast.impute(given, **KEYS, settings=TINY)
+    both = table.merge(truth.melt(["meter", "hour"], KEYS["targets"], "target", "truth"), validate="1:1")
+    assert len(both) == len(table) == 2 * len(truth)
+    assert both["imputed"].sum() == 5 + 2 * 2
+    assert (both["value"] == both["truth"]).tolist() == (~both["imputed"]).tolist()
+    assert both["value"].tolist() == pytest.approx(both["truth"].tolist(), abs=0.4)
+
+
+def test_a_target_that_a_series_never_shows_is_left_empty():
+    frame = meters(2)
+    frame.loc[frame["meter"] == "m01", "heat"] = np.nan
+    table = nightcast.impute(frame, **KEYS, models=["interpolation"])
+    assert table["value"].isna().tolist() == ((table["meter"] == "m01") & (table["target"] == "heat")).tolist()
+    assert not table["imputed"].any()
+
+
+@pytest.mark.parametrize("model", ["neighbours", "timesnet"])
+def test_a_spike_scores_highest_and_its_target_is_blamed_at_the_stated_rate_of_alarms(model):
+    frame = troubled(4)
+    table = nightcast.detect(frame, **KEYS, models=[model], settings=TINY, alarm_rate=0.02)
+    top = table.loc[table["score"].idxmax()]
+    assert (top["meter"], top["hour"], top["target"], top["is_anomaly"]) == ("m00", frame["hour"][40], "heat", True)
+    assert table["is_anomaly"].mean() == pytest.approx(0.02, abs=0.003)
+
+
+def test_whole_numbers_as_labels_come_back_as_such_and_may_stand_on_one_row():
+    frame = meters(15)
+    truth = frame["kind"].map({"night": 7, "noon": 8, "evening": 9}).astype("Int64")
+    frame["kind"] = truth.mask((frame["meter"] >= "m12") | frame["meter"].duplicated())
+    table = nightcast.classify(frame, **KEYS, label="kind", settings=TINY).set_index("meter").sort_index()
+    assert table["label"].tolist() == truth.groupby(frame["meter"]).first().tolist()
+    assert table["given"].tolist() == [True] * 12 + [False] * 3
+    assert table["probability"].between(0.5, 1).all()
+
+
+def test_clusters_follow_the_shape_and_not_the_size_and_their_number_is_found():
+    table = nightcast.cluster(meters(), **KEYS, models=["shapes"]).sort_values("meter")
+    assert table["cluster"].tolist() == table["cluster"].tolist()[:3] * 4
+    assert table["cluster"].nunique() == 3
+
+
+@pytest.mark.parametrize(
+    ("labels", "keys", "remedy"),
+    [
+        (lambda frame: None, {}, "No series has a label.*Label a few"),
+        (lambda frame: "same", {}, "Every label in `kind` is `same`.*one other class"),
+        (lambda frame: frame["meter"], {}, "at least two series of each class"),
+        (lambda frame: frame["hour"].dt.day, {}, "more than one label for meter=m0"),
+        (lambda frame: frame["power"], {}, "over 500 classes"),
+        (lambda frame: frame["kind"], {"label": "knid"}, "Did you mean `kind`.*`data.label`"),
+        (lambda frame: frame["kind"], {"id": []}, "Set `data.id`"),
+        (lambda frame: frame["kind"], {"settings": {"timesnet": {"widht": 3}}}, "Did you mean `width`"),
+        (lambda frame: frame["kind"], {"settings": {"timesnet": {"width": 0}}}, "whole number of 1 or more"),
+    ],
+)
+def test_classification_refuses_bad_input_with_the_remedy(labels, keys, remedy):
+    with pytest.raises(nightcast.InputError, match=remedy):
+        nightcast.classify(meters(6).assign(kind=labels), **KEYS | {"label": "kind"} | keys)
+
+
+def test_clustering_refuses_more_clusters_than_series_or_shapes():
+    with pytest.raises(nightcast.InputError, match=r"4 clusters are more than the 3 series.*Lower `clusters`"):
+        nightcast.cluster(meters(3), **KEYS, clusters=4)
+    alike = pd.concat([meters(1).assign(meter=name) for name in "abcd"])
+    with pytest.raises(nightcast.InputError, match="Lower `clusters`"):
+        nightcast.cluster(alike, **KEYS, clusters=2, models=["shapes"])
