@@ -69,7 +69,7 @@ def ingest(
         del rows  # each block of rows is freed as soon as it has been split
         counts = ray.get([block for _, block in built])
         survey = conclude(counts, spec, summary.rows)
-        blocks = [block for (block, _), block in zip(built, counts, strict=True) if block.series]
+        blocks = [block for (block, _), count in zip(built, counts, strict=True) if count.series]
         return ray.data.from_arrow_refs(blocks), survey
 
 
