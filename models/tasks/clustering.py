@@ -85,3 +85,10 @@ def natural_count(embeddings: list[np.ndarray]) -> int:
     """The number of clusters that lie furthest apart in any of the embeddings."""
     counts = range(2, int(np.clip(len(embeddings[0]) // 3, 2, MOST_CLUSTERS)) + 1)
     return max(counts, key=lambda count: max(silhouette(points, count) for points in embeddings))
+
+
+def stability_of_shapes(shapes: np.ndarray, count: int | None) -> float:
+    features = shapes.reshape(len(shapes), -1).astype(float)
+    projection = fit_projection(features)
+    points = (features - projection["centre"]) @ projection["axes"]
+    return stability(points, count or natural_count([points]))

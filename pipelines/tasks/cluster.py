@@ -11,6 +11,7 @@ from ...models.periods import data_periods
 from ...models.tasks import clustering
 from ...models.tasks.masks import assorted
 from ...models.tasks.series import in_batches, moments
+from ..core.calendar import Calendar
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..inference.tables import Tables, Unverified
@@ -25,6 +26,7 @@ from .reading import Input, has_values, series_of, with_values
 
 SAMPLE_SERIES = 2000
 COURSE_STEPS = 128
+LONGEST_SEASON = 700  # a longer one would blur the shorter season within it
 SEGMENTS = 8  # over which TimesNet's features are averaged
 
 
@@ -46,24 +48,21 @@ class Clusterer(TaskModel):
         if wanted > len(sample):
             remedy = "Lower `clusters`, or remove it to have it chosen." if len(sample) > 1 else "Check `data.id`."
             raise InputError(f"{wanted} clusters are more than the {len(sample)} series that have values. {remedy}")
-        typical, periods = (
-            int(np.median(sample.lengths)),
-            data_periods(series_of(sample)[:200], seasons=data.survey.calendar.seasons),
-        )
-        seasons = [
-            season
-            for season in data.survey.calendar.seasons
-            if 3 * season <= typical and any(season % period == 0 and share > 0.02 for period, share in periods)
-        ]
-        season = max([each for each in seasons if each <= 700] or seasons[:1] or [1])
-        profile = min(season, clustering.PROFILE_STEPS) if seasons else 0
-        course = max(8, min(typical, COURSE_STEPS) if season == 1 else profile // 2)
+        typical = int(np.median(sample.lengths))
+        season = _season(sample, data.survey.calendar, typical)
+        profile = min(season, clustering.PROFILE_STEPS) if season > 1 else 0
+        course = max(8, profile // 2 or min(typical, COURSE_STEPS))
         course = max(chosen.get("context_length", profile + course) - profile, 4)
         settings = {"steps": steps_for(data.survey.series * (profile + course), 4)} | chosen
         model = cls.suited(config, data, **settings | {"context_length": profile + course})
         arrays = dict(zip(("centre", "spread"), moments(sample.targets), strict=True))
-        facts = {"season": season, "course": course}
-        return replace(model, facts=facts, arrays=arrays), Study(sample, sample.key[1::7])
+        scalings = [
+            replace(model, facts={"season": season, "course": course, "as_a_whole": as_a_whole}, arrays=arrays)
+            for as_a_whole in (False, True)
+        ]
+        if len(config.data.targets) > 1:
+            scalings.sort(key=lambda each: -clustering.stability_of_shapes(each._shapes(sample), config.clusters))
+        return scalings[0], Study(sample, sample.key[1::7])
 
     def mismatch(self, config: TaskConfig) -> str | None:
         if config.clusters not in (None, count := len(self.arrays["centres"])):
@@ -134,12 +133,12 @@ class Clusterer(TaskModel):
         return group_charts(self._shapes(sample), found, titles, self.data.targets)
 
     def _shapes(self, panel: Panel) -> np.ndarray:
-        """S×L×C. A series is standardised as a whole, so that its size is lost but its targets keep their relation."""
+        """S×L×C. Each target is standardised alone, or the series as a whole if the targets' relation tells more."""
         shapes = np.zeros((len(panel), self.length, len(self.data.targets)), np.float32)
         series = series_of(panel)
         for number in np.flatnonzero(has_values(panel)):
             values = (series[number] - self.arrays["centre"]) / self.arrays["spread"]
-            centre, spread = moments(values.reshape(-1, 1))
+            centre, spread = moments(values.reshape(-1, 1) if self.facts["as_a_whole"] else values)
             shapes[number] = clustering.shape_of(
                 (values - centre) / spread, self.facts["course"], self.facts["season"], panel.start[number]
             )
@@ -158,3 +157,14 @@ class Clusterer(TaskModel):
             for name, weight in weights.items()
         ]
         return np.concatenate(parts, 1)
+
+
+def _season(sample: Panel, calendar: Calendar, length: int) -> int:
+    """The longest of the calendar's seasons that the data follows and that fits three times in `length`; or 1."""
+    periods = [
+        period for period, share in data_periods(series_of(sample)[:200], seasons=calendar.seasons) if share > 0.02
+    ]
+    seasons = [
+        each for each in calendar.seasons if 3 * each <= length and any(each % period == 0 for period in periods)
+    ]
+    return max([each for each in seasons if each <= LONGEST_SEASON] or seasons[:1] or [1])

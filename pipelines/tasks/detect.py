@@ -30,6 +30,7 @@ FAULT_STEPS = 1500  # of a series, around each
 class Detector(TaskModel):
     task, table, columns = "detect", "scores", "score|is_anomaly|target|start|end|peak"
     head_settings: ClassVar = {"width": 16, "hidden": 16, "interpolate": False}
+    to_last_row = True
     step_seconds = 6e-5
     judged_by = "Average precision, step by step, on made-up faults that were added to some of the series."
 

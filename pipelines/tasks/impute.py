@@ -11,7 +11,6 @@ from ...models.periods import data_periods
 from ...models.tasks.interpolation import interpolate
 from ...models.tasks.masks import gap_patterns, like_gaps
 from ...models.tasks.series import Series, long_gaps, moments, random_windows, runs, standardised, stitched
-from ..core.data_config import DataConfig, Scope
 from ..core.panel import Panel
 from ..inference.tables import Tables, Unverified
 from ..ingest.survey import Survey
@@ -28,14 +27,11 @@ JUDGED_STEPS = 8000  # with fewer held out, they are hidden several times over
 
 class Imputer(TaskModel):
     task, table, columns = "impute", "values", "target|value|imputed"
+    to_last_row = True
     step_seconds = 2e-5
     judged_by = (
         "MSE on held-out values that were hidden like the data's own gaps, in standard deviations of each series."
     )
-
-    @classmethod
-    def scope(cls, data: DataConfig) -> Scope:
-        return replace(super().scope(data), to_last_row=True)
 
     @classmethod
     def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:

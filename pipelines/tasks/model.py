@@ -62,6 +62,7 @@ class TaskModel(ABC):
     columns: ClassVar[str]  # a pattern for those of its tables
     head: ClassVar[type[Rebuilder | Classifier]] = Rebuilder
     head_settings: ClassVar[dict[str, Any]] = {}  # where the task departs from the head's defaults
+    to_last_row: ClassVar[bool] = False  # or a series ends at its last value
     needs_ids: ClassVar[bool] = False
     shown_series: ClassVar[int] = 48  # from which the report draws its charts
     step_seconds: ClassVar[float]  # of one CPU, to apply it to one step of a series and write the result
@@ -79,9 +80,8 @@ class TaskModel(ABC):
 
     @classmethod
     def scope(cls, data: DataConfig) -> Scope:
-        return Scope(
-            data.model_copy(update={"past": [], "future": [], "static": [], "categorical": []}), reserved=cls.columns
-        )
+        targets_only = data.model_copy(update={role: [] for role in ("past", "future", "static", "categorical")})
+        return Scope(targets_only, reserved=cls.columns, to_last_row=cls.to_last_row)
 
     @classmethod
     def require(cls, config: TaskConfig) -> None:

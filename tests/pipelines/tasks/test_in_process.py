@@ -52,6 +52,14 @@ def test_clusters_follow_the_shape_and_not_the_size_and_their_number_is_found():
     assert table["cluster"].nunique() == 3
 
 
+def test_series_that_differ_only_in_which_target_is_larger_are_told_apart():
+    frame = meters(24, hours=30)
+    frame[KEYS["targets"]] = np.random.default_rng(0).normal(size=(len(frame), 2))
+    frame["heat"] += np.where(frame["meter"] < "m12", 5, -5)
+    table = nightcast.cluster(frame, **KEYS, clusters=2, models=["shapes"]).sort_values("meter")
+    assert (table["cluster"] == table["cluster"].iloc[0]).tolist() == [True] * 12 + [False] * 12
+
+
 @pytest.mark.parametrize(
     ("labels", "keys", "remedy"),
     [
