@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -45,7 +46,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     for item in items:
         parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        if {"ray_cluster", "s3_endpoint"} & set(item.fixturenames) or "s3" in map(str, parameters):
+        if {"ray_cluster", "s3_endpoint", "gs"} & set(item.fixturenames) or "s3" in map(str, parameters):
             item.add_marker(pytest.mark.cluster)
 
 
@@ -76,3 +77,16 @@ def s3(s3_endpoint):
     bucket = f"bucket-{uuid.uuid4().hex[:12]}"
     urllib.request.urlopen(urllib.request.Request(f"{s3_endpoint}/{bucket}", method="PUT")).close()
     return f"s3://testing:hunter2secret@{bucket}?endpoint_override={s3_endpoint.removeprefix('http://')}&scheme=http"
+
+
+@pytest.fixture
+def gs(tmp_path):
+    """An empty bucket on an emulator of Google Cloud Storage. An anonymous client looks for no credentials."""
+    port = free_port()
+    options = ["--host=127.0.0.1", f"--port={port}", "--in-memory", "--default-bucket=bucket", "--quiet"]
+    with subprocess.Popen([sys.executable, "-m", "gcp_storage_emulator", "start", *options], cwd=tmp_path) as server:
+        try:
+            wait_until(lambda: socket.create_connection(("127.0.0.1", port)).close() is None)
+            yield f"gs://bucket/out?anonymous=true&endpoint_override=http://127.0.0.1:{port}"
+        finally:
+            server.kill()

@@ -80,7 +80,11 @@ class Config(Section):
     gpus: bool | None = None
     output: str = "forecasts"
     tracking_uri: str | None = None
+    registry_uri: str | None = None
+    experiment: str | None = None
     keep_runs: Count | None = None
+    webhook: Annotated[str, Field(pattern=r"^(https?://\S+)?$")] | None = None
+    fail_if_degraded: bool = False
     tune: TuneConfig = TuneConfig()
     schedule: ScheduleConfig = ScheduleConfig()
     clusters: Annotated[int, Field(ge=2)] | None = None
@@ -101,4 +105,5 @@ class Config(Section):
     def without_credentials(self) -> dict[str, Any]:
         keys = self.model_dump(mode="json")
         keys["data"]["path"] = redact(keys["data"]["path"])
-        return keys | {name: redact(keys[name]) for name in ("output", "tracking_uri")}
+        keys["webhook"] = self.webhook and "***"  # its path is the secret
+        return keys | {name: keys[name] and redact(keys[name]) for name in ("output", "tracking_uri", "registry_uri")}

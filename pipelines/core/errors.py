@@ -3,9 +3,18 @@
 import difflib
 from collections.abc import Sequence
 
+from .credentials import redact
+
 
 class InputError(ValueError):
     """The config or the data is at fault. The message names the cause and the remedy."""
+
+
+def one_line(error: BaseException) -> str:
+    """An error as a note can hold it. Ray's errors end with their cause, after a traceback."""
+    lines = redact(str(error)).strip().splitlines() or [""]
+    has_traceback = any(line.lstrip().startswith('File "') for line in lines)
+    return (lines[-1] if has_traceback else f"{type(error).__name__}: {lines[0]}")[:400]
 
 
 def unknown(kind: str, name: str, known: Sequence[str]) -> str:

@@ -9,10 +9,12 @@ from datetime import UTC, datetime
 from typing import Generic, TypeVar
 
 from .config import Config
+from .errors import one_line
 from .storage import redact
 
 C = TypeVar("C", bound=Config, covariant=True)
 Say = Callable[[str], None]
+DEGRADED = 3  # the exit status of a degraded run under `fail_if_degraded`
 _STARTED = "%Y%m%dT%H%M%S-%f"
 
 
@@ -39,6 +41,19 @@ class Run(Generic[C]):
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self.started
+
+    @property
+    def exit_status(self) -> int:
+        """Of a run that has come to its end."""
+        return DEGRADED if self.faults and self.config.fail_if_degraded else 0
+
+    @contextmanager
+    def despite(self, loss: str) -> Iterator[None]:
+        """Around work that the tables do not need: an error there degrades the run, which goes on."""
+        try:
+            yield
+        except Exception as error:
+            self.degrade(f"{loss}: {one_line(error)}")
 
     @contextmanager
     def stage(self, name: str, doing: str | None = None) -> Iterator[None]:

@@ -1,36 +1,23 @@
-"""Files on a local disk or on S3, behind one kind of address."""
+"""Files on a disk or in an object store, behind one kind of address."""
 
+import errno
 import os
-import re
 import secrets
 import shutil
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
-from urllib.parse import parse_qsl, unquote, urlsplit
 
 import pyarrow as pa
 import pyarrow.fs as pafs
 import pyarrow.parquet as pq
 
-from .errors import InputError
+from .credentials import redact as redact
+from .object_stores import locate_object, split_query
 
 # The leading dot hides a half-written file from pandas and Arrow.
 TEMPORARY_PREFIX = ".nightcast-tmp-"
-S3_OPTIONS = ("access_key", "secret_key", "session_token", "region", "endpoint_override", "scheme")
-
-_USERINFO = re.compile(
-    r"""(?: (?<=s3://) [^\s/:@]*: [^\s@"]* (?:@[^\s/?"]*)?  # S3 has no ports, and secrets often hold a bare /
-          | (?<=://) [^\s/:@]*: (?!\d+[/?]) (?:(?!://)[^\s"])*  # a pasted password may hold / and @, but is no port
-          | (?<=://) [^\s/?"']+                           # a token alone
-        )@""",
-    re.VERBOSE,
-)
-_SECRET_VALUE = re.compile(
-    r"([?&;][\w.-]*(?:key|secret|token|pass|pwd|sig|credential|auth)[\w.-]*=)[^\s&\"']+", re.IGNORECASE
-)
-_QUERY = re.compile(r"\?(?=\w+=)")  # a lone ? is a glob's
+# How a mount, such as SMB or a bucket behind FUSE, says that it has no links or locks, or cannot flush a folder.
+UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOLCK, errno.EPERM, errno.EINVAL)
 
 
 def is_local(uri: str | Path) -> bool:
@@ -42,32 +29,11 @@ def locate(uri: str | Path) -> tuple[pafs.FileSystem, str]:
     uri = str(uri)
     if is_local(uri):
         return pafs.LocalFileSystem(), str(Path(uri.removeprefix("file://")).absolute())
-    if not uri.startswith("s3://"):
-        raise InputError(f"Cannot open {redact(uri)}. Give a local path or an s3:// URI.")
-    address, query = _split_query(uri)
-    options = dict(parse_qsl(query.replace("+", "%2B")))  # a + in a key is not a space
-    if strange := sorted(set(options) - set(S3_OPTIONS)):
-        raise InputError(f"Unknown option `{strange[0]}` in {redact(uri)}. Known: {', '.join(S3_OPTIONS)}.")
-    if userinfo := _USERINFO.match(address, len("s3://")):
-        access_key, _, secret_key = userinfo[0].removesuffix("@").partition(":")
-        options |= {"access_key": unquote(access_key), "secret_key": unquote(secret_key)}
-    if bool(options.get("access_key")) != bool(options.get("secret_key")):
-        raise InputError(f"{redact(uri)} holds half of its credentials. Write s3://KEY:SECRET@bucket/path.")
-    path = address[userinfo.end() if userinfo else len("s3://") :].strip("/")
-    defaults = {
-        "endpoint_override": os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"),
-        "region": os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION"),
-    }
-    return _s3(path.partition("/")[0], **(defaults | options)), path
-
-
-def redact(text: str) -> str:
-    """`text` without the credentials of any URI in it."""
-    return _SECRET_VALUE.sub(r"\1***", _USERINFO.sub("", text))
+    return locate_object(uri)
 
 
 def join(uri: str | Path, *parts: str) -> str:
-    address, query = _split_query(str(uri))
+    address, query = (str(uri), "") if is_local(uri) else split_query(str(uri))
     path = "/".join([address.rstrip("/"), *(part.strip("/") for part in parts)])
     return f"{path}?{query}" if query else path
 
@@ -76,8 +42,7 @@ def write_bytes(uri: str | Path, data: bytes | memoryview) -> None:
     """Write in one step: a reader sees the old file or the new one, whenever the writer dies."""
     filesystem, path = locate(uri)
     if not is_local(uri):
-        with filesystem.open_output_stream(path, compression=None) as stream:  # S3 shows only whole objects
-            stream.write(data)
+        _write_object(filesystem, path, data)
         return
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -108,7 +73,9 @@ def write_parquet(uri: str | Path, table: pa.Table) -> None:
 def list_names(uri: str | Path) -> list[str]:
     """The sorted names of the files and folders directly in a folder; none if it is absent."""
     filesystem, path = locate(uri)
-    return sorted(info.base_name for info in filesystem.get_file_info(pafs.FileSelector(path, allow_not_found=True)))
+    deep = filesystem.type_name == "gcs"  # there Arrow lists no folder that lacks a marker object
+    found = filesystem.get_file_info(pafs.FileSelector(path, allow_not_found=True, recursive=deep))
+    return sorted({info.path.removeprefix(f"{path}/").partition("/")[0] if deep else info.base_name for info in found})
 
 
 def remove(uri: str | Path) -> None:
@@ -133,27 +100,21 @@ def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
     finally:
         os.close(descriptor)
 
 
-def _split_query(uri: str) -> tuple[str, str]:
-    address, *query = [uri] if is_local(uri) else _QUERY.split(uri, maxsplit=1)
-    return address, "".join(query)
-
-
-@lru_cache(maxsize=16)
-def _s3(bucket: str, *, endpoint_override: str | None, region: str | None, **options: Any) -> pafs.FileSystem:
-    if endpoint_override and "://" in endpoint_override:
-        endpoint = urlsplit(endpoint_override)
-        endpoint_override, options["scheme"] = endpoint.netloc + endpoint.path.rstrip("/"), endpoint.scheme
-    if endpoint_override:
-        region = region or "us-east-1"  # looking it up would ask AWS about a bucket that is not theirs
-    elif not region:
+def _write_object(filesystem: pafs.FileSystem, path: str, data: bytes | memoryview) -> None:
+    """S3 and Google show only whole objects. On Azure, opening one for writing empties it."""
+    first = str(temporary_beside(Path(path))) if filesystem.type_name == "abfs" else path
+    with filesystem.open_output_stream(first, compression=None) as stream:
+        stream.write(data)
+    if first != path:
         try:
-            region = pafs.resolve_s3_region(bucket)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"Cannot find the bucket `{bucket}`: {error}. Check its name, or set AWS_REGION."
-            ) from None
-    return pafs.S3FileSystem(endpoint_override=endpoint_override, region=region, **options)
+            filesystem.move(first, path)
+        except NotImplementedError:  # an account without a hierarchical namespace
+            filesystem.copy_file(first, path)
+            filesystem.delete_file(first)

@@ -12,22 +12,24 @@ import time
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
 
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobStatus, JobSubmissionClient
 
 from ..cluster.connection import NO_TOKEN
 from ..cluster.environment import variables
+from ..core.background import in_background
 from ..core.config import Config
 from ..core.errors import InputError
-from ..core.run import started_at
+from ..core.run import DEGRADED, started_at
 from ..core.storage import redact
 from ..publish import latest_manifest
+from .alerts import alert
 from .timetable import Timetable
 
 DEFAULT_ADDRESS = "http://127.0.0.1:8265"
 POLL_SECONDS = 10.0
+ANSWER_SECONDS = 120  # Ray sets no timeout, and a head that vanished mid-request would stop the schedule for good
 FIRST_RETRY = timedelta(minutes=1)
 LONGEST_RETRY = timedelta(minutes=30)
 INPUT_AT_FAULT = 2  # the exit status that no retry would change
@@ -51,8 +53,8 @@ def serve(
 def entry_point(config_path: Path, overrides: Sequence[str]) -> str:
     """What `nightcast run` would do here. Ray hands this to a shell, so every word is quoted."""
     for override in overrides:
-        if redact(override) != override:
-            key = override.partition("=")[0]
+        key, _, value = override.partition("=")
+        if redact(override) != override or (key == "webhook" and "://" in value):
             raise InputError(f"--set {key} holds credentials, and Ray logs each job's command. Put it in the config.")
     words = [sys.executable, "-m", "nightcast", "run", str(config_path.absolute())]
     words += [f"--set={override}" for override in overrides]
@@ -68,8 +70,8 @@ def jobs_client(address: str | None) -> JobSubmissionClient:
         if not address.startswith(("http://", "https://")):
             raise ConnectionError
         with variables({"RAY_API_SERVER_ADDRESS": address}):  # Ray would prefer the environment to the argument
-            client = _Client(address)
-        client.list_jobs()
+            client = in_background(lambda: JobSubmissionClient(address)).result(ANSWER_SECONDS)
+        in_background(client.list_jobs).result(ANSWER_SECONDS)
     except AuthenticationError:
         raise InputError(f"The Jobs API at {redact(address)} refused this client. {NO_TOKEN}") from None
     except (OSError, RuntimeError):
@@ -86,14 +88,14 @@ class Scheduler:
         self.timetable = Timetable(config.schedule)
         # Runs overlap if they share an output, whatever their configs are called.
         self.prefix = f"nightcast-{hashlib.sha256(redact(config.output).encode()).hexdigest()[:8]}-"
-        self.said = ""
+        self.said = self.alerted = ""
 
     def step(self, now: datetime) -> None:
         """Submit a job if one is owed, and say what has changed."""
         try:
-            state = self._advance(now)
+            state = in_background(lambda: self._advance(now)).result(ANSWER_SECONDS)
         except (OSError, RuntimeError, AuthenticationError, InputError) as error:
-            state = f"Cannot go on for now, and will keep trying: {error}"
+            state = f"Cannot go on for now, and will keep trying: {str(error) or 'no answer'}"
         if state != self.said:
             self.said = state
             self.say(redact(state))
@@ -114,7 +116,12 @@ class Scheduler:
         last = attempts[-1]
         if last.status != JobStatus.FAILED:
             return f"{last.submission_id} {last.status.value.lower()}. {upcoming}"
+        if last.driver_exit_code == DEGRADED:
+            return f"{last.submission_id} published, but degraded. {upcoming}"
         failure = f"{last.submission_id} failed; `ray job logs {last.submission_id}` says why."
+        if last.driver_exit_code not in (1, INPUT_AT_FAULT) and self.alerted != failure:  # killed, so it told nobody
+            self.alerted = failure
+            alert(self.config, "failed", [failure])
         if last.driver_exit_code == INPUT_AT_FAULT:
             return f"{failure} The config or the data is at fault, so it is not retried. {upcoming}"
         if len(attempts) > self.config.schedule.retries:
@@ -137,13 +144,6 @@ class Scheduler:
             if "already exists" not in str(error):  # else another scheduler was quicker
                 raise
         return f"{submission_id} is running."
-
-
-class _Client(JobSubmissionClient):
-    def _do_request(self, *args: Any, **options: Any) -> Any:
-        # Ray sets no timeout, and a head that vanished mid-request would stop the schedule for good.
-        options.setdefault("timeout", 120)
-        return super()._do_request(*args, **options)
 
 
 def _require_same_files(client: JobSubmissionClient, config_path: Path) -> None:

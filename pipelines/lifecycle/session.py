@@ -1,5 +1,6 @@
 """The frame of every task's run: Ray, MLflow and a folder at the start, and publishing at the end."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,11 +9,16 @@ from ... import __version__
 from ..cluster import connect
 from ..core import storage
 from ..core.config import Config
+from ..core.errors import one_line
 from ..core.run import Run
 from ..ingest.survey import Survey
-from ..publish import FORMAT_VERSION, open_run, prune, publish, run_folder
+from ..publish import FORMAT_VERSION, DamagedRunWarning, manifests, open_run, prune, publish, run_folder
 from ..readers.source import Source
+from ..tracking.champion import prune_versions
 from ..tracking.tracker import Tracker, track
+from .alerts import alert, alerting
+
+UNTRACKED = "MLflow failed, so tonight is not fully tracked"
 
 
 def folder_of(run: Run[Config], *parts: str) -> str:
@@ -24,11 +30,15 @@ def session(run: Run[Config], kind: str) -> Iterator[Tracker]:
     """Ray, an MLflow run, and a run folder that is removed again unless it is published."""
     with ExitStack() as stack:
         run.say("Starting Ray")
+        stack.enter_context(alerting(run.config, run.id))
+        stack.enter_context(warnings.catch_warnings(action="ignore", category=DamagedRunWarning))  # `finish` tells
         tracker = stack.enter_context(track(run.config, kind))
         stack.enter_context(connect(run.config))
         stack.enter_context(open_run(run.config.output, run.id))
         run.seconds["start"] = round(run.elapsed, 2)
         yield tracker
+    if run.faults and (undelivered := alert(run.config, "degraded", run.faults, run.id)):
+        run.warn(undelivered)
 
 
 def log_run(tracker: Tracker, run: Run[Config], kind: str, source: Source, survey: Survey) -> None:
@@ -63,15 +73,27 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
 
 def finish(run: Run[Config], tracker: Tracker, manifest: dict[str, Any], report: Callable[[], str]) -> bool:
     """Write the report, publish the run and remove old ones. Returns whether it has become the latest."""
-    if tracker.failure:
-        run.degrade(f"MLflow failed, so tonight is not fully tracked: {tracker.failure}")
-    with run.stage("report"):
+    if failed_before := tracker.failure:
+        run.degrade(f"{UNTRACKED}: {tracker.failure}")
+    with run.stage("report"), run.despite("The report could not be written"):
         page = report()
         storage.write_bytes(folder_of(run, "report.html"), page.encode())
         tracker.log_text("report.html", page)
+    if tracker.failure and not failed_before:
+        run.degrade(f"{UNTRACKED}: {tracker.failure}")
+    if run.faults:
+        tracker.log(tags={"outcome": "degraded"})
     is_latest = publish(run.config.output, manifest | {"degraded": run.faults, "seconds": run.seconds})
-    try:
-        prune(run.config.output, run.config.keep_runs)
-    except OSError as error:
-        run.warn(f"Old runs could not be removed: {error}")
+    _tidy(run, tracker)
     return is_latest
+
+
+def _tidy(run: Run[Config], tracker: Tracker) -> None:
+    output, keep = run.config.output, run.config.keep_runs
+    try:
+        for run_id in prune(output, keep):
+            run.warn(f"The manifest of {run_folder(output, run_id)} is damaged, so that run is ignored. Remove it.")
+        if keep and not tracker.failure:
+            prune_versions(tracker, keep, {manifest.get("model_version") for manifest in manifests(output)})
+    except Exception as error:
+        run.warn(f"Old runs or model versions could not be removed: {one_line(error)}")

@@ -10,13 +10,15 @@ from ..core.run import Run, Say
 from ..core.sqlite import sqlite_file, with_file
 from ..ingest.frequency import parse_frequency
 from ..readers.source import Source, open_source
+from .alerts import alerting
 
 
 def begin_run(config: C, as_of: str | None = None, say: Say = lambda _: None) -> tuple[Run[C], Source]:
     started = time.monotonic()
-    if config.data.frequency:
-        parse_frequency(config.data.frequency)
-    source = open_source(config.data, config.output)
+    with alerting(config):
+        if config.data.frequency:
+            parse_frequency(config.data.frequency)
+        source = open_source(config.data, config.output)
     return Run(_outliving_the_job(config), as_of, say, started), source
 
 

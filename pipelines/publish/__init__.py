@@ -1,6 +1,6 @@
 """The output folder: writing runs, making one the latest, reading them back and removing old ones."""
 
-from .layout import FORMAT_VERSION, MODEL, run_folder
+from .layout import FORMAT_VERSION, MODEL, DamagedRunWarning, run_folder
 from .promotion import publish
 from .reading import latest_manifest, manifests, nothing_published, read_latest, read_table
 from .retention import open_run, prune
@@ -8,6 +8,7 @@ from .retention import open_run, prune
 __all__ = [
     "FORMAT_VERSION",
     "MODEL",
+    "DamagedRunWarning",
     "latest_manifest",
     "manifests",
     "nothing_published",

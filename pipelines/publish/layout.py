@@ -3,9 +3,11 @@
 import fcntl
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +19,20 @@ MANIFEST = "manifest.json"
 MODEL = "model"
 POINTER = "latest.json"
 LINK = "latest"
+LOCK = ".nightcast-lock"
 MARKER = ".nightcast-run"
 _RUN_ID = re.compile(r"\d{8}T\d{6}-\d{6}-[0-9a-f]{6}")
 
 Output = str | Path
 Manifest = dict[str, Any]
+
+
+class Damaged(InputError):
+    """A manifest or pointer cannot be understood."""
+
+
+class DamagedRunWarning(UserWarning):
+    """A run is left out because its manifest is damaged."""
 
 
 def run_folder(output: Output, run_id: str) -> str:
@@ -42,9 +53,35 @@ def read_manifest(output: Output, run_id: str) -> Manifest | None:
     return _read_record(storage.join(run_folder(output, run_id), MANIFEST))
 
 
+def complete_runs(output: Output) -> list[Manifest]:
+    """In the order in which they started, without those whose manifest is damaged."""
+    found = []
+    for run_id in run_ids(output):
+        try:
+            found.append(read_manifest(output, run_id))
+        except Damaged as error:
+            warnings.warn(f"A run is left out. {error}", DamagedRunWarning, stacklevel=2)
+    return [manifest for manifest in found if manifest]
+
+
+def read_pointer(output: Output) -> Manifest | None:
+    """The `run_id` and `origin` of the latest run. If the pointer is damaged, the manifests say what it held."""
+    try:
+        return _read_record(storage.join(output, POINTER))
+    except Damaged:
+        if not (runs := complete_runs(output)):  # then it is another program's file
+            raise
+    return reduce(lambda current, new: current if holds_back(current, new) else new, runs)
+
+
 def pointed_run(output: Output) -> str | None:
-    pointer = _read_record(storage.join(output, POINTER))
+    pointer = read_pointer(output)
     return pointer["run_id"] if pointer else None
+
+
+def holds_back(current: Manifest, new: Manifest) -> bool:
+    """A later origin stops backfills and overtaken runs, but not a fresh run on corrected data."""
+    return origin_of(current) > origin_of(new) and (new["as_of"] is not None or new["run_id"] < current["run_id"])
 
 
 def linked_run(output: Output) -> str | None:
@@ -60,13 +97,25 @@ def origin_of(manifest: Manifest) -> datetime:
     return origin if origin.tzinfo else origin.replace(tzinfo=UTC)
 
 
+def has_locks(output: Output) -> bool:
+    """Object stores have none, nor have some mounts. A local `output` must exist."""
+    if not storage.is_local(output):
+        return False
+    with (local_path(output) / LOCK).open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in storage.UNSUPPORTED
+    return True
+
+
 @contextmanager
 def exclusive(output: Output) -> Iterator[None]:
-    """Take turns with other runs on a disk. The kernel frees the lock of a killed run. S3 has no locks."""
-    if not storage.is_local(output):
+    """Take turns with other runs, where there are locks. The kernel frees the lock of a killed run."""
+    if not has_locks(output):
         yield
         return
-    with (local_path(output) / ".nightcast-lock").open("a") as lock:
+    with (local_path(output) / LOCK).open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
 
@@ -84,6 +133,13 @@ def _read_record(uri: str) -> dict[str, Any] | None:
             f"{storage.redact(uri)} has format version {version}, and this Nightcast reads up to {FORMAT_VERSION}. "
             "Upgrade Nightcast, or choose another `output`."
         )
-    if not isinstance(version, int) or "run_id" not in record:
-        raise InputError(f"{storage.redact(uri)} is not as Nightcast writes it. Move it, or choose another `output`.")
+    if not isinstance(version, int) or not _names_a_run(record):
+        raise Damaged(f"{storage.redact(uri)} is not as Nightcast writes it. Move it, or choose another `output`.")
     return record
+
+
+def _names_a_run(record: dict[str, Any]) -> bool:
+    try:
+        return bool(origin_of(record) and isinstance(record["run_id"], str))
+    except (KeyError, TypeError, ValueError):
+        return False

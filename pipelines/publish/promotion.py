@@ -10,18 +10,21 @@ from .layout import (
     LINK,
     MANIFEST,
     POINTER,
+    Damaged,
     Manifest,
     Output,
     exclusive,
+    has_locks,
+    holds_back,
     linked_run,
     local_path,
     origin_of,
     pointed_run,
     read_manifest,
+    read_pointer,
     run_folder,
     run_ids,
 )
-from .reading import latest_manifest
 
 
 def publish(output: Output, manifest: Manifest) -> bool:
@@ -32,25 +35,25 @@ def publish(output: Output, manifest: Manifest) -> bool:
         for path in [*local_path(folder).rglob("*"), local_path(folder).parent]:
             storage.flush(path)
     with exclusive(output):
-        current = latest_manifest(output)
+        current = _current(output)
         try:
             _write_json(storage.join(folder, MANIFEST), manifest)
-            if current and _holds_back(current, manifest):
+            if current and holds_back(current, manifest):
                 return False
             _point_at(output, manifest)
         except BaseException:
             with suppress(OSError):  # the run then stays, which is safe
                 _withdraw(output, manifest["run_id"], current)
             raise
-    if not storage.is_local(output) and (rival := _overwritten(output, manifest, current)):
+    if not has_locks(output) and (rival := _overwritten(output, manifest, current)):
         _point_at(output, rival)
         return False
     return True
 
 
-def _holds_back(current: Manifest, new: Manifest) -> bool:
-    """A later origin stops backfills and overtaken runs, but not a fresh run on corrected data."""
-    return origin_of(current) > origin_of(new) and (new["as_of"] is not None or new["run_id"] < current["run_id"])
+def _current(output: Output) -> Manifest | None:
+    pointer = read_pointer(output)
+    return pointer if pointer and MANIFEST in storage.list_names(run_folder(output, pointer["run_id"])) else None
 
 
 def _overwritten(output: Output, manifest: Manifest, previous: Manifest | None) -> Manifest | None:
@@ -58,9 +61,10 @@ def _overwritten(output: Output, manifest: Manifest, previous: Manifest | None) 
     for run_id in reversed(run_ids(output)):
         if previous and run_id <= previous["run_id"]:
             break
-        rival = read_manifest(output, run_id)
-        if rival and rival["as_of"] is None:
-            return rival if _holds_back(rival, manifest) else None
+        with suppress(Damaged):
+            rival = read_manifest(output, run_id)
+            if rival and rival["as_of"] is None:
+                return rival if holds_back(rival, manifest) else None
     return None
 
 
@@ -89,6 +93,10 @@ def _link(output: Path, run_id: str) -> None:
     try:
         temporary.symlink_to(Path("runs", run_id))  # relative, so that the output folder can be moved
         temporary.replace(output / LINK)
+    except OSError as error:
+        if error.errno not in storage.UNSUPPORTED:
+            raise
+        (output / LINK).unlink(missing_ok=True)  # a mount without links has the pointer alone, as an object store has
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -8,13 +8,14 @@ from ..core import storage
 from ..core.errors import InputError
 from .layout import (
     MODEL,
+    Damaged,
     Manifest,
     Output,
+    complete_runs,
     origin_of,
     pointed_run,
     read_manifest,
     run_folder,
-    run_ids,
 )
 
 if TYPE_CHECKING:
@@ -22,13 +23,12 @@ if TYPE_CHECKING:
 
 
 def latest_manifest(output: Output) -> Manifest | None:
+    """None if nothing is published, or if the latest run's manifest is damaged."""
     run_id = pointed_run(output)
-    return read_manifest(output, run_id) if run_id else None
-
-
-def complete_runs(output: Output) -> list[Manifest]:
-    """In the order in which they started."""
-    return [manifest for run_id in run_ids(output) if (manifest := read_manifest(output, run_id))]
+    try:
+        return read_manifest(output, run_id) if run_id else None
+    except Damaged:
+        return None
 
 
 def manifests(output: Output) -> list[Manifest]:
@@ -39,10 +39,10 @@ def manifests(output: Output) -> list[Manifest]:
 
 def read_latest(output: Output, table: str) -> "pd.DataFrame":
     """One table of the current run."""
-    manifest = latest_manifest(output)
-    if manifest is None:
+    run_id = pointed_run(output)
+    if run_id is None or not storage.list_names(run_folder(output, run_id)):
         raise nothing_published(output)
-    return read_table(output, manifest["run_id"], table)
+    return read_table(output, run_id, table)
 
 
 def read_table(output: Output, run_id: str, table: str) -> "pd.DataFrame":

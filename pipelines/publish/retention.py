@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,8 +14,10 @@ from .layout import (
     LINK,
     MANIFEST,
     MARKER,
+    Damaged,
     Output,
     exclusive,
+    has_locks,
     linked_run,
     local_path,
     pointed_run,
@@ -23,12 +26,16 @@ from .layout import (
     run_ids,
 )
 
-# On a disk a run in progress holds a lock on its marker. On S3 it rewrites the marker instead.
+# A run in progress holds a lock on its marker. Where there are no locks it rewrites the marker instead.
 HEARTBEAT = timedelta(minutes=5)
 ABANDONED_AFTER = timedelta(hours=6)
 PUBLISHING_TAKES = timedelta(minutes=1)  # at most, from a run's manifest to latest.json
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
-_S3_UNWRITABLE = ("ACCESS_DENIED", "NO_SUCH_BUCKET", "INVALID_ACCESS_KEY_ID", "SIGNATURE_DOES_NOT_MATCH")
+_REFUSED = re.compile(
+    "ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY_ID|SIGNATURE_DOES_NOT_MATCH"  # S3
+    "|PERMISSION_DENIED|UNAUTHENTICATED"  # Google
+    "|ContainerNotFound|AuthorizationFailure|AuthorizationPermissionMismatch|AuthenticationFailed"  # Azure
+)
 
 
 @contextmanager
@@ -39,22 +46,33 @@ def open_run(output: Output, run_id: str) -> Iterator[str]:
         try:
             pointed_run(output)  # another program's latest.json is better refused now than after training
             stack.callback(_discard_unpublished, output, run_id)
-            stack.enter_context(_locked(output, folder) if storage.is_local(output) else _beating(folder))
+            if storage.is_local(output):
+                _prepare_disk(output)
+            stack.enter_context(_locked(output, folder) if has_locks(output) else _beating(folder))
         except OSError as error:
-            if error.errno not in _UNWRITABLE and not any(code in str(error) for code in _S3_UNWRITABLE):
+            if error.errno not in _UNWRITABLE and not _REFUSED.search(str(error)):
                 raise
             message = f"Cannot write to {output}: {error.strerror or error}. Set `output` to a place you can write to."
             raise InputError(storage.redact(message)) from None
         yield folder
 
 
-def prune(output: Output, keep_runs: int | None) -> None:
-    """Remove abandoned leftovers, and all complete runs but the `keep_runs` that started last (None keeps all)."""
+def prune(output: Output, keep_runs: int | None) -> list[str]:
+    """Remove abandoned leftovers, and all complete runs but the `keep_runs` that started last (None keeps all).
+
+    Returns the runs whose manifest is damaged. They are left as they are.
+    """
     if not run_ids(output):
-        return
+        return []
     with exclusive(output):
-        ours = [run_id for run_id in run_ids(output) if _is_ours(run_folder(output, run_id))]
-        complete = [run_id for run_id in ours if read_manifest(output, run_id)]
+        ours, complete, damaged = [], [], []
+        for run_id in run_ids(output):
+            try:
+                if _is_ours(run_folder(output, run_id)):
+                    complete += [run_id] if read_manifest(output, run_id) else []
+                    ours.append(run_id)
+            except Damaged:
+                damaged.append(run_id)
         kept = set(complete[-keep_runs:] if keep_runs else complete)
         for run_id in ours:
             if run_id in kept or _in_progress(output, run_id, complete=run_id in complete):
@@ -66,14 +84,18 @@ def prune(output: Output, keep_runs: int | None) -> None:
                 with suppress(FileNotFoundError):  # a young one may be another run's probe of the cluster
                     if _is_stale(datetime.fromtimestamp(path.lstat().st_mtime, UTC)):
                         path.unlink()
+    return damaged
 
 
-@contextmanager
-def _locked(output: Output, folder: str) -> Iterator[None]:
+def _prepare_disk(output: Output) -> None:
     link = local_path(output) / LINK
     if link.exists() and not link.is_symlink():
         raise InputError(f"{link} is in the way of the link to the latest run. Move it, or choose another `output`.")
     local_path(output).mkdir(parents=True, exist_ok=True)
+
+
+@contextmanager
+def _locked(output: Output, folder: str) -> Iterator[None]:
     with ExitStack() as stack:
         with exclusive(output):  # or `prune` could meet the folder before it is claimed
             local_path(folder).mkdir(parents=True, exist_ok=True)
@@ -111,7 +133,7 @@ def _is_ours(folder: str) -> bool:
 
 def _in_progress(output: Output, run_id: str, *, complete: bool) -> bool:
     filesystem, marker = storage.locate(storage.join(run_folder(output, run_id), MARKER))
-    if not storage.is_local(output):
+    if not has_locks(output):
         if complete:
             written = filesystem.get_file_info(marker.removesuffix(MARKER) + MANIFEST).mtime
             return written is not None and datetime.now(UTC) - written < PUBLISHING_TAKES
@@ -132,7 +154,7 @@ def _is_stale(touched: datetime) -> bool:
 
 
 def _discard_unpublished(output: Output, run_id: str) -> None:
-    with suppress(OSError):  # this must not hide the run's own error; `prune` takes what is left
+    with suppress(OSError, Damaged):  # this must not hide the run's own error; `prune` takes what is left
         if read_manifest(output, run_id) is None:
             _remove_run(run_folder(output, run_id))
 

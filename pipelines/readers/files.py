@@ -12,6 +12,7 @@ import pyarrow.fs as pafs
 
 from ..core.errors import InputError
 from ..core.limits import require_within
+from ..core.outages import is_outage
 from ..core.storage import is_local, locate, redact
 
 PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)(\.\w+)?$", re.IGNORECASE)
@@ -84,6 +85,8 @@ def reading(path: str) -> Iterator[None]:
     except MemoryError:
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
+        if is_outage(error):
+            raise
         cause = redact(str(error)).strip().splitlines()[0][:300].rstrip(".")
         raise InputError(
             f"Cannot read {path}: {cause}. Check the file, and export it again if it is damaged."

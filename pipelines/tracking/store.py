@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,10 +12,12 @@ from filelock import FileLock
 from ..core.config import Config
 from ..core.sqlite import sqlite_file, with_file
 from ..core.storage import redact
+from .artifacts import kept_with_output
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+DATABASE = re.compile(r"(postgresql|mysql|mssql|sqlite)(\+\w+)?://")
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on chatbot traces
 # MLflow's own defaults wait for minutes on a server that is down.
 ENVIRONMENT = {
@@ -35,21 +38,42 @@ def open_client(config: Config) -> "tuple[MlflowClient, str]":
 
     for name in ("mlflow", "alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    uri = str(config.tracking_uri)
+    uri, name = str(config.tracking_uri), experiment_name(config)
     if not (database := sqlite_file(uri)):
-        client = MlflowClient(uri, uri)
-        return client, _experiment(client, config.name, None)
+        client = MlflowClient(uri, registry_uri(config))
+        # A server has a place for files. With a bare database MLflow would use the current folder, which may not last.
+        return client, _experiment(client, name, kept_with_output(config) if DATABASE.match(uri) else None)
     database.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(database.with_name(f".{database.name}.lock")):
         if not database.exists():
             _create_database(uri, database)
-        client = MlflowClient(uri, uri)
-        return client, _experiment(client, config.name, (database.parent / "mlruns" / config.name).as_uri())
+        client = MlflowClient(uri, registry_uri(config))
+        return client, _experiment(client, name, (database.parent / "mlruns" / config.name).as_uri())
+
+
+def experiment_name(config: Config) -> str:
+    """Databricks takes only a path in the workspace."""
+    name = config.experiment or config.name
+    return f"/Shared/{name}" if str(config.tracking_uri).startswith("databricks") and name[0] != "/" else name
+
+
+def registry_uri(config: Config) -> str:
+    """On Databricks it is Unity Catalog, as the workspace's own registry has no aliases."""
+    beside_runs = re.sub(r"^databricks(?=$|://)", "databricks-uc", str(config.tracking_uri))
+    return config.registry_uri or os.environ.get("MLFLOW_REGISTRY_URI") or beside_runs
+
+
+def model_name(config: Config) -> str:
+    if registry_uri(config).startswith(("databricks-uc", "uc:")) and config.name.count(".") != 2:
+        raise ValueError(f"Unity Catalog needs a three-part name. Write `name: CATALOG.SCHEMA.{config.name}`.")
+    return config.name
 
 
 def ui_hint(config: Config) -> str:
     """The address of MLflow's UI, or the command that opens it."""
     uri = redact(str(config.tracking_uri))
+    if uri.startswith("databricks"):
+        return f"the experiment {experiment_name(config)} on Databricks"
     return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
 
 

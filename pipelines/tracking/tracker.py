@@ -1,7 +1,8 @@
-"""MLflow runs. A tracking server that fails is reported and then left alone: it must not cost the run."""
+"""MLflow runs. A call that fails is reported, and costs neither the run nor the calls after it."""
 
 import json
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,7 +14,9 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from ... import __version__
 from ..core.config import Config
+from ..core.errors import one_line
 from ..core.storage import redact
+from . import artifacts
 from .store import open_client
 
 if TYPE_CHECKING:
@@ -23,19 +26,17 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Curve = Iterable[tuple[int, float, float]]  # step, training loss, validation loss
 
+# A server that is down makes every call wait. Once calls in a row have wasted this long, it gets a rest.
+WASTED_SECONDS = 5
+REST_SECONDS = 60
+
 
 def guarded(method: Callable[Concatenate["Tracker", P], T]) -> Callable[Concatenate["Tracker", P], T | None]:
-    """None, with the cause in `Tracker.failure`, if MLflow fails or has failed."""
+    """None, with the first cause in `Tracker.failure`, if MLflow fails."""
 
     @wraps(method)
     def call(tracker: "Tracker", /, *args: P.args, **kwargs: P.kwargs) -> T | None:
-        if tracker.failure:
-            return None
-        try:
-            return method(tracker, *args, **kwargs)
-        except Exception as error:
-            tracker.failure = redact(f"{type(error).__name__}: {error}").splitlines()[0][:300]
-            return None
+        return tracker.attempt(lambda: method(tracker, *args, **kwargs))
 
     return call
 
@@ -44,9 +45,27 @@ class Tracker:
     """One parent run. It opens in the background, since importing MLflow takes as long as starting Ray."""
 
     def __init__(self, config: Config, kind: str) -> None:
-        self.config = config
+        self.config, self._kind = config, kind
         self.failure: str | None = None
+        self._wasted: list[float] = []  # the seconds of each call that has failed since the last that worked
+        self._rests_until = 0.0
         self._opening: Future[tuple[MlflowClient, Any]] = ThreadPoolExecutor(1).submit(_open, config, kind)
+
+    def attempt(self, call: Callable[[], T]) -> T | None:
+        if (began := time.monotonic()) < self._rests_until:
+            return None
+        try:
+            if self._opening.done() and self._opening.exception():
+                self._opening = ThreadPoolExecutor(1).submit(_open, self.config, self._kind)
+            result = call()
+        except Exception as error:
+            self.failure = self.failure or one_line(error)
+            self._wasted.append(time.monotonic() - began)
+            if len(self._wasted) >= 3 and sum(self._wasted) > WASTED_SECONDS:
+                self._rests_until = time.monotonic() + REST_SECONDS
+            return None
+        self._wasted.clear()
+        return result
 
     @property
     def client(self) -> "MlflowClient":
@@ -56,9 +75,9 @@ class Tracker:
     def run(self) -> Any:
         return self._opening.result()[1].info
 
-    @guarded
-    def run_id(self) -> str:
-        return self.run.run_id
+    def run_id(self) -> str | None:
+        opened = self._opening.done() and not self._opening.exception()
+        return self.run.run_id if opened else self.attempt(lambda: self.run.run_id)
 
     @guarded
     def log(
@@ -88,10 +107,10 @@ class Tracker:
     @guarded
     def log_child(self, name: str, kind: str, *, failed: bool = False, **logged: Any) -> None:
         tags = {"mlflow.parentRunId": self.run.run_id, "kind": kind}
-        child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name).info.run_id
-        self.log(run_id=child, **logged)
-        self.client.log_dict(child, logged["parameters"], "settings.json")
-        self.client.set_terminated(child, "FAILED" if failed else "FINISHED")
+        child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name).info
+        self.log(run_id=child.run_id, **logged)
+        self.client.set_terminated(child.run_id, "FAILED" if failed else "FINISHED")
+        self._attach(child, "settings.json", json.dumps(logged["parameters"], indent=2, default=str))
 
     @guarded
     def log_input(self, fingerprint: str) -> None:
@@ -104,11 +123,18 @@ class Tracker:
 
     @guarded
     def log_text(self, name: str, text: str) -> None:
-        self.client.log_text(self.run.run_id, text, name)
+        self._attach(self.run, name, text)
 
-    @guarded
     def close(self, status: str) -> None:
-        self.client.set_terminated(self.run.run_id, status)
+        """Tried even during a rest, or the run would stay RUNNING for good."""
+        if not self._opening.exception():
+            self._rests_until = 0.0
+            self.attempt(lambda: self.client.set_terminated(self.run.run_id, status))
+
+    def _attach(self, run: Any, name: str, text: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, name).write_text(text, encoding="utf-8")
+            artifacts.upload(self.client, self.config, run, Path(folder))
 
 
 @contextmanager

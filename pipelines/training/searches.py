@@ -41,22 +41,23 @@ def open_search(config: Config, task: dict[str, Any], origin: int, fingerprint: 
     keys = config.model_dump(mode="json", include={"settings": True, "seed": True, "tune": {"space", "time_budget"}})
     identity = json.dumps([task, origin, fingerprint, keys], sort_keys=True)
     uri = storage.join(config.output, "tuning", f"search-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json")
-    try:
-        return _load(uri), uri
-    except FileNotFoundError:
-        return Search(task, origin), uri
+    return _load(uri) or Search(task, origin), uri
 
 
 def latest_search(config: Config, task: dict[str, Any], origin: int) -> Search | None:
     """The newest search for this task that saw nothing after tonight's origin."""
     folder = storage.join(config.output, "tuning")
     searches = [_load(storage.join(folder, name)) for name in storage.list_names(folder) if name.startswith("search-")]
-    usable = [each for each in searches if each.task == task and each.origin_step <= origin]
+    usable = [each for each in searches if each and each.task == task and each.origin_step <= origin]
     return max(usable, key=lambda search: (search.origin_step, search.updated), default=None)
 
 
-def _load(uri: str) -> Search:
-    stored = json.loads(storage.read_bytes(uri))
-    if (version := stored.pop("format_version")) > FORMAT_VERSION:
-        raise InputError(f"{storage.redact(uri)} has format {version}, which is newer. Upgrade Nightcast.")
-    return Search(**stored)
+def _load(uri: str) -> Search | None:
+    """None if it is absent or damaged, which costs only its findings."""
+    try:
+        stored = json.loads(storage.read_bytes(uri))
+        if (version := stored.pop("format_version")) <= FORMAT_VERSION:
+            return Search(**stored)
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+    raise InputError(f"{storage.redact(uri)} has format {version}, which is newer. Upgrade Nightcast.")

@@ -1,4 +1,5 @@
 import os
+import re
 
 import pandas as pd
 import pyarrow as pa
@@ -116,3 +117,18 @@ def test_text_without_credentials_is_unchanged(text):
 def test_join_keeps_the_query_last():
     assert storage.join("s3://bucket/out/?region=eu", "runs", "1") == "s3://bucket/out/runs/1?region=eu"
     assert storage.join("/out?a=b", "runs") == "/out?a=b/runs"
+
+
+@pytest.mark.parametrize(
+    ("uri", "kind", "path"),
+    [
+        ("s3a://key:a/b@bucket/x?endpoint_override=http://127.0.0.1:9", "s3", "bucket/x"),
+        ("gs://bucket/x?anonymous=true&endpoint_override=http://127.0.0.1:9", "gcs", "bucket/x"),
+        ("abfss://box@shop.dfs.core.windows.net/x?account_key=a2V5&endpoint_override=127.0.0.1:9", "abfs", "box/x"),
+    ],
+)
+def test_each_cloud_has_its_file_system(uri, kind, path):
+    filesystem, found = storage.locate(uri)
+    assert (filesystem.type_name, found) == (kind, path)
+    assert not re.search("a/b|a2V5", storage.redact(uri))
+    assert ("box@" in storage.redact(uri)) == (kind == "abfs")

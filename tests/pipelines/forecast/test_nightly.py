@@ -166,7 +166,7 @@ def test_a_champion_whose_files_are_lost_is_replaced_by_its_published_copy(tmp_p
 
 def test_a_full_disk_at_any_write_leaves_a_complete_latest(tmp_path, monkeypatch):
     good, write = night_of(tmp_path, stores()), storage.write_bytes
-    for name in ("weights.safetensors", "outliers.parquet", "report.html", "manifest.json", "latest.json"):
+    for name in ("weights.safetensors", "outliers.parquet", "manifest.json", "latest.json"):
 
         def failing(uri, data, name=name):
             if str(uri).endswith(name):

@@ -1,0 +1,50 @@
+"""Telling a webhook of a run that failed or is degraded."""
+
+import json
+import os
+import time
+import urllib.request
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from http.client import HTTPException
+from urllib.error import HTTPError
+
+from ..core.config import Config
+from ..core.errors import InputError, one_line
+from ..core.storage import redact
+
+PAUSES = (0, 1, 4)  # seconds before each try
+TIMEOUT = 10
+
+
+@contextmanager
+def alerting(config: Config, run_id: str | None = None) -> Iterator[None]:
+    """Report whatever error leaves this block."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError) else one_line(error)
+        if undelivered := alert(config, "failed", [cause], run_id):
+            error.add_note(undelivered)
+        raise
+
+
+def alert(config: Config, outcome: str, causes: Sequence[str], run_id: str | None = None) -> str | None:
+    """Post to the webhook, if there is one. Returns a sentence if that could not be done."""
+    url = os.environ.get("NIGHTCAST_WEBHOOK") if config.webhook is None else config.webhook
+    if not url:
+        return None
+    causes = [redact(cause) for cause in causes]
+    text = f"Nightcast run of {config.name}: {outcome}. {' '.join(causes)}"
+    # Chat services show `text`, and would read a user's <…> as a link or a mention.
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    body = {"text": text, "name": config.name, "outcome": outcome, "causes": causes, "run_id": run_id}
+    for pause in PAUSES:
+        time.sleep(pause)
+        try:
+            request = urllib.request.Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})
+            urllib.request.urlopen(request, timeout=TIMEOUT).close()
+            return None
+        except (OSError, ValueError, HTTPException) as error:  # its message may hold the URL, which is a secret
+            answer = f"status {error.code}" if isinstance(error, HTTPError) else type(error).__name__
+    return f"The webhook could not be told ({answer}). Check `webhook`."
