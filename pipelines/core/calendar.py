@@ -24,6 +24,7 @@ WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 ALL_DAYS, BUSINESS_DAYS = "1111111", "1111100"
 EPOCH = np.datetime64(0, "D")  # a Thursday
+COUNT = "count"  # the spelling of times that are just 1, 2, 3. Each is held as that many seconds
 
 Unit = Literal["microsecond", "day", "business day", "month"]
 
@@ -40,21 +41,24 @@ class Calendar:
     weekdays: str = ALL_DAYS
     zone: str | None = None
     storage: str = "timestamp[us]"  # the Arrow type of the input's times
-    spelling: str | None = None  # of integer times: a strftime format, or the unit of a Unix time
+    spelling: str | None = None  # of integer times: a strftime format, the unit of a Unix time, or COUNT
     slack: int = 0  # a reading this early still belongs to the step
 
     def same_grid(self, other: "Calendar") -> bool:
-        return self == replace(other, storage=self.storage, spelling=self.spelling, slack=self.slack)
+        alike = replace(other, storage=self.storage, spelling=self.spelling, slack=self.slack)
+        return self == alike and self.has_dates == other.has_dates
 
     @property
     def has_dates(self) -> bool:
-        return True
+        return self.spelling != COUNT
 
     @property
     def frequency(self) -> str:
         """The name, as pandas spells it. A bare M, Q or Y has an anchor that pandas has no name for."""
         count, suffix = self.every, ""
-        if self.unit == "microsecond":
+        if not self.has_dates:
+            name, count = COUNT, count // SECOND
+        elif self.unit == "microsecond":
             name = next(name for name, size in CLOCK_UNITS.items() if count % size == 0)
             count //= CLOCK_UNITS[name]
         elif self.unit == "month":
@@ -78,6 +82,8 @@ class Calendar:
     @property
     def seasons(self) -> tuple[int, ...]:
         """Seasonal lags in whole steps, the main one first."""
+        if not self.has_dates:
+            return (1,)
         lengths = {
             "microsecond": (DAY, WEEK) if self.every >= MINUTE else (MINUTE, HOUR),
             "day": (7, 364),
@@ -89,7 +95,8 @@ class Calendar:
     @property
     def cycles(self) -> dict[str, float]:
         """The length in steps of each calendar cycle that the grid can resolve."""
-        return {name: length / self.duration for name, length in CYCLES.items() if length > 2 * self.duration}
+        cycles = CYCLES if self.has_dates else {}
+        return {name: length / self.duration for name, length in cycles.items() if length > 2 * self.duration}
 
     def phase(self, cycle: str, steps: np.ndarray) -> np.ndarray:
         """How far through the cycle each step is by the local clock, in [0, 1). Weeks start on Monday."""
@@ -102,6 +109,8 @@ class Calendar:
 
     def times(self, steps: np.ndarray) -> pa.Array:
         """The steps as the input stores its times."""
+        if not self.has_dates:
+            return pa.array(self.instants(steps) // SECOND)
         times = pa.array(self.instants(steps), pa.timestamp("us", self.zone))
         storage = pa.type_for_alias(self.storage)
         if self.spelling and "%" in self.spelling:
@@ -113,6 +122,8 @@ class Calendar:
 
     def steps(self, times: pa.Array) -> np.ndarray:
         """The inverse of `times`."""
+        if not self.has_dates:
+            return self.bins(np.asarray(times.cast(pa.int64())) * SECOND)
         if pa.types.is_integer(times.type) and self.spelling and "%" in self.spelling:
             times = pa.array(pd.to_datetime(times.cast(pa.string()).to_pandas(), format=self.spelling))
         elif pa.types.is_integer(times.type):
@@ -124,7 +135,7 @@ class Calendar:
 
     def label(self, step: int) -> str:
         """The step's time for a message or a chart."""
-        return show(int(self.instants(np.array([step]))[0]), self.zone)
+        return show(int(self.instants(np.array([step]))[0]), self.zone, self.spelling)
 
     def instants(self, steps: np.ndarray) -> np.ndarray:
         if self.unit == "microsecond":
@@ -188,7 +199,9 @@ def to_timestamp(instant: int, zone: str | None) -> pd.Timestamp:
     return time.tz_localize("UTC").tz_convert(zone) if zone else time
 
 
-def show(instant: int, zone: str | None) -> str:
+def show(instant: int, zone: str | None, spelling: str | None = None) -> str:
     """An instant for a message, by the local clock."""
+    if spelling == COUNT:
+        return f"step {instant // SECOND}"
     wall = int(to_wall(np.array([instant]), zone)[0])
     return str(np.datetime64(wall, "us")).replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")

@@ -26,6 +26,8 @@ class DataConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     path: str
+    sheet: Columns = []
+    layout: Literal["long", "wide"] = "long"
     id: Columns = []
     time: Annotated[Columns, Field(min_length=1, max_length=4)]
     targets: Annotated[Columns, Field(min_length=1)]
@@ -41,6 +43,7 @@ class DataConfig(BaseModel):
     absent: Literal["missing", "zero"] = "missing"
     timezone: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    weeks: Literal["iso", "sunday"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 

@@ -49,7 +49,7 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
     series = sum(block.series for block in counts)
     gaps, unit_gaps = sum(block.gaps for block in counts), sum(block.unit_gaps for block in counts)
     # Together the series can fill a fine grid that none of them is on, as when each has its own weekday.
-    if not data.frequency and gaps >= CONVINCING and unit_gaps < 0.05 * gaps:
+    if calendar.has_dates and not data.frequency and gaps >= CONVINCING and unit_gaps < 0.05 * gaps:
         spacing = calendar.duration * sum(block.gap_steps for block in counts) / gaps
         raise InputError(
             f"{irregular(spacing, calendar.zone)} If they are {calendar.frequency} with most rows absent, set "

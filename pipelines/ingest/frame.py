@@ -2,15 +2,16 @@
 
 from collections.abc import Collection
 
-import pandas as pd
 import pyarrow as pa
 
 from ..core.calendar import Calendar
 from ..core.data_config import Scope
 from ..core.panel import Panel
 from ..readers.column_types import ColumnTypes
-from ..readers.frame import read_frame
+from ..readers.frame import Frame, read_frame
 from ..readers.rows import normalise, parse_as_of
+from ..readers.source import Source, no_rows
+from ..readers.splits import Split, read_splits
 from .counts import conclude, count_block
 from .grid import build_panel
 from .grid_spec import specify_grid
@@ -19,7 +20,7 @@ from .survey import Survey
 
 
 def ingest_frame(
-    frame: pd.DataFrame,
+    frame: Frame,
     scope: Scope,
     *,
     as_of: str | None = None,
@@ -31,6 +32,15 @@ def ingest_frame(
     column_types = column_types.following(categorical)
     instant = parse_as_of(as_of, column_types)
     return ingest_rows(normalise(raw, column_types, scope.data, instant), column_types, scope, instant, calendar)
+
+
+def ingest_files(source: Source, scope: Scope, as_of: str | None = None) -> tuple[Panel, Survey]:
+    """For input that is small enough to hold."""
+    instant = parse_as_of(as_of, source.column_types)
+    tables = list(read_splits([Split(file) for file in source.files], source.column_types, scope.data, instant, None))
+    if not tables:
+        raise no_rows(scope.data.path)
+    return ingest_rows(pa.concat_tables(tables), source.column_types, scope, instant)
 
 
 def ingest_rows(

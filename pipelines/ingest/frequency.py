@@ -1,19 +1,15 @@
 """Finding the calendar that a set of times lies on, or checking the one that the config states."""
 
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.calendar import (
     ALL_DAYS,
     BUSINESS_DAYS,
-    CLOCK_UNITS,
     DAY,
     HOUR,
-    MONTHS,
-    WEEKDAYS,
     Calendar,
     Unit,
     show,
@@ -22,53 +18,18 @@ from ..core.calendar import (
 )
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
+from ..core.frequency import Frequency, parse_frequency
 
-ALIASES = {"HOURLY": "H", "DAILY": "D", "WEEKLY": "W", "MONTHLY": "M", "QUARTERLY": "Q", "YEARLY": "Y"}
 ROUND_FREQUENCIES = ("s", "10s", "min", "5min", "10min", "15min", "30min", "h", "6h", "D", "W", "M", "Q", "Y")
 AGGREGATE = "`data.aggregate` (mean, sum, min, max or last)"
 CONVINCING = 8  # distinct times that it takes to contradict a frequency that they all lie on
 
 
-@dataclass(frozen=True)
-class Frequency:
-    """A stated frequency. The data supplies whatever part of the anchor it leaves open."""
-
-    unit: Unit
-    every: int
-    shift: int | None = None  # modulo `period`
-    period: int = 1
-    anchor: tuple[int, str] | None = None  # Calendar.day and Calendar.weekdays
-
-
-def parse_frequency(text: str) -> Frequency:
-    match = re.fullmatch(r"([1-9]\d{0,5})? ?([A-Za-z]+)(?:-([A-Za-z]{3}))?", text.strip())
-    if match:
-        count, name, suffix = int(match[1] or 1), match[2].upper(), (match[3] or "").upper()
-        name = ALIASES.get(name, name)
-        clock = "min" if name == "T" else name.lower()
-        # 15m is minutes to most people and months to pandas, and only the case tells ms from MS.
-        if match[2] != "m" and clock in CLOCK_UNITS and match[2] != "MS" and not suffix:
-            every = count * CLOCK_UNITS[clock]
-            return Frequency("microsecond", every)
-        if name in ("D", "B") and not suffix:
-            return Frequency("day" if name == "D" else "business day", count)
-        if name == "W" and suffix in ("", *WEEKDAYS):
-            return Frequency("day", 7 * count, (WEEKDAYS.index(suffix) - 3) % 7 if suffix else None, 7)
-        monthly = re.fullmatch("(B?)([MQYA])([SE]?)", name)
-        if monthly and match[2] != "m" and suffix in ("", *MONTHS):
-            size = {"M": 1, "Q": 3}.get(monthly[2], 12)
-            anchor = (1 if monthly[3] == "S" else -1, BUSINESS_DAYS if monthly[1] else ALL_DAYS)
-            shift = MONTHS.index(suffix) % size if suffix else None
-            return Frequency("month", size * count, shift, size, anchor if monthly[1] or monthly[3] else None)
-    raise InputError(
-        f"Unknown `data.frequency` `{text}`. Write one such as 15min, h, D, B (business days), W, W-FRI, M, MS, ME, Q "
-        "or Y, or remove the key to have it inferred."
-    )
-
-
 def find_calendar(times: np.ndarray, zone: str | None, data: DataConfig, known: Calendar | None) -> Calendar:
     """The calendar of sorted, distinct instants. The champion's is preferred if it is `known` and they fit it."""
     stated = parse_frequency(data.frequency) if data.frequency else None
+    if stated is None or (stated.unit == "month" and data.aggregate in (None, "sum")):
+        _refuse_retail_periods(times, zone)
     if known and known.zone == zone and (stated is None or _agrees(known, stated)):
         adjacent = len(times) < CONVINCING or data.absent == "zero" or _adjacency(known, times) > 0
         if data.aggregate or (known.holds(times).all() and adjacent):
@@ -107,6 +68,17 @@ def infer_calendar(times: np.ndarray, zone: str | None) -> Calendar:
     if not calendar.holds(times).all():
         raise off_grid(calendar, int(times[~calendar.holds(times)][-1]))
     return calendar
+
+
+def _refuse_retail_periods(times: np.ndarray, zone: str | None) -> None:
+    """Binned to months, two such periods would now and then be added up, and a month left empty."""
+    gaps = np.diff(to_wall(times, zone)) / DAY
+    is_retail = len(gaps) >= 3 and np.isin(gaps, (28, 35, 42)).mean() > 0.9 and {28, 35} <= set(gaps)
+    if is_retail and not _fit(Frequency("month", 1), times, zone).holds(times).all():
+        raise InputError(
+            "The times are 4 or 5 weeks apart, as in a 4-4-5 retail calendar, and only your calendar can tell when the "
+            "next periods start. Give weekly rows, or number the periods 1, 2, 3 and set `data.time` to that column."
+        )
 
 
 def off_grid(calendar: Calendar, instant: int) -> InputError:

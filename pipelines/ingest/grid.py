@@ -222,6 +222,6 @@ def _merge(panel: Panel, cells: np.ndarray, times: np.ndarray, values: np.ndarra
         step = merged.cells[cell] - panel.offsets[series[cell]] + panel.start[series[cell]]
         raise InputError(
             f"There are different values of `{data.values[column]}` for {series_name(panel, series[cell])} at "
-            f"{spec.calendar.timestamp(step)}. Remove one, add a column to `data.id`, or set `data.duplicates` to "
+            f"{spec.calendar.label(step)}. Remove one, add a column to `data.id`, or set `data.duplicates` to "
             "mean or sum."
         )

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.calendar import DAY, Calendar, show
+from ..core.calendar import COUNT, DAY, SECOND, Calendar
 from ..core.data_config import Scope
 from ..core.errors import InputError
 from ..core.limits import require_within
 from ..readers.column_types import ColumnTypes
+from ..readers.times import TimeStyle
 from .frequency import CONVINCING, find_calendar, irregular
 from .partial_bins import Coverage, find_coverage
 from .row_summary import LATEST, RowSummary
@@ -49,7 +50,7 @@ def specify_grid(
     cpus: int = 1,
 ) -> GridSpec:
     data, style = scope.data, column_types.time
-    _require_observations(summary, scope, as_of, style.zone)
+    _require_observations(summary, scope, as_of, style)
     start, stop = _without_strays(summary.times, summary.counts)
     start, stop = 0 if is_cut else start, stop if as_of is None else len(summary.times)
     times = summary.times[start:stop]
@@ -57,7 +58,9 @@ def specify_grid(
     if len(times) < CONVINCING and not is_cut:  # rows with empty targets show the calendar too
         between = (summary.blanks > times[0]) & (summary.blanks < times[-1])
         evidence = np.union1d(times, summary.blanks[between | (len(times) == 1)])
-    calendar = find_calendar(evidence, style.zone, data, known)
+    is_count = style.spelling == COUNT
+    known = known if known and known.has_dates != is_count else None
+    calendar = _counting(evidence, known) if is_count else find_calendar(evidence, style.zone, data, known)
     spelling = None if data.aggregate and calendar.unit == "microsecond" else style.spelling
     storage = style.storage if spelling == style.spelling else "timestamp[us]"
     if storage.startswith("date") and calendar.unit == "microsecond":
@@ -73,11 +76,11 @@ def specify_grid(
     warnings = []
     if len(strays := np.concatenate([summary.times[:start], summary.times[stop:]])):
         warnings.append(
-            f"Stray dates far from the rest are set aside: {', '.join(show(time, style.zone) for time in strays)}."
+            f"Stray dates far from the rest are set aside: {', '.join(map(style.show, strays))}."
             + (" If the last is right, give it as --as-of." if stop < len(summary.times) else "")
         )
     elif as_of is None and len(times) > 4 and np.diff(times[-2:])[0] > max(30 * calendar.duration, np.ptp(times) / 50):
-        last, before = (show(time, style.zone) for time in times[:-3:-1])
+        last, before = map(style.show, times[:-3:-1])
         warnings.append(f"The origin, {last}, follows a gap since {before}. If it is a mistake, give --as-of.")
     earliest, latest = int(times[0]), int(times[-1])
     busy = summary.busy[(summary.busy > earliest - calendar.duration) & (summary.busy <= latest)]
@@ -93,12 +96,19 @@ def specify_grid(
     )
 
 
-def _require_observations(summary: RowSummary, scope: Scope, as_of: int | None, zone: str | None) -> None:
+def _counting(times: np.ndarray, known: Calendar | None) -> Calendar:
+    if known and known.holds(times).all():
+        return known
+    every = int(np.gcd.reduce(np.diff(times), initial=0)) or SECOND
+    return Calendar("microsecond", every, int(times[0] % every))
+
+
+def _require_observations(summary: RowSummary, scope: Scope, as_of: int | None, style: TimeStyle) -> None:
     data = scope.data
     if len(summary.times):
         return
     if as_of is not None:
-        raise InputError(f"Nothing was observed up to --as-of {show(as_of, zone)}. Give a later time.")
+        raise InputError(f"Nothing was observed up to --as-of {style.show(as_of)}. Give a later time.")
     if not summary.timed:
         keys = ", ".join(f"`{name}`" for name in (*data.id, *data.time))
         raise InputError(f"There are no rows with a usable {keys}. Check `data.time`, `data.id` and the data.")
@@ -133,7 +143,7 @@ def _count_blocks(
         ends = np.full_like(ends, origin)
     lengths = np.minimum(ends - starts + 1, history or np.inf)
     steps = lengths.sum() * summary.series / len(summary.spans)
-    if not data.frequency and data.absent == "missing" and steps > max(50 * summary.rows, 1e6):
+    if calendar.has_dates and not data.frequency and data.absent == "missing" and steps > max(50 * summary.rows, 1e6):
         raise irregular(calendar.duration * steps / summary.rows, calendar.zone)
     columns = len(data.values) - len(data.static)
     cells = (steps + summary.series * scope.ahead * bool(data.future)) * columns

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from ..core.calendar import MINUTE, SECOND, Calendar
 from ..core.data_config import DataConfig
+from ..core.frequency import parse_frequency
 from ..readers.dates import NO_TIME
 from ..readers.rows import observed
-from .frequency import parse_frequency
 
 EARLIEST, LATEST = 100, 10_000
 SAMPLED_SERIES = 1024

@@ -39,6 +39,8 @@ class Survey:
 
     @property
     def origin_label(self) -> str:
+        if not self.calendar.has_dates:
+            return self.calendar.label(self.origin)
         return self.origin_time[:16].replace("T", " ").removesuffix(" 00:00")
 
     def repairs_made(self) -> dict[str, int]:

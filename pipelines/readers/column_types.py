@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import pyarrow as pa
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError, unknown
 from .categories import find_categories
-from .dates import settle_order
 from .numbers import is_number, is_text, settle_decimal
-from .times import TimeStyle, as_text, is_written, time_style
+from .time_style import settle_time_style
+from .times import TimeStyle, is_written
 
-JUDGED_CELLS = 10_000_000  # of text covariates, from all files alike. A word that comes later is an error
+JUDGED_CELLS = 10_000_000  # from all files alike. A later cell that contradicts them is an error
 
 # Those of some columns that are stored as one kind of type, a batch at a time, for as long as they are asked for.
 # With a number of cells, each file gives its share of them.
@@ -62,25 +61,25 @@ def settle_column_types(
     categorical, either = _categories(types, scan, data)
 
     decimal: str | None = data.decimal
-    order: str | None = data.date_order
     warnings: list[str] = []
     if not decimal and (numeric := [name for name in texts if name not in categorical]):
-        decimal, warnings = settle_decimal(_joined(scan, numeric, is_text), delimiter)
+        decimal, warnings = settle_decimal(_joined(scan, numeric), delimiter)
     time_types = [_decoded(kind) for kind in types[data.time[0]] if not pa.types.is_null(kind)]
-    sample = pa.array([], pa.string())
-    if any(map(is_written, time_types)):
-        samples = [as_text(batch.unique()) for batch in islice(_joined(scan, data.time[:1], is_written), 3)]
-        sample = pa.concat_arrays([sample, *samples]).unique().drop_null()
-    if not order and any(map(is_text, time_types)):
-        order, doubts = settle_order(_joined(scan, data.time[:1], is_text), data.time[0])
-        warnings += doubts
-    time = time_style(time_types, sample, data, order)
+
+    def scan_times(count: int, accept: Callable[[pa.DataType], bool]) -> Iterator[list[pa.Array]]:
+        names = data.time[:count]
+        for table in scan(names, accept, JUDGED_CELLS if count > 1 else None):
+            if table.num_columns == count:
+                yield [plain_array(table[name]) for name in names]
+
+    time, doubts = settle_time_style(time_types, scan_times, data)
+    warnings += doubts
     return ColumnTypes([_id_type(types[name]) for name in data.id], time, decimal, categorical, either, warnings)
 
 
-def _joined(scan: Scan, names: Sequence[str], accept: Callable[[pa.DataType], bool]) -> Iterator[pa.Array]:
-    """A lone column as it is, and several joined as text."""
-    for table in scan(names, accept, None):
+def _joined(scan: Scan, names: Sequence[str]) -> Iterator[pa.Array]:
+    """The texts of some columns, end to end."""
+    for table in scan(names, is_text, None):
         columns = [plain_array(column) for column in table.columns]
         yield columns[0] if len(columns) == 1 else pa.concat_arrays([column.cast(pa.string()) for column in columns])
 

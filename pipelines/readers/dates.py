@@ -1,5 +1,6 @@
 """Dates and times written as text or digits. Callers pass distinct values, which are few."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -16,8 +17,8 @@ CLOCK = r"(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?)
 OFFSET = r"(?P<offset>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?"
 DATE_AND_CLOCK = rf"^(?P<date>.{{5,}}?\d)(?:,? |t|_| at ){CLOCK} ?{OFFSET}$"
 MONTH_NAMES = [  # English, German, French, Spanish, Italian, Portuguese and Dutch, by their first letters
-    *("jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
-    *("jul|juil|lug", "aug|ao[uû]|ago", "sep|set", "oct|okt|ott|out", "nov", "d[eé]c|dez|dic"),
+    *("jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "may|ma[ijg]|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|ao[uû]|ago", "sep|set", "oct|okt|ott|out", "nov", "d[eé]c|de[sz]|dic"),
 ]
 RESPELLINGS = [
     (r"^'|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
@@ -25,6 +26,8 @@ RESPELLINGS = [
     (r"^(\d{8})\.0$", r"\1"),
     (r"[\s\pZ/.,_年月日-]+(de )?", "-"),
     (r"-$", ""),
+]
+WORD_RESPELLINGS = [
     *[
         (rf"(^|-|\d)({names})\pL*", rf"\1-{pd.Timestamp(2000, month, 1).month_name()[:3]}-")
         for month, names in enumerate(MONTH_NAMES, 1)
@@ -32,13 +35,13 @@ RESPELLINGS = [
     *[(rf"^(\d{{4}})-?q{n + 1}$|^q{n + 1}-?(\d{{4}})$", rf"\1\2-{3 * n + 1}") for n in range(4)],
     (r"^(\d{4})-?m(\d\d?)$", r"\1-\2"),
     (r"^(\d{4})-?w(\d\d?)$", r"\1-w\2-1"),
-    (r"-+", "-"),
-    (r"^-|-$", ""),
 ]
+DASHES = [(r"-+", "-"), (r"^-|-$", "")]
 DIGITS = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {9: "s", 10: "s", 12: "ms", 13: "ms", 15: "us", 16: "us", 18: "ns", 19: "ns"}
 FORMATS = ["%Y-%m-%d", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y", "%G-w%V-%u"]
 MONTH_FORMATS = ["%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y"]
+SHAPES = {"%Y": r"\d{4}", "%G": r"\d{4}", "%b": "[A-Za-z]+"}
 ORDERS = {"dmy": ["%d-%m-%Y", "%d-%m-%y"], "mdy": ["%m-%d-%Y", "%m-%d-%y"], "ymd": ["%y-%m-%d"]}
 
 
@@ -61,6 +64,15 @@ def parse_times(texts: pa.Array, order: str | None) -> Written:
     clock = np.where(parts.is_valid(), _clock(parts), 0)
     wall = np.where((days == NO_TIME) | (clock == NO_TIME), NO_TIME, days + clock)
     return Written(wall, _offsets(pc.struct_field(parts, "offset")))
+
+
+def parse_in_any_order(texts: pa.Array) -> np.ndarray:
+    """Wall times under the order that reads most of them. For telling times from other text, not for their values."""
+    best = parse_times(texts, "dmy").wall
+    if (best == NO_TIME).any() and pc.any(pc.match_substring_regex(texts, r"^\D*\d\d?\W+\d\d?\W+\d")).as_py():
+        others = (parse_times(texts, order).wall for order in ("mdy", "ymd"))
+        best = max(best, *others, key=lambda wall: (wall != NO_TIME).sum())
+    return best
 
 
 def parse_clock(texts: pa.Array) -> np.ndarray:
@@ -129,12 +141,14 @@ def _split(texts: pa.Array) -> tuple[pa.Array, pa.StructArray]:
 
 def _dates(texts: pa.Array, order: str | None) -> np.ndarray:
     days = _digits(texts)
-    for pattern, replacement in RESPELLINGS:
+    if (days != NO_TIME).all():
+        return days
+    has_words = pc.any(pc.match_substring_regex(texts, "[a-z]")).as_py()
+    for pattern, replacement in [*RESPELLINGS, *(WORD_RESPELLINGS if has_words else ()), *DASHES]:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
-    dashed = np.asarray(pc.match_substring(texts, "-"))
-    full_year = np.asarray(pc.match_substring_regex(texts, r"\d{4}"))
     for form in [*FORMATS, *ORDERS.get(order or "", []), *MONTH_FORMATS]:
-        rows = (days == NO_TIME) & dashed & (full_year != ("%y" in form))
+        shape = re.sub("%.", lambda code: SHAPES.get(code[0], r"\d\d?"), form)  # strptime is slow to fail
+        rows = (days == NO_TIME) & np.asarray(pc.match_substring_regex(texts, f"^{shape}$"))
         if rows.any():
             days[rows] = _strptime(texts.filter(rows), form)
     return days

@@ -1,6 +1,5 @@
 """CSV and its relatives, read as text. What the text means is settled elsewhere, as it is for Parquet."""
 
-import codecs
 import csv
 import io
 import re
@@ -15,28 +14,18 @@ import pyarrow.csv as pacsv
 import pyarrow.fs as pafs
 
 from ..core.errors import InputError
+from .encoding import choose_encoding, error_handler
+from .header import find_header
 from .names import match_columns
 
 DELIMITERS = ("\t", ";", "|", ",")  # commas last: they also occur inside numbers
-COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
-MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
 OTHER_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"ARROW1": "an Arrow file",
     b'{"': "JSON",
     b"[{": "JSON",
 }
 HEAD = 1 << 18
-
-
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# The first accent of a Windows file may come long after any sample, so the choice is made byte by byte.
-codecs.register_error("nightcast-cp1252", _as_cp1252)
 
 
 @dataclass(frozen=True)
@@ -46,32 +35,33 @@ class Dialect:
     delimiter: str
     header_lines: int  # the header and any titles above it
     names: list[str]
-    is_legacy: bool  # neither Unicode nor of a stated encoding
+    warnings: list[str]
 
 
-def sniff(filesystem: pafs.FileSystem, path: str, encoding: str | None, wanted: Sequence[str]) -> Dialect:
+def sniff(
+    filesystem: pafs.FileSystem, path: str, encoding: str | None, wanted: Sequence[str], is_wide: bool
+) -> Dialect:
     with filesystem.open_input_stream(path, compression=None) as stream:
         head = stream.read(HEAD)
-    compression = next((name for magic, name in COMPRESSIONS.items() if head.startswith(magic)), None)
+    compression = next((name for magic, name in COMPRESSIONS.items() if re.match(magic, head)), None)
     if compression:
         with filesystem.open_input_stream(path, compression=compression) as stream:
             head = stream.read(HEAD)
     for magic, kind in OTHER_FORMATS.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {kind}. Save it as CSV or Parquet.")
-    marked = next((name for mark, name in MARKS.items() if head.startswith(mark)), None)
-    if not marked and head.count(0) > len(head) // 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    chosen = marked or (None if head.startswith(codecs.BOM_UTF8) else encoding) or "utf-8-sig"
-    text = head.decode(chosen, _errors(chosen) if chosen == "utf-8-sig" else "replace").replace("\x1a", "")
+    encoding, warnings = choose_encoding(head, encoding, path)
+    text = head.decode(encoding, error_handler(encoding, "replace")).replace("\x1a", "")
     if re.search("[\x00-\x08]", text):
         raise InputError(f"{path} is neither Parquet nor text. Save it as CSV or Parquet.")
-    is_legacy = chosen == "utf-8-sig" and "\ufffd" in head.decode("utf-8", "replace")[:-1]
     lines = list(islice(io.StringIO(text, newline=None), 200))
     stated = re.match(r'"?sep=(.)', text)  # Excel's own hint
     delimiter = stated[1] if stated else max(DELIMITERS, key=lambda each: _agreement(lines, each, wanted))
-    header_lines, names = _header(lines, delimiter, wanted)
-    return Dialect(compression, chosen, delimiter, header_lines, [name.strip() for name in names], is_legacy)
+    rows = _rows(lines, delimiter)
+    if not rows:
+        return Dialect(compression, encoding, delimiter, 0, [], warnings)
+    last, names = find_header([[cell.strip() for cell in row] for _, row in rows], wanted, is_wide)
+    return Dialect(compression, encoding, delimiter, rows[last][0], names, warnings)
 
 
 def read_delimited(
@@ -79,7 +69,7 @@ def read_delimited(
 ) -> Iterator[pa.Table]:
     """Trimmed text of the columns at these positions, about `size` characters at a time."""
     stream = filesystem.open_input_stream(path, compression=dialect.compression)
-    with io.TextIOWrapper(stream, dialect.encoding, _errors(dialect.encoding)) as text:
+    with io.TextIOWrapper(stream, dialect.encoding, error_handler(dialect.encoding, "strict")) as text:
         for _ in range(dialect.header_lines):
             text.readline()
         while chunk := text.read(size) + text.readline():
@@ -127,10 +117,6 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
     return pa.concat_tables([table, pa.Table.from_pylist(rows, schema)])
 
 
-def _errors(encoding: str) -> str:
-    return "nightcast-cp1252" if encoding == "utf-8-sig" else "strict"
-
-
 def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
     """Each row that has something in it, and the number of its last line."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -146,19 +132,3 @@ def _agreement(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple
     width, count = Counter(len(row) for _, row in rows).most_common(1)[0] if rows else (0, 0)
     named = max((len(match_columns(wanted, list(dict.fromkeys(row)))) for _, row in rows[:30]), default=0)
     return named, width > 1, count
-
-
-def _header(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple[int, list[str]]:
-    """The first row with most of the wanted names; failing that, the first that fills the table's width."""
-    rows = _rows(lines, delimiter)
-    if not rows:
-        return 0, []
-    filled = [sum(bool(cell.strip()) for cell in row) for _, row in rows]
-    usual = sorted(filled)[len(filled) // 2]
-
-    def rank(index: int) -> tuple[int, bool]:
-        row = list(dict.fromkeys(cell.strip() for cell in rows[index][1]))
-        is_index = not row[0] and filled[index] == usual - 1
-        return len(match_columns(wanted, row)), filled[index] >= usual or is_index
-
-    return rows[max(range(min(len(rows), 100)), key=rank)]

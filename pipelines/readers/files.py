@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
+from typing import Literal
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -14,29 +14,28 @@ from ..core.errors import InputError
 from ..core.limits import require_within
 from ..core.outages import is_outage
 from ..core.storage import is_local, locate, redact
+from .delta import list_delta
+from .file import File, Listing
+from .iceberg import METADATA, list_iceberg, newest_metadata
+from .workbook import SIGNATURES
 
 PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)(\.\w+)?$", re.IGNORECASE)
 DATA_NAME = re.compile(r"(\.(parquet|parq|pq|pqt|csv|tsv|tab|txt)|^[^.]*)(\.(gz|gzip|bz2|zst|snappy))?$", re.IGNORECASE)
-NOTES = re.compile(r"readme|licen[sc]e|manifest|makefile", re.IGNORECASE)
+WORKBOOK_NAME = re.compile(r"\.(xls[xmb]?|ods)$", re.IGNORECASE)
+NOTES = re.compile(r"(readme[^.]*|licen[sc]e(-[^.]*)?|makefile)(\.txt)?$|(readme|manifest)(\.|$)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class File:
-    path: str
-    size: int
-    modified: int
-    partitions: dict[str, str | None]  # from folders named column=value
-
-
-def list_files(uri: str, output: str | None = None) -> tuple[list[File], list[str]]:
-    """The data files of a file, folder or glob in the order of their paths, and any warning."""
+def list_files(uri: str, output: str | None = None) -> Listing:
+    """The data files of a file, folder, glob or table, in the order of their paths."""
     filesystem, path = locate(uri)
     with reading(path):
         info = filesystem.get_file_info(path)
+        if table := _list_table(filesystem, info):
+            return table
         if info.type == pafs.FileType.File:
             if not info.size:
                 raise InputError(f"{path} is empty. Export the data again.")
-            return [File(path, info.size, info.mtime_ns or 0, {})], []
+            return Listing([File(path, info.size, info.mtime_ns or 0)])
         is_glob = info.type == pafs.FileType.NotFound and re.search(r"[*?\[]", path)
         root = re.split(r"/[^/]*[*?\[]", path)[0] if is_glob else path.rstrip("/")
         listing = filesystem.get_file_info(pafs.FileSelector(root, allow_not_found=True, recursive=True))
@@ -45,34 +44,39 @@ def list_files(uri: str, output: str | None = None) -> tuple[list[File], list[st
 
     pattern = path.removeprefix(root).strip("/").split("/") if is_glob else []
     own = locate(output)[1].rstrip("/") + "/" if output and is_local(output) == is_local(uri) else None
-    files, ignored = [], []
+    files: list[File] = []
+    others: list[File] = []
     for info in sorted(listing, key=lambda info: info.path):
         parts = info.path.removeprefix(root).strip("/").split("/")
-        if parts[-1] in ("_delta_log", ".hoodie") and not is_glob:
-            raise InputError(
-                f"{root} is a Delta or Hudi table, whose folder also keeps deleted rows. Export it as plain Parquet, "
-                "or, if it was only ever appended to, end `data.path` with /**/*.parquet."
-            )
+        if not is_glob:
+            _refuse_table(info.path)
         hidden = any((part[0] in "._~" and "=" not in part) or part in ("mlruns", "mlartifacts") for part in parts)
         published = own and info.path.startswith(own) and not f"{root}/".startswith(own)
         if not info.is_file or not info.size or hidden or published or not _matches(parts, pattern):
             continue
-        if (DATA_NAME.search(parts[-1]) and not NOTES.match(parts[-1])) or (pattern and pattern[-1][-1] != "*"):
-            files.append(File(info.path, info.size, info.mtime_ns or 0, _partitions(parts[:-1])))
-        else:
-            ignored.append(parts[-1])
+        is_data = DATA_NAME.search(parts[-1]) and not NOTES.match(parts[-1])
+        file = File(info.path, info.size, info.mtime_ns or 0, _partitions(parts[:-1]))
+        (files if is_data or (pattern and pattern[-1][-1] != "*") else others).append(file)
+    if not files:  # a workbook beside other data is more likely someone's notes
+        files = [file for file in others if WORKBOOK_NAME.search(file.path)]
+        others = [file for file in others if not WORKBOOK_NAME.search(file.path)]
+    ignored = [file.path.rpartition("/")[2] for file in others]
     if not files:
         found = f" It has {', '.join(ignored[:5])}." if ignored else ""
-        raise InputError(f"{redact(uri)} holds no Parquet or CSV file with anything in it.{found} Check `data.path`.")
+        raise InputError(
+            f"{redact(uri)} holds no Parquet or CSV file or workbook with anything in it.{found} Check `data.path`."
+        )
     require_within("files", len(files), "Compact them into larger ones.")
-    return files, [f"Files not named as data are left out: {len(ignored):,}, such as {ignored[0]}."] if ignored else []
+    warnings = [f"Files not named as data are left out: {len(ignored):,}, such as {ignored[0]}."] if ignored else []
+    return Listing(files, warnings)
 
 
-def is_parquet(filesystem: pafs.FileSystem, file: File) -> bool:
+def format_of(filesystem: pafs.FileSystem, file: File) -> Literal["parquet", "workbook", "text"]:
     if PARQUET_NAME.search(file.path):
-        return True
+        return "parquet"
     with filesystem.open_input_file(file.path) as stream:
-        return bool(stream.read(4) == b"PAR1")
+        start = stream.read(4)
+    return "parquet" if start == b"PAR1" else "workbook" if start in SIGNATURES else "text"
 
 
 @contextmanager
@@ -91,6 +95,43 @@ def reading(path: str) -> Iterator[None]:
         raise InputError(
             f"Cannot read {path}: {cause}. Check the file, and export it again if it is damaged."
         ) from None
+
+
+def _list_table(filesystem: pafs.FileSystem, info: pafs.FileInfo) -> Listing | None:
+    """If this is a Delta or Iceberg table, whose folder also keeps the files of its earlier versions."""
+    root = info.path.rstrip("/")
+    if info.type != pafs.FileType.Directory:
+        return list_iceberg(filesystem, root) if info.is_file and root.endswith(".metadata.json") else None
+    if marks := _table_marks(filesystem, root):
+        is_delta = marks[0].endswith("/_delta_log")
+        return list_delta(filesystem, root) if is_delta else list_iceberg(filesystem, newest_metadata(marks))
+    parent = re.sub(r"(/data)?(/[^/]+=[^/]*)*$", "", root)
+    with suppress(OSError):  # there may be no right to look above the path
+        for mark in _table_marks(filesystem, parent) if parent != root else ():
+            _refuse_table(mark)
+    return None
+
+
+def _table_marks(filesystem: pafs.FileSystem, folder: str) -> list[str]:
+    log, metadata = filesystem.get_file_info([f"{folder}/_delta_log", f"{folder}/metadata"])
+    if log.type == pafs.FileType.Directory:
+        return [log.path]
+    listing = (
+        filesystem.get_file_info(pafs.FileSelector(metadata.path)) if metadata.type == pafs.FileType.Directory else []
+    )
+    return [info.path for info in listing if METADATA.search(info.path)]
+
+
+def _refuse_table(path: str) -> None:
+    folder, _, name = path.rpartition("/")
+    if name == ".hoodie":
+        raise InputError(
+            f"{folder} is a Hudi table, whose folder also keeps deleted rows. Export it as plain Parquet, "
+            "or, if it was only ever appended to, end `data.path` with /**/*.parquet."
+        )
+    if name == "_delta_log" or METADATA.search(path):
+        kind, table = ("a Delta", folder) if name == "_delta_log" else ("an Iceberg", folder.removesuffix("/metadata"))
+        raise InputError(f"{table} is {kind} table, whose files also keep deleted rows. Set `data.path` to just that.")
 
 
 def _matches(parts: list[str], pattern: list[str]) -> bool:

@@ -1,42 +1,82 @@
 """A table in memory, read as a file would be."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
-from .column_types import ColumnTypes, missing_column, settle_column_types
+from .column_types import ColumnTypes, missing_column, plain_array, settle_column_types
 from .names import match_columns
 from .parquet import unwrap
+from .wide import Unpivot
+
+Frame = Any  # of pandas or Polars, an Arrow table, or whatever else offers Arrow's stream interface
+NIXTLA = {"id": "unique_id", "time": "ds", "targets": "y"}
 
 
-def read_frame(frame: pd.DataFrame, data: DataConfig) -> tuple[pa.Table, ColumnTypes]:
-    """The config's columns, and what they mean. The frame's index counts as columns."""
-    raw = _to_table(frame, data)
+def read_frame(frame: Frame, data: DataConfig) -> tuple[pa.Table, ColumnTypes]:
+    """The config's columns, and what they mean. A pandas index counts as columns."""
+    found = _columns(as_frame(frame))
+    if not found or not len(next(iter(found.values()))):
+        raise InputError("The frame has no rows.")
+    if data.layout == "wide":
+        arrays = [_to_array(values) for values in found.values()]
+        unpivot = Unpivot([(name, array.type) for name, array in zip(found, arrays, strict=True)], data)
+        found = _columns(unpivot.apply(pa.table({name: arrays[i] for name, i in unpivot.positions.items()})))
+    positions, columns = match_columns(data.columns, list(found)), list(found.values())
+    for name in data.columns:
+        if name not in positions:
+            raise missing_column(name, data, list(found), "The frame")
+    raw = pa.table({name: _to_array(columns[position]) for name, position in positions.items()})
 
     def scan(names: Sequence[str], accept: Callable[[pa.DataType], bool], cells: int | None) -> Iterator[pa.Table]:
-        yield raw.select([name for name in names if accept(raw[name].type)])
+        if accepted := [name for name in names if accept(raw[name].type)]:
+            yield raw.select(accepted)
 
     return raw, settle_column_types({field.name: [field.type] for field in raw.schema}, scan, data)
 
 
-def _to_table(frame: pd.DataFrame, data: DataConfig) -> pa.Table:
-    if frame.empty:
-        raise InputError("The frame has no rows.")
-    found = {str(name): frame.iloc[:, position] for position, name in enumerate(frame.columns)}
-    for level, name in enumerate(frame.index.names):
-        found.setdefault("index" if name is None else str(name), frame.index.get_level_values(level))
-    positions, columns = match_columns(data.columns, list(found)), {}
-    for name in data.columns:
-        if name not in positions:
-            raise missing_column(name, data, list(found), "The frame")
-        values = list(found.values())[positions[name]]
+def as_frame(frame: Frame) -> pd.DataFrame | pa.Table:
+    """Something that can be read more than once, as a lazy frame or a stream cannot."""
+    if isinstance(frame, pd.DataFrame | pa.Table):
+        return frame
+    frame = frame.collect() if hasattr(frame, "collect_schema") and hasattr(frame, "collect") else frame
+    if isinstance(frame, pd.Series) or not hasattr(frame, "__arrow_c_stream__"):
+        raise InputError(f"Expected a pandas, Polars or Arrow table, and got {type(frame).__name__}.")
+    return pa.table(frame)
+
+
+def with_default_columns(frame: Frame, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The `data` keys, with Nixtla's names for those that are not given. Keys that are complete stay as they are."""
+    if {"time", "targets"} <= set(keys):
+        return dict(keys)
+    names = _columns(as_frame(frame))
+    return {key: name for key, name in NIXTLA.items() if name in names} | dict(keys)
+
+
+def _columns(frame: pd.DataFrame | pa.Table) -> dict[str, Any]:
+    if isinstance(frame, pa.Table):
+        return dict(zip(frame.column_names, frame.columns, strict=True))
+    names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns]
+    found = {name: frame.iloc[:, position] for position, name in enumerate(names)}
+    levels = ["index" if name is None else str(name) for name in frame.index.names]
+    return {name: frame.index.get_level_values(level) for level, name in enumerate(levels)} | found
+
+
+def _to_array(values: Any) -> pa.Array:
+    if isinstance(values, pa.ChunkedArray):
+        column = values.combine_chunks()
+        if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
+            column = pa.DictionaryArray.from_arrays(column.indices, column.dictionary.cast(pa.large_string()))
+        elif pa.types.is_string_view(column.type):
+            column = plain_array(values)
+    else:
         try:
             column = pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # objects of several types
             column = pa.array(values.astype("str"), from_pandas=True)
         column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-        columns[name] = unwrap(column, pa.field(name, column.type))
-    return pa.table(columns)
+    return unwrap(column, pa.field("", column.type))

@@ -27,5 +27,9 @@ def match_columns(wanted: Sequence[str], found: Sequence[str]) -> dict[str, int]
     return positions
 
 
+def words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()) or [""]
+
+
 def fold(name: str) -> str:
     return re.sub(r"[\s_\ufeff\u200b]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()

@@ -3,7 +3,9 @@
 A null becomes NaN and a stated marker becomes infinity, so that the grid can count what it masks.
 """
 
+import math
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -58,6 +60,19 @@ def to_categories(column: pa.Array, markers: Sequence[str]) -> np.ndarray:
     distinct = pc.utf8_trim_whitespace(column.cast(pa.string())).dictionary_encode(null_encoding="encode")
     blank = pc.is_in(distinct.dictionary, pa.array(["", *markers]))
     return np.where(blank, np.nan, hash_categories(distinct.dictionary))[distinct.indices]
+
+
+def spell_without_marks(number: float) -> str:
+    """1.234 as 1234e-3. Beside numbers that were typed as text, it is the same under either decimal mark."""
+    if not math.isfinite(number) or number % 1 == 0:
+        return f"{number:.0f}"
+    sign, digits, exponent = Decimal(str(number)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def without_marks(numbers: pa.Array) -> pa.Array:
+    values = numbers.cast(pa.float64(), safe=False).to_pylist()
+    return pa.array([None if value is None else spell_without_marks(value) for value in values], pa.string())
 
 
 def spells_number(texts: pa.Array) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Parquet, read by row group so that large files are shared out and old rows can stay unread."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -55,6 +55,14 @@ def unwrap(column: pa.Array, field: pa.Field) -> pa.Array:
         periods = pd.PeriodIndex.from_ordinals(column.fill_null(pd.NaT.value).to_numpy(), freq=frequency)
         return pa.array(periods.to_timestamp(), pa.timestamp("us"))
     return column
+
+
+def current_name(field: pa.Field, names: Mapping[int | str, str] | None) -> str:
+    """By a table's `names`. A column that it has dropped gets one that no config asks for."""
+    if names is None:
+        return str(field.name)
+    number = (field.metadata or {}).get(b"PARQUET:field_id")
+    return names.get(int(number) if number else field.name, f"{field.name} (dropped)")
 
 
 def plain_type(field: pa.Field) -> pa.DataType:

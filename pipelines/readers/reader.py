@@ -1,39 +1,75 @@
-"""One file of either format as tables of raw columns, those from its folders included."""
+"""One file of any format and layout as long tables of raw columns, those from its folders included."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
 
 import pyarrow as pa
 import pyarrow.fs as pafs
 
+from ..core.data_config import DataConfig
 from .delimited import read_delimited, sniff
-from .files import File, is_parquet
+from .file import File
+from .files import format_of
 from .names import display_name, match_columns
-from .parquet import open_parquet, plain_type, read_groups
+from .parquet import current_name, open_parquet, plain_type, read_groups
+from .wide import Unpivot
+from .workbook import Workbook
 
 BATCH_CELLS = 4_000_000
 SAMPLE_CELLS = 100_000
 
 
+@dataclass(frozen=True)
+class Request:
+    """What to read. `init` has no config yet, so this is less than one."""
+
+    columns: Sequence[str] | None = None  # all that have a name of their own
+    encoding: str | None = None
+    wide: DataConfig | None = None
+
+    @classmethod
+    def of(cls, data: DataConfig) -> "Request":
+        return cls(data.columns, data.encoding, data if data.layout == "wide" else None)
+
+
 class Reader:
     """`columns` gives the position of each wanted column that the file or its folders have."""
 
-    def __init__(self, filesystem: pafs.FileSystem, file: File, wanted: Sequence[str], encoding: str | None) -> None:
+    def __init__(self, filesystem: pafs.FileSystem, file: File, request: Request) -> None:
         self.filesystem, self.file = filesystem, file
-        self.parquet = open_parquet(filesystem, file.path) if is_parquet(filesystem, file) else None
-        self.dialect = None if self.parquet else sniff(filesystem, file.path, encoding, wanted)
-        if self.dialect:
+        kind, wanted, is_wide = format_of(filesystem, file), request.columns or (), bool(request.wide)
+        if request.wide:  # the header has neither the time nor the targets
+            wanted = [*request.wide.id, *request.wide.time[:-1]]
+        self.parquet = open_parquet(filesystem, file.path) if kind == "parquet" else None
+        self.dialect = sniff(filesystem, file.path, request.encoding, wanted, is_wide) if kind == "text" else None
+        self.warnings = list(self.dialect.warnings) if self.dialect else []
+        if self.parquet:
+            fields = [(current_name(field, file.names), plain_type(field)) for field in self.parquet.schema_arrow]
+        elif self.dialect:
             fields = [(name, pa.string()) for name in self.dialect.names]
-        elif self.parquet:
-            fields = [(field.name, plain_type(field)) for field in self.parquet.schema_arrow]
+        else:
+            sheet = Workbook(filesystem, file.path).sheet(file.sheet, wanted, is_wide)
+            self._cells, fields = cache(sheet.column), [(name, pa.null()) for name in sheet.names]
+            used = range(len(fields)) if is_wide or not wanted else match_columns(wanted, sheet.names).values()
+            for position in used:
+                fields[position] = (sheet.names[position], self._cells(position).type)
         self.is_empty = self.parquet.metadata.num_rows == 0 if self.parquet else not fields
+        fields = [(display_name(name), kind) for name, kind in fields]
+        self.unpivot = Unpivot(fields, request.wide) if request.wide and not self.is_empty else None
+        if self.unpivot:
+            fields, self.warnings = list(self.unpivot.fields), self.warnings + self.unpivot.warnings
         self.width = len(fields)
-        fields += [(name, pa.string()) for name in file.partitions if name not in dict(fields)]
-        self.names = [display_name(name) for name, _ in fields]
+        self.constants = {name: pa.scalar(value, pa.string()) for name, value in file.partitions.items()}
+        self.constants |= file.constants
+        fields += [(name, value.type) for name, value in self.constants.items() if name not in dict(fields)]
+        self.names = [name for name, _ in fields]
+        wanted = request.columns or [name for name in self.names if self.names.count(name) == 1]
         self.columns = match_columns(wanted, self.names)
         self.types = {name: fields[position][1] for name, position in self.columns.items()}
 
     def partition(self, name: str) -> str | None:
-        """The folder's key that supplies this column, if one does."""
+        """The key among the `constants` that supplies this column, if one does."""
         position = self.columns.get(name, -1)
         return self.names[position] if position >= self.width else None
 
@@ -44,16 +80,20 @@ class Reader:
         if self.is_empty:
             return
         stored = {name: self.columns[name] for name in names if name in self.columns and not self.partition(name)}
-        read = stored or {"": 0}  # the number of rows is needed even so
-        if self.dialect:
-            tables = read_delimited(self.filesystem, self.file.path, self.dialect, read, 4 * cells)
-        elif self.parquet:
+        if self.unpivot:
+            tables: Iterator[pa.Table] = map(self.unpivot.apply, self._read(self.unpivot.positions, groups, cells))
+        else:
+            tables = self._read(stored or {"": 0}, groups, cells)  # the number of rows is needed even so
+        for table in filter(len, tables):
+            supplied = {
+                name: pa.repeat(self.constants[key], len(table)) for name in names if (key := self.partition(name))
+            }
+            yield pa.table({name: table[name] for name in stored} | supplied)
+
+    def _read(self, columns: dict[str, int], groups: list[int] | None, cells: int) -> Iterator[pa.Table]:
+        if self.parquet:
             groups = list(range(self.parquet.num_row_groups)) if groups is None else groups
-            tables = read_groups(self.parquet, groups, read, max(cells // len(read), 1000))
-        for table in tables:
-            for name in names:
-                if key := self.partition(name):
-                    value = pa.scalar(self.file.partitions[key], pa.string())
-                    table = table.append_column(name, pa.repeat(value, len(table)))
-            if len(table):
-                yield table if stored else table.drop_columns("")
+            return read_groups(self.parquet, groups, columns, max(cells // len(columns), 1000))
+        if self.dialect:
+            return read_delimited(self.filesystem, self.file.path, self.dialect, columns, 4 * cells)
+        return iter([pa.table({name: self._cells(position) for name, position in columns.items()})])

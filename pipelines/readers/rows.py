@@ -4,11 +4,13 @@ The columns are id0, id1, ... in their own types; `key`, their hash; `time`, an 
 the float64 values of the targets and of the past, future and static covariates.
 """
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import from_wall
+from ..core.calendar import COUNT, SECOND, from_wall
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from .column_types import ColumnTypes, plain_array
@@ -29,6 +31,7 @@ def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of:
         raw = raw.filter(pc.match_substring_regex(plain_array(raw[data.time[0]]).cast(pa.string()), r"\d"))
         values = {name: _values(raw, name, column_types, data) for name in data.values}
     ids = [_ids(plain_array(raw[name]), kind, name) for name, kind in zip(data.id, column_types.id_types, strict=True)]
+    ids = _with_blank_parts(ids)
     has_value = np.zeros(len(raw), bool)
     for name in (*data.targets, *data.future):
         has_value |= ~np.isnan(values[name])
@@ -64,6 +67,10 @@ def parse_as_of(text: str | None, column_types: ColumnTypes) -> int | None:
     """The instant of --as-of. Without an offset it is local time."""
     if text is None:
         return None
+    if column_types.time.spelling == COUNT:
+        if not re.fullmatch(r"-?\d{1,11}", str(text)):
+            raise InputError(f"--as-of {text} is not a whole number, as the times are. Write it as 100.")
+        return int(text) * SECOND
     written = parse_times(pa.array([str(text)]), column_types.time.order)
     if written.wall[0] == NO_TIME:
         raise InputError(f"--as-of {text} is not a time. Write it as 2024-01-31 or 2024-01-31T18:00.")
@@ -85,6 +92,14 @@ def _ids(column: pa.Array, kind: pa.DataType, name: str) -> pa.Array:
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         pass
     raise InputError(f"Column `{name}` holds {column.type} here and {kind} in other files. Store it as one type.")
+
+
+def _with_blank_parts(ids: list[pa.Array]) -> list[pa.Array]:
+    """Part of a compound id may be empty text, as the province is for a country that has none."""
+    if len(ids) < 2 or not any(column.null_count for column in ids):
+        return ids
+    is_named = np.logical_or.reduce([np.asarray(column.is_valid()) for column in ids])
+    return [pc.if_else(is_named, column.fill_null(""), column) if is_text(column.type) else column for column in ids]
 
 
 def _values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataConfig) -> np.ndarray:

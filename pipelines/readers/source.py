@@ -14,8 +14,9 @@ from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.storage import locate, redact
 from .column_types import ColumnTypes, missing_column, settle_column_types
-from .files import File, list_files, reading
-from .reader import SAMPLE_CELLS, Reader
+from .file import File
+from .files import list_files, reading
+from .reader import SAMPLE_CELLS, Reader, Request
 from .rows import normalise
 
 INSPECTED_FILES = 200  # the others are checked as they are read
@@ -25,6 +26,7 @@ INSPECTED_FILES = 200  # the others are checked as they are read
 class Source:
     files: list[File]
     column_types: ColumnTypes
+    version: str | None = None  # of a Delta or Iceberg table
 
     @property
     def bytes(self) -> int:
@@ -39,10 +41,11 @@ class Source:
 
 def open_source(data: DataConfig, output: str) -> Source:
     """Files in `output` are never input."""
-    files, warnings = list_files(data.path, output)
-    readers = open_readers(data.path, spread(files), data.columns, data.encoding)
+    listing, request = list_files(data.path, output), Request.of(data)
+    files = by_sheet(listing.files, data.sheet)
+    readers = open_readers(data.path, spread(files), request)
     if len(files) > INSPECTED_FILES and not set(data.columns) <= {name for each in readers for name in each.columns}:
-        readers = open_readers(data.path, spread(files, 4 * INSPECTED_FILES), data.columns, data.encoding)
+        readers = open_readers(data.path, spread(files, 4 * INSPECTED_FILES), request)
     if not readers:
         raise no_rows(data.path)
     types = {name: _types(name, readers, files, data) for name in data.columns}
@@ -53,14 +56,22 @@ def open_source(data: DataConfig, output: str) -> Source:
     delimiter = next((dialect.delimiter for dialect in dialects.values()), None)
     column_types = settle_column_types(types, partial(_scan, readers), data, delimiter)
     if len({dialect.delimiter for dialect in dialects.values()}) > 1:
-        column_types = replace(
-            column_types, decimal=data.decimal
-        )  # files of different locales each have to show their own mark
-    if legacy := next((path for path, dialect in dialects.items() if dialect.is_legacy), None):
-        warnings.append(f"{legacy} is not UTF-8 and is read as cp1252. If names look wrong, set `data.encoding`.")
-    source = Source(files, replace(column_types, warnings=warnings + column_types.warnings))
+        # Files of different locales each have to show their own mark.
+        column_types = replace(column_types, decimal=data.decimal)
+    doubts = next((reader.warnings for reader in readers if reader.warnings), [])
+    warnings = [*listing.warnings, *doubts, *column_types.warnings]
+    source = Source(files, replace(column_types, warnings=warnings), listing.version)
     _try_first_rows(readers, source, data)
     return source
+
+
+def by_sheet(files: list[File], sheets: Sequence[str]) -> list[File]:
+    """Each sheet as a file of its own. Several supply the column `sheet`."""
+    return [
+        replace(file, sheet=sheet, constants={"sheet": pa.scalar(sheet)} if len(sheets) > 1 else {})
+        for file in files
+        for sheet in sheets
+    ] or files
 
 
 def spread(files: Sequence[File], count: int = INSPECTED_FILES) -> list[File]:
@@ -68,13 +79,13 @@ def spread(files: Sequence[File], count: int = INSPECTED_FILES) -> list[File]:
     return [files[index] for index in np.linspace(0, len(files) - 1, min(count, len(files))).round().astype(int)]
 
 
-def open_readers(uri: str, files: Sequence[File], wanted: Sequence[str], encoding: str | None) -> list[Reader]:
+def open_readers(uri: str, files: Sequence[File], request: Request) -> list[Reader]:
     """A reader for each file that is not empty."""
     filesystem, _ = locate(uri)
 
     def open_reader(file: File) -> Reader:
         with reading(file.path):
-            return Reader(filesystem, file, wanted, encoding)
+            return Reader(filesystem, file, request)
 
     with ThreadPoolExecutor(16) as pool:
         return [reader for reader in pool.map(open_reader, files) if not reader.is_empty]
@@ -99,7 +110,7 @@ def _types(name: str, readers: list[Reader], files: list[File], data: DataConfig
     if name in data.id and None not in keys:
         # Folder names have no type. They are integers if that loses nothing, which it would for 007.
         values = {value for file in files for key, value in file.partitions.items() if key in keys and value}
-        if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values):
+        if values and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values):
             return [pa.int64()]
     return list(dict.fromkeys(reader.types[name] for reader in holders))
 

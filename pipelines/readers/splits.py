@@ -11,17 +11,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..core.calendar import COUNT, SECOND
 from ..core.data_config import DataConfig
 from ..core.storage import locate
 from .column_types import ColumnTypes
 from .dates import NO_TIME
-from .files import PARQUET_NAME, File, reading
+from .file import File
+from .files import PARQUET_NAME, reading
 from .numbers import is_number, is_text
 from .parquet import bounds
-from .reader import BATCH_CELLS, Reader
+from .reader import BATCH_CELLS, Reader, Request
 from .rows import normalise
 from .source import Source, open_readers, require_keys, spread
-from .times import to_instants
+from .times import TimeStyle, to_instants
 
 TASK_BYTES = (4 << 20, 32 << 20)
 OPENING_BYTES = 64 << 10  # what opening a file costs, in bytes read
@@ -57,7 +59,7 @@ def read_splits(
     old: list[pa.Table] = []
     for split in splits:
         with reading(split.file.path):
-            reader = Reader(filesystem, split.file, data.columns, data.encoding)
+            reader = Reader(filesystem, split.file, Request.of(data))
             require_keys(reader, data)
             for raw, is_old in _tables(reader, split, column_types, data, cutoff):
                 rows = normalise(raw, column_types, data, as_of)
@@ -72,7 +74,7 @@ def read_splits(
 def latest_recorded(source: Source, data: DataConfig) -> int | None:
     """An instant that no observation is likely to be after, from Parquet's statistics alone."""
     latest = NO_TIME
-    for reader in open_readers(data.path, spread(source.files), data.columns, data.encoding):
+    for reader in open_readers(data.path, spread(source.files), Request.of(data)):
         targets = _target_bounds(reader, data).values()
         for group, end in enumerate(_group_ends(reader, source.column_types, data)):
             if any(column[group][0] is not None for column in targets):
@@ -87,7 +89,7 @@ def _tables(
     groups = None
     if reader.parquet and not reader.is_empty:
         groups = np.array_split(np.arange(reader.parquet.num_row_groups), split.parts)[split.part].tolist()
-        if cutoff is not None:
+        if cutoff is not None and not reader.unpivot:
             ends, targets = _group_ends(reader, column_types, data), _target_bounds(reader, data)
             old = {group for group in groups if NO_TIME < ends[group] < cutoff}
             groups = [group for group in groups if group not in old]
@@ -98,34 +100,43 @@ def _tables(
                     if raw.column_names == data.id:
                         raw = raw.group_by(data.id, use_threads=False).aggregate([])
                     if data.time[0] not in raw.column_names:
-                        end = pa.scalar(int(ends[group]), pa.timestamp("us", column_types.time.zone))
+                        end = _as_stored(int(ends[group]), column_types.time)
                         raw = raw.append_column(data.time[0], pa.repeat(end, len(raw)))
                     yield raw, True
     for raw in reader.tables(data.columns, groups):
         yield raw, False
 
 
+def _as_stored(instant: int, style: TimeStyle) -> pa.Scalar:
+    if style.spelling == COUNT:
+        return pa.scalar(instant // SECOND)
+    return pa.scalar(instant, pa.timestamp("us", style.zone))
+
+
 def _group_ends(reader: Reader, column_types: ColumnTypes, data: DataConfig) -> np.ndarray:
     """The last instant in each row group; NO_TIME where it cannot be told."""
-    if not reader.parquet:
+    if not reader.parquet or reader.unpivot:
         return np.zeros(0, np.int64)
     name, groups = data.time[0], reader.parquet.num_row_groups
     kind = reader.types[name]
-    if len(data.time) > 1 or (is_text(kind) and not reader.partition(name)):  # text does not sort by time
+    is_unsorted = is_text(kind) and not reader.partition(name)  # text does not sort by time
+    if len(data.time) > 1 or column_types.time.weeks or is_unsorted:
         return np.full(groups, NO_TIME)
     if key := reader.partition(name):
-        ends = [reader.file.partitions[key]] * groups
+        ends = [reader.constants[key].as_py()] * groups
     else:
         ends = [None if most is ... else most for _, most in bounds(reader.parquet, reader.columns[name])]
     return to_instants([pa.array(ends, kind)], [name], column_types.time, np.zeros(groups, bool))
 
 
 def _target_bounds(reader: Reader, data: DataConfig) -> dict[str, list[tuple[Any, Any]]]:
-    if not reader.parquet:
+    if not reader.parquet or reader.unpivot:
         return {}
     unknown = [(..., ...)] * reader.parquet.num_row_groups
     return {
-        name: bounds(reader.parquet, reader.columns[name]) if is_number(reader.types[name]) else unknown
+        name: bounds(reader.parquet, reader.columns[name])
+        if is_number(reader.types[name]) and not reader.partition(name)
+        else unknown
         for name in data.targets
         if name in reader.columns
     }

@@ -1,6 +1,5 @@
 """Time columns of any type as instants, and what type and zone they are given back in."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import DAY, from_wall, to_wall
-from ..core.data_config import DataConfig
+from ..core.calendar import COUNT, DAY, SECOND, from_wall, show, to_wall
 from ..core.errors import InputError
-from .dates import NO_TIME, parse_clock, parse_times, settle_order, spelling_of
+from .dates import NO_TIME, parse_clock, parse_times, settle_order
 from .numbers import is_number, is_text
+from .time_parts import NO_NUMBER, Periods, no_such_week, part_named, week_starts, whole_numbers
 
 
 @dataclass(frozen=True)
@@ -21,67 +20,77 @@ class TimeStyle:
     storage: str = "timestamp[us]"
     spelling: str | None = None
     order: str | None = None
+    weeks: str | None = None  # the rule, if times are a year and a week
+    periods: Periods | None = None  # if the last time column numbers the parts of a day
+
+    def show(self, instant: int) -> str:
+        return show(instant, self.zone, self.spelling)
 
 
 def is_written(kind: pa.DataType) -> bool:
     return is_text(kind) or is_number(kind)
 
 
-def time_style(kinds: Sequence[pa.DataType], sample: pa.Array, data: DataConfig, order: str | None) -> TimeStyle:
-    """One style for the types that the files have. `sample` holds some of the values that are text or digits."""
-    name = data.time[0]
-    for kind in kinds:
-        if not (is_written(kind) or pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
-            raise InputError(f"Column `{name}` holds {kind}, not dates or times. Check `data.time`.")
-    zones = {getattr(kind, "tz", None) for kind in kinds if not is_written(kind)}
-    if len(sample):
-        written = parse_times(sample, order)
-        zoned = written.offset != NO_TIME
-        # Daily values at one local clock time need no zone, and in UTC they would move with every clock change.
-        daily = len(np.unique(written.wall[zoned] % DAY)) == 1 and zoned.sum() > 1 and written.offset[zoned].any()
-        zones.add("UTC" if zoned.any() and (data.timezone or not daily) else None)
-    if len(zones) > 1 and not data.timezone:
-        found = " and ".join(sorted(zone or "no zone" for zone in zones))
-        raise InputError(f"Column `{name}` has {found} in different files. Set `data.timezone` to the zone to use.")
-    zone = data.timezone or next(iter(zones), None)
-
-    if len(data.time) == 1 and all(map(pa.types.is_integer, kinds)) and len(sample):
-        spelling = spelling_of(sample[len(sample) // 2].as_py())
-        if spelling:
-            return TimeStyle(zone, str(kinds[0]) if len(set(kinds)) == 1 else "int64", spelling)
-    if len(data.time) == 1 and kinds and all(map(pa.types.is_date, kinds)) and not zone:
-        return TimeStyle(None, str(kinds[0]))
-    units = [getattr(kind, "unit", "us") for kind in kinds] or ["us"]
-    return TimeStyle(zone, f"timestamp[{max(units, key=['s', 'ms', 'us', 'ns'].index)}]", order=order)
-
-
 def to_instants(columns: Sequence[pa.Array], names: Sequence[str], style: TimeStyle, needed: np.ndarray) -> np.ndarray:
     """NO_TIME where there is none. An unreadable time is an error in the `needed` rows, those that hold a value."""
-    parts = min(len(columns), 3) if len(columns) > 2 or (len(columns) == 2 and _is_year(columns[0])) else 1
+    if style.spelling == COUNT:
+        return _counts(columns[0], names[0], needed)
+    if style.weeks:
+        return _localise(_weeks(columns, style.weeks, needed), style.zone)
+    parts = min(len(columns), 3) if len(columns) > 2 or (len(columns) == 2 and is_year(columns[0])) else 1
     date = _join(columns[:parts], names[1]) if parts > 1 else columns[0]
     instants = _first(date, "`, `".join(names[:parts]), style, needed)
     if len(columns) == parts:
         return instants
-    clock = _second(columns[-1], names[-1], needed)
-    known = (instants != NO_TIME) & (clock != NO_TIME)
+    known = instants != NO_TIME
     midnight = to_wall(np.where(known, instants, 0), style.zone) // DAY * DAY
+    if style.periods:
+        texts = as_text(columns[-1])
+        times = style.periods.instants(midnight, whole_numbers(texts), style.zone)
+        expected = "a period of its day (if the clocks change on that day, set `data.timezone`)"
+        _require_read(texts, times, pa.array(np.arange(len(texts))), needed & known, names[-1], expected)
+        return np.where(known, times, NO_TIME)
+    clock = _second(columns[-1], names[-1], needed)
+    known &= clock != NO_TIME
     return np.where(known, from_wall(midnight + np.where(known, clock, 0), style.zone), NO_TIME)
 
 
-def _is_year(column: pa.Array) -> bool:
+def is_year(column: pa.Array) -> bool:
     if not is_written(column.type):
         return False
     return bool(pc.any(pc.match_substring_regex(as_text(column.unique()), r"^\d{4}$")).as_py())
 
 
+def year_and_week(columns: Sequence[pa.Array]) -> tuple[np.ndarray, np.ndarray]:
+    """From two columns, or from one such as 202453."""
+    numbers = [whole_numbers(as_text(column)) for column in columns]
+    return (numbers[0], numbers[1]) if len(numbers) == 2 else np.divmod(numbers[0], 100)
+
+
+def _weeks(columns: Sequence[pa.Array], rule: str, needed: np.ndarray) -> np.ndarray:
+    years, weeks = year_and_week(columns)
+    starts = week_starts(years, weeks, rule)
+    for row in np.flatnonzero((starts == NO_TIME) & (years > 0) & (weeks != NO_NUMBER) & needed)[:1]:
+        raise no_such_week(years[row], weeks[row], rule)
+    return starts
+
+
+def _counts(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
+    distinct = column.dictionary_encode(null_encoding="encode")
+    texts = as_text(distinct.dictionary)
+    digits = pc.struct_field(pc.extract_regex(texts, r"^(?P<n>-?\d{1,11})(?:\.0)?$"), "n")
+    instants = pc.multiply(digits.cast(pa.int64()), SECOND).fill_null(NO_TIME).to_numpy()
+    _require_read(texts, instants, distinct.indices, needed, name, "a whole number like the others")
+    return instants[distinct.indices]
+
+
 def _join(parts: Sequence[pa.Array], second: str) -> pa.Array:
-    """A date from a year and a month and perhaps a day. Only its name tells a quarter or a week from a month."""
-    texts = [as_text(part) for part in parts]
-    kind = re.search(r"(?P<q>quarter|qtr|^q$)|(?P<w>week|^wk$)|(?P<month>mon|^mo$|^m$|^mm$|mes|mois)", second.lower())
+    """A date from a year, a month or a quarter, and perhaps a day."""
+    texts, kind = [as_text(part) for part in parts], part_named(second)
     if kind is None and len(parts) == 2:
         raise InputError(f"After a year, `data.time` needs a column named month, quarter or week, not `{second}`.")
-    if kind and kind.lastgroup != "month":
-        texts[1] = pc.replace_substring_regex(texts[1], r"^(\d)", rf"{kind.lastgroup}\1")
+    if kind and kind != "month":
+        texts[1] = pc.replace_substring_regex(texts[1], r"^(\d)", rf"{kind[0]}\1")
     return pc.binary_join_element_wise(*texts, "-")
 
 
@@ -115,7 +124,8 @@ def _second(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
     distinct = column.dictionary_encode(null_encoding="encode")
     texts = as_text(distinct.dictionary)
     clock = parse_clock(texts)
-    _require_read(texts, clock, distinct.indices, needed, name, "an hour from 0 to 24 or a time such as 18:30")
+    expected = "an hour from 0 to 24, a time such as 18:30, or the number of a period as long as `data.frequency`"
+    _require_read(texts, clock, distinct.indices, needed, name, expected)
     return clock[distinct.indices]
 
 
@@ -138,7 +148,9 @@ def _require_read(
     texts: pa.Array, times: np.ndarray, codes: pa.Array, needed: np.ndarray, name: str, expected: str
 ) -> None:
     # Without a digit it is no attempt at a time, but a blank or a label such as "Total".
-    unread = (times == NO_TIME) & np.asarray(pc.match_substring_regex(texts, "[1-9]").fill_null(False))
+    unread = times == NO_TIME
+    if unread.any():
+        unread &= np.asarray(pc.match_substring_regex(texts, "[1-9]").fill_null(False))
     if unread.any() and (rows := np.flatnonzero(unread[codes] & needed)).size:
         text = texts[codes[int(rows[0])].as_py()].as_py()
         raise InputError(

@@ -2,17 +2,24 @@
 
 from dataclasses import replace
 
-from ..cluster import connect
 from ..core.run import Run
 from ..forecast.config import ForecastConfig
-from ..forecast.overview import Overview
-from ..forecast.reading import read_input
+from ..forecast.overview import Overview, overview_of
 from ..forecast.status import REASONS, SILENT, STATUSES, TOO_FEW, enough, silence_limit
+from ..ingest.frame import ingest_files
 from ..ingest.survey import REPAIRS
 from ..readers.source import Source
 
+SMALL_BYTES = 16 << 20  # up to here, reading takes less time than starting Ray
+
 
 def check_input(run: Run[ForecastConfig], source: Source) -> str:
+    if source.bytes <= SMALL_BYTES:
+        panel, survey = ingest_files(source, run.config.scope, run.as_of)
+        return describe(overview_of(panel, run.config, survey), run.config, panel.to_arrow().nbytes)
+    from ..cluster import connect
+    from ..forecast.reading import read_input
+
     with connect(run.config):
         data = read_input(replace(run, say=lambda _: None), source)
         return describe(data, run.config, data.blocks.size_bytes() or 0)
@@ -22,11 +29,11 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> st
     data, survey, calendar = config.data, overview.survey, overview.survey.calendar
     ahead = f"{config.horizon} steps"
     if config.origin == "common":
-        ahead += f", {calendar.timestamp(survey.origin + 1)} to {calendar.timestamp(survey.origin + config.horizon)}"
+        ahead += f", {calendar.label(survey.origin + 1)} to {calendar.label(survey.origin + config.horizon)}"
     else:
         ahead += " from the end of each series"
     covariates = [f"{name} (category)" if name in survey.categorical else name for name in data.values]
-    span = f"{calendar.timestamp(survey.first)} to {calendar.timestamp(survey.origin)}"
+    span = f"{calendar.label(survey.first)} to {calendar.label(survey.origin)}"
     facts = {
         "Series": f"{survey.series:,}, from {survey.rows:,} rows ({panel_bytes / 1e6:,.1f} MB as a panel)",
         "Targets": ", ".join(data.targets),

@@ -22,20 +22,20 @@ from ..forecast.config import ForecastConfig
 from ..forecast.overview import overview_of
 from ..ingest.frame import ingest_rows
 from ..ingest.survey import Survey
-from ..readers.numbers import is_text
 from ..readers.source import INSPECTED_FILES, no_rows, open_source
 from ..readers.splits import Split, read_splits
-from . import roles
-from .preview import preview
+from .guess import guess_data
 
 TRIAL_CELLS = 20_000_000  # data up to this size is ingested whole, to try the config
-MOST_TARGETS = 50
 COMMENTS = {
     "path": "file, folder, glob or s3:// URI",
+    "layout": "times are across the columns",
     "id": "what tells the series apart",
     "targets": "forecast together",
     "missing": "values that stand for no value",
     "frequency": "inferred if absent",
+    "aggregate": "how the rows in one step are joined",
+    "absent": "a step without a row",
     "horizon": "steps to forecast",
     "origin": "the series end at different times, so each continues from its own end",
 }
@@ -47,7 +47,8 @@ def write_config(data: str, path: Path) -> str:
         raise InputError(f"{path} exists already. Remove it, or give the new config another name.")
     folder = path.absolute().parent
     location = os.path.normpath(Path(data.removeprefix("file://")).expanduser().absolute()) if is_local(data) else data
-    keys, unused = _guess_columns(location)
+    guess = guess_data(location)
+    keys, unused = guess.keys, guess.unused
     if is_local(location) and Path(location).is_relative_to(folder):
         keys["path"] = str(Path(location).relative_to(folder))
     settings, notes = _try_out(keys, folder)
@@ -69,39 +70,7 @@ def write_config(data: str, path: Path) -> str:
         for key, value in guesses.items()
         if key != "path"
     ]
-    return redact("\n".join([f"Wrote {path} with these guesses:", *shown, *notes]))
-
-
-def _guess_columns(location: str) -> tuple[dict[str, Any], list[str]]:
-    """The keys of the `data` section, and the columns that they leave out."""
-    columns, delimiter = preview(location)
-    time = roles.guess_time(columns)
-    dated = columns[time[0]].is_valid()
-    columns = {name: column.filter(dated) for name, column in columns.items()}
-    numbers = roles.guess_numbers({name: column for name, column in columns.items() if name not in time}, delimiter)
-    ids = roles.guess_ids(columns, time, numbers)
-    numbers = {name: values for name, values in numbers.items() if name not in ids}
-    if not numbers:
-        raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
-    targets = roles.guess_targets(numbers, [columns[name] for name in ids])[:MOST_TARGETS]
-    future = _known_ahead(numbers, targets, columns[time[0]]) if len(time) == 1 else []
-    targets = [name for name in targets if name not in future]
-    markers = roles.guess_markers([numbers[name] for name in targets])
-    keys = {"path": location, "id": ids, "time": time, "targets": targets, "future": future, "missing": markers}
-    unused = [name for name in columns if name not in (*ids, *time, *targets, *future)]
-    return {key: value for key, value in keys.items() if value}, unused
-
-
-def _known_ahead(numbers: dict[str, np.ndarray], targets: list[str], time: pa.Array) -> list[str]:
-    """Columns that are filled for some times after the first target's last value, unless that target ended long ago."""
-    if is_text(time.type) and not pc.all(pc.match_substring_regex(time, r"^\d{4}-\d\d")).as_py():
-        return []
-    rank = pc.rank(time, tiebreaker="dense").to_numpy().astype(np.int64)
-    ends = {name: rank[np.isfinite(values)].max(initial=0) for name, values in numbers.items()}
-    end = ends[targets[0]]
-    if not 0.7 * rank.max() < end < rank.max() - 2:
-        return []
-    return [name for name, values in numbers.items() if np.isfinite(values[rank > end]).mean() > 0.9]
+    return redact("\n".join([f"Wrote {path} with these guesses:", *shown, *guess.notes, *notes]))
 
 
 def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[str]]:
@@ -122,7 +91,8 @@ def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[s
             f"This is from part of the data, which looks like {survey.calendar.frequency}. `nightcast check` reads all."
         )
         return {"horizon": _usual_horizon(survey.calendar)}, [note]
-    keys["frequency"] = survey.calendar.frequency
+    if survey.calendar.has_dates:
+        keys["frequency"] = survey.calendar.frequency
     return settings, [f"Found {survey.series:,} series over {span:,} steps.", *survey.warnings]
 
 
@@ -148,6 +118,8 @@ def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tupl
 
 
 def _usual_horizon(calendar: Calendar) -> int:
+    if not calendar.has_dates:
+        return 12
     if calendar.duration < DAY:
         return int(np.clip(DAY // calendar.duration, 4, 96))
     if calendar.duration < WEEK:
@@ -156,7 +128,7 @@ def _usual_horizon(calendar: Calendar) -> int:
 
 
 def _line(key: str, value: Any) -> str:
-    single = key in ("id", "time") and len(value) == 1
+    single = key in ("sheet", "id", "time") and len(value) == 1
     line = f"{key}: {_yaml(value[0] if single else value)}"
     return f"{line:<32}  # {COMMENTS[key]}" if key in COMMENTS else line
 

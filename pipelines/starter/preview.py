@@ -1,29 +1,43 @@
 """The first rows of data that has no config yet, for `nightcast init` to guess from."""
 
-from collections import Counter
+import re
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..readers.files import list_files, reading
+from ..core.storage import locate
+from ..readers.encoding import USUAL
+from ..readers.file import File
+from ..readers.files import format_of, list_files, reading
+from ..readers.names import fold
 from ..readers.numbers import is_text
-from ..readers.source import no_rows, open_readers, spread
+from ..readers.reader import Request
+from ..readers.source import by_sheet, no_rows, open_readers, spread
+from ..readers.workbook import Sheet, Workbook
 
 MOST_ROWS = 500_000
 MOST_CELLS = 20_000_000
 
 
-def preview(location: str) -> tuple[dict[str, pa.Array], str | None]:
-    """The first rows of some files, with null for empty text, and their delimiter if they have one."""
-    files = spread(list_files(location)[0], 50)
-    headers = open_readers(location, files, [], None)
+@dataclass(frozen=True)
+class Preview:
+    columns: dict[str, pa.Array]  # with null for empty text, and without those that are all empty
+    delimiter: str | None
+    keys: dict[str, Any]  # the sheets and the encoding that were chosen
+    notes: list[str]
+
+
+def preview(location: str) -> Preview:
+    files = spread(list_files(location).files, 50)
+    sheets, notes = _choose_sheets(location, files[-1]) if files else ([], [])
+    readers = open_readers(location, by_sheet(files, sheets), Request())
     tables = []
-    for header in headers:
-        names = [name for name, count in Counter(header.names).items() if count == 1]
-        (reader,) = open_readers(location, [header.file], names, None)
-        names = [name for name in names if not pa.types.is_nested(reader.types[name])]
-        wanted = max(min(MOST_ROWS, MOST_CELLS // max(len(names), 1)) // len(headers), 100)
+    for reader in readers:
+        names = [name for name, kind in reader.types.items() if not pa.types.is_nested(kind)]
+        names = [name for name in names if not name.endswith(" (dropped)")]
+        wanted = max(min(MOST_ROWS, MOST_CELLS // max(len(names), 1)) // len(readers), 100)
         with reading(reader.file.path):
             for table in reader.tables(names):
                 tables.append(table[:wanted])
@@ -31,12 +45,38 @@ def preview(location: str) -> tuple[dict[str, pa.Array], str | None]:
                     break
     if not tables:
         raise no_rows(location)
+    parts = [dict(zip(table.column_names, table.columns, strict=True)) for table in tables]
     columns = {}
-    for name in dict.fromkeys(name for table in tables for name in table.column_names):
-        column = _join([table[name] if name in table.column_names else pa.nulls(len(table)) for table in tables])
+    for name in dict.fromkeys(name for part in parts for name in part):
+        column = _join([part.get(name, pa.nulls(len(table))) for part, table in zip(parts, tables, strict=True)])
         if column.null_count < len(column):
             columns[name] = column
-    return columns, next((header.dialect.delimiter for header in headers if header.dialect), None)
+    dialects = [reader.dialect for reader in readers if reader.dialect]
+    # A code page is stated, so that another night's names cannot change the guess.
+    guessed = {dialect.encoding if dialect.warnings else USUAL for dialect in dialects}
+    encoding = guessed.pop() if len(guessed) == 1 and USUAL not in guessed else None
+    notes += dialects[0].warnings if encoding else []
+    return Preview(columns, dialects[0].delimiter if dialects else None, {"sheet": sheets, "encoding": encoding}, notes)
+
+
+def _choose_sheets(location: str, file: File) -> tuple[list[str], list[str]]:
+    """The sheet with the most dates and numbers and any with the same header, if there is a choice; and a note."""
+    filesystem, _ = locate(location)
+    with reading(file.path):
+        sheets = Workbook(filesystem, file.path).tables() if format_of(filesystem, file) == "workbook" else []
+    if len(sheets) < 2:
+        return [], []
+
+    def size(sheet: Sheet) -> float:
+        rows = sheet.rows[:100]
+        return (
+            sum(not re.search(r"[^\W\d]|^$", str(cell)) for row in rows for cell in row) * len(sheet.rows) / len(rows)
+        )
+
+    header = list(map(fold, max(sheets, key=size).names))
+    chosen = [sheet.name for sheet in sheets if list(map(fold, sheet.names)) == header]
+    others = [sheet.name for sheet in sheets if sheet.name not in chosen]
+    return chosen, [f"Other sheets, for `data.sheet`: {', '.join(others)}."] if others else []
 
 
 def _join(parts: list[Any]) -> pa.Array:

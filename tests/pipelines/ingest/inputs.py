@@ -4,14 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.core.config_file import load_config, parse_config
 from nightcast.pipelines.forecast.config import ForecastConfig
 from nightcast.pipelines.forecast.status import STATUSES, triage
-from nightcast.pipelines.ingest.frame import ingest_frame, ingest_rows
+from nightcast.pipelines.ingest.frame import ingest_files, ingest_frame
 from nightcast.pipelines.readers.source import open_source
-from nightcast.pipelines.readers.splits import Split, read_splits
+from nightcast.pipelines.starter.init import write_config
 
 
 def configure(path="unused", horizon=4, origin="common", **data):
@@ -42,9 +41,7 @@ def load_files(path, **keys):
 
 
 def load_config_files(config):
-    source = open_source(config.data, config.output)
-    tables = read_splits([Split(file) for file in source.files], source.column_types, config.data, None, None)
-    return ingest_rows(pa.concat_tables(tables), source.column_types, config.scope)
+    return ingest_files(open_source(config.data, config.output), config.scope)
 
 
 def names(panel):
@@ -76,3 +73,10 @@ def assert_same(panel, other):
     assert names(panel) == names(other)
     for field in ("key", "start", "origin", "offsets", "targets", "covariates", "static", "was_negative", "present"):
         np.testing.assert_array_equal(getattr(panel, field), getattr(other, field), err_msg=field)
+
+
+def init_and_load(path):
+    """The config that `init` writes, what it says, and the panel and survey that the config gives."""
+    said = write_config(str(path), path.parent / "nightcast.yaml")
+    config = load_config(ForecastConfig, path.parent / "nightcast.yaml")
+    return config.data, said, *load_config_files(config)

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import subprocess
 import sys
@@ -32,6 +33,8 @@ SAVED = {
     "cr": TEXT.replace("\n", "\r").encode(),
     "crlf": TEXT.replace("\n", "\r\n").encode(),
     "gzip": gzip.compress(TEXT.encode()),
+    "bzip2 at level 1": bz2.compress(TEXT.encode(), 1),
+    "bzip2 at level 9": bz2.compress(TEXT.encode(), 9),
     "header case and spaces": TEXT.replace("id,time,y", " ID ,Time, Y").encode(),
     "spaces": TEXT.replace(",", ", ").encode(),
     "cells over lines": CLEAN.assign(note='a "b"\nc').to_csv(index=False).encode(),
@@ -44,10 +47,39 @@ def test_a_csv_saved_another_way_is_the_same_as_the_clean_one(tmp_path, way):
     assert_same(load_files(tmp_path / "in.csv")[0], load(CLEAN)[0])
 
 
-def test_a_code_page_is_guessed_aloud_and_can_be_stated(tmp_path):
-    daily("Москва").to_csv(tmp_path / "in.csv", index=False, encoding="cp1251")
-    assert "data.encoding" in load_files(tmp_path)[1].warnings[0]
-    assert names(load_files(tmp_path, encoding="cp1251")[0]) == ["Москва"]
+@pytest.mark.parametrize(
+    ("encoding", "places"),
+    [
+        ("cp1251", "Москва Санкт-Петербург Новосибирск Казань"),
+        ("koi8_r", "Москва Санкт-Петербург Новосибирск Казань"),
+        ("cp932", "東京 大阪 名古屋 さいたま ひたちなか つくば"),
+        ("gb18030", "门店 北京 上海 广州 深圳"),
+        ("cp950", "台北 高雄 台中"),
+        ("cp1252", "Åmål été größe São"),
+    ],
+)
+def test_a_code_page_is_detected_and_named(tmp_path, encoding, places):
+    pd.concat(map(daily, places.split())).to_csv(tmp_path / "in.csv", index=False, encoding=encoding)
+    panel, survey = load_files(tmp_path)
+    assert sorted(names(panel)) == sorted(places.split())
+    assert encoding in survey.warnings[0] and "data.encoding" in survey.warnings[0]
+
+
+@pytest.mark.parametrize("rows_before", [0, 20_000])
+@pytest.mark.parametrize(("encoding", "place"), [("cp1251", "Москва"), ("cp932", "東京"), ("cp949", "서울")])
+def test_a_code_page_that_stays_unclear_needs_the_key(tmp_path, encoding, place, rows_before):
+    pd.concat([daily(days=rows_before), daily(place)]).to_csv(tmp_path / "in.csv", index=False, encoding=encoding)
+    with pytest.raises(InputError, match=r"data\.encoding"):
+        load_files(tmp_path)
+    assert place in names(load_files(tmp_path, encoding=encoding)[0])
+
+
+def test_only_notes_are_left_out_for_their_name(tmp_path):
+    daily("a").to_parquet(tmp_path / "license_sales.parquet")
+    daily("b").to_csv(tmp_path / "manifest_counts.csv")
+    for name in ("LICENSE", "LICENSE-MIT.txt", "README_first.txt", "manifest.csv", "notes.xlsx"):
+        (tmp_path / name).write_text("not data")
+    assert sorted(names(load_files(tmp_path)[0])) == ["a", "b"]
 
 
 def test_a_mark_that_could_be_either_needs_the_key(tmp_path):

@@ -102,11 +102,6 @@ def test_both_orders_in_one_column_are_refused():
         load(written(daily(), "%d/%m/%Y"), written(daily("b"), "%m/%d/%Y"))
 
 
-def test_a_plain_counter_is_refused():
-    with pytest.raises(InputError, match="not a date"):
-        load(counting(range(1, 50)))
-
-
 @pytest.mark.parametrize(
     "clock", [lambda t: t.hour, lambda t: t.time, lambda t: t.strftime("%H.%M.%S"), lambda t: t.strftime("%I %p")]
 )

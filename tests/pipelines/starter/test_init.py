@@ -6,7 +6,7 @@ from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.forecast.config import ForecastConfig
 from nightcast.pipelines.starter.init import write_config
-from tests.pipelines.ingest.inputs import daily, load_config_files
+from tests.pipelines.ingest.inputs import daily, init_and_load, load_config_files, values
 
 
 def guess(folder, frame, name="in.csv", **options):
@@ -96,3 +96,42 @@ def test_data_without_times_is_refused(tmp_path):
 def test_a_file_without_a_header_is_refused(tmp_path):
     with pytest.raises(InputError, match="Add a header"):
         guess(tmp_path, daily(), header=False)
+
+
+@pytest.mark.parametrize("name", ["in.csv", "in.parquet"])
+@pytest.mark.parametrize("marker", [-999999, -9999.9, -32768])
+def test_row_numbers_are_no_target_and_a_marker_is_no_value(tmp_path, name, marker):
+    frame = pd.concat([daily(series, 70) for series in "abc"], ignore_index=True).sample(frac=1, random_state=0)
+    frame["sales"] = (frame.pop("y") % 7).mask(frame["time"].dt.day == 5, marker)
+    (frame.to_csv if name.endswith("csv") else frame.to_parquet)(tmp_path / name)
+    data, _, panel, survey = init_and_load(tmp_path / name)
+    assert (data.id, data.targets, survey.repairs["invalid"]) == (["id"], ["sales"], 9)
+    assert np.nanmin(panel.targets) == 0
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+@pytest.mark.parametrize("unit", ["s", "D"])
+def test_a_log_of_orders_is_summed_by_product_and_day(tmp_path, unit, numbered):
+    random = np.random.default_rng(0)
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.sort(random.integers(0, 90 * 86400, 3000)), "s")
+    log = pd.DataFrame({"OrderID": range(5000, 8000), "OrderDate": times.floor(unit)}).assign(
+        CustomerID=random.integers(100, 900, 3000),
+        Product=random.choice(list("abcde"), 3000),
+        Country=random.choice(["DE", "FR"], 3000),
+        Quantity=random.integers(1, 9, 3000),
+        UnitPrice=random.uniform(1, 9, 3000).round(2),
+    )
+    log.drop(columns=[] if numbered else "OrderID").to_csv(tmp_path / "in.csv", index=False)
+    data, said, panel, _ = init_and_load(tmp_path / "in.csv")
+    assert (data.id, data.targets, data.frequency) == (["Product"], ["Quantity"], "D")
+    assert (data.aggregate, data.absent) == ("sum", "zero")
+    assert {name: sum(row) for name, row in values(panel).items()} == log.groupby("Product")["Quantity"].sum().to_dict()
+    assert "Also considered for `data.id`: Country (2 series)" in said
+
+
+def test_readings_with_jitter_are_averaged(tmp_path):
+    frame = daily(days=200, freq="h")
+    frame["time"] += pd.to_timedelta(np.random.default_rng(0).integers(-90, 90, 200), "s")
+    frame.to_parquet(tmp_path / "in.parquet")
+    data, _, panel, _ = init_and_load(tmp_path / "in.parquet")
+    assert (data.frequency, data.aggregate, panel.targets[:, 0].tolist()) == ("h", "mean", list(range(200)))

@@ -1,0 +1,24 @@
+"""One file of the input, with what its folders or its table say about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    size: int
+    modified: int
+    partitions: dict[str, str | None] = field(default_factory=dict)  # from folders named column=value
+    constants: dict[str, pa.Scalar] = field(default_factory=dict)  # further columns of one value, which have a type
+    names: Mapping[int | str, str] | None = None  # today's name of each column of a table, by field id or stored name
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Listing:
+    files: list[File]
+    warnings: list[str] = field(default_factory=list)
+    version: str | None = None  # of a Delta or Iceberg table

@@ -1,0 +1,69 @@
+"""Finding the header among the first rows of a CSV file or a sheet: below any titles, and perhaps two rows deep."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from .names import match_columns
+from .time_labels import month_number
+
+Row = Sequence[str]
+YEAR = re.compile(r"(19|20)\d\d")
+NUMBER = re.compile(r"[-+]?[.,]?\d[\d,]*(\.\d*)?(e[-+]?\d+)?%?", re.IGNORECASE)
+
+
+def find_header(rows: Sequence[Row], wanted: Sequence[str], is_wide: bool) -> tuple[int, list[str]]:
+    """The index of the header's last row, and the columns' names. The rows are trimmed, and none is empty."""
+    filled = [sum(map(bool, row)) for row in rows]
+    usual = sorted(filled)[len(filled) // 2]
+
+    def named(names: Row) -> int:
+        return len(match_columns(wanted, list(dict.fromkeys(names))))
+
+    def is_full(index: int) -> bool:
+        return filled[index] >= usual or (not rows[index][0] and filled[index] == usual - 1)
+
+    candidates = range(min(len(rows), 100))
+    single = max(candidates, key=lambda index: (named(rows[index]), is_full(index)))
+    for index in range(min(max(candidates, key=is_full) + 1, len(rows) - 2)):
+        if stacked := _stack(rows[index : index + 3], usual):
+            depth, names = stacked
+            if named(names) + (is_wide or not wanted) > named(rows[single]):
+                return index + depth - 1, names
+    return single, list(rows[single])
+
+
+def _stack(rows: Sequence[Row], usual: int) -> tuple[int, list[str]] | None:
+    """If the first two of three rows make one header: its depth, and names such as `2024 Jan` or `North sales`."""
+    width = max(len(row) for row in rows)
+    upper, lower, below = ([*row, *[""] * (width - len(row))] for row in rows)
+    groups = [cell for cell in upper[1:] if cell]
+    if not groups or sum(bool(a or b) for a, b in zip(upper, lower, strict=True)) < usual - 1:
+        return None
+    years = [position for position, cell in enumerate(upper) if YEAR.fullmatch(cell)]
+    parts = [cell for cell in lower[years[0] :] if cell] if years else []
+    has_spans = any(a and b in (a, "") and under for (a, b), under in zip(pairwise(upper), lower[1:], strict=True))
+    divides_years = has_spans and len(parts) > 2 and _are_parts_of_a_year(parts)
+    if not divides_years and any(NUMBER.fullmatch(cell) and not YEAR.fullmatch(cell) for cell in lower):
+        return None
+    # pandas writes the names of its index in a third row.
+    index = [cell for cell in below if cell]
+    has_index = 0 < len(index) < width - 1 and below[: len(index)] == index and not re.search(r"\d", "".join(index))
+    has_index = has_index and all(lower[len(index) :]) and not any(lower[: len(index) - 1])
+    labels = [cell for cell in lower if cell]
+    needs_upper = len(set(labels)) < len(labels) or (bool(upper[0]) and not lower[0] and len(labels) > 1)
+    if not (divides_years or has_index or (has_spans and (needs_upper or len(set(groups)) < len(groups)))):
+        return None
+    names, group = [], ""
+    for position, (above, name) in enumerate(zip(upper, lower, strict=True)):
+        group = above or (group if name else "")
+        names.append(name if name == group else f"{group} {name}".strip())
+        group = group if name and position else ""  # only a label over another can span columns
+    return (3, index + names[len(index) :]) if has_index else (2, names)
+
+
+def _are_parts_of_a_year(cells: Sequence[str]) -> bool:
+    if all(cell.isdecimal() for cell in cells):  # counting up, as values would not
+        return all(int(b) in (int(a) + 1, 1) and a != b for a, b in pairwise(cells))
+    parts = [cell for cell in cells if month_number(cell) or re.fullmatch(r"[QMW]\d\d?", cell, re.IGNORECASE)]
+    return len(parts) > len(cells) / 2

@@ -1,0 +1,143 @@
+"""Column names that stand for times: `2024-01-31`, `Jan`, `h13`, `d_7`, or with a measure, `sales Jan 2024`."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..core.calendar import DAY
+from ..core.errors import InputError
+from .dates import NO_TIME, parse_in_any_order, parse_times, settle_order
+
+Kind = Literal["date", "month", "number"]  # a number is a count, a quarter, a week, a day, or a time of day
+
+MONTHS = [  # in the languages of dates.MONTH_NAMES
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février fevrier febrero febbraio fevereiro februari",
+    "march märz maerz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro desember",
+]
+DATE_WORD = re.compile(
+    r"[qwmtz年月日]|[ap]m|st|nd|rd|th|de|utc|gmt|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
+)
+UNITS = r"q|qtr|quarter|m|month|w|wk|week|d|day|h|hr|he|hh|hour|p|sp|period|t|step|v|x"
+NUMBERED = re.compile(rf"(?:(?:{UNITS})[ _.]?)?(\d{{1,5}})|(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)(?: ?[-–] ?[\d:]+)?")
+TRIMMINGS = re.compile(r"\s*[(\[].*[)\]]$|\*+$|^(x|y|yr|fy|cy)[ _]?(?=\d)")  # 2024 (est.), and R's X2024.01.31
+YEAR_FIRST = re.compile(r"(\d\d?)[- ]([^\W\d]+)")  # a spreadsheet turns Jan-05 into 5-Jan
+
+
+@dataclass(frozen=True)
+class Label:
+    position: int
+    measure: str  # the rest of the name; empty if there is none
+    time: str
+
+
+def month_number(text: str) -> int | None:
+    word = text.lower().rstrip(".")
+    fits = (number for number, names in enumerate(MONTHS, 1) if any(name.startswith(word) for name in names.split()))
+    return next(fits, None) if len(word) > 2 else None
+
+
+def find_labels(names: dict[int, str], kind: Kind) -> list[Label]:
+    """The columns that make up the table's run of times, without its subtotals and odd ones."""
+    options = [label for position, name in names.items() for label in _splits(position, name)]
+    if kind == "date":
+        options = _dates(options)
+    else:
+        numbers = ((label, _number(label.time, kind)) for label in options)
+        options = [Label(label.position, label.measure, number) for label, number in numbers if number]
+    labels = list({label.position: label for label in reversed(options)}.values())[::-1]
+    if kind == "date" and labels:
+        usual = Counter(_span(label.time) for label in labels).most_common(1)[0][0]
+        labels = [label for label in labels if _span(label.time) == usual]
+    measures = Counter(label.measure for label in labels)
+    return [label for label in labels if 2 * measures[label.measure] > max(measures.values())]
+
+
+def read_dates(texts: Sequence[str], order: str | None) -> tuple[pa.Array, list[str]]:
+    """The times of distinct date labels from left to right, and any warning."""
+    labels = pa.array([_with_year(text) for text in texts])
+    warnings: list[str] = []
+    if not order:
+        order, warnings = settle_order([labels], "the header")
+    written = parse_times(labels, order)
+    wall = written.wall
+    if (wall == NO_TIME).any():
+        text = texts[int(np.argmax(wall == NO_TIME))]
+        raise InputError(f"The column `{text}` is no date in the order {order}. Mend it, or set `data.date_order`.")
+    if (written.offset != NO_TIME).any():
+        return labels, warnings
+    yearless = [text for text in texts if YEAR_FIRST.fullmatch(text)]
+    if yearless and np.abs(np.diff(wall)).max(initial=0) > 92 * DAY:
+        raise InputError(f"Columns such as `{yearless[0]}` have no year. Write them as 2024-01-31.")
+    if not _is_ordered(wall) and _is_ordered(swapped := _swap_day_and_month(wall)):
+        wall = swapped
+        warnings = ["A spreadsheet has swapped day and month in some dates of the header. They are read in sequence."]
+    return pa.array(wall, pa.timestamp("us")), warnings
+
+
+def _splits(position: int, name: str) -> list[Label]:
+    """Each way to part a name into a measure and a time, the longest time first."""
+    parts = [("", name)]
+    for gap in re.finditer(r"[\s_]+", name):
+        left, right = name[: gap.start()], name[gap.end() :]
+        parts += [
+            (measure, time) for measure, time in ((left, right), (right, left)) if re.search(r"[^\W\d_]", measure)
+        ]
+    parts.sort(key=lambda part: -len(part[1]))
+    return [Label(position, measure, TRIMMINGS.sub("", time.strip().lower())) for measure, time in parts]
+
+
+def _number(text: str, kind: Kind) -> str | None:
+    match = NUMBERED.fullmatch(text)
+    if kind == "number":
+        return match and (match[2] or str(int(match[1])))
+    number = month_number(text) or int((match and match[1]) or 0)
+    return str(number) if 1 <= number <= 12 else None
+
+
+def _dates(labels: list[Label]) -> list[Label]:
+    def has_date_words_only(text: str) -> bool:  # `margin 2024` is not March
+        return all(DATE_WORD.fullmatch(word) or month_number(word) for word in re.findall(r"[^\W\d_]+", text))
+
+    labels = [label for label in labels if re.search(r"\d", label.time) and has_date_words_only(label.time)]
+    if not labels:
+        return []
+    texts = pa.array([_with_year(label.time) for label in labels])
+    wall = parse_in_any_order(texts)
+    earliest, latest = np.array(["1700", "2200"], "M8[us]").astype(np.int64)
+    return [label for label, time in zip(labels, wall, strict=True) if earliest < time < latest]
+
+
+def _with_year(text: str) -> str:
+    match = YEAR_FIRST.fullmatch(text)
+    return f"{match[2]}-{match[1].zfill(2)}" if match else text
+
+
+def _span(text: str) -> str:
+    return "year" if re.fullmatch(r"\d{4}(\.0)?", text) else "quarter" if re.search(r"q\d", text) else "shorter"
+
+
+def _is_ordered(wall: np.ndarray) -> bool:
+    gaps = np.diff(wall)
+    return bool((gaps > 0).all() or (gaps < 0).all())
+
+
+def _swap_day_and_month(wall: np.ndarray) -> np.ndarray:
+    times = pd.DatetimeIndex(wall.astype("M8[us]"))
+    swapped = [time.replace(month=time.day, day=time.month) if time.day <= 12 else time for time in times]
+    return pd.DatetimeIndex(swapped).to_numpy("M8[us]").astype(np.int64)

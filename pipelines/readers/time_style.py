@@ -1,0 +1,104 @@
+"""How the input writes its times, settled once from a look at the files."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.calendar import COUNT, DAY, to_wall
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from .dates import NO_TIME, parse_times, settle_order, spelling_of
+from .numbers import is_text
+from .time_parts import part_named, settle_periods, settle_weeks, whole_numbers
+from .times import TimeStyle, as_text, is_written, is_year, to_instants, year_and_week
+
+# Batches of the first so many time columns, from the files that store them as one kind of type.
+TimeScan = Callable[[int, Callable[[pa.DataType], bool]], Iterator[list[pa.Array]]]
+
+
+def settle_time_style(kinds: Sequence[pa.DataType], scan: TimeScan, data: DataConfig) -> tuple[TimeStyle, list[str]]:
+    """`kinds` are the types that the first time column has in the files."""
+    name = data.time[0]
+    for kind in kinds:
+        if not (is_written(kind) or pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
+            raise InputError(f"Column `{name}` holds {kind}, not dates or times. Check `data.time`.")
+    samples = [as_text(batch[0].unique()) for batch in islice(scan(1, is_written), 3)]
+    sample = pa.concat_arrays([pa.array([], pa.string()), *samples]).unique().drop_null()
+    are_integers = len(data.time) == 1 and all(map(pa.types.is_integer, kinds)) and len(sample) > 0
+    integers = str(kinds[0]) if are_integers and len(set(kinds)) == 1 else "int64"
+    if len(data.time) == 1 and all(map(is_written, kinds)) and _is_count(sample):
+        for key in (key for key in ("frequency", "timezone") if getattr(data, key)):
+            raise InputError(f"Column `{name}` is a count, which has no calendar. Remove `data.{key}`, or give dates.")
+        return TimeStyle(storage="int64", spelling=COUNT), []
+    if _has_weeks(sample, data):
+        batches = (year_and_week(columns) for columns in scan(len(data.time), is_written))
+        weeks, warnings = (data.weeks, []) if data.weeks else settle_weeks(batches)
+        return TimeStyle(data.timezone, weeks=weeks), warnings
+
+    order: str | None = data.date_order
+    warnings = []
+    if not order and any(map(is_text, kinds)):
+        order, warnings = settle_order((batch[0] for batch in scan(1, is_text)), name)
+    zone = _zone(kinds, sample, data, order)
+    if are_integers and (spelling := spelling_of(sample[len(sample) // 2].as_py())):
+        return TimeStyle(zone, integers, spelling), warnings
+    if len(data.time) == 1 and kinds and all(map(pa.types.is_date, kinds)) and not zone:
+        return TimeStyle(None, str(kinds[0])), warnings
+    units = [getattr(kind, "unit", "us") for kind in kinds] or ["us"]
+    style = TimeStyle(zone, f"timestamp[{max(units, key=['s', 'ms', 'us', 'ns'].index)}]", order=order)
+    if len(data.time) == 4 or (len(data.time) == 2 and not is_year(sample)):
+        periods, doubts = settle_periods(_days_and_numbers(scan, data, style), data, zone)
+        return replace(style, periods=periods), warnings + doubts
+    return style, warnings
+
+
+def _is_count(sample: pa.Array) -> bool:
+    """Whole numbers that start low and are no years, such as 1, 2, 3."""
+    sample = sample.filter(pc.match_substring_regex(sample, r"\d"))
+    if not len(sample) or not pc.all(pc.match_substring_regex(sample, r"^-?\d{1,10}(\.0)?$")).as_py():
+        return False
+    numbers = sample.cast(pa.float64()).to_numpy()
+    if np.median(numbers) >= 100_000 and len(numbers) < np.ptp(numbers) / 2:  # faulty dates such as 20241301
+        return False
+    return bool((numbers < 1000).sum() > 1 or np.mean(parse_times(sample, None).wall == NO_TIME) > 0.9)
+
+
+def _has_weeks(sample: pa.Array, data: DataConfig) -> bool:
+    """A year and a week in two columns, or in one as 202453."""
+    if len(data.time) > 2 or part_named(data.time[-1]) != "week":
+        return False
+    if len(data.time) == 2:
+        return is_year(sample)
+    numbers = whole_numbers(sample)
+    numbers = numbers[numbers > 0]
+    return bool(len(numbers) and ((numbers > 100_000) & (numbers < 300_000)).all() and (numbers % 100 > 12).any())
+
+
+def _zone(kinds: Sequence[pa.DataType], sample: pa.Array, data: DataConfig, order: str | None) -> str | None:
+    zones = {getattr(kind, "tz", None) for kind in kinds if not is_written(kind)}
+    if len(sample):
+        written = parse_times(sample, order)
+        zoned = written.offset != NO_TIME
+        # Daily values at one local clock time need no zone, and in UTC they would move with every clock change.
+        daily = len(np.unique(written.wall[zoned] % DAY)) == 1 and zoned.sum() > 1 and written.offset[zoned].any()
+        zones.add("UTC" if zoned.any() and (data.timezone or not daily) else None)
+    if len(zones) > 1 and not data.timezone:
+        found = " and ".join(sorted(zone or "no zone" for zone in zones))
+        raise InputError(
+            f"Column `{data.time[0]}` has {found} in different files. Set `data.timezone` to the zone to use."
+        )
+    return data.timezone or next(iter(zones), None)
+
+
+def _days_and_numbers(scan: TimeScan, data: DataConfig, style: TimeStyle) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The midnight of each row and the number in its last time column, unless that holds times of day."""
+    for *date, last in scan(len(data.time), lambda _: True):
+        if not is_written(last.type) or ((numbers := whole_numbers(as_text(last))) < 0).all():
+            return
+        instants = to_instants(date, data.time[:-1], style, np.zeros(len(last), bool))
+        known = instants != NO_TIME
+        yield to_wall(instants[known], style.zone) // DAY * DAY, numbers[known]

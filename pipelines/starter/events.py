@@ -1,0 +1,111 @@
+"""Recognising a log of orders or of irregular readings, and proposing how to bin it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..core.calendar import DAY, HOUR, WEEK, YEAR
+from ..core.errors import InputError
+from ..ingest.frequency import infer_calendar, nearest_frequency
+from ..readers.dates import NO_TIME
+from ..readers.names import words
+from .roles import codes_of, combine, is_id_name
+
+ORDER_WORDS = {"order", "invoice", "transaction", "receipt", "ticket", "booking", "trip", "txn", "basket"}
+SUM_WORDS = {"quantity", "qty", "units", "amount", "sales", "revenue", "total", "count", "sold", "volume", "menge"}
+RATE_WORDS = {"price", "rate", "discount", "percent", "pct", "rating", "age", "zip", "postal", "lat", "lon", "number"}
+PRODUCT_WORDS = {"sku", "product", "item", "article", "stock", "material"}
+PLACE_WORDS = {"store", "shop", "branch", "warehouse", "site", "location", "category", "region", "country"}
+PERSON_WORDS = {"customer", "client", "user", "member", "email", "phone"}
+BINS = {"h": HOUR, "D": DAY, "W": WEEK, "MS": YEAR // 12}
+LEAST_BINS = 24
+
+
+@dataclass(frozen=True)
+class Binning:
+    keys: dict[str, Any]
+    notes: list[str]
+
+
+def guess_binning(
+    columns: dict[str, pa.Array], time: list[str], instants: np.ndarray, ids: list[str], targets: list[str]
+) -> Binning | None:
+    """`ids` and `targets` are those of a table with a row per series and time. None if this is one."""
+    known = instants != NO_TIME
+    instants, columns = instants[known], {name: column.filter(known) for name, column in columns.items()}
+    distinct = np.unique(instants)
+    if len(distinct) < 8:
+        return None
+    series = combine([np.zeros(len(instants), np.int64), *(codes_of(columns[name]) for name in ids)])
+    order = np.lexsort((instants, series))
+    gaps = np.diff(instants[order])[np.diff(series[order]) == 0]
+    is_irregular = _is_irregular(distinct)
+    is_scattered = len(gaps) < 0.7 * len(instants) or np.mean(gaps == 0) > 0.1
+    is_scattered |= (
+        any(PERSON_WORDS & set(words(name)) for name in ids) and len(gaps) < 0.1 * len(distinct) * series.max()
+    )
+    has_orders = any(_is_order_number(name, column) for name, column in columns.items() if name not in time)
+    sums = [name for name in targets if SUM_WORDS & set(words(name)) and not RATE_WORDS & set(words(name))]
+    # Repeats that are all over the table are more likely an id that is missing.
+    is_uneven = np.ptp(np.unique(instants, return_counts=True)[1]) > 1
+    if has_orders or (sums and (is_irregular or (is_scattered and is_uneven))):
+        sums = sums or [name for name in targets if not RATE_WORDS & set(words(name))] or targets
+        return _orders(
+            {name: column for name, column in columns.items() if name not in (*time, *targets)}, instants, sums
+        )
+    if not is_irregular or not gaps.any():
+        return None
+    frequency = nearest_frequency(float(np.median(gaps[gaps > 0])))
+    note = (
+        f"The times are on no regular grid, so readings are averaged to {frequency}, which is near their spacing. "
+        "If they are events that add up, set `data.aggregate: sum` and `data.absent: zero`."
+    )
+    return Binning({"frequency": frequency, "aggregate": "mean"}, [note])
+
+
+def _is_irregular(times: np.ndarray) -> bool:
+    if np.median(np.diff(times)) >= 27 * DAY:  # the error that ingest gives is better advice than bins
+        return False
+    try:
+        calendar = infer_calendar(times[-10_000:], None)
+    except InputError:
+        _, counts = np.unique(np.diff(times), return_counts=True)
+        return bool(counts.max() < 0.9 * len(times)) and (np.diff(times) % HOUR).any().item()
+    return calendar.unit == "microsecond" and np.mean(np.diff(calendar.bins(times)) == 1).item() < 0.5
+
+
+def _is_order_number(name: str, column: pa.Array) -> bool:
+    named = set(words(name))
+    is_number = named & {"id", "no", "number", "nr", "ref"} or named in ({"invoice"}, {"receipt"})
+    return bool(named & ORDER_WORDS and is_number) and len(column.unique()) > len(column) / 200
+
+
+def _orders(labels: dict[str, pa.Array], instants: np.ndarray, targets: list[str]) -> Binning:
+    sizes = {name: len(column.unique()) for name, column in labels.items()}
+    groups = [
+        name
+        for name, column in labels.items()
+        if 1 < sizes[name] <= len(instants) / 10
+        and column.null_count < len(column) / 10
+        and not (ORDER_WORDS | PERSON_WORDS | RATE_WORDS) & set(words(name))
+        and not pa.types.is_temporal(column.type)
+    ]
+
+    def rank(name: str) -> tuple[bool, bool, bool]:
+        return bool(PRODUCT_WORDS & set(words(name))), bool(PLACE_WORDS & set(words(name))), is_id_name(name)
+
+    ids = [name for name in sorted(groups, key=rank, reverse=True)[:1] if any(rank(name))]
+    span, each = np.ptp(instants), len(instants) / (sizes[ids[0]] if ids else 1)
+    # The shortest bins of which a fair share have an order; hours only if there are too few days.
+    fitting = [name for name, size in BINS.items() if span / size >= LEAST_BINS] or ["D"]
+    fitting = fitting[1:] or fitting if (instants % DAY).any() else [name for name in fitting if name != "h"] or ["D"]
+    frequency = next((name for name in fitting if each * BINS[name] / span >= 0.3), fitting[-1])
+    notes = [
+        f"This looks like a log of orders, so rows are summed to {frequency}, and a step without one is zero. "
+        f"Also considered for `data.frequency`: {', '.join(name for name in BINS if name != frequency)}."
+    ]
+    if others := [f"{name} ({sizes[name]:,} series)" for name in groups if name not in ids]:
+        notes.append(f"Also considered for `data.id`: {', '.join(others[:8])}.")
+    return Binning({"id": ids, "targets": targets, "frequency": frequency, "aggregate": "sum", "absent": "zero"}, notes)

@@ -1,0 +1,96 @@
+"""The `data` section of a config, guessed from a preview of the data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core.errors import InputError
+from ..core.storage import redact
+from ..readers.numbers import is_text
+from . import roles
+from .events import guess_binning
+from .layouts import Wide, guess_wide
+from .preview import Preview, preview
+from .time_roles import guess_time, instants_of, time_columns
+
+MOST_TARGETS = 50
+MOST_WIDE_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Guess:
+    keys: dict[str, Any]
+    unused: list[str]  # columns
+    notes: list[str]  # on what was guessed, and what else was considered
+
+
+def guess_data(location: str) -> Guess:
+    seen = preview(location)
+    wide = guess_wide(seen.columns)
+    guess = _guess_wide(seen, wide) if wide else _guess_long(seen, location)
+    keys = {"path": location, **seen.keys, **guess.keys}
+    return Guess({key: value for key, value in keys.items() if value}, guess.unused, seen.notes + guess.notes)
+
+
+def _guess_long(seen: Preview, location: str) -> Guess:
+    time = guess_time(seen.columns)
+    dated = seen.columns[time[0]].is_valid()
+    columns = {name: column.filter(dated) for name, column in seen.columns.items()}
+    rivals = [name for name in time_columns(columns) if name not in time]
+    usable = {name: column for name, column in columns.items() if not roles.is_row_number(name, column) or name in time}
+    numbers = roles.guess_numbers({name: each for name, each in usable.items() if name not in time}, seen.delimiter)
+    ids = roles.guess_ids(usable, time, numbers)
+    numbers = {name: values for name, values in numbers.items() if name not in ids}
+    if not numbers:
+        raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
+    keys: dict[str, Any] = {"id": ids, "time": time}
+    notes = [f"Also considered for `data.time`: {', '.join(rivals[:8])}."] if rivals else []
+    measured = roles.guess_targets(numbers, [])
+    if binning := guess_binning(usable, time, instants_of(columns, time), ids, measured):
+        keys |= {"targets": measured[:MOST_TARGETS]} | binning.keys
+        notes += binning.notes
+    else:
+        targets = roles.guess_targets(numbers, [columns[name] for name in ids])[:MOST_TARGETS]
+        future = _known_ahead(numbers, targets, columns[time[0]]) if len(time) == 1 else []
+        keys |= {"targets": [name for name in targets if name not in future], "future": future}
+    values = [*keys["targets"], *keys.get("future", ())]
+    keys["missing"] = roles.guess_markers([(columns[name], numbers[name]) for name in values])
+    return Guess(keys, [name for name in columns if name not in (*keys["id"], *time, *values)], notes)
+
+
+def _guess_wide(seen: Preview, wide: Wide) -> Guess:
+    timed, lead = {name for names in wide.cells.values() for name in names}, wide.time[:-1]
+    has_value = np.logical_or.reduce([np.asarray(seen.columns[name].is_valid()) for name in timed])
+    labels = {name: column.filter(has_value) for name, column in seen.columns.items() if name not in timed}
+    numbers = roles.guess_numbers(labels, seen.delimiter)
+    # Numbers beside the times are totals, coordinates and the like, unless they come first or are named as an id.
+    first = next(iter(seen.columns))
+    named = {n: each for n, each in labels.items() if n not in numbers or n in (first, *lead) or roles.is_id_name(n)}
+    named = {n: each for n, each in named.items() if not roles.is_row_number(n, each)} or named
+    once = {"": pa.array(np.zeros(has_value.sum()))}
+    ids = roles.guess_ids(named | once, lead or [""], numbers)
+    cells = {}
+    for target, names in wide.cells.items():
+        rows = MOST_WIDE_CELLS // len(names) + 1
+        texts = pa.concat_arrays([seen.columns[name][:rows].cast(pa.string()) for name in names])
+        cells[target] = texts
+    values = roles.guess_numbers(cells, seen.delimiter, least=0.3)
+    targets = list(values or cells)
+    missing = roles.guess_markers([(cells[name], values[name]) for name in values])
+    keys = {"layout": "wide", "id": ids, "time": wide.time, "targets": targets, "missing": missing}
+    return Guess(keys, [name for name in labels if name not in (*ids, *lead)], [wide.note])
+
+
+def _known_ahead(numbers: dict[str, np.ndarray], targets: list[str], time: pa.Array) -> list[str]:
+    """Columns that are filled for some times after the first target's last value, unless that target ended long ago."""
+    if is_text(time.type) and not pc.all(pc.match_substring_regex(time, r"^\d{4}-\d\d")).as_py():
+        return []
+    rank = pc.rank(time, tiebreaker="dense").to_numpy().astype(np.int64)
+    ends = {name: rank[np.isfinite(values)].max(initial=0) for name, values in numbers.items()}
+    end = ends[targets[0]]
+    if not 0.7 * rank.max() < end < rank.max() - 2:
+        return []
+    return [name for name, values in numbers.items() if np.isfinite(values[rank > end]).mean() > 0.9]
