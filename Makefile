@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo quick test lint
+.PHONY: setup demo quick test oldest lint
 
 setup: $(VENV)/.installed
 
@@ -14,6 +14,9 @@ quick: setup
 
 test: setup
 	$(BIN)/python -m pytest
+
+oldest: setup
+	.ci/oldest $(BIN)/python
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,5 +1,5 @@
 # An autoscaling Ray cluster on AWS: a CPU head that stays up, and GPU workers that exist only while they work.
-# Set the region and the instance profile, then run `ray up cluster.yaml` in this folder. See docs/cluster.md.
+# Set the region and create the two instance profiles, as docs/cluster.md shows. Then run `ray up cluster.yaml` here.
 cluster_name: nightcast
 auth_mode: token
 max_workers: 4
@@ -14,10 +14,13 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: rayproject/ray:2.61.0-py311-gpu
+  # No CUDA in the image: torch brings its own, and needs only the machine's driver.
+  image: rayproject/ray:2.61.0-py311-cpu
   container_name: nightcast
   run_options:
     - --ulimit nofile=65536:65536
+    - --env NVIDIA_VISIBLE_DEVICES=all
+    - --env NVIDIA_DRIVER_CAPABILITIES=compute,utility
     - --env RAY_USAGE_STATS_ENABLED=0
     - --env MLFLOW_DISABLE_TELEMETRY=true
 
@@ -27,6 +30,9 @@ available_node_types:
     resources: {CPU: 8}
     node_config:
       InstanceType: m6i.2xlarge
+      # AWS's newest image with Docker and NVIDIA's driver. The torch of constraints.txt needs driver 580 or later.
+      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-22.04/latest/ami-id
+      IamInstanceProfile: {Name: nightcast-head}
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 256}
@@ -37,9 +43,8 @@ available_node_types:
     resources: {CPU: 8, GPU: 1}
     node_config:
       InstanceType: g5.2xlarge
+      ImageId: *image
       BlockDeviceMappings: *disk
-      # Shared storage is S3: this profile must let workers read and write the bucket of `data.path` and `output`.
-      # The head gets Ray's own profile, which may use S3 and also needs iam:PassRole for this one's role.
       IamInstanceProfile: {Name: nightcast-worker}
 
 file_mounts:
@@ -52,10 +57,12 @@ setup_commands:
 head_setup_commands:
   - pip install --constraint ~/project/constraints.txt boto3
 
+# Jobs start in the folder in which the head was started.
 # The dashboard and the Jobs API stay on loopback. `ray dashboard cluster.yaml` forwards them over SSH.
 head_start_ray_commands:
   - ray stop
   - >-
+    cd ~/project &&
     ray start --head --port=6379 --object-manager-port=8076 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

@@ -9,7 +9,7 @@ data:
     data: {path: "s3://my-bucket/history/", id: store, time: day, targets: [sales]}
     horizon: 14
     output: s3://my-bucket/forecasts/
-    tracking_uri: http://mlflow:5000
+    tracking_uri: http://mlflow:5000  # start that server with --allowed-hosts mlflow:5000
   # Tells Nightcast which workers the autoscaler can add. Keep it true to workerGroupSpecs.
   ray_bootstrap_config.yaml: |
     provider: {type: kuberay}

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, distributed, nn
 
+from .workers import copy_from_first, is_shared, share_gradients, together
+from .workers import mean_over_workers as mean_over_workers
+
 Batch = tuple[Tensor, ...]
 Loss = Callable[[nn.Module, Batch], Tensor]
 
@@ -31,7 +34,7 @@ class Recipe:
     rounds: int = 10  # validations
     patience: int = 3  # rounds without a better validation loss
     averaging: float = 0.1  # share of the steps so far that the running mean of the weights spans; 0 for none
-    bfloat16: bool = False  # on CPUs that have it; GPUs always train in mixed precision
+    bfloat16: bool = False  # on CPUs and GPUs that have it; older GPUs use float16 instead
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Round:
     validation_loss: float | None
 
 
+@together()
 def fit(
     model: nn.Module,
     loss: Loss,
@@ -81,21 +85,12 @@ def fit(
 def evaluate(model: nn.Module, loss: Loss, batches: Sequence[Batch]) -> float:
     """The mean loss per window. Every worker is given all the batches and computes its share."""
     device = next(model.parameters()).device
-    rank, workers = (distributed.get_rank(), distributed.get_world_size()) if _shared() else (0, 1)
+    rank, workers = (distributed.get_rank(), distributed.get_world_size()) if is_shared() else (0, 1)
     model.eval()
     total = torch.zeros((), device=device)
     for batch in batches[rank::workers]:
         total += loss(model, _moved(batch, device)) * len(batch[0])
-    return workers * mean_over_workers(total, device) / sum(len(batch[0]) for batch in batches)
-
-
-def mean_over_workers(value: float | Tensor, device: torch.device | str) -> float:
-    """One number on which all workers agree, so that they take the same decisions."""
-    if not _shared():
-        return float(value)
-    total = torch.as_tensor(value, dtype=torch.float64, device=device).clone()
-    distributed.all_reduce(total)
-    return float(total) / distributed.get_world_size()
+    return workers * mean_over_workers(total) / sum(len(batch[0]) for batch in batches)
 
 
 class Stepper:
@@ -105,7 +100,8 @@ class Stepper:
         self.loss, self.batches, self.recipe = loss, batches, recipe
         self.parameters: list[Tensor] = list(model.parameters())
         self.device = self.parameters[0].device
-        self.model = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True) if _shared() else model
+        self.model = model
+        copy_from_first([*self.parameters, *model.buffers()])
         self.average = copy.deepcopy(model) if recipe.averaging else model
         self.averaged: list[Tensor] = list(self.average.parameters())
         self.buffers = list(model.buffers())
@@ -125,12 +121,13 @@ class Stepper:
             count = max(1, min(round((goal - began) / pace), max(self.step, PROBE_STEPS)))
             for done in range(count):
                 total += self.take_step(began + (done + 0.5) * pace)
-            elapsed = mean_over_workers(time.monotonic() - self.started, self.device)
+            elapsed = mean_over_workers(time.monotonic() - self.started)
             spent = elapsed / self.recipe.seconds if self.recipe.seconds > 0 else 1.0
             self.progress = max(self.step / self.recipe.steps, spent)
+        copy_from_first(self.buffers)
         for kept, current in zip(self.average.buffers(), self.buffers, strict=True):
             kept.copy_(current)
-        return mean_over_workers(total / (self.step - first), self.device) if self.step > first else None
+        return mean_over_workers(total / (self.step - first)) if self.step > first else None
 
     def take_step(self, progress: float) -> Tensor:
         shape = min(progress / WARM_UP, 0.5 + 0.5 * math.cos(math.pi * min(progress, 1)))
@@ -139,6 +136,7 @@ class Stepper:
             value = self.loss(self.model, _moved(next(self.batches), self.device))
         self.optimiser.zero_grad()
         self.scaler.scale(value).backward()
+        share_gradients(self.parameters)
         self.scaler.unscale_(self.optimiser)
         nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True)
         self.scaler.step(self.optimiser)
@@ -151,14 +149,12 @@ class Stepper:
 
 
 def _precision(device: torch.device, recipe: Recipe) -> torch.dtype | None:
+    if not recipe.bfloat16:
+        return None
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
-    return torch.bfloat16 if recipe.bfloat16 and torch.cpu._is_avx512_bf16_supported() else None
+    return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else None
 
 
 def _moved(batch: Batch, device: torch.device) -> Batch:
     return tuple(part.to(device, non_blocking=True) for part in batch)
-
-
-def _shared() -> bool:
-    return distributed.is_initialized() and distributed.get_world_size() > 1

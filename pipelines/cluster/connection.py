@@ -40,16 +40,18 @@ def running_ray(num_cpus: int | None = None) -> Iterator[None]:
             handles_signals = threading.current_thread() is threading.main_thread()
             if handles_signals:  # Ray sets a handler and leaves it there
                 stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
-            options = {"job_config": _job_config(), "log_to_driver": False}
+            if str(Path.cwd()) not in sys.path:  # for the user's own models
+                sys.path.append(str(Path.cwd()))
             address = os.environ.get("RAY_ADDRESS") or "local"
-            stack.enter_context(embedded_ray(num_cpus, options) if address == "local" else _joined(address, options))
+            stack.enter_context(embedded_ray(num_cpus) if address == "local" else _joined(address))
             if handles_signals:  # Ray's own would print a native stack trace first
                 signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         yield
 
 
 @contextmanager
-def _joined(address: str, options: dict[str, Any]) -> Iterator[None]:
+def _joined(address: str) -> Iterator[None]:
+    """Through public interfaces only, as people do not choose their cluster's Ray."""
     import ray
     from ray.exceptions import AuthenticationError
 
@@ -59,7 +61,7 @@ def _joined(address: str, options: dict[str, Any]) -> Iterator[None]:
             "Submit it with `ray job submit -- python -m nightcast run CONFIG`, or unset RAY_ADDRESS to run here."
         )
     try:
-        ray.init(address, **options)
+        ray.init(address, log_to_driver=False, runtime_env=_finding_our_code())
     except AuthenticationError:
         raise InputError(f"The Ray cluster at {address} refused this client. {NO_TOKEN}") from None
     try:
@@ -68,20 +70,8 @@ def _joined(address: str, options: dict[str, Any]) -> Iterator[None]:
         shut_down_quietly()
 
 
-def _job_config() -> Any:
-    """Have workers import what the driver imports, and look in the current folder last."""
-    from ray.job_config import JobConfig
-
-    here = str(Path.cwd())
-    if here not in sys.path:
-        sys.path.append(here)
-    folders = list(dict.fromkeys(str(Path(folder).absolute()) for folder in sys.path))
-    if Path(nightcast.__file__).parents[1] != Path(here):
-        folders.sort(key=lambda folder: folder == here)
-
-    class FixedSearchPath(JobConfig):
-        # Ray would add the current folder in front, where a user's random.py breaks every worker.
-        # A worker inserts each entry at the front, hence the reversal.
-        _py_driver_sys_path: Any = property(lambda _: folders[::-1], lambda _, value: None)
-
-    return FixedSearchPath()
+def _finding_our_code() -> dict[str, Any] | None:
+    """Ray shows workers the driver's current folder and a job's working dir, but not a clone that lies elsewhere."""
+    root = Path(nightcast.__file__).parents[1]
+    is_found = root == Path.cwd() or root.name.endswith("-packages") or "PYTHONPATH" in os.environ
+    return None if is_found else {"env_vars": {"PYTHONPATH": str(root)}}

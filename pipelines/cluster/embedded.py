@@ -1,5 +1,6 @@
 """A private Ray for one run: on loopback, behind a token of its own, and gone afterwards."""
 
+import ipaddress
 import os
 import secrets
 import shlex
@@ -9,21 +10,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
+import nightcast
+
+from ..core.errors import InputError
 from .environment import variables
 from .quiet import shut_down_quietly
 from .sweeper import sweeper
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
 LONGEST_TEMP = 35  # bytes; Ray adds up to 68 for a socket, whose whole path may have 103
-SYSTEM = {  # Ray adds to the dict that it is given, so it gets a copy
-    "enable_metrics_collection": False,
-    "preload_python_modules": ["ray.data"],
-    # The raylet often tries its own object store a moment too early. Ray's ten tries are a second apart.
-    "raylet_client_connect_timeout_milliseconds": 20,
-    "raylet_client_num_connect_attempts": 500,
-}
 
 
 def is_embedded() -> bool:
@@ -32,10 +28,10 @@ def is_embedded() -> bool:
 
 
 @contextmanager
-def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None]:
+def embedded_ray(num_cpus: int | None) -> Iterator[None]:
     import ray
 
-    from .ray_private import trimmed_data, trimmed_start
+    from . import ray_private
 
     environment = {
         MARK: "1",
@@ -46,28 +42,59 @@ def embedded_ray(num_cpus: int | None, options: dict[str, Any]) -> Iterator[None
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps every port on loopback
         **({"GLOO_SOCKET_IFNAME": "lo"} if os.uname().sysname == "Linux" else {}),
     }
+    runtime_env: dict[str, Any] = {}
     if (python := shlex.quote(sys.executable)) != sys.executable:  # Ray would hand it to a shell as it is
-        options = {**options, "runtime_env": {"py_executable": python}}
+        runtime_env["py_executable"] = python
     with ExitStack() as stack:
-        stack.callback(_reload_token)
+        stack.callback(ray_private.reload_token)
         stack.enter_context(variables(environment))
-        _reload_token()
+        ray_private.reload_token()
         stack.enter_context(_plain_temp_path())
-        stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))  # read at import
-        tagged = variables(stack.enter_context(sweeper()))
-        stack.callback(shut_down_quietly)
-        with tagged, trimmed_start():
-            ray.init("local", num_cpus=num_cpus, include_dashboard=False, _system_config={**SYSTEM}, **options)
-        with trimmed_data():
+        stack.enter_context(ray_private.private_node())
+        if not ipaddress.ip_address(ray.util.get_node_ip_address()).is_loopback:
+            raise InputError("This Ray would listen on the network. Set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0.")
+        with ExitStack() as start:
+            start.enter_context(variables(stack.enter_context(sweeper())))
+            if not start.enter_context(ray_private.without_api_server()):
+                runtime_env["env_vars"] = {"HOME": str(Path.home())}
+                start.enter_context(variables({"HOME": stack.enter_context(_home_of_a_local_cluster())}))
+            stack.callback(shut_down_quietly)
+            ray.init(
+                "local",
+                num_cpus=num_cpus,
+                include_dashboard=False,
+                log_to_driver=False,
+                job_config=ray_private.job_config_with_path(_search_path()),
+                runtime_env=runtime_env or None,
+                **start.enter_context(ray_private.trimmed_start()),
+            )
+        with ray_private.trimmed_data():
             yield
+
+
+def _search_path() -> list[str]:
+    """Have workers import what the driver imports, and look in the current folder last."""
+    here = str(Path.cwd())
+    folders = list(dict.fromkeys(str(Path(folder).absolute()) for folder in sys.path))
+    if Path(nightcast.__file__).parents[1] != Path(here):
+        folders.sort(key=lambda folder: folder == here)
+    return folders
+
+
+@contextmanager
+def _home_of_a_local_cluster() -> Iterator[str]:
+    """Even with no dashboard and no usage data, Ray's API server asks three cloud metadata addresses where it is,
+    unless its home folder says so."""
+    with tempfile.TemporaryDirectory() as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        yield home
 
 
 @contextmanager
 def _plain_temp_path() -> Iterator[None]:
     """Reach an awkward temporary folder through a link, so that logs and spilt objects still go into it."""
-    from ray._common.utils import get_default_system_temp_dir
-
-    folder = Path(get_default_system_temp_dir()).absolute()
+    usual = os.environ.get("TMPDIR", "/tmp") if sys.platform == "linux" else "/tmp"
+    folder = Path(os.environ.get("RAY_TMPDIR", usual)).absolute()
     if len(bytes(folder)) <= LONGEST_TEMP and not {"?", "#"} & set(str(folder)):  # torch reads the path as a URL
         yield
         return
@@ -76,11 +103,3 @@ def _plain_temp_path() -> Iterator[None]:
         (link := Path(short) / "link").symlink_to(folder)
         with variables({"RAY_TMPDIR": str(link)}):
             yield
-
-
-def _reload_token() -> None:
-    """Ray caches the mode and the token that it first saw."""
-    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
-
-    Config.initialize("")
-    AuthenticationTokenLoader.instance().reset_cache()

@@ -6,6 +6,8 @@ from typing import Any
 
 import yaml
 
+from .embedded import is_embedded
+
 # `ray up` leaves the cluster's YAML here on the head. Ray has no call that tells what the autoscaler may start.
 CLUSTER_FILE = "~/ray_bootstrap_config.yaml"
 
@@ -25,11 +27,8 @@ def live_nodes() -> dict[str, Node]:
 
 def scalable_nodes() -> list[Node]:
     """Every node besides the head when the autoscaler is at its limits, those with GPUs first."""
-    import ray
-
     path = Path(CLUSTER_FILE).expanduser()
-    driver_node = ray._private.worker._global_node
-    if driver_node is None or driver_node.is_head() or not path.exists():  # a head started by ray.init never grows
+    if is_embedded() or not path.exists():
         return []
     return declared_nodes(yaml.safe_load(path.read_bytes()) or {})
 

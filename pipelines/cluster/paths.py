@@ -43,7 +43,7 @@ def _require_visible(key: str, path: Path, witness: Path, nodes: list[str]) -> N
     if not (_seen_by_all(witness, nodes) if len(nodes) > 1 else _on_network_disk(witness)):
         raise InputError(
             f"`{key}` is {path}, which not every node of this cluster can see. "
-            "Use an s3:// URI, or a network disk that every node mounts at the same path."
+            "Use an s3://, gs:// or abfss:// URI, or a network disk that every node mounts at the same path."
         )
 
 
@@ -69,7 +69,7 @@ def _seen_by_all(path: Path, nodes: list[str]) -> bool:
 
 
 def _on_network_disk(path: Path) -> bool:
-    import psutil  # Ray's own copy
+    import psutil
 
     mounts = [mount for mount in psutil.disk_partitions(all=True) if path.resolve().is_relative_to(mount.mountpoint)]
     mounts.sort(key=lambda mount: len(mount.mountpoint))

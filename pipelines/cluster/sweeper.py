@@ -16,7 +16,7 @@ TAG = "NIGHTCAST_EMBEDDED_RAY"
 @contextmanager
 def sweeper() -> Iterator[dict[str, str]]:
     """Gives environment variables. No process that is started with them outlives this block, or this process."""
-    import psutil  # Ray's own copy
+    import psutil
 
     tag = secrets.token_hex(8)
     command = [sys.executable, "-I", __file__, tag, str(Path(psutil.__file__).parents[1])]

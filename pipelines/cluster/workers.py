@@ -1,5 +1,6 @@
 """The one place where CPUs and GPUs are shared out among training workers."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,12 @@ class WorkerPlan:
     workers: int
     cpus_per_worker: int
     use_gpu: bool
+    gpu_memory: float = 0.0  # GiB of the smallest GPU, once they have been tried
+
+    @property
+    def resources(self) -> dict[str, float]:
+        """Of each worker."""
+        return {"CPU": self.cpus_per_worker, "GPU": 1} if self.use_gpu else {"CPU": self.cpus_per_worker}
 
     def __str__(self) -> str:
         count, kind = (self.workers, "GPU") if self.use_gpu else (self.workers * self.cpus_per_worker, "CPU")
@@ -30,10 +37,7 @@ def plan_workers(config: Config) -> WorkerPlan:
 
 def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | None, gpus: bool | None) -> WorkerPlan:
     """Prefer the `live` nodes, and ask the autoscaler for as few of the `scalable` ones as will do."""
-    absent = list(scalable)
-    for node in live:
-        if node in absent:
-            absent.remove(node)
+    absent = _absent(live, scalable)
     has_gpu = any(node.gpus for node in [*live, *absent])
     if gpus and not has_gpu:
         raise InputError("The config says `gpus: true`, but the cluster has no GPU and cannot add one. Remove the key.")
@@ -58,9 +62,19 @@ def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | N
     )
 
 
+def most_workers(*, use_gpu: bool) -> int:
+    """How many workers of one CPU the cluster holds, with the nodes that are up now and those that it can add."""
+    live = list(live_nodes().values())
+    return sum(_room(node, 1, use_gpu) for node in [*live, *_absent(live, scalable_nodes())])
+
+
 def threads_for(cpus: int) -> int:
     """Half. Torch's threads spin while they wait, so one that has to share its core makes a step 40 times slower."""
     return max(1, cpus // 2)
+
+
+def _absent(live: Sequence[Node], scalable: Sequence[Node]) -> list[Node]:
+    return list((Counter(scalable) - Counter(live)).elements())
 
 
 def _room(node: Node, cpus: int, use_gpu: bool) -> int:

@@ -43,6 +43,11 @@ class Run(Generic[C]):
         return time.monotonic() - self.started
 
     @property
+    def working(self) -> float:
+        """The seconds that count against `time_budget`: not those spent tuning, or waiting for machines."""
+        return self.elapsed - self.seconds.get("tune", 0) - self.seconds.get("wait", 0)
+
+    @property
     def exit_status(self) -> int:
         """Of a run that has come to its end."""
         return DEGRADED if self.faults and self.config.fail_if_degraded else 0

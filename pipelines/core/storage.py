@@ -91,8 +91,12 @@ def remove(uri: str | Path) -> None:
             Path(path).unlink()
 
 
+def temporary_name() -> str:
+    return TEMPORARY_PREFIX + secrets.token_hex(8)
+
+
 def temporary_beside(path: Path) -> Path:
-    return path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
+    return path.with_name(temporary_name())
 
 
 def flush(path: Path) -> None:

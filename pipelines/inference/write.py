@@ -2,17 +2,17 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import ray
-from ray import cloudpickle
 from ray.data import Dataset
 
 from ..core import storage
 from ..core.panel import Panel
+from .mapping import map_tables
 from .tables import Note, TableMaker, Tables, Unverified
 
 FILE_ROWS = 1_000_000
@@ -32,16 +32,15 @@ class _Part(Generic[Note]):
     note: Note
 
 
-def write_tables(blocks: Dataset, maker: TableMaker[Note], series: int, folder: str) -> Written[Note]:
-    """Each table becomes a folder of Parquet files in `folder`. `series` is how many the blocks hold."""
-    shared = ray.put(maker)
+def write_tables(
+    blocks: Dataset, maker: TableMaker[Note], series: int, folder: str, *, gpus: bool = False
+) -> Written[Note]:
+    """Each table becomes a folder of Parquet files in `folder`. `series` is how many the blocks hold.
 
-    def write_block(block: pa.Table) -> pa.Table:
-        parts = _write_parts(Panel.from_arrow(block), ray.get(shared), folder)
-        return pa.table({"part": [cloudpickle.dumps(part) for part in parts]})
-
-    records = blocks.map_batches(write_block, batch_size=None, batch_format="pyarrow").take_all()
-    parts: list[_Part[Note]] = sorted((cloudpickle.loads(each["part"]) for each in records), key=lambda part: part.file)
+    With `gpus`, any that are up are used: `current_device()` tells the maker where it is.
+    """
+    by_block = map_tables(blocks, partial(_write_parts, maker=maker, folder=folder), gpus=gpus)
+    parts = sorted((part for each in by_block for part in each), key=lambda part: part.file)
     if (written := sum(part.series for part in parts)) != series:
         raise Unverified(f"{written:,} series were written of the {series:,} that were read")
     rows = Counter({table: sum(part.rows[table] for part in parts) for table in parts[0].rows})
@@ -60,13 +59,14 @@ def write_and_read_back(tables: Tables, folder: str, file: str) -> Tables:
     return stored
 
 
-def _write_parts(block: Panel, maker: TableMaker[Note], folder: str) -> list[_Part[Note]]:
+def _write_parts(table: pa.Table, maker: TableMaker[Note], folder: str) -> list[_Part[Note]]:
     """A file's name follows from its series, so a retried task doubles nothing."""
+    block = Panel.from_arrow(table)
     count, parts = int(np.clip(-(-maker.rows(block) // FILE_ROWS), 1, len(block))), []
     for number, series in enumerate(np.array_split(np.arange(len(block)), count)):
         panel, file = block if count == 1 else block.take(series), f"part-{block.key.min():016x}-{number:04d}.parquet"
         tables, note = maker.make(panel)
         stored = write_and_read_back(tables, folder, file)
         maker.verify(panel, stored)
-        parts.append(_Part(file, len(panel), Counter({name: len(table) for name, table in stored.items()}), note))
+        parts.append(_Part(file, len(panel), Counter({name: len(each) for name, each in stored.items()}), note))
     return parts

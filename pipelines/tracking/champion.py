@@ -82,6 +82,11 @@ def crown(tracker: Tracker, version: int, backfill_step: int | None) -> None:
         tracker.client.set_registered_model_alias(tracker.config.name, ALIAS, str(version))
 
 
+@guarded
+def champion_version(tracker: Tracker) -> int | None:
+    return _aliases(tracker).get(ALIAS)
+
+
 def prune_versions(tracker: Tracker, keep: int, in_use: Collection[int | None]) -> None:
     """Remove our versions with their files. Spare the newest `keep`, those `in_use`, and any with alias or stage."""
     client, name, spared = tracker.client, tracker.config.name, {*in_use, *_aliases(tracker).values()}

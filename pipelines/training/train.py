@@ -1,6 +1,9 @@
 """Ray Train around a task's training: workers, their shards, and checkpoints to resume from."""
 
+import hmac
+import json
 import os
+import secrets
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -8,7 +11,6 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,16 @@ import ray
 import ray.train
 import ray.train.torch
 import torch
+from ray import cloudpickle
 from ray.data import Dataset
-from ray.train import Checkpoint
-from ray.train.v2._internal.callbacks.placement_group_callback import PlacementGroupCleanerCallback
-from ray.train.v2.api.config import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
+from ray.train import Checkpoint, CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
-from ...models.training import mean_over_workers
-from ..cluster import WorkerPlan, is_embedded, threads_for
+from ...models.workers import mean_over_workers
+from ..cluster import WorkerPlan, current_device, is_embedded, threads_for
+from ..cluster.arrival import FIRST_SECONDS, reserved
+from ..cluster.ray_private import without_cleaner
 from ..core import storage
+from ..core.background import in_background
 from ..core.panel import Panel
 from .rendezvous import torch_config
 from .results import Result, load_results, save_results
@@ -31,7 +35,8 @@ from .worker import Worker
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
 LANE_SECONDS = 60  # less does not repay the start of a second Train run
-GRACE_SECONDS = 1200  # for an autoscaler to bring machines up; Ray Train counts each minute's wait as a failure
+START_SECONDS = 60  # a Train run that takes longer to start has been waiting for a machine
+CLOCK = "clock.json"  # in a checkpoint, the seconds that were left
 
 Results = dict[str, Result]
 # Trains the models that it is given the results so far of, within so many seconds. It offers its progress for a
@@ -60,8 +65,7 @@ class Feed:
             partial(_load, mine[i : i + size], *part) for i in range(0, len(mine), size)
         ]
         shards = [cache(shards[0])] if len(shards) == 1 else shards
-        # A node may declare a GPU that this build of torch cannot use.
-        return Worker(shards, rank, device if torch.cuda.is_available() else "cpu")
+        return Worker(shards, rank, device)
 
 
 def train(
@@ -71,6 +75,9 @@ def train(
 
     `shares` weighs the time that each model needs. `folder` holds checkpoints meanwhile.
     """
+    with reserved(replace(plan, workers=1)) as ready:  # the clock starts once there is a machine
+        if not ready:
+            raise TimeoutError(f"the cluster did not give training its {plan} in time")
     feed, shared, lanes = Feed.of(dataset), ray.put(fit), _lanes(shares, plan, seconds)
     plan = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(lanes))
     works = [partial(_fit_with_checkpoints, feed, shared, names, seconds, time.time() + seconds) for names in lanes]
@@ -91,83 +98,92 @@ def on_workers(
     works: Sequence[Callable[[WorkerPlan], Any]], plan: WorkerPlan, seconds: float, folder: str
 ) -> list[Any]:
     """Give each work the plan's workers, all at once, and return what it returns on the first of them."""
-    outcomes = [_start(work, plan, storage.join(folder, str(number))) for number, work in enumerate(works)]
+    folders, key = [storage.join(folder, str(number)) for number in range(len(works))], secrets.token_bytes(32)
+    outcomes = [
+        _start(partial(_leave_result, work, plan, own, key), plan, own)
+        for work, own in zip(works, folders, strict=True)
+    ]
     try:
-        if wait(outcomes, 2 * seconds + GRACE_SECONDS).not_done:
+        if wait(outcomes, 2 * seconds + FIRST_SECONDS).not_done:
             raise TimeoutError(f"the cluster did not give training its {plan} in time")
-        return [outcome.result().return_value for outcome in outcomes]
+        for outcome in outcomes:
+            outcome.result()
+        return [_take_result(own, key) for own in folders]
     finally:
         storage.remove(folder)
 
 
-class _TorchTrainer(ray.train.torch.TorchTrainer):
-    def _create_default_callbacks(self) -> list[Any]:
-        """The cleaner needs the API server. An embedded Ray has none, so every run would wait 12 s for it to stop."""
-        callbacks = super()._create_default_callbacks()  # type: ignore[misc]  # Ray swaps in the base at run time
-        return [each for each in callbacks if not (is_embedded() and isinstance(each, PlacementGroupCleanerCallback))]
+def _leave_result(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str, key: bytes) -> None:
+    """Older versions of Ray Train return nothing. The file is signed, as others may write to the same bucket."""
+    result = work(plan)
+    if ray.train.get_context().get_world_rank() == 0:
+        pickled = cloudpickle.dumps(result)
+        storage.write_bytes(storage.join(folder, "result"), hmac.digest(key, pickled, "sha256") + pickled)
 
 
-def _start(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str) -> Future[Any]:
+def _take_result(folder: str, key: bytes) -> Any:
+    signed = storage.read_bytes(storage.join(folder, "result"))
+    if not hmac.compare_digest(signed[:32], hmac.digest(key, signed[32:], "sha256")):
+        raise OSError(f"the result of training was changed in {folder}")
+    return cloudpickle.loads(signed[32:])
+
+
+def _start(work: Callable[[], None], plan: WorkerPlan, folder: str) -> Future[Any]:
     """One Train run. Lost workers are replaced, or done without."""
     os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
     filesystem, path = storage.locate(folder)
-    trainer = _TorchTrainer(
-        lambda: work(plan),
+    kind = without_cleaner(ray.train.torch.TorchTrainer) if is_embedded() else ray.train.torch.TorchTrainer
+    trainer = kind(  # Ray swaps in newer config classes at run time than mypy sees
+        lambda: work(),
         torch_config=torch_config(),
         scaling_config=ScalingConfig(
-            num_workers=(1, plan.workers) if plan.workers > 1 else 1,
+            num_workers=(1, plan.workers) if plan.workers > 1 else 1,  # type: ignore[arg-type]
             use_gpu=plan.use_gpu,
-            resources_per_worker={"CPU": plan.cpus_per_worker} | ({"GPU": 1} if plan.use_gpu else {}),
+            resources_per_worker=plan.resources,
         ),
-        run_config=RunConfig(  # type: ignore[arg-type]  # Ray swaps in this class at run time
+        run_config=RunConfig(
             name="train",
             storage_path=path,
             storage_filesystem=filesystem,
-            failure_config=FailureConfig(max_failures=3, controller_failure_limit=GRACE_SECONDS // 60),
+            # Each minute's wait for a machine counts as a failure of the controller.
+            failure_config=FailureConfig(max_failures=3, controller_failure_limit=FIRST_SECONDS // 60),  # type: ignore[call-arg]
             checkpoint_config=CheckpointConfig(num_to_keep=1),
         ),
     )
-    # In a thread, `fit` can be given up on, and leaves Ctrl-C to us.
-    outcome: Future[Any] = Future()
-
-    def fit() -> None:
-        try:
-            outcome.set_result(trainer.fit())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    Thread(target=fit, daemon=True).start()
-    return outcome
+    return in_background(trainer.fit)  # which can be given up on, and leaves Ctrl-C to us
 
 
 def this_worker(feed: Feed, plan: WorkerPlan) -> Worker:
     """To be called on a worker of a Train run."""
     torch.set_num_threads(threads_for(plan.cpus_per_worker))
     context = ray.train.get_context()
-    return feed.worker(context.get_world_rank(), context.get_world_size(), str(ray.train.torch.get_device()))
+    return feed.worker(context.get_world_rank(), context.get_world_size(), current_device())
 
 
 def _fit_with_checkpoints(
     feed: Feed, fit: ray.ObjectRef, names: list[str], planned: float, deadline: float, plan: WorkerPlan
 ) -> Results:
     worker, resumed = this_worker(feed, plan), {name: Result() for name in names}
+    # After a restart, the wait for another machine is not taken from the time that was left.
+    seconds = planned if time.time() > deadline - planned + START_SECONDS else deadline - time.time()
     if checkpoint := ray.train.get_checkpoint():
         with checkpoint.as_directory() as folder:
-            resumed = load_results(Path(folder))
-    saved, interval = time.monotonic(), min(max(planned / 20, 2), 120)
+            resumed, seconds = load_results(Path(folder)), json.loads(Path(folder, CLOCK).read_text())
+    seconds = mean_over_workers(max(seconds, planned / 4))  # a late result is better than an untrained one
+    began = saved = time.monotonic()
 
     def save(results: Results) -> None:
         nonlocal saved
-        if mean_over_workers(time.monotonic() - saved, worker.device) < interval:
+        if mean_over_workers(time.monotonic() - saved) < min(max(planned / 20, 2), 120):
             return
         with tempfile.TemporaryDirectory() as folder:
             if worker.rank == 0:
                 save_results(results, Path(folder))
+                Path(folder, CLOCK).write_text(json.dumps(seconds - (time.monotonic() - began)))
+            mean_over_workers(0)  # if that has failed, the others must not wait in Ray's barrier
             ray.train.report({}, Checkpoint.from_directory(folder) if worker.rank == 0 else None)
         saved = time.monotonic()
 
-    # Waiting for machines may have used up the time; a late result is better than an untrained one.
-    seconds = mean_over_workers(max(deadline - time.time(), planned / 4), worker.device)
     return ray.get(fit)(worker, resumed, seconds, save)
 
 

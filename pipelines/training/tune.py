@@ -15,9 +15,13 @@ import ray.tune
 import torch
 from ray.data import Dataset
 from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search import ConcurrencyLimiter
 from ray.tune.search.optuna import OptunaSearch
 
-from ..cluster import WorkerPlan, plan_workers
+from ...models.workers import WorkerFailed, together
+from ..cluster import WorkerPlan, await_workers
+from ..cluster.devices import try_gpu
+from ..cluster.workers import most_workers
 from ..core import storage
 from ..core.config import Config, Range
 from ..core.errors import InputError
@@ -53,9 +57,16 @@ def tune(
     search: Search,
     on_trial: Callable[[Search, Curve], None],
     folder: str,
+    whole: WorkerPlan | None = None,
 ) -> Search:
-    """Go on with `search`. `on_trial` is given it whenever a trial has ended. `folder` holds Ray's files meanwhile."""
-    config, feed, shared, (slots, plan) = run.config, Feed.of(blocks), ray.put(trial), _slots(run.config)
+    """Go on with `search`. `on_trial` is given it whenever a trial has ended. `folder` holds Ray's files meanwhile.
+
+    `whole` is what `await_workers` gave, if the caller has waited already.
+    """
+    config, feed, shared, whole = run.config, Feed.of(blocks), ray.put(trial), whole or await_workers(run)
+    slots, plan = partial(_slots, config, whole), WorkerPlan(config.tune.workers_per_trial, 1, whole.use_gpu)
+    if not slots():
+        raise InputError(f"`tune.workers_per_trial` is {plan.workers}, more than the cluster has room for. Lower it.")
 
     def record(name: str, settings: Settings, reports: list[dict[str, Any]]) -> None:
         nonlocal search
@@ -69,19 +80,30 @@ def tune(
         name = model.name
         seconds = max(deadline - time.monotonic(), 1) * model.share / sum(shares[number:])
         trial_seconds = min(config.tune.time_budget / TURNS, 0.6 * config.time_budget) * model.share / sum(shares)
-        with run.stage("tune", f"Tuning {name} for up to {seconds:.0f} s, {slots} trials at a time"):
+        with run.stage("tune", f"Tuning {name} for up to {seconds:.0f} s, {slots()} trials at a time"):
             one = partial(_run_trial, feed, shared, name, trial_seconds, plan, folder)
             _run_trials(config, model, one, search.trials_of(name), partial(record, name), slots, plan, seconds, folder)
     return search
 
 
-def _slots(config: Config) -> tuple[int, WorkerPlan]:
-    """How many trials run at once, and each one's workers. The panel is materialised, so they may take every CPU."""
-    whole = plan_workers(config)
-    workers, room = config.tune.workers_per_trial, whole.workers * (1 if whole.use_gpu else whole.cpus_per_worker)
-    if workers > room:
-        raise InputError(f"`tune.workers_per_trial` is {workers}, but the cluster has room for {room}. Lower it.")
-    return room // workers, WorkerPlan(workers, 1, whole.use_gpu)
+def _slots(config: Config, whole: WorkerPlan) -> int:
+    """How many trials may run at once. The panel is materialised, so they may take every CPU."""
+    room = most_workers(use_gpu=whole.use_gpu)
+    if config.workers:
+        room = min(room, config.workers * (1 if whole.use_gpu else whole.cpus_per_worker))
+    return room // config.tune.workers_per_trial
+
+
+class _Growing(ConcurrencyLimiter):
+    """Asks anew before each trial how many may run, so that a search uses machines as they arrive."""
+
+    def __init__(self, searcher: Any, slots: Callable[[], int]) -> None:
+        super().__init__(searcher, slots())
+        self.slots = slots
+
+    def suggest(self, trial_id: str) -> Any:
+        self.max_concurrent = max(self.slots(), 1)
+        return super().suggest(trial_id)
 
 
 def _run_trials(
@@ -90,7 +112,7 @@ def _run_trials(
     trial: Callable[[dict[str, Any]], None],
     done: list[dict[str, Any]],
     record: Callable[[dict[str, Any], list[dict[str, Any]]], None],
-    slots: int,
+    slots: Callable[[], int],
     plan: WorkerPlan,
     seconds: float,
     folder: str,
@@ -120,12 +142,11 @@ def _run_trials(
             tune_config=ray.tune.TuneConfig(
                 metric="loss",
                 mode="min",
-                search_alg=OptunaSearch(sampler=sampler, **known),
+                search_alg=_Growing(OptunaSearch(sampler=sampler, **known), slots),
                 scheduler=ASHAScheduler(
                     "round", max_t=model.rounds + 1, grace_period=model.rounds // 4, reduction_factor=2
                 ),
                 num_samples=config.tune.trials - len(done),
-                max_concurrent_trials=slots,
                 time_budget_s=seconds,
                 reuse_actors=True,
             ),
@@ -171,16 +192,20 @@ def _run_trial(
             point = {"step": step, "training_loss": training, "validation_loss": validation}
             ray.tune.report({"round": len(losses), "loss": min(losses), **point})
 
-    def together(plan: WorkerPlan) -> Curve:
-        return ray.get(shared)(this_worker(feed, plan), name, settings, seconds, None)
+    def on_several(plan: WorkerPlan) -> Curve:
+        try:
+            with together():
+                return ray.get(shared)(this_worker(feed, plan), name, settings, seconds, None)
+        except WorkerFailed:  # starting the workers again would only repeat it
+            return [(0, math.nan, math.nan)]
 
     try:
         if plan.workers == 1:
             torch.set_num_threads(1)
-            worker = feed.worker(device="cuda" if plan.use_gpu else "cpu")
+            worker = feed.worker(device="cuda" if plan.use_gpu and not try_gpu().fault else "cpu")
             report(ray.get(shared)(worker, name, settings, seconds, report))
         else:
-            report(on_workers([together], plan, seconds, storage.join(folder, uuid.uuid4().hex))[0])
+            report(on_workers([on_several], plan, seconds, storage.join(folder, uuid.uuid4().hex))[0])
     except (ArithmeticError, ValueError):  # diverged, or settings that do not go together
         ray.tune.report({"round": len(losses) + 1, "loss": FAILED})
 

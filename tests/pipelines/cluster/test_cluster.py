@@ -30,7 +30,7 @@ def config(path="s3://bucket/in", output="s3://bucket/out"):
 def outcome(*paths):
     try:
         with connect(config(*paths)):
-            return dataclasses.astuple(plan_workers(config()))
+            return dataclasses.astuple(plan_workers(config()))[:3]
     except InputError as error:
         return str(error)
 """

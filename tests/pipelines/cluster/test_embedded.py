@@ -144,6 +144,22 @@ with running_ray(num_cpus=1):
         assert Path((tmp_path / "store").read_text()).is_relative_to(Path(short).resolve())
 
 
+def test_a_ray_whose_private_parts_are_unknown_starts_without_them_and_asks_no_metadata_address(tmp_path, home, env):
+    script = """
+import os, psutil, ray
+from nightcast.pipelines.cluster import ray_private
+from nightcast.pipelines.cluster.connection import running_ray
+
+ray_private.KNOWN_VERSIONS = ((0, 0), (0, 0))
+with running_ray(num_cpus=1):
+    server = next(each for each in psutil.Process().children() if "dashboard.py" in " ".join(each.cmdline()))
+    print(open(server.environ()["HOME"] + "/ray_bootstrap_config.yaml").read().strip())
+    print(ray.get(ray.remote(lambda: os.environ["HOME"]).remote()))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=env, text=True, timeout=300)
+    assert printed.splitlines() == ["provider: {type: local}", str(home)]
+
+
 def test_what_ray_writes_while_it_shuts_down_is_hidden_and_later_errors_are_not(monkeypatch, capfd):
     monkeypatch.setattr("ray.shutdown", lambda: os.write(2, b"Failed to push error"))  # the real one only does at times
     shut_down_quietly()

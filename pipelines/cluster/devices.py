@@ -1,0 +1,54 @@
+"""The device of this process: whether torch can use the GPU that Ray has given it, and what is loaded there."""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ..core.errors import one_line
+
+T = TypeVar("T")
+
+_device = "cpu"
+_loaded: dict[int, Any] = {}
+
+
+@dataclass(frozen=True)
+class Gpu:
+    memory: float = 0.0  # GiB
+    fault: str | None = None  # why it cannot be used, with the remedy
+
+
+def current_device() -> str:
+    """The CPU, unless this process is a worker that has been given a GPU and can use it."""
+    return _device
+
+
+def use_device(device: str) -> None:
+    global _device
+    _device = device
+
+
+def loaded_once(owner: object, load: Callable[[], T]) -> T:
+    """What `load` gave the first time, for as long as `owner` lives: a member's torch module, say."""
+    if id(owner) not in _loaded:
+        _loaded[id(owner)] = load()
+        weakref.finalize(owner, _loaded.pop, id(owner), None)
+    return _loaded[id(owner)]
+
+
+def try_gpu(device: str = "cuda") -> Gpu:
+    """A node may declare a GPU whose driver is too old for this torch, or for which it has no code."""
+    import torch
+
+    if not torch.version.cuda and not torch.version.hip:
+        return Gpu(fault=f"torch {torch.__version__} is built without CUDA. Install a CUDA build.")
+    try:
+        square = torch.ones(8, 8, device=device)
+        (square @ square).sum().item()
+        return Gpu(torch.cuda.get_device_properties(device).total_memory / 2**30)
+    except (RuntimeError, AssertionError) as error:
+        return Gpu(
+            fault=f"torch {torch.__version__} needs a driver for CUDA {torch.version.cuda} ({one_line(error)}). "
+            "Update the driver, or install a torch built for the CUDA that `nvidia-smi` shows."
+        )

@@ -1,0 +1,171 @@
+"""Machines that come late, GPUs that do not work, and sizes that suit them. No GPU is real."""
+
+import itertools
+import sys
+import threading
+from types import SimpleNamespace
+
+import pyarrow as pa
+import pytest
+import ray
+import torch
+
+from nightcast.models import training
+from nightcast.models.training import Recipe, fit
+from nightcast.models.workers import WorkerFailed, mean_over_workers, together
+from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, devices
+from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.inference import mapping
+from nightcast.pipelines.training import rendezvous, tune
+from nightcast.pipelines.training.sizing import LAPTOP, Size
+from nightcast.pipelines.training.train import on_workers
+from tests.panels import config_for
+
+SETTINGS = {"width": 8, "hidden": 8, "layers": 1, "batch_size": 64, "steps": 100_000, "learning_rate": 0.004}
+GPU = WorkerPlan(1, 8, True, 24)
+
+
+def grown(plan, seconds, windows):
+    return Size.of(plan, seconds, windows).grow(SETTINGS, windows, 1)
+
+
+@pytest.mark.parametrize(("plan", "seconds"), [(LAPTOP, 300), (LAPTOP, 20), (WorkerPlan(2, 1, False), 300)])
+def test_a_laptop_keeps_its_sizes_on_any_panel(plan, seconds):
+    assert grown(plan, seconds, 10**9) == SETTINGS
+
+
+def test_sizes_grow_with_the_device_the_workers_the_budget_and_the_panel():
+    one, many = grown(GPU, 300, 10**8), grown(WorkerPlan(8, 8, True, 24), 3600, 10**8)
+    assert [(each["width"], each["layers"], each["batch_size"]) for each in (one, many)] == [
+        (32, 2, 1024),
+        (128, 3, 256),
+    ]
+    assert one["steps"] * 1024 == 4 * 100_000 * 64
+    assert one["learning_rate"] == 0.008
+    assert grown(LAPTOP, 3600, 10**8)["width"] == 16
+    assert grown(GPU, 3600, 5000) == SETTINGS
+    assert grown(WorkerPlan(1, 8, True, 6), 300, 10**8)["batch_size"] == 256
+
+
+@pytest.mark.parametrize(
+    ("wanted", "has_bfloat16", "precision"),
+    [(False, True, None), (True, True, torch.bfloat16), (True, False, torch.float16)],
+)
+def test_a_gpu_trains_in_mixed_precision_only_if_the_model_wants_it(monkeypatch, wanted, has_bfloat16, precision):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: has_bfloat16)
+    assert training._precision(torch.device("cuda"), Recipe(1, 0.1, bfloat16=wanted)) == precision
+
+
+def test_a_driver_that_is_too_old_is_named(monkeypatch):
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    assert "needs a driver for CUDA 13.0" in devices.try_gpu("cuda:99").fault
+
+
+@pytest.mark.parametrize(("working", "backend"), [([True, True], "cpu:gloo,cuda:nccl"), ([True, False], "gloo")])
+def test_nccl_is_chosen_only_if_every_workers_gpu_works(monkeypatch, working, backend):
+    class Group(list):
+        def execute(self, _):
+            return self
+
+        def execute_single(self, *_):
+            return "file:///unused"
+
+        def execute_single_async(self, _, function, *arguments):
+            function(*arguments)
+
+    chosen = []
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: True)
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda name, *_: chosen.append(name))
+    monkeypatch.setattr(devices, "_device", "cpu")
+    monkeypatch.setattr(ray, "get", list)
+    monkeypatch.setattr(ray.train.torch, "get_device", lambda: "cuda:0")
+    rendezvous.torch_config().backend_cls().on_start(Group(working), None)
+    assert chosen == [backend] * 2
+    assert devices.current_device() == ("cuda:0" if all(working) else "cpu")
+
+
+def test_a_search_takes_more_trials_at_once_as_machines_arrive(monkeypatch):
+    cluster = SimpleNamespace(gpus=1)
+    monkeypatch.setattr(tune, "most_workers", lambda **_: cluster.gpus)
+    searcher = tune.OptunaSearch({"x": ray.tune.uniform(0, 1)}, metric="loss", mode="min")
+    search = tune._Growing(searcher, lambda: tune._slots(config_for(), GPU))
+    assert [bool(search.suggest(name)) for name in "ab"] == [True, False]
+    cluster.gpus = 3
+    assert [bool(search.suggest(name)) for name in "cde"] == [True, True, False]
+
+
+def test_waiting_for_machines_is_not_taken_from_the_budget(ray_cluster):
+    busy = ray.util.placement_group([{"CPU": 2}])
+    ray.get(busy.ready())
+    run = Run(config_for())
+    threading.Timer(2, ray.util.remove_placement_group, [busy]).start()
+    assert await_workers(run) == LAPTOP
+    assert run.elapsed - run.working == pytest.approx(run.seconds["wait"], abs=0.1)
+    assert run.seconds["wait"] >= 1.9
+
+
+def test_cpus_stand_in_for_gpus_that_never_come(ray_cluster, monkeypatch):
+    monkeypatch.setattr(arrival, "plan_workers", lambda _: GPU)
+    monkeypatch.setattr(arrival, "FIRST_SECONDS", 0.2)
+    assert await_workers(run := Run(config_for())) == LAPTOP
+    assert "did not give the run its 1 GPU" in run.faults[0]
+
+
+def test_an_error_on_one_worker_is_raised_on_all_and_they_go_on_in_step(ray_cluster, tmp_path):
+    def work(_):
+        rank, errors = torch.distributed.get_rank(), []
+
+        def train(failing_call, validation=()):
+            calls, model = itertools.count(), torch.nn.Linear(1, 1)
+
+            def loss(model, batch):
+                if next(calls) == failing_call and rank == 1:
+                    raise torch.OutOfMemoryError("CUDA out of memory")
+                return (model(batch[0]) - rank).square().mean()
+
+            fit(model, loss, itertools.repeat((torch.zeros(4, 1),)), validation, Recipe(100, 0.2, averaging=0))
+            return model.bias.item()
+
+        def before_training():
+            with together():
+                train(None) if rank == 0 else {}["weights"]
+
+        for attempt in (lambda: train(5), lambda: train(10, [(torch.zeros(4, 1),)] * 2), before_training):
+            try:
+                attempt()
+            except WorkerFailed as error:
+                errors.append(str(error))
+        return errors, mean_over_workers(len(errors)), train(None)
+
+    errors, count, bias = on_workers([work], WorkerPlan(2, 1, False), 60, str(tmp_path))[0]
+    assert errors == ["OutOfMemoryError: CUDA out of memory (on worker 1)"] * 2 + ["KeyError: 'weights' (on worker 1)"]
+    assert count == 3
+    assert bias == pytest.approx(0.5, abs=0.05)  # between the two workers' targets
+
+
+class Pretending(mapping._GpuWorker):
+    def start(self, work):
+        devices.use_device("cuda")
+        self.work = work
+
+
+class Counting:
+    """Says where each block was done, and how often its model has been loaded there."""
+
+    loads = 0
+
+    def __call__(self, block):
+        number = block["number"][0].as_py()
+        if number == 0 and devices.current_device() == "cuda":
+            raise MemoryError
+        devices.loaded_once(self, lambda: setattr(self, "loads", self.loads + 1))
+        return number, devices.current_device(), self.loads
+
+
+def test_blocks_go_to_gpu_workers_that_load_the_model_once_and_cpus_do_what_they_cannot(ray_cluster, monkeypatch):
+    ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    monkeypatch.setattr(mapping, "_GpuWorker", Pretending)
+    monkeypatch.setattr(mapping, "_gpu_shares", lambda: [0])
+    blocks = ray.data.from_arrow([pa.table({"number": [number]}) for number in range(4)])
+    found = sorted(mapping.map_tables(blocks, Counting(), gpus=True))
+    assert found == [(0, "cpu", 1), (1, "cuda", 1), (2, "cuda", 1), (3, "cuda", 1)]
