@@ -5,7 +5,7 @@ import numpy as np
 from .series import bridged
 
 REFERENCES = 400  # windows of a series that the others are compared with
-NEIGHBOURS = 0.02  # share of those whose distance counts
+NEIGHBOURS = 0.005  # share of those whose distance counts
 SEGMENTS = 8  # in a window, each described by its mean and its spread
 LONG_AGO = 0.3  # share of a series' length
 AT_ONCE = 1024
@@ -13,13 +13,15 @@ FAR = np.float32(1e6)
 
 
 def distances(values: np.ndarray, length: int) -> np.ndarray:
-    """L×C: how unusual the windows around each value of a standardised series are, at sizes of 1, 8 and `length`.
+    """L×C: how unusual the windows around each value of a standardised series are, at several sizes around `length`.
 
     A window is compared with the whole series. It is also compared with the distant past alone, because the parts of
     a long fault are like each other.
     """
     values = bridged(values)
-    sizes = sorted({max(1, min(size, len(values) // 4)) for size in (1, SEGMENTS, length)})
+    sizes = sorted(
+        {max(1, min(size, len(values) // 4)) for size in (1, SEGMENTS, length // 3, length, 8 * length // 3)}
+    )
     return np.mean([relative(squares) for size in sizes for squares in _at_size(values, size)], 0)
 
 
@@ -29,12 +31,12 @@ def relative(squares: np.ndarray) -> np.ndarray:
 
 
 def _at_size(values: np.ndarray, size: int) -> list[np.ndarray]:
-    firsts = np.append(np.arange(0, len(values) - size, max(1, size // 8)), len(values) - size)
+    firsts = np.append(np.arange(0, len(values) - size, max(1, size // 8)), len(values) - size).astype(np.int32)
     described = _described(values, firsts, size)
     chosen = (
         slice(None) if len(firsts) <= REFERENCES else np.random.default_rng(0).permutation(len(firsts))[:REFERENCES]
     )
-    usual, places, reach = described[chosen], firsts[chosen], LONG_AGO * len(values)
+    usual, places, reach = described[chosen], firsts[chosen], int(LONG_AGO * len(values))
     flat, count = usual.reshape(len(usual), -1), max(1, round(NEIGHBOURS * len(usual)))
     squares = np.empty((2, len(firsts), values.shape[1]))
     for start in range(0, len(firsts), AT_ONCE):
@@ -44,9 +46,18 @@ def _at_size(values: np.ndarray, size: int) -> list[np.ndarray]:
         for result, view in zip(
             squares, (apart, apart + FAR * (places > np.maximum(here - reach, reach))), strict=True
         ):
-            nearest = view.argpartition(count - 1, axis=1)[:, :count]
+            nearest = _least(view, count)
             result[start : start + AT_ONCE] = np.square(windows[:, None] - usual[nearest]).mean((1, 2))
     return [_by_step(each, firsts, size) for each in squares]
+
+
+def _least(apart: np.ndarray, count: int) -> np.ndarray:
+    """The columns of each row's least values, which it spoils. For so few, this is quicker than a partition."""
+    columns = np.empty((len(apart), count), int)
+    for column in columns.T:
+        column[:] = apart.argmin(1)
+        apart[np.arange(len(apart)), column] = np.inf
+    return columns
 
 
 def _by_step(squares: np.ndarray, firsts: np.ndarray, size: int) -> np.ndarray:

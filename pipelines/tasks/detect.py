@@ -24,6 +24,7 @@ from .reading import Input, series_of
 from .stepwise import MOST_CHARTS, chart_around, sample_and_settings, step_columns, times_of
 
 FAULTS = 96  # made up to compare the members
+CHARTED_STEPS = 50_000  # scored again for the report
 FAULT_STEPS = 1500  # of a series, around each
 
 
@@ -101,6 +102,7 @@ class Detector(TaskModel):
         return {"alarms": int(tables[self.table]["is_anomaly"].to_numpy().sum()), "events": len(tables["events"])}
 
     def charts(self, sample: Panel) -> list[Chart]:
+        sample = sample.take(np.flatnonzero(sample.offsets[:-1] < CHARTED_STEPS))
         surprise = np.split(self.surprise(sample), sample.offsets[1:-1])
         scores, charts = [_score(each) for each in surprise], []
         for series in sorted(range(len(sample)), key=lambda series: -scores[series].max())[:MOST_CHARTS]:
