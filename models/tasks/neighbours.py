@@ -4,6 +4,7 @@ import numpy as np
 
 from .series import bridged
 
+SIZES = (1, 8, 32, 96, 256)  # of windows, up to a quarter of the series
 REFERENCES = 400  # windows of a series that the others are compared with
 NEIGHBOURS = 0.005  # share of those whose distance counts
 SEGMENTS = 8  # in a window, each described by its mean and its spread
@@ -12,15 +13,15 @@ AT_ONCE = 1024
 FAR = np.float32(1e6)
 
 
-def distances(values: np.ndarray, length: int) -> np.ndarray:
-    """L×C: how unusual the windows around each value of a standardised series are, at several sizes around `length`.
+def distances(values: np.ndarray) -> np.ndarray:
+    """L×C: how unusual the windows around each value of a standardised series are, at each of SIZES.
 
     A window is compared with the whole series. It is also compared with the distant past alone, because the parts of
     a long fault are like each other.
     """
     values = bridged(values)
     sizes = sorted(
-        {max(1, min(size, len(values) // 4)) for size in (1, SEGMENTS, length // 3, length, 8 * length // 3)}
+        {max(1, min(size, len(values) // 4)) for size in SIZES}
     )
     return np.mean([relative(squares) for size in sizes for squares in _at_size(values, size)], 0)
 

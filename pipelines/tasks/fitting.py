@@ -23,7 +23,8 @@ from .model import Study, TaskModel
 
 ROUNDS = 8  # of validation
 REFRESH = 0.25  # share of the time, and of the steps, spent with the held-out data included
-VALIDATION_BATCHES = 16
+VALIDATION_WINDOWS = 384
+VALIDATION_BATCHES = 2  # few, since a batch takes one pass for each period that its windows have
 SHARD_STEPS = 200  # taken on one shard before the next is loaded
 
 Results = dict[str, Result]
@@ -63,7 +64,8 @@ def learn(
 ) -> tuple[Weights, Curve]:
     torch.manual_seed(seed + worker.rank)
     sample, split = study.sample, study.split(study.sample)
-    held_out = model.examples(_rows(sample, split, sample.lengths), np.random.default_rng(0))
+    in_bulk = replace(model, settings=model.settings | {"batch_size": VALIDATION_WINDOWS // VALIDATION_BATCHES})
+    held_out = in_bulk.examples(_rows(sample, split, sample.lengths), np.random.default_rng(0))
     validation = [tuple(map(torch.from_numpy, batch)) for batch in islice(held_out, VALIDATION_BATCHES)]
     batches = _batches(model, sample, seed, worker, lambda panel: _rows(panel, 0 * panel.lengths, study.split(panel)))
     recipe = Recipe(model.settings["steps"], model.settings["learning_rate"], seconds, rounds=ROUNDS, patience=4)

@@ -60,7 +60,7 @@ def test_a_made_up_fault_changes_only_its_steps_and_is_found(kind, random):
     healthy = standardised(wave(600, 24) + random.normal(0, 0.02, (600, 1)))
     values, faulty = with_fault(healthy, kind, random)
     assert (values == healthy)[~faulty].all()
-    scores = distances(values, 48)[:, 0].round(1)
+    scores = distances(values)[:, 0].round(1)
     assert average_precision(scores, faulty) == pytest.approx(average_precision_score(faulty, scores))
     assert average_precision(scores, faulty) > 3 * faulty.mean()
 
