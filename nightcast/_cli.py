@@ -3,7 +3,6 @@
 import gc
 import os
 import sys
-import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -61,7 +60,9 @@ def demo(
 
 @app.command()
 def init(
-    data: Annotated[str, typer.Argument(help="A Parquet or CSV file, a folder, a glob or an s3:// URI.")],
+    data: Annotated[
+        str, typer.Argument(help="A Parquet or CSV file, a folder, a glob or an s3://, gs:// or abfss:// URI.")
+    ],
     config: ConfigPath = DEFAULT,
 ) -> None:
     """Look at the data and write a config for it."""
@@ -73,7 +74,7 @@ def init(
 @app.command()
 def check(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
     """Show what a run would see, without training."""
-    started, source = _begin(config, as_of, overrides)
+    started, source = _begin(config, as_of, [*(overrides or ()), "webhook=''"])
     from nightcast.pipelines.starter.check import check_input
 
     print(check_input(started, source))
@@ -127,6 +128,18 @@ def schedule(
     serve(config, loaded, address, overrides or (), lambda text: print(text, flush=True))
 
 
+@app.command()
+def doctor(config: ConfigPath = DEFAULT, overrides: Overrides = None) -> None:
+    """Try each node, the storage and MLflow, and say what to mend."""
+    from nightcast.pipelines.core.config_file import load_config
+    from nightcast.pipelines.lifecycle.doctor import examine
+    from nightcast.pipelines.tasks.config import TaskConfig  # it accepts the config of any command
+
+    findings = examine(load_config(TaskConfig, config, overrides or ()))
+    print(*findings, sep="\n")
+    raise typer.Exit(int(not all(finding.works for finding in findings)))
+
+
 def _task_command(task: str) -> Callable[..., None]:
     def command(
         config: ConfigPath = DEFAULT,
@@ -169,11 +182,10 @@ def main(command: typer.Typer = app) -> None:
     try:
         command()
     except Exception as error:
-        from nightcast.pipelines.core.storage import redact
+        from nightcast._console import explain
 
-        at_fault = isinstance(error, InputError)
-        print(redact(f"Error: {error}" if at_fault else traceback.format_exc()), file=sys.stderr)
-        sys.exit(2 if at_fault else 1)
+        print(explain(error), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         gc.freeze()  # and so would the way out
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,21 @@ if TYPE_CHECKING:
 def progress() -> Callable[[str], None]:
     started = time.monotonic()
     return lambda text: print(f"{time.monotonic() - started:5.0f} s  {text}", flush=True)
+
+
+def explain(error: Exception) -> str:
+    """Plain words for what the user can mend or wait out, and a traceback for anything else."""
+    from nightcast.pipelines.core.errors import InputError
+    from nightcast.pipelines.core.outages import is_outage
+    from nightcast.pipelines.core.storage import redact
+
+    if isinstance(error, InputError):
+        cause = str(error)
+    elif is_outage(error):
+        cause = f"Storage or the network did not answer: {error}. Try again later."
+    else:
+        return redact("".join(traceback.format_exception(error)))
+    return redact("\n".join([f"Error: {cause}", *getattr(error, "__notes__", [])]))
 
 
 def summarise_night(outcome: Outcome) -> None:
@@ -94,3 +110,5 @@ def close(run: Run[Config], notes: list[str], places: dict[str, str]) -> None:
     print()
     for name, place in (places | {"MLflow": ui_hint(run.config)}).items():
         print(f"{name:9}{redact(place)}")
+    if run.exit_status:
+        raise SystemExit(run.exit_status)

@@ -20,9 +20,7 @@ def distances(values: np.ndarray) -> np.ndarray:
     a long fault are like each other.
     """
     values = bridged(values)
-    sizes = sorted(
-        {max(1, min(size, len(values) // 4)) for size in SIZES}
-    )
+    sizes = sorted({max(1, min(size, len(values) // 4)) for size in SIZES})
     return np.mean([relative(squares) for size in sizes for squares in _at_size(values, size)], 0)
 
 

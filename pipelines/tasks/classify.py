@@ -51,6 +51,8 @@ class Classifier(TaskModel):
         super().require(config)
         if config.data.label is None:
             raise InputError("`classify` needs `data.label`: the column with each series' class. Add it to the config.")
+        if config.data.label in (*config.data.id, *config.data.time, *config.data.targets):
+            raise InputError(f"Column `{config.data.label}` is the label and has another role. Give each column one.")
 
     @classmethod
     def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:

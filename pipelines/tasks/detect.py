@@ -116,9 +116,7 @@ class Detector(TaskModel):
 
     def _errors(self, series: Series, member: str) -> list[np.ndarray]:
         if member != NETWORK:
-            return [
-                np.where(np.isnan(each), np.nan, distances(each) if len(each) else 0) for each in series
-            ]
+            return [np.where(np.isnan(each), np.nan, distances(each) if len(each) else 0) for each in series]
         rebuild = self.runner()
 
         def unseen(windows: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def run_task(
         names = open_source(naming(config.data), config.output) if scope.data.past else None
     begun, source = begin_run(config.model_copy(update={"data": scope.data}), as_of, say)
     # Each task has its own folder in the output, and its own experiment and registered model in MLflow.
-    own = {"data": config.data, "name": f"{config.name}-{task}", "output": storage.join(begun.config.output, task)}
+    own = {"name": f"{config.name}-{task}", "output": storage.join(begun.config.output, task)}
     run = replace(begun, config=begun.config.model_copy(update=own))
 
     with session(run, task) as tracker, plain_errors():
@@ -108,6 +108,7 @@ def _write(run: Run[TaskConfig], model: TaskModel, blocks: Dataset, data: Input)
     """The rows of each table, and counts of what they hold."""
     with run.stage("predict", f"Writing the {model.table} of {data.survey.series:,} series"):
         written = write_tables(blocks, _Maker(model, data.survey, data.labels), data.survey.series, folder_of(run))
+    with run.despite("The model could not be kept with the run"):
         model.save(folder_of(run, MODEL))
     counts: Counter[str] = Counter()
     for note in written.notes:

@@ -6,8 +6,8 @@ from functools import partial
 import ray
 from ray.data import Dataset
 
-from ..cluster import plan_workers
-from ..core.errors import InputError
+from ..cluster import await_workers
+from ..core.errors import InputError, one_line
 from ..core.run import Run
 from ..forecast.policy import has_passed
 from ..lifecycle.session import folder_of
@@ -49,7 +49,7 @@ def train_model(
             if members == [NETWORK]:
                 raise
             members = [model.rival]
-            run.degrade(f"Training failed, so only {model.rival} was used: {str(error).strip()[-300:]}")
+            run.degrade(f"Training failed, so only {model.rival} was used: {one_line(error)}")
     with run.stage("blend", f"Judging {' and '.join(members)} on held-out data"):
         model = replace(model, network=result.held_out).blended(study, config, members, result.final)
     with run.stage("track"):
@@ -63,10 +63,9 @@ def train_model(
 def _train(run: Run[TaskConfig], model: TaskModel, study: Study, blocks: Dataset, data: Input) -> Result:
     from ..training.train import train  # slow to import
 
-    config, plan = run.config, plan_workers(run.config)
+    config, plan = run.config, await_workers(run)
     reserve = AFTERWARDS + data.steps * model.step_seconds / ray.cluster_resources()["CPU"]
-    left = config.time_budget - run.elapsed + run.seconds.get("tune", 0)  # tuning has its own budget
-    seconds = max(left - reserve, LEAST_TRAINING * config.time_budget)
+    seconds = max(config.time_budget - run.working - reserve, LEAST_TRAINING * config.time_budget)
     with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
         fit = partial(fit_network, model, study, config.seed)
         return train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"))[NETWORK]

@@ -28,7 +28,11 @@ def sample_and_settings(config: TaskConfig, data: Input, effort: float) -> tuple
     sample = data.sample(max(size, 24), len(config.data.targets), config.seed)
     strongest = max((period for period, _ in data_periods(series_of(sample), most=1)), default=1)
     length = max(8, min(int(np.clip(4 * strongest, 96, 384)), int(np.quantile(sample.lengths, 0.75))))
-    return sample, {"context_length": length, "batch_size": int(np.clip(BATCH_STEPS // length, 8, 64)), "steps": steps_for(steps, effort)}
+    return sample, {
+        "context_length": length,
+        "batch_size": int(np.clip(BATCH_STEPS // length, 8, 64)),
+        "steps": steps_for(steps, effort),
+    }
 
 
 def step_columns(panel: Panel, survey: Survey, rows: np.ndarray) -> dict[str, pa.Array]:

@@ -69,6 +69,7 @@ def test_series_that_differ_only_in_which_target_is_larger_are_told_apart():
         (lambda frame: frame["hour"].dt.day, {}, "more than one label for meter=m0"),
         (lambda frame: frame["power"], {}, "over 500 classes"),
         (lambda frame: frame["kind"], {"label": "knid"}, "Did you mean `kind`.*`data.label`"),
+        (lambda frame: frame["kind"], {"label": "meter"}, "has another role"),
         (lambda frame: frame["kind"], {"id": []}, "Set `data.id`"),
         (lambda frame: frame["kind"], {"settings": {"timesnet": {"widht": 3}}}, "Did you mean `width`"),
         (lambda frame: frame["kind"], {"settings": {"timesnet": {"width": 0}}}, "whole number of 1 or more"),
