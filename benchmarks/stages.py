@@ -21,6 +21,7 @@ from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.config import ForecastConfig
 from nightcast.pipelines.forecast.forecaster import TrainedForecaster
 from nightcast.pipelines.forecast.members.member import BATCH_CELLS
@@ -64,10 +65,10 @@ class Loop:
         torch.set_num_threads(threads)
         torch.manual_seed(0)
         data = setup.data_for(feed.worker())
-        model, batches = build(learner.member, setup.schema), learner.batches(data, hidden=0, recency=1.5)
+        model, batches = build(learner.member, setup.schema), learner.batches(data, recency=1.5)
         began = time.perf_counter()
         next(batches)
-        self.loading = (time.perf_counter() - began) / learner.steps_per_shard(data.worker.shards[0]())  # per step
+        self.loading = (time.perf_counter() - began) / learner.steps_per_shard(data.shards[0]())  # per step
         batches = iter(list(itertools.islice(batches, TURNS * TURN_STEPS))) if ready else batches
         recipe = Recipe(1, learner.learning_rate, bfloat16=trains_in_bfloat16(model))
         self.stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
@@ -111,7 +112,7 @@ def predicting(config: ForecastConfig, forecaster: TrainedForecaster, folder: Pa
         predictor = Predictor(forecaster.for_prediction(), config, survey)
         ours = timed(lambda: write_tables(blocks, predictor, survey.series, str(folder / str(next(turns)))), REPEATS)
         panel = Panel.from_blocks(ray.get(blocks.to_arrow_refs()))
-        panel = replace(panel.take(np.arange(len(panel))), ids={})
+        panel = normalise(replace(panel.take(np.arange(len(panel))), ids={}), schema, forecaster.effects).panel
     model, cutter = build(member, schema).eval(), cutter_for(member, panel, schema)
     parts = np.array_split(np.arange(len(panel)), -(-len(panel) * member.context_length // BATCH_CELLS))
     batches = [cutter.cut(series, panel.origin[series])[0] for series in parts]

@@ -15,3 +15,9 @@ def mean_observed(values: np.ndarray) -> np.ndarray:
     observed = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         return np.where(observed, values, 0).sum(axis=1) / observed.sum(axis=1)
+
+
+def in_cycles(values: np.ndarray, season: int) -> np.ndarray:
+    """B×L as B×cycles×season, with gaps in front so that the last cycle ends where the values end."""
+    padded = np.pad(values, ((0, 0), (-values.shape[1] % season, 0)), constant_values=np.nan)
+    return padded.reshape(len(values), -1, season)

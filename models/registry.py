@@ -10,12 +10,13 @@ NETWORKS = {
     "twinformer": ".networks.twinformer:TwinFormer",
     "timesnet": ".networks.timesnet:TimesNet",
 }
+TREES = {"trees": ".trees.boosting:BoostedTrees"}
 STATISTICAL = {
     "smoothing": ".statistical.smoothing:smoothing",
     "theta": ".statistical.theta:theta",
     "seasonal_naive": ".statistical.seasonal_naive:seasonal_naive",
 }
-MODELS = NETWORKS | STATISTICAL
+MODELS = NETWORKS | TREES | STATISTICAL
 BASELINE = "seasonal_naive"  # every score is set beside its own, and it forecasts what no other model can
 
 

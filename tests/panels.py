@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from nightcast.models.registry import NETWORKS
+from nightcast.models.registry import NETWORKS, TREES
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.config import ForecastConfig
 from nightcast.pipelines.forecast.nightly import run_night
@@ -34,6 +34,7 @@ def keys_for(data=None, steps=20, **keys):
     """Networks train for a fixed, small number of steps, so that no result depends on the machine's speed."""
     models = keys.setdefault("models", ["seasonal_naive"])
     settings = {name: {"steps": steps, "batch_size": 32} for name in models if name in NETWORKS or ":" in name}
+    settings |= {name: {"steps": steps} for name in models if name in TREES}
     for name, own in keys.pop("settings", {}).items():
         settings[name] = settings.get(name, {}) | own
     data = {"path": "in.parquet", "id": "store", "time": "day", "targets": ["y"], **(data or {})}

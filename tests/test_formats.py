@@ -24,7 +24,7 @@ def stored(request, tmp_path):
 
 def assert_same(found, published):
     keys = ["store", "target", "step"]
-    tables = (table.sort_values(keys, ignore_index=True) for table in (found, published))
+    tables = (table[published.columns].sort_values(keys, ignore_index=True) for table in (found, published))
     pd.testing.assert_frame_equal(*tables, atol=1e-3)
 
 

@@ -11,7 +11,6 @@ These class attributes are optional:
 - `training_share`: its share of the training time, where others have 1
 - `cheap`: whether it can afford a long context, large batches and frequent validation
 - `suggest(windows)`: settings that suit a panel with so many windows
-- `periods_of(context, features)`: the B×k periods that it works by, and their weights, for the report
 """
 
 from dataclasses import dataclass

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from einops import einsum, rearrange, repeat
 from torch import Tensor, nn
+from torch.nn import functional
 
 from .layers import zero_linear
 from .shape import Shape
@@ -41,6 +42,7 @@ class Widths:
     past: int = 0
     known: int = 0
     static: int = 0
+    looks_ahead: bool = False  # whether the network itself is given the horizon's calendar and known covariates
 
 
 class Wrapper(nn.Module):
@@ -53,7 +55,9 @@ class Wrapper(nn.Module):
         self.recent = min(RECENT, shape.context_length)
         constant = TRAITS * shape.channels + (WIDTH // 4 if widths.static else 0)
         stepwise = widths.calendar + widths.past + widths.known
-        self.network = build(replace(shape, features=stepwise + constant))
+        self.looks_ahead = widths.looks_ahead
+        ahead = (widths.calendar + widths.known) * widths.looks_ahead
+        self.network = build(replace(shape, features=stepwise + constant + ahead))
         self.static = nn.Linear(widths.static, WIDTH // 4) if widths.static else nn.Identity()
         self.effect = _KnownEffect(widths.known, shape.channels) if widths.known else None
         self.of_window = nn.Linear(self.recent * stepwise + constant, WIDTH)
@@ -69,6 +73,9 @@ class Wrapper(nn.Module):
         steps = windows.past_features.shape[1]
         stepwise = torch.cat([windows.past_features, windows.known[:, length - steps : length]], -1)
         features = torch.cat([stepwise, repeat(constant, "b k -> b l k", l=steps)], -1)
+        ahead = torch.cat([windows.future_calendar, windows.known[:, length:]], -1)
+        if self.looks_ahead:
+            features = torch.cat([features, _laid_over(ahead, steps)], -1)
         if self.effect is None:
             point = self.network(context, features)
         else:
@@ -79,7 +86,6 @@ class Wrapper(nn.Module):
         with torch.autocast(context.device.type, enabled=False):  # too small to gain, and precision matters here
             of_window = self.of_window(torch.cat([stepwise[:, -self.recent :].flatten(1), constant], 1))
             of_channel = self.of_channel(torch.cat([traits, context[:, -self.recent :].mT], -1))
-            ahead = torch.cat([windows.future_calendar, windows.known[:, length:]], -1)
             return self.quantiles(point.float().mT, unit, of_window[:, None] + of_channel + self.channel, ahead)
 
     def _describe(self, windows: Windows) -> tuple[Tensor, Tensor]:
@@ -141,6 +147,13 @@ class _KnownEffect(nn.Module):
         past = known[:, :length]
         slope = einsum(past, windows.past_target, "b l k, b l c -> b k c") / (past.square().sum(1)[..., None] + 1)
         return (self.common(windows.known) + known @ (slope * self.trust)).float()
+
+
+def _laid_over(ahead: Tensor, steps: int) -> Tensor:
+    """B×H×K features of the horizon as those of the context's newest steps, averaged if there are too few of them."""
+    if ahead.shape[1] > steps and ahead.shape[2]:
+        return functional.adaptive_avg_pool1d(ahead.mT, steps).mT
+    return functional.pad(ahead[:, :steps], (0, 0, max(steps - ahead.shape[1], 0), 0))
 
 
 def _ladder(levels: Tensor) -> Tensor:

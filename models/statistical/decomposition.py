@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..gaps import fill_forward, mean_observed
+from ..gaps import fill_forward, in_cycles, mean_observed
 
 Method = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 MEMORY = 0.8  # the weight of each cycle against the next newer one
@@ -36,8 +36,7 @@ def with_seasons(
 def _profile(values: np.ndarray, season: int) -> np.ndarray:
     """B×season, starting with the step after the context, shrunk by how little the cycles agree."""
     detrended = values - _trend(values, season)
-    padded = np.pad(detrended, ((0, 0), (-values.shape[1] % season, 0)), constant_values=np.nan)
-    cycles = padded.reshape(len(values), -1, season)
+    cycles = in_cycles(detrended, season)
     weight = ~np.isnan(cycles) * MEMORY ** np.arange(cycles.shape[1])[::-1, None]
     total = weight.sum(axis=1) + 1e-300
     profile = (np.nan_to_num(cycles) * weight).sum(axis=1) / total

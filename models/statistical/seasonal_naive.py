@@ -8,13 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..gaps import fill_forward, mean_observed
+from ..gaps import fill_forward, in_cycles, mean_observed
 
 
 def seasonal_naive(context: np.ndarray, seasons: Sequence[int], horizon: int) -> tuple[np.ndarray, np.ndarray]:
     season, steps = seasons[0], np.arange(horizon)
-    padded = np.pad(context, ((0, 0), (-context.shape[1] % season, 0)), constant_values=np.nan)
-    last_cycle = fill_forward(padded.reshape(len(context), -1, season))[:, -1]
+    last_cycle = fill_forward(in_cycles(context, season))[:, -1]
     forecast = last_cycle[:, steps % season]
     forecast = np.where(np.isnan(forecast), fill_forward(context)[:, -1:], forecast)
 

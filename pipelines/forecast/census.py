@@ -10,7 +10,8 @@ from ..core.calendar import Calendar
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..ingest.survey import Survey, series_name
-from .config import ForecastConfig
+from .config import ForecastConfig, HolidayColumn
+from .holidays import place_of
 from .status import NEVER, NO_FUTURE, REASONS, SILENT, SKIPPED, silence_limit, triage
 
 EXAMPLES = 3
@@ -25,17 +26,24 @@ class Census:
     reasons: Counter[str]  # targets of series by reason; the empty one is `ok`
     skipped: Counter[str]  # series with no target left, by reason
     named: list[tuple[int, str, str]]  # the key, reason and name of a few
+    placeless: list[str]  # a few series whose column of holidays names no country
 
     def examples(self, reason: str) -> list[str]:
         return [name for _, why, name in sorted(self.named) if why == reason][:EXAMPLES]
 
     def warnings(self, config: ForecastConfig) -> list[str]:
-        if not (names := self.examples(NO_FUTURE)):
-            return []
-        return [
-            f"Known-future values are missing over the horizon for {'; '.join(names)}. Such series fall "
-            f"back. Add their {', '.join(config.data.future[:5])} in rows after the origin, with empty targets."
-        ]
+        warnings = []
+        if names := self.examples(NO_FUTURE):
+            warnings.append(
+                f"Known-future values are missing over the horizon for {'; '.join(names)}. Such series fall "
+                f"back. Add their {', '.join(config.data.future[:5])} in rows after the origin, with empty targets."
+            )
+        if self.placeless:
+            warnings.append(
+                f"The column of `holidays` names no country for {'; '.join(self.placeless)}. Such series get no "
+                "holidays. Write ISO 3166 codes in it, such as DE or DE-BY."
+            )
+        return warnings
 
 
 def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> Census:
@@ -52,15 +60,24 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     silent = int((dead & (codes == list(REASONS).index(SILENT)).any(axis=1)).sum())
     counts = np.bincount(codes.ravel(), minlength=len(REASONS)).tolist()
     skipped = Counter({SILENT: silent, NEVER: int(dead.sum()) - silent})
-    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named)
+    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named, _placeless(block, config))
 
 
 def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
     """The census of all blocks, or an error if most series get no forecast."""
     skipped = sum((part.skipped for part in parts), Counter())
     _require_most(skipped, survey.series, config, survey.calendar, survey.origin)
+    placeless = sorted(name for part in parts for name in part.placeless)
     named = [example for part in parts for example in part.named]
-    return Census(sum((part.reasons for part in parts), Counter()), skipped, named)
+    return Census(sum((part.reasons for part in parts), Counter()), skipped, named, placeless[:EXAMPLES])
+
+
+def _placeless(block: Panel, config: ForecastConfig) -> list[str]:
+    if not isinstance(config.holidays, HolidayColumn):
+        return []
+    places = block.static[:, config.data.static.index(config.holidays.column)]
+    known = [value for value in np.unique(places) if place_of(value)]
+    return [series_name(block, series) for series in np.flatnonzero(~np.isin(places, known))[:EXAMPLES]]
 
 
 def _require_most(
@@ -74,7 +91,7 @@ def _require_most(
     else:
         cause = (
             f"they have no observation in the {silence_limit(config, calendar)} steps up to the origin, "
-            f"{calendar.timestamp(origin)}. If the series end at different times, set `origin: per_series`. "
+            f"{calendar.label(origin)}. If the series end at different times, set `origin: per_series`. "
             "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."
         )
     raise MostSkipped(f"{total:,} of {series:,} series would be skipped: {cause}")

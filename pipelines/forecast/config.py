@@ -1,15 +1,21 @@
 """The config keys of forecasting."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ...models.registry import MODELS
-from ..core.config import Config, Count, Duration
+from ..core.config import Config, Count, Duration, Section
 from ..core.data_config import Scope
+from ..core.errors import unknown
 from ..core.limits import require_within
 
-OUTPUT_COLUMNS = r"target|step|origin|forecast|model|status|reason|q\d+(_\d+)?"
+OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|q\d+(_\d+)?"
+Bound = Annotated[float, Field(allow_inf_nan=False)] | None
+
+
+class HolidayColumn(Section):
+    column: str
 
 
 class ForecastConfig(Config):
@@ -19,6 +25,8 @@ class ForecastConfig(Config):
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.1, 0.5, 0.9])
     origin: Literal["common", "per_series"] = "common"
     models: Annotated[list[str], Field(min_length=1)] = Field(default=list(MODELS))
+    holidays: str | HolidayColumn | None = None
+    bounds: dict[str, tuple[Bound, Bound]] = Field(default={})
     retrain_every: Duration | None = None
     max_input_age: Duration | None = None
 
@@ -32,6 +40,28 @@ class ForecastConfig(Config):
     @classmethod
     def _ordered(cls, quantiles: list[float]) -> list[float]:
         return sorted({round(quantile, 9) for quantile in quantiles})
+
+    @field_validator("holidays", mode="before")
+    @classmethod
+    def _known_place(cls, holidays: Any) -> Any:
+        if holidays is False:
+            raise ValueError('YAML reads NO as false. For Norway write "NO", and for no holidays remove the key')
+        if isinstance(holidays, str):
+            from .holidays import check_place
+
+            return check_place(holidays.upper())
+        return holidays
+
+    @model_validator(mode="after")
+    def _names_its_own_columns(self) -> Self:
+        if isinstance(self.holidays, HolidayColumn) and self.holidays.column not in self.data.static:
+            raise ValueError(f"`holidays.column` is `{self.holidays.column}`. List that column under `data.static` too")
+        for target, (low, high) in self.bounds.items():
+            if target not in self.data.targets:
+                raise ValueError(f"in `bounds`: {unknown('target', target, self.data.targets)}")
+            if low is not None and high is not None and low > high:
+                raise ValueError(f"`bounds.{target}` is [{low:g}, {high:g}]. Put the lower bound first")
+        return self
 
     @property
     def scope(self) -> Scope:

@@ -49,8 +49,12 @@ def backtest_tables(survey: Survey, backtest: Backtest) -> dict[str, pa.Table]:
     forecasts = [
         pa.table(
             points
-            | quantile_columns(schema, backtest.floored(forecast))
-            | {"model": pa.repeat(name, len(forecast)), "actual": backtest.actual}
+            | quantile_columns(schema, backtest.bounded(forecast))
+            | {
+                "model": pa.repeat(name, len(forecast)),
+                "actual": backtest.actual,
+                "mean": backtest.bounded(forecast)[:, -1],
+            }
         )
         for name, forecast in backtest.forecasts.items()
     ]

@@ -15,7 +15,7 @@ from ...models.training import mean_over_workers
 from ..training.results import Curve, OnRound, Result, Weights
 from ..training.worker import Worker
 from .members.member import Learner, TrainingData
-from .training_setup import TrainingSetup
+from .training_setup import Fold, TrainingSetup
 
 REFRESH = 0.25  # share of the time spent with the newest rows included
 LEAST_SECONDS = 0.5
@@ -27,37 +27,52 @@ Phase = Callable[[Learner, TrainingData, Result, float, OnRound], Result]
 def fit_learners(
     setup: TrainingSetup, worker: Worker, resumed: Results, seconds: float, save: Callable[[Results], None]
 ) -> Results:
-    """Train the learners that `resumed` names, going on from what it holds."""
-    deadline, data = time.monotonic() + seconds, setup.data_for(worker)
+    """Train the learners that `resumed` names, going on from what it holds. Time left over goes into more folds."""
+    deadline, names = time.monotonic() + seconds, [name for name in resumed if name in setup.learners]
 
-    def run(phase: Phase, before: Results, shares: dict[str, float], reserve: float) -> Results:
+    def time_left() -> float:
+        return mean_over_workers(deadline - time.monotonic(), worker.device)
+
+    def run(
+        phase: Phase, fold: Fold, data: TrainingData, before: Results, shares: dict[str, float], reserve: float
+    ) -> Results:
         results = dict(before)
         # The smallest first: what a learner leaves unused goes to those that can use it.
         for name in sorted(shares, key=lambda name: shares[name]):
-            began, result = time.monotonic(), results[name]
-            left = mean_over_workers(deadline - reserve - began, worker.device)
-            allowed = max(left / sum(shares.values()) * shares.pop(name), LEAST_SECONDS)
+            began, key = time.monotonic(), fold.key(name)
+            allowed = max((time_left() - reserve) / sum(shares.values()) * shares.pop(name), LEAST_SECONDS)
 
-            def on_round(_: Curve, weights: Callable[[], Weights], name: str = name) -> None:
-                save(results | {name: replace(results[name], unfinished=weights())})
+            def on_round(_: Curve, weights: Callable[[], Weights], key: str = key) -> None:
+                save(results | {key: replace(results[key], unfinished=weights())})
 
             try:
-                result = phase(setup.learners[name], data, result, allowed, on_round)
+                result = phase(setup.learners[name], data, results[key], allowed, on_round)
             except Exception as error:  # one learner's fault must not stop the others
                 if _lost_a_worker(error):
                     raise
-                result = replace(result, error=f"{type(error).__name__}: {error}")
-            results[name] = replace(result, seconds=result.seconds + time.monotonic() - began, unfinished={})
+                result = replace(results[key], error=f"{type(error).__name__}: {error}")
+            results[key] = replace(result, seconds=result.seconds + time.monotonic() - began, unfinished={})
             save(results)
         return results
 
-    share = {name: setup.learners[name].share for name in resumed}
-    waiting = {name: share[name] for name, result in resumed.items() if not (result.held_out or result.error)}
-    learnt = run(_learn, resumed, waiting, REFRESH * seconds)
-    losses = {name: result.best_loss + 1e-9 for name, result in learnt.items() if not result.error}
-    # A learner 10% behind the best will get little weight, and so gets a seventh of its share.
-    promise = {name: np.exp(20 * (1 - loss / min(losses.values()))) + 0.05 for name, loss in losses.items()}
-    return run(_refresh, learnt, {name: share[name] * promise[name] for name in losses if not learnt[name].final}, 0)
+    def fit_fold(fold: Fold, results: Results, shares: dict[str, float]) -> Results:
+        results = {fold.key(name): Result() for name in shares} | results
+        own = {name: results[fold.key(name)] for name in shares}
+        waiting = {name: shares[name] for name, result in own.items() if not (result.held_out or result.error)}
+        results = run(_learn, fold, setup.data_for(worker, fold.number), results, waiting, REFRESH * time_left())
+        own = {name: results[fold.key(name)] for name in shares if not results[fold.key(name)].error}
+        losses = {name: mean_over_workers(result.best_loss, worker.device) + 1e-9 for name, result in own.items()}
+        # A learner 10% behind the best will get little weight, and so gets a seventh of its share.
+        promise = {name: np.exp(20 * (1 - loss / min(losses.values()))) + 0.05 for name, loss in losses.items()}
+        waiting = {name: shares[name] * promise[name] for name in own if not own[name].final}
+        return run(_refresh, fold, setup.data_for(worker, fold.number, whole=True), results, waiting, 0)
+
+    results = fit_fold(setup.folds[0], resumed, {name: setup.learners[name].share for name in names})
+    took = {name: mean_over_workers(results[name].seconds, worker.device) for name in names if not results[name].error}
+    for fold in setup.folds[1:]:
+        if took and time_left() > sum(took.values()):
+            results = fit_fold(fold, results, took)
+    return results
 
 
 def _learn(learner: Learner, data: TrainingData, result: Result, seconds: float, on_round: OnRound) -> Result:

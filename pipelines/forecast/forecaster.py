@@ -1,6 +1,5 @@
-"""The one thing that is backtested, registered and used to predict, and its stored form."""
+"""The one thing that is backtested, registered and used to predict."""
 
-import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,22 +7,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from safetensors import SafetensorError
-from safetensors import numpy as safetensors
 
 from ...models.registry import BASELINE
-from ..core import storage
-from ..core.errors import InputError
+from ...models.statistical.intermittent import RATE_STEPS
 from ..core.panel import Panel
 from ..ingest.survey import Survey
-from ..training.results import Weights, flatten_weights, weights_under
+from ..training.results import Weights
+from .adjustments.effects import Effect
+from .adjustments.normal import history_needed, normalise
 from .config import ForecastConfig
 from .members.kinds import kind_of
 from .members.member import Member
+from .opening_hours import never_open, opening_history
+from .peers import OWN_HISTORY, PEERS, Group, forecast_from_peers
 from .schema import Schema
-from .status import FALLBACK, OK, SKIPPED, triage
+from .status import FALLBACK, FROM_PEERS, OK, SKIPPED, triage
+from .stored import read_forecaster, write_forecaster
 
-FORMAT_VERSION = 1
 FORECASTER = "forecaster"  # its name among its members' scores
 NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
 
@@ -35,36 +35,55 @@ class Scorecard:
     models: dict[str, dict[str, float | None]]  # best first, with the whole as FORECASTER
     mase_by_step: list[float | None]
     coverage_by_step: list[float | None]
-    periods: list[tuple[int, float]]  # those that a member works by, each with its share
 
 
 @dataclass(frozen=True)
 class Prediction:
-    quantiles: np.ndarray  # S×H×C×Q; meaningless where skipped
+    values: np.ndarray  # S×H×C×(Q+1): the quantiles, then the mean. Meaningless where skipped
     status: np.ndarray  # S×C
     reason: pa.Array  # S·C
+    model: np.ndarray  # S×C places in `TrainedForecaster.labels`
+    spikes: np.ndarray  # S×C
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedForecaster:
     schema: Schema
+    effects: list[Effect]
     members: dict[str, Member]  # all that were trained, to start tomorrow from, and always the baseline
-    weights: dict[str, float]  # of those that have a say
+    weights: dict[str, float]  # of those that have a say in the quantiles
+    mean_weights: dict[str, float]  # and in the mean
     calibration: np.ndarray  # H×Q
+    peers: list[Group]
     trained_through: int  # the newest step it has learnt from
     held_out: int  # how many steps up to that one the backtest used
-    held_out_weights: dict[str, Weights]  # each network before it learnt from those steps
+    held_out_weights: dict[str, Weights]  # each learner before it learnt from those steps
+    held_out_effects: list[Effect]
     scorecard: Scorecard
     config: dict[str, Any]  # the keys that say how to read a table, and which models competed
+    widening: float = 1.0  # of the intervals, from how earlier nights' intervals held
 
     @property
     def label(self) -> str:
         return "ensemble" if len(self.weights) > 1 else next(iter(self.weights))
 
     @property
+    def labels(self) -> list[str]:
+        """What may stand in the `model` column."""
+        return [self.label, BASELINE, PEERS]
+
+    @property
+    def voters(self) -> list[str]:
+        return list(self.weights | self.mean_weights)
+
+    @property
     def history(self) -> int:
         """How many steps a forecast reads."""
-        return max(self.members[name].context_length for name in [*self.weights, BASELINE])
+        context = max(RATE_STEPS, *(self.members[name].context_length for name in [*self.voters, BASELINE]))
+        if self.schema.is_plain:
+            return context
+        needed = history_needed(self.schema, self.effects, context)
+        return max(needed, opening_history(self.schema.calendar), OWN_HISTORY * bool(self.schema.future))
 
     def unseen_steps(self, config: ForecastConfig, survey: Survey) -> int:
         """How many steps up to tonight's origin its held-out weights have not learnt from."""
@@ -74,75 +93,102 @@ class TrainedForecaster:
 
     def for_prediction(self) -> "TrainedForecaster":
         """Without what only training needs."""
-        members = {name: self.members[name] for name in [*self.weights, BASELINE]}
+        members = {name: self.members[name] for name in [*self.voters, BASELINE]}
         return replace(self, members=members, held_out_weights={})
 
-    def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray) -> np.ndarray:
-        """The members' quantiles as one calibrated set. `steps`, from 1, lines up with all axes but the last."""
-        return stretch(blend(forecasts, self.weights), self.calibration[steps - 1])
+    def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray, widening: float = 1.0) -> np.ndarray:
+        """The members' quantiles and means as one calibrated set. `steps`, from 1, lines up with the other axes."""
+        quantiles = blend({name: forecasts[name][..., :-1] for name in self.weights}, self.weights)
+        mean = blend({name: forecasts[name][..., -1:] for name in self.mean_weights}, self.mean_weights)
+        return np.concatenate([stretch(quantiles, widening * self.calibration[steps - 1]), mean], axis=-1)
 
     def predict(self, panel: Panel, config: ForecastConfig) -> Prediction:
-        status, reason = triage(panel, config, self.schema.calendar)
-        quantiles = np.zeros((len(panel), self.schema.horizon, status.shape[1], len(self.schema.levels)))
+        schema, normal = self.schema, normalise(panel, self.schema, self.effects)
+        status, reason = triage(panel, config, schema.calendar, plain=schema.is_plain)
+        reason = reason.cast(pa.string())
+        values = np.zeros((len(panel), schema.horizon, status.shape[1], len(schema.levels) + 1))
 
         def forecast(name: str, series: np.ndarray) -> np.ndarray:
-            return self.members[name].forecast(panel, self.schema, series, panel.origin[series])
+            if name == PEERS:
+                return forecast_from_peers(self.peers, normal.panel, schema, series)
+            return self.members[name].forecast(normal.panel, schema, series, normal.panel.origin[series])
 
         series = np.flatnonzero((status == OK).any(axis=1))
-        steps = np.arange(1, self.schema.horizon + 1)[:, None]
-        quantiles[series] = self.combine({name: forecast(name, series) for name in self.weights}, steps)
-        failed = (status == OK) & ~np.isfinite(quantiles).all(axis=(1, 3))
-        status = np.where(failed, FALLBACK, status)
-        reason = pc.if_else(failed.ravel(), NO_FORECAST, reason.cast(pa.string()))
+        steps = np.arange(1, schema.horizon + 1)[:, None]
+        values[series] = self.combine({name: forecast(name, series) for name in self.voters}, steps, self.widening)
+        failed = (status == OK) & ~np.isfinite(values).all(axis=(1, 3))
+        status, reason = np.where(failed, FALLBACK, status), pc.if_else(failed.ravel(), NO_FORECAST, reason)
 
-        series = np.flatnonzero((status == FALLBACK).any(axis=1))
-        falls_back = (status[series] == FALLBACK)[:, None, :, None]
-        quantiles[series] = np.where(falls_back, forecast(BASELINE, series), quantiles[series])
-        floor = np.where(panel.negative_until(panel.origin) | (status == SKIPPED), -np.inf, 0)
-        return Prediction(np.maximum(quantiles, floor[:, None, :, None], out=quantiles), status, reason)
+        model = np.zeros(status.shape, np.int8)
+        waiting = status == FALLBACK
+        short = np.asarray(pc.is_in(reason, pa.array(FROM_PEERS))).reshape(status.shape) & bool(self.peers)
+        for name in (BASELINE, PEERS) if self.peers else (BASELINE,):
+            chosen = waiting if name == PEERS else waiting & ~short
+            if len(series := np.flatnonzero(chosen.any(axis=1))):
+                values[series] = np.where(chosen[series, None, :, None], forecast(name, series), values[series])
+                model[chosen] = self.labels.index(name)
+                waiting = waiting & (~chosen | ~np.isfinite(values).all(axis=(1, 3)))
+
+        values = normal.restore({FORECASTER: values}, np.arange(len(panel)), panel.origin)[FORECASTER]
+        if not schema.is_plain:
+            values[never_open(panel, schema.calendar, schema.horizon)] = 0
+        floor, ceiling = limits(panel.negative_until(panel.origin) | (status == SKIPPED), config)
+        np.clip(values, floor[:, None, :, None], ceiling[:, None, :, None], out=values)
+        return Prediction(values, status, reason, model, normal.spikes)
 
     def save(self, folder: str | Path) -> None:
         described = {
-            "format_version": FORMAT_VERSION,
             "schema": asdict(self.schema),
             "members": {
-                name: {"context_length": member.context_length, "settings": member.settings}
-                for name, member in self.members.items()
+                name: {"context_length": each.context_length, "settings": each.settings, "seeds": len(each.other_seeds)}
+                for name, each in self.members.items()
             },
-            "weights": self.weights,
             "calibration": self.calibration.tolist(),
-            "trained_through": self.trained_through,
-            "held_out": self.held_out,
             "scorecard": asdict(self.scorecard),
-            "config": self.config,
+            **{name: list(map(asdict, getattr(self, name))) for name in ("effects", "held_out_effects", "peers")},
+            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
         }
-        groups = {f"{name}/final": member.weights for name, member in self.members.items()}
-        groups |= {f"{name}/held_out": weights for name, weights in self.held_out_weights.items()}
-        storage.write_bytes(storage.join(folder, "weights.safetensors"), safetensors.save(flatten_weights(groups)))
-        storage.write_bytes(storage.join(folder, "forecaster.json"), json.dumps(described, indent=1).encode())
+        groups = {f"{name}/held_out": weights for name, weights in self.held_out_weights.items()}
+        for name, member in self.members.items():
+            groups[f"{name}/final"] = member.weights
+            groups |= {f"{name}/seed_{number}": weights for number, weights in enumerate(member.other_seeds)}
+        write_forecaster(folder, described, groups)
 
     @classmethod
     def load(cls, folder: str | Path) -> "TrainedForecaster":
-        place = storage.redact(str(folder))
-        try:
-            stored = json.loads(storage.read_bytes(storage.join(folder, "forecaster.json")))
-            if (version := stored.pop("format_version")) > FORMAT_VERSION:
-                raise InputError(f"The forecaster in {place} has format {version}, which is newer. Upgrade Nightcast.")
-            flat = safetensors.load(storage.read_bytes(storage.join(folder, "weights.safetensors")))
-        except (OSError, json.JSONDecodeError, SafetensorError) as error:
-            raise InputError(f"No whole forecaster in {place} ({error}). Train one with `nightcast run`.") from None
+        stored, weights = read_forecaster(folder)
         members = {
-            name: kind_of(name)(name, **member, weights=weights_under(f"{name}/final", flat))
-            for name, member in stored.pop("members").items()
+            name: kind_of(name)(
+                name,
+                each["context_length"],
+                each["settings"],
+                weights(f"{name}/final"),
+                [weights(f"{name}/seed_{number}") for number in range(each["seeds"])],
+            )
+            for name, each in stored["members"].items()
         }
         return cls(
-            schema=Schema.from_dict(stored.pop("schema")),
+            schema=Schema.from_dict(stored["schema"]),
+            effects=[Effect(**each) for each in stored["effects"]],
             members=members,
-            scorecard=Scorecard(**stored.pop("scorecard")),
-            calibration=np.array(stored.pop("calibration")),
-            held_out_weights={name: weights_under(f"{name}/held_out", flat) for name in members},
-            **stored,
+            calibration=np.array(stored["calibration"]),
+            peers=[Group(**each) for each in stored["peers"]],
+            held_out_weights={name: weights(f"{name}/held_out") for name in members},
+            held_out_effects=[Effect(**each) for each in stored["held_out_effects"]],
+            scorecard=Scorecard(**stored["scorecard"]),
+            **{name: stored[name] for name in _PLAIN_FIELDS},
         )
+
+
+_PLAIN_FIELDS = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening")
+
+
+def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:
+    """The S×C floor and ceiling of forecasts: the config's bounds, and zero for a series that is not `signed`."""
+    bounds = [config.bounds.get(target, (None, None)) for target in config.data.targets]
+    low, high = np.array(bounds, float).T
+    ceiling = np.broadcast_to(np.nan_to_num(high, nan=np.inf), signed.shape)
+    return np.minimum(np.fmax(np.where(signed, -np.inf, 0), low), ceiling), ceiling
 
 
 def blend(forecasts: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:

@@ -9,6 +9,7 @@ from ..training.worker import Worker
 from .census import count_statuses, join_censuses
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
+from .notes import dropouts, series_notes, warn_of
 from .overview import overview_of
 from .predict import Predictor
 from .selection.challenger import Challenger, select
@@ -26,16 +27,22 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
 
         seconds = TRAINING_SHARE * config.time_budget * setup.effort
         results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)
+    warn_of(dropouts(results))
     return select(setup, results)
 
 
 def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame) -> pd.DataFrame:
     config = ForecastConfig.model_validate(forecaster.config)
-    panel, survey = ingest_frame(frame, config.scope, calendar=forecaster.schema.calendar)
-    join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
+    panel, survey = ingest_frame(
+        frame, config.scope, calendar=forecaster.schema.calendar, categorical=forecaster.schema.categorical
+    )
+    census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.schema.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
     predictor = Predictor(forecaster, config, survey)
-    tables, _ = predictor.make(panel)
+    tables, findings = predictor.make(panel)
     predictor.verify(panel, tables)
+    repairs = ", ".join(f"{count:,} {name}" for name, count in survey.repairs_made().items())
+    warn_of([*survey.warnings, *census.warnings(config), *series_notes(findings, census)])
+    warn_of([f"Repairs: {repairs}."] if repairs else [])
     return tables["forecast"].to_pandas()

@@ -7,23 +7,26 @@ import pandas as pd
 
 from ..core.panel import Panel
 
-METRICS = ("mase", "sql", "mae", "rmse", "smape", "bias", "coverage")
+METRICS = ("mase", "sql", "mae", "rmse", "smape", "bias", "coverage", "rmsse", "total_bias")
 
 
-def error_scale(panel: Panel, season: int) -> np.ndarray:
-    """S×C mean absolute change over a season, or over a step where the history is shorter. NaN where it is 0."""
+def error_scale(panel: Panel, season: int, power: int = 1) -> np.ndarray:
+    """S×C mean absolute change over a season, or over a step where the history is shorter. NaN where it is 0.
+
+    With a `power` of 2, the root of the mean squared change.
+    """
     scale = np.full(panel.was_negative.shape, np.nan)
     place = panel.steps() - np.repeat(panel.start, panel.lengths)
     for lag in dict.fromkeys([season, 1]):
         change = np.full(panel.targets.shape, np.nan)
-        change[lag:] = np.abs(panel.targets[lag:] - panel.targets[:-lag])
+        change[lag:] = np.abs(panel.targets[lag:] - panel.targets[:-lag]) ** power
         change[place < lag] = np.nan
         with np.errstate(invalid="ignore"):
             mean = panel.sum_by_series(np.nan_to_num(change)) / panel.sum_by_series(~np.isnan(change))
         scale = np.where(scale > 0, scale, mean)
         if (scale > 0).all():
             break
-    return np.where(scale > 0, scale, np.nan)
+    return np.where(scale > 0, scale, np.nan) ** (1 / power)
 
 
 def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -33,9 +36,18 @@ def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> 
 
 
 def terms(
-    *, actual: np.ndarray, forecast: np.ndarray, scale: np.ndarray, levels: Sequence[float], scored: Sequence[float]
+    *,
+    actual: np.ndarray,
+    forecast: np.ndarray,
+    scale: np.ndarray,
+    root_scale: np.ndarray,
+    levels: Sequence[float],
+    scored: Sequence[float],
 ) -> pd.DataFrame:
-    """What each of P points adds to the sums. `forecast` is P×Q at `levels`; the quantile loss is over `scored`."""
+    """What each of P points adds to the sums.
+
+    `forecast` is P×(Q+1): the quantiles at `levels`, and the mean. The quantile loss is over `scored`.
+    """
     lower, median, upper = (forecast[:, levels.index(level)] for level in (0.1, 0.5, 0.9))
     error = median - actual
     chosen = [levels.index(round(level, 9)) for level in scored]
@@ -51,17 +63,21 @@ def terms(
             "smape": 200 * np.abs(error) / np.where(size > 0, size, 1),
             "bias": error,
             "coverage": (lower <= actual) & (actual <= upper),
+            "rmsse": ((forecast[:, -1] - actual) / root_scale) ** 2,
+            "total_bias": forecast[:, -1] - actual,
+            "total": np.abs(actual),
         }
     )
 
 
 def scores(point_terms: pd.DataFrame, by: np.ndarray | list[np.ndarray] | None = None) -> pd.DataFrame:
-    """The metrics of each group. Points whose scale is undefined are left out of MASE and SQL, and counted."""
+    """The metrics of each group. Points whose scale is undefined are left out of scaled errors, and counted."""
     sums = point_terms.sum().to_frame().T if by is None else point_terms.groupby(by).sum()
-    sums = sums.astype(float)
+    sums, scaled = sums.astype(float), ["mase", "sql", "rmsse"]
     table = sums[list(METRICS)].div(sums["points"], axis=0)
-    table[["mase", "sql"]] = sums[["mase", "sql"]].div(sums["scaled_points"].where(lambda count: count > 0), axis=0)
-    table["rmse"] **= 0.5
+    table[scaled] = sums[scaled].div(sums["scaled_points"].where(lambda count: count > 0), axis=0)
+    table[["rmse", "rmsse"]] **= 0.5
+    table["total_bias"] = sums["total_bias"] / sums["total"].where(lambda total: total > 0)
     return table.assign(
         points=sums["points"].astype(int), unscaled_points=(sums["points"] - sums["scaled_points"]).astype(int)
     )

@@ -39,6 +39,8 @@ class Live:
             "mae": points["error"].abs().mean(),
             "bias": points["error"].mean(),
             "coverage": points["covered"].mean(),
+            "total_bias": (points["mean"] - points["actual"]).sum(min_count=1)
+            / (points["actual"].abs().sum() or np.nan),
             "points": len(points),
             "outliers": len(self.outliers),
         }
@@ -54,13 +56,17 @@ class Live:
         return ratio if ratio > DRIFT else None
 
 
-def monitor(config: ForecastConfig, survey: Survey, sample: Panel) -> Live | None:
-    """For the sample's series. None if no earlier forecast reaches the new rows."""
-    earlier = [
+def earlier_runs(config: ForecastConfig, survey: Survey) -> list[dict[str, Any]]:
+    """The manifests of nights before tonight's origin, oldest first."""
+    return [
         manifest
         for manifest in manifests(config.output)
         if manifest["frequency"] == survey.calendar.frequency and manifest["origin_step"] < survey.origin
     ]
+
+
+def monitor(config: ForecastConfig, survey: Survey, sample: Panel, earlier: list[dict[str, Any]]) -> Live | None:
+    """For the sample's series. None if no earlier forecast reaches the new rows."""
     if not earlier:
         return None
     previous = earlier[-1]["origin_step"]
@@ -106,7 +112,11 @@ def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column:
             "lower": table[columns[0]],
             "upper": table[columns[-1]],
             **{name: table[name] if name in columns else nothing for name in ("q10", "q90")},
+            "mean": table["mean"] if "mean" in table.column_names and "mean" not in keys else nothing,
             "version": np.full(len(table), run["model_version"] or 0),
+            "widening": np.full(len(table), run.get("interval_widening", 1.0)),
+            "lowest": np.full(len(table), min(run["config"]["quantiles"], default=0.5)),
+            "highest": np.full(len(table), max(run["config"]["quantiles"], default=0.5)),
         }
     )
 

@@ -14,7 +14,7 @@ from ..tracking.champion import Champion, crown, find_champion, register
 from ..tracking.tracker import Tracker
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
-from .monitor import Live, monitor
+from .monitor import Live, earlier_runs, monitor
 from .outcome import Choice, Outcome
 from .policy import check_freshness, no_champion, why_train
 from .predict import Findings, Predictor
@@ -25,6 +25,7 @@ from .reporting.page import render_report
 from .retrain import train_challenger
 from .selection.backtest_on_ray import forecast_on_ray
 from .selection.gate import judge
+from .widening import next_widening
 
 PREDICT_ONLY = "Asked to predict only."
 
@@ -35,7 +36,7 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
     with session(run, "night") as tracker:
         data, champion = _read(run, tracker, source, may_train)
         check_freshness(run, data.survey)
-        live = _monitor(run, data)
+        live, widening = _monitor(run, data)
         due, why = why_train(run.config, data.survey, champion, live) if may_train else (False, PREDICT_ONLY)
         if due:
             data = data if data.is_whole else read_input(run, source)
@@ -43,8 +44,10 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
         else:
             choice = _keep(run, tracker, data, champion, why)
         examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
-        written = _predict(run, data, choice.champion.model, live, examples)
-        outcome = Outcome(run, data, live, choice, written.rows, Findings.join(written.notes), tracker.run_id())
+        written = _predict(run, data, replace(choice.champion.model, widening=widening), live, examples)
+        outcome = Outcome(
+            run, data, live, widening, choice, written.rows, Findings.join(written.notes), tracker.run_id()
+        )
         _track(tracker, outcome)
         is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
         return replace(outcome, is_latest=is_latest)
@@ -62,13 +65,17 @@ def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train:
     return read_input(run, source, recent_for=champion.model if champion else None), champion
 
 
-def _monitor(run: Run[ForecastConfig], data: Input) -> Live | None:
+def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]:
+    """How earlier forecasts have fared, and the factor by which that widens tonight's intervals."""
     with run.stage("monitor"):
         try:
-            return monitor(run.config, data.survey, data.sample)
+            earlier = earlier_runs(run.config, data.survey)
+            live = monitor(run.config, data.survey, data.sample, earlier)
+            widening = earlier[-1].get("interval_widening", 1.0) if earlier else 1.0
+            return live, next_widening(widening, live.points) if live else widening
         except Exception as error:  # an old run with other columns, say, must not cost tonight's forecast
             run.warn(f"Earlier forecasts could not be scored: {error}")
-            return None
+            return None, 1.0
 
 
 def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:

@@ -32,6 +32,7 @@ class Outcome:
     run: Run[ForecastConfig]
     data: Input
     live: Live | None
+    widening: float
     choice: Choice
     rows: Counter[str]  # by table
     findings: Findings
@@ -41,7 +42,7 @@ class Outcome:
     @property
     def statuses(self) -> Counter[str]:
         counts: Counter[str] = Counter()
-        for (status, _), count in self.findings.statuses.items():
+        for (status, *_), count in self.findings.statuses.items():
             counts[status] += count
         return counts
 
@@ -52,6 +53,9 @@ class Outcome:
             "mlflow_run_id": self.mlflow_run_id,
             "model_version": champion.version,
             "weights": champion.model.weights,
+            "mean_weights": champion.model.mean_weights,
+            "interval_widening": self.widening,
+            "spikes": self.findings.spikes,
             "trained": challenger is not None,
             "promoted": self.choice.promoted,
             "decision": self.choice.reason,

@@ -18,6 +18,8 @@ from .selection.gate import unfit
 def check_freshness(run: Run[ForecastConfig], survey: Survey) -> None:
     if run.as_of:
         return
+    if run.config.max_input_age is not None and not survey.calendar.has_dates:
+        raise InputError("The times are a count, so they have no age. Remove `max_input_age`.")
     newest, limit = survey.calendar.timestamp(survey.origin), run.config.max_input_age
     if limit is not None and (age := pd.Timestamp.now(newest.tz) - newest) > limit:
         raise InputError(
@@ -33,7 +35,7 @@ def check_freshness(run: Run[ForecastConfig], survey: Survey) -> None:
 def has_passed(survey: Survey, step: int, period: timedelta) -> bool:
     """By the data's own clock, so that replays and backfills decide as those nights would have."""
     then, now = (survey.calendar.timestamp(each).tz_localize(None) for each in (step, survey.origin))
-    return now - then >= period
+    return now - then >= period or not survey.calendar.has_dates
 
 
 def why_train(

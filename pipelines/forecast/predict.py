@@ -21,13 +21,14 @@ Watch = tuple[int, int]  # a series' key and a target's place, whose forecast th
 class Findings:
     """What the driver learns of the forecast."""
 
-    statuses: Counter[tuple[str, str]]  # targets of series, by status and reason
-    watched: dict[Watch, np.ndarray]  # H×3: the 80% interval around the median
+    statuses: Counter[tuple[str, str, str]]  # targets of series, by status, reason and model
+    watched: dict[Watch, np.ndarray]  # H×4: the 80% interval around the median, and the mean
+    spikes: int
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
         watched = {watch: values for part in parts for watch, values in part.watched.items()}
-        return cls(sum((part.statuses for part in parts), Counter()), watched)
+        return cls(sum((part.statuses for part in parts), Counter()), watched, sum(part.spikes for part in parts))
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,19 @@ class Predictor:
         schema, prediction = self.forecaster.schema, self.forecaster.predict(panel, self.config)
         forecast = forecast_table(panel, prediction, self.forecaster, self.survey)
         series = series_table(panel, prediction, schema)
-        counts = series.group_by(["status", "reason"]).aggregate([([], "count_all")]).to_pylist()
-        interval = [schema.place(level) for level in (0.1, 0.5, 0.9)]
+        kinds = series.select(["status", "reason"]).append_column("model", [prediction.model.ravel()])
+        counts = kinds.group_by(kinds.column_names).aggregate([([], "count_all")]).to_pylist()
+        interval = [*(schema.place(level) for level in (0.1, 0.5, 0.9)), -1]
         watched = {
-            (key, target): prediction.quantiles[place, :, target][:, interval]
+            (key, target): prediction.values[place, :, target][:, interval]
             for key, target in self.watches
             for place in np.flatnonzero(panel.key == np.uint64(key))
             if prediction.status[place, target] != SKIPPED
         }
-        statuses = Counter({(row["status"], row["reason"]): row["count_all"] for row in counts})
-        return {"forecast": forecast, "series": series}, Findings(statuses, watched)
+        statuses = Counter(
+            {(row["status"], row["reason"], self.forecaster.labels[row["model"]]): row["count_all"] for row in counts}
+        )
+        return {"forecast": forecast, "series": series}, Findings(statuses, watched, int(prediction.spikes.sum()))
 
     def verify(self, panel: Panel, tables: Tables) -> None:
         verify(tables["forecast"], tables["series"], list(panel.ids), self.forecaster.schema)

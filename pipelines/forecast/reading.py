@@ -26,8 +26,11 @@ def read_input(run: Run[ForecastConfig], source: Source, recent_for: TrainedFore
     config = run.config
     with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
         calendar = recent_for.schema.calendar if recent_for else None
+        categorical = recent_for.schema.categorical if recent_for else None
         history = recent_for.history + config.horizon if recent_for else None
-        blocks, survey = ingest(source, config.scope, as_of=run.as_of, history=history, calendar=calendar)
+        blocks, survey = ingest(
+            source, config.scope, as_of=run.as_of, history=history, calendar=calendar, categorical=categorical
+        )
         overview = take_overview(partial(map_blocks, blocks), config, survey)
     run.warn(*overview.warnings(config))
     return Input(survey, overview.sample, overview.census, source, blocks, is_whole=recent_for is None)

@@ -13,6 +13,7 @@ from ..tracking.tracker import Tracker
 from ..training.results import Result
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
+from .notes import dropouts
 from .policy import has_passed
 from .reading import Input
 from .selection.backtest_on_ray import forecast_on_ray
@@ -34,7 +35,7 @@ def train_challenger(
     config, survey = run.config, data.survey
     setup = set_up_training(config, survey, data.sample, _tuned(run, tracker, data), champion)
     results = _train(run, data, setup) if setup.learners else {}
-    if setup.learners and all(result.error for result in results.values()):
+    if setup.learners and all(results[name].error for name in setup.learners if name in results):
         if champion and not unfit(champion, config, survey):
             run.degrade("No network could be trained, so the champion made the forecast.")
             return None
@@ -74,7 +75,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
         except Exception as error:
             run.degrade(f"Training failed: {_cause(error)}")
             return {}
-    run.warn(*(f"{name} dropped out. {result.error}" for name, result in results.items() if result.error))
+    run.warn(*dropouts(results))
     return results
 
 

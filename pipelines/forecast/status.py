@@ -1,20 +1,33 @@
-"""Who is forecast by the champion, who falls back to seasonal naive, and who is skipped."""
+"""Who is forecast by the champion, who falls back to a simpler forecast, and who is skipped."""
 
 import numpy as np
 import pyarrow as pa
 
 from ..core.calendar import DAY, WEEK, YEAR, Calendar
 from ..core.panel import Panel
+from ..readers.hashing import BLANK
 from .config import ForecastConfig
+from .opening_hours import never_open
 
 OK, FALLBACK, SKIPPED = 0, 1, 2
 STATUSES = ("ok", "fallback", "skipped")
 
 TOO_FEW = "too few recent observations"
+NEW = "new, with no observation yet"
+RETURNING = "back after a long silence"
 NO_FUTURE = "known-future values are missing over the horizon"
 SILENT = "no recent observation"
 NEVER = "no observation in the history read"
-REASONS = {"": OK, TOO_FEW: FALLBACK, NO_FUTURE: FALLBACK, SILENT: SKIPPED, NEVER: SKIPPED}
+REASONS = {
+    "": OK,
+    TOO_FEW: FALLBACK,
+    NEW: FALLBACK,
+    RETURNING: FALLBACK,
+    NO_FUTURE: FALLBACK,
+    SILENT: SKIPPED,
+    NEVER: SKIPPED,
+}
+FROM_PEERS = (TOO_FEW, NEW, RETURNING)  # for any other reason, the baseline is the fallback
 
 
 def silence_limit(config: ForecastConfig, calendar: Calendar) -> int:
@@ -29,8 +42,10 @@ def enough(config: ForecastConfig, calendar: Calendar) -> int:
     return max(3, min(calendar.seasons[0], 8, silence_limit(config, calendar) // 2))
 
 
-def triage(panel: Panel, config: ForecastConfig, calendar: Calendar) -> tuple[np.ndarray, pa.Array]:
-    """S×C statuses and S·C reasons. Only recent steps decide a status, so cutting old history changes none."""
+def triage(
+    panel: Panel, config: ForecastConfig, calendar: Calendar, *, plain: bool = False
+) -> tuple[np.ndarray, pa.Array]:
+    """S×C statuses and S·C reasons. `plain` gives them as a forecaster of format 1 does."""
     ahead = panel.steps() - np.repeat(panel.origin, panel.lengths)
     seen = ~np.isnan(panel.targets) & (ahead <= 0)[:, None]
     recent = panel.sum_by_series(seen & (ahead > -silence_limit(config, calendar))[:, None])
@@ -42,17 +57,38 @@ def triage(panel: Panel, config: ForecastConfig, calendar: Calendar) -> tuple[np
 
     reason = np.zeros(recent.shape, np.int8)
     code = list(REASONS).index
+    planned = np.zeros(len(panel), bool)
     if config.data.future:
-        future = panel.covariates[:, len(config.data.past) :]
-        known = ~np.isnan(future) & ((ahead > 0) & (ahead <= config.horizon))[:, None]
-        reason[_lacks_future(panel.sum_by_series(known), config.horizon, calendar)] = code(NO_FUTURE)
+        known = _known_steps(panel, ahead, config, plain)
+        shut = 0 if plain else never_open(panel, calendar, config.horizon).sum(axis=1)
+        planned = ~_lacks_future(known + shut, config.horizon, calendar)
+        reason[~planned] = code(NO_FUTURE)
     reason[recent < enough(config, calendar)] = code(TOO_FEW)
     reason[recent == 0] = code(SILENT)
     reason[~ever] = code(NEVER)
+    if not plain:  # rows for the horizon say that a series is expected to run
+        expected = planned & (recent == 0).all(axis=1)
+        reason[expected[:, None] & ever] = code(RETURNING)
+        reason[expected & ~ever.any(axis=1)] = code(NEW)
     status = np.array(list(REASONS.values()), np.int8)[reason]
     return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
 
 
+def _known_steps(panel: Panel, ahead: np.ndarray, config: ForecastConfig, plain: bool) -> np.ndarray:
+    """S counts of the horizon's steps whose known-future values are there.
+
+    A blank amount is a value like any other, unless the series has a history in which it was never blank.
+    """
+    future = panel.covariates[:, len(config.data.past) :]
+    blank = np.isnan(future) | (future == BLANK) if plain else np.isnan(future)
+    history = (panel.present & (ahead <= 0))[:, None]
+    if not plain:
+        always_given = (panel.sum_by_series(blank & history) == 0) & (panel.sum_by_series(history) > 0)
+        blank &= np.repeat(always_given, panel.lengths, axis=0)
+    inside = panel.present & (ahead > 0) & (ahead <= config.horizon)
+    return panel.sum_by_series(~blank & inside[:, None]).min(axis=1)
+
+
 def _lacks_future(known: np.ndarray, horizon: int, calendar: Calendar) -> np.ndarray:
     holidays = -(-horizon // 10) if calendar.unit == "business day" and horizon > 1 else 0  # they have no row
-    return known.min(axis=1) < horizon - holidays
+    return known < horizon - holidays

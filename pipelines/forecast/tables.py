@@ -7,13 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...models.registry import BASELINE
 from ..core.panel import Panel
 from ..inference.tables import Unverified
 from ..ingest.survey import Survey
 from .forecaster import Prediction, TrainedForecaster
 from .schema import Schema
-from .status import FALLBACK, SKIPPED, STATUSES
+from .status import SKIPPED, STATUSES
 
 
 def quantile_column(level: float) -> str:
@@ -44,7 +43,7 @@ def point_columns(
 
 
 def quantile_columns(schema: Schema, quantiles: np.ndarray) -> dict[str, np.ndarray]:
-    """From P×Q."""
+    """From P×(Q+1) quantiles and means."""
     asked = {quantile_column(level): quantiles[:, schema.place(level)] for level in schema.quantiles}
     return {"forecast": quantiles[:, schema.place(0.5)], **asked}
 
@@ -52,13 +51,12 @@ def quantile_columns(schema: Schema, quantiles: np.ndarray) -> dict[str, np.ndar
 def forecast_table(panel: Panel, prediction: Prediction, forecaster: TrainedForecaster, survey: Survey) -> pa.Table:
     schema, horizon = forecaster.schema, forecaster.schema.horizon
     series, target = np.nonzero(prediction.status != SKIPPED)
-    quantiles = prediction.quantiles[series, :, target].reshape(-1, len(schema.levels))
-    falls_back = (prediction.status[series, target] == FALLBACK).repeat(horizon).astype(np.int8)
+    quantiles = prediction.values[series, :, target].reshape(-1, len(schema.levels) + 1)
+    model = _texts(forecaster.labels, prediction.model[series, target].repeat(horizon))
     step = np.tile(np.arange(1, horizon + 1), len(series))
     series, target = series.repeat(horizon), target.repeat(horizon)
     points = point_columns(panel, survey, schema, series=series, target=target, origin=panel.origin[series], step=step)
-    model = _texts([forecaster.label, BASELINE], falls_back)
-    return pa.table(points | quantile_columns(schema, quantiles) | {"model": model})
+    return pa.table(points | quantile_columns(schema, quantiles) | {"model": model, "mean": quantiles[:, -1]})
 
 
 def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Table:
@@ -70,6 +68,7 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
             "status": _texts(STATUSES, prediction.status.ravel()),
             "reason": prediction.reason,
             **{name: counts.ravel() for name, counts in panel.repairs.items()},
+            "spikes": prediction.spikes.ravel(),
         }
     )
 
@@ -86,10 +85,12 @@ def verify(forecast: pa.Table, series: pa.Table, ids: Sequence[str], schema: Sch
         raise Unverified(
             f"the forecast's {len(forecast):,} rows are not the {len(expected):,} that its series call for"
         )
-    values = np.array([forecast[name].to_numpy() for name in ["forecast", *map(quantile_column, schema.quantiles)]])
+    values = np.array(
+        [forecast[name].to_numpy() for name in ["mean", "forecast", *map(quantile_column, schema.quantiles)]]
+    )
     if any(column.null_count for column in forecast.columns) or not np.isfinite(values).all():
         raise Unverified("the forecast holds a value that is missing or not finite")
-    if (np.diff(values[1:], axis=0) < 0).any():
+    if (np.diff(values[2:], axis=0) < 0).any():
         raise Unverified("the forecast's quantiles cross")
 
 

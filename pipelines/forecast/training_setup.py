@@ -1,6 +1,8 @@
 """Everything that is settled before training starts: the schema, the held-out stretch, and each member's settings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,9 @@ from ...models.registry import BASELINE
 from ..core.panel import Panel
 from ..ingest.survey import Survey
 from ..training.worker import Worker
+from .adjustments.effect_learning import learn_effects
+from .adjustments.effects import Effect
+from .adjustments.normal import NormalPanel, normalise
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
 from .members.kinds import kind_of
@@ -18,9 +23,25 @@ from .schema import Schema
 
 BACKTEST_WINDOWS = 10_000  # counting each target
 MOST_ORIGINS = 60
+MOST_FOLDS = 4
+SMALL_PANEL = 200_000  # values; a larger one needs all its time for one fold
 WARM_EFFORT = 0.3  # of the steps, the learning rate and the time, for a learner that starts from the champion's weights
 
 Settings = dict[str, dict[str, Any]]  # by model
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One training of every learner. The first is always done, and the others as far as time allows."""
+
+    number: int
+    offsets: list[int]  # of its backtest origins, oldest first. The first is how many steps are hidden from it
+    effects: list[Effect]  # learnt without those steps
+    is_backtested: bool  # false if the history has no room for a stretch of its own, so that it only adds a seed
+
+    def key(self, name: str) -> str:
+        """Of a learner's result."""
+        return f"{name}#{self.number}" if self.number else name
 
 
 @dataclass(frozen=True)
@@ -29,9 +50,14 @@ class TrainingSetup:
     survey: Survey
     sample: Panel
     schema: Schema
-    offsets: list[int]  # of the backtest origins, oldest first
+    effects: list[Effect]  # learnt from all rows
+    folds: list[Fold]
     facts: PanelFacts
     candidates: dict[str, Candidate]  # always with the baseline
+
+    @property
+    def offsets(self) -> list[int]:
+        return self.folds[0].offsets
 
     @property
     def learners(self) -> dict[str, Learner]:
@@ -48,8 +74,24 @@ class TrainingSetup:
         cold = [each.share / (WARM_EFFORT if each.member.weights else 1) for each in self.learners.values()]
         return sum(shares) / sum(cold) if shares else 0.0
 
-    def data_for(self, worker: Worker) -> TrainingData:
-        return TrainingData(worker, self.sample, self.schema, self.offsets, self.config.seed)
+    def data_for(self, worker: Worker, fold: int = 0, *, whole: bool = False) -> TrainingData:
+        """Without the fold's held-out stretch, unless the `whole` history is asked for."""
+        offsets = self.folds[fold].offsets
+        hidden, effects = (0, self.effects) if whole else (offsets[0], self.folds[fold].effects)
+
+        def normal(shard: Callable[[], Panel]) -> NormalPanel:
+            return normalise(shard().rewind(hidden, len(self.schema.past)), self.schema, effects).panel
+
+        shards: list[Callable[[], NormalPanel]] = [partial(normal, shard) for shard in worker.shards]
+        seed = int(np.random.SeedSequence([self.config.seed, worker.rank, fold, whole]).generate_state(1)[0])
+        return TrainingData(
+            shards=[cache(shards[0])] if len(shards) == 1 else shards,
+            sample=cache(lambda: normalise(self.sample, self.schema, effects, hidden).panel),
+            schema=self.schema,
+            offsets=offsets,
+            seed=seed,
+            device=worker.device,
+        )
 
 
 def set_up_training(
@@ -68,13 +110,29 @@ def set_up_training(
     }
     if (
         champion
+        and not any(member.other_seeds for member in champion.members.values())  # it had time to spare
         and not champion.schema.mismatch(config, survey)
         and champion.schema.covers(schema)
         and champion.unseen_steps(config, survey) >= offsets[0]
     ):
         schema = replace(champion.schema, calendar=survey.calendar)
         candidates = {name: _warmed(candidate, champion) for name, candidate in candidates.items()}
-    return TrainingSetup(config, survey, sample, schema, offsets, facts, candidates)
+    folds = _folds(sample, schema, offsets, facts)
+    return TrainingSetup(config, survey, sample, schema, learn_effects(sample, schema), folds, facts, candidates)
+
+
+def _folds(sample: Panel, schema: Schema, offsets: list[int], facts: PanelFacts) -> list[Fold]:
+    """Stretches of equal length, each before the last. A user who sets `steps` has said how much training is wanted."""
+    small = facts.series * facts.history * len(schema.targets) <= SMALL_PANEL
+    count = MOST_FOLDS if small and not any("steps" in each for each in facts.config.settings.values()) else 1
+    folds: list[Fold] = []
+    for number in range(count):
+        shifted = [offset + number * offsets[0] for offset in offsets]
+        if number and shifted[0] > facts.history / 3:
+            folds.append(replace(folds[0], number=number, is_backtested=False))
+        else:
+            folds.append(Fold(number, shifted, learn_effects(sample.rewind(shifted[0], 0), schema), True))
+    return folds
 
 
 def typical_history(sample: Panel) -> int:

@@ -1,14 +1,15 @@
 """Which kind of member each model of the registry is."""
 
-from ....models.registry import STATISTICAL
+from ....models.registry import STATISTICAL, TREES
 from ..config import ForecastConfig
 from .member import Member
 from .network import NetworkMember
 from .statistical import StatisticalMember
+from .trees import TreeMember
 
 
 def kind_of(name: str) -> type[Member]:
-    return StatisticalMember if name in STATISTICAL else NetworkMember
+    return StatisticalMember if name in STATISTICAL else TreeMember if name in TREES else NetworkMember
 
 
 def check_settings(config: ForecastConfig) -> None:

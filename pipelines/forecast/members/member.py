@@ -1,18 +1,18 @@
-"""The interface of every member, whether a network or a statistical method."""
+"""The interface of every member, whether a network, boosted trees or a statistical method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ....models.statistical.intermittent import RATE_STEPS, mean_of_quantiles
 from ...core.calendar import Calendar
 from ...core.config import Range
 from ...core.errors import InputError
-from ...core.panel import Panel
 from ...training.results import Curve, OnRound, Result, Weights
-from ...training.worker import Worker
+from ..adjustments.normal import NormalPanel
 from ..config import ForecastConfig
 from ..schema import Schema
 
@@ -33,11 +33,14 @@ class PanelFacts:
 
 @dataclass(frozen=True)
 class TrainingData:
-    worker: Worker
-    sample: Panel
+    """One worker's view of the rows that a learner may use."""
+
+    shards: Sequence[Callable[[], NormalPanel]]  # loaded one at a time
+    sample: Callable[[], NormalPanel]  # with the held-out stretch, to validate on
     schema: Schema
-    offsets: list[int]  # how far each backtest origin lies before the origin. The first is the held-out stretch
-    seed: int = 0
+    offsets: list[int]  # how far each origin of that stretch lies before the sample's own, oldest first
+    seed: int
+    device: str = "cpu"
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Member(ABC):
     context_length: int  # how many steps a forecast reads
     settings: dict[str, Any] = field(default_factory=dict)  # the model's keyword arguments, defaults included
     weights: Weights = field(default_factory=dict, compare=False, repr=False)
+    other_seeds: list[Weights] = field(default_factory=list, compare=False, repr=False)  # their forecasts are averaged
 
     resumes: ClassVar[bool] = False  # whether it can go on learning from the champion's weights
 
@@ -62,18 +66,20 @@ class Member(ABC):
                 raise InputError(f"`{name}` has no settings. Remove it from `{section}`.")
 
     @abstractmethod
-    def forecast_batches(self, panel: Panel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]: ...
+    def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
+        """B×H×C×Q quantiles for each batch; or B×H×C×(Q+1) from a model that knows its mean too."""
 
-    def forecast(self, panel: Panel, schema: Schema, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """B×H×C×Q in the targets' own units; NaN for a target with no value in its context."""
-        size = max(1, BATCH_CELLS // (self.context_length * len(schema.targets)))
+    def forecast(self, panel: NormalPanel, schema: Schema, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """B×H×C×(Q+1), the mean last, in the targets' own units. NaN for a target with no value in its context."""
+        size, levels = max(1, BATCH_CELLS // (self.context_length * len(schema.targets))), len(schema.levels)
         batches = [(series[i : i + size], origins[i : i + size]) for i in range(0, len(series), size)]
-        parts = self.forecast_batches(panel, schema, batches) if batches else ()
-        return np.concatenate([np.empty((0, schema.horizon, len(schema.targets), len(schema.levels))), *parts])
-
-    def periods(self, panel: Panel, schema: Schema) -> list[tuple[int, float]]:
-        """The periods that it works by, each with its share, if it can tell."""
-        return []
+        total = np.zeros((len(series), schema.horizon, len(schema.targets), levels + 1))
+        for weights in [self.weights, *self.other_seeds] if batches else ():
+            parts = replace(self, weights=weights).forecast_batches(panel, schema, batches)
+            for number, part in enumerate(parts):
+                part = part if part.shape[-1] > levels else _with_mean(part, panel, schema, *batches[number])
+                total[number * size : (number + 1) * size] += part
+        return total / (1 + len(self.other_seeds)) if self.other_seeds else total
 
 
 @dataclass(frozen=True)
@@ -105,3 +111,15 @@ class Learner(Candidate, ABC):
     @abstractmethod
     def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
         """Go on from what was `learnt`, with the newest rows included."""
+
+
+def _with_mean(
+    quantiles: np.ndarray, panel: NormalPanel, schema: Schema, series: np.ndarray, origins: np.ndarray
+) -> np.ndarray:
+    length = int(np.clip((origins - panel.start[series]).max() + 1, 2, RATE_STEPS))
+    context = panel.gather(panel.targets, series, origins + 1 - length, length)
+    means = [
+        mean_of_quantiles(quantiles[:, :, target], schema.levels, context[..., target], schema.season)
+        for target in range(len(schema.targets))
+    ]
+    return np.concatenate([quantiles, np.stack(means, axis=-1)[..., None]], axis=-1)

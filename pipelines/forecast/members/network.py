@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.panel import Panel
+from ..adjustments.normal import NormalPanel
 from ..config import ForecastConfig
 from ..schema import Schema
 from .member import Batch, Candidate, Member, PanelFacts
@@ -25,12 +25,7 @@ class NetworkMember(Member):
     def check(cls, name: str, config: ForecastConfig) -> None:
         check_network(name, config)
 
-    def forecast_batches(self, panel: Panel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
+    def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         from .network_module import forecast_batches
 
         return forecast_batches(self, panel, schema, batches)
-
-    def periods(self, panel: Panel, schema: Schema) -> list[tuple[int, float]]:
-        from .network_module import found_periods
-
-        return found_periods(self, panel, schema)

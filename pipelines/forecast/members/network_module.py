@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +10,9 @@ from torch import nn
 
 from ....models.networks.shape import Shape
 from ....models.networks.wrapper import RECENT, Wrapper
-from ...core.panel import Panel
 from ...training.results import Weights
 from ...training.worker import sparing_threads
+from ..adjustments.normal import NormalPanel
 from ..schema import Schema
 from .member import Batch, Member
 from .network_settings import network_class
@@ -38,12 +37,12 @@ def weights_of(model: nn.Module) -> Weights:
     return {name: tensor.cpu().numpy().copy() for name, tensor in model.state_dict().items()}
 
 
-def cutter_for(member: Member, panel: Panel, schema: Schema, oldest: int | None = None) -> Cutter:
+def cutter_for(member: Member, panel: NormalPanel, schema: Schema, oldest: int | None = None) -> Cutter:
     wanted = getattr(network_class(member.name), "feature_steps", member.context_length)
     return Cutter(panel, schema, member.context_length, min(max(wanted, RECENT), member.context_length), oldest)
 
 
-def forecast_batches(member: Member, panel: Panel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
+def forecast_batches(member: Member, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
     model = build(member, schema).eval()
     cutter = cutter_for(member, panel, schema, oldest=min(origins.min() for _, origins in batches))
     for series, origins in batches:
@@ -53,18 +52,3 @@ def forecast_batches(member: Member, panel: Panel, schema: Schema, batches: list
                 mean[..., None], rearrange(model(windows), "b c q h -> b h c q").double(), deviation[..., None]
             )
         yield quantiles.numpy()
-
-
-def found_periods(member: Member, panel: Panel, schema: Schema) -> list[tuple[int, float]]:
-    """Those that the network weighs most on some series' newest windows, with their shares."""
-    if not hasattr(network_class(member.name), "periods_of"):
-        return []
-    model, series = build(member, schema).eval(), np.arange(min(len(panel), 64))
-    network: Any = model.network
-    found = []
-    network.register_forward_pre_hook(lambda _, inputs: found.append(network.periods_of(*inputs)))
-    with torch.inference_mode(), sparing_threads():
-        model(cutter_for(member, panel, schema, panel.origin.min()).cut(series, panel.origin[series])[0])
-    periods, weights = found[0]
-    shares = np.bincount(periods.flatten(), weights.nan_to_num().flatten()) / len(periods)
-    return [(int(period), float(shares[period])) for period in np.argsort(-shares)[:5] if shares[period] >= 0.005]

@@ -16,14 +16,13 @@ from ...core.config import Range
 from ...core.panel import Panel
 from ...training.results import Curve, OnRound, Result, Weights
 from ...training.worker import sparing_threads
-from ..metrics import error_scale
+from .drawing import validation_windows
 from .member import Learner, Member, TrainingData
 from .network_module import build, cutter_for, trains_in_bfloat16, weights_of
 from .network_settings import network_class
 from .windows import mirror, random_windows
 
 REFRESH_STEPS = 0.5  # with the newest rows included, as a share of those before
-VALIDATION_WINDOWS = 1500  # counting each target
 
 
 @dataclass(frozen=True)
@@ -45,20 +44,19 @@ class NetworkLearner(Learner):
         return space
 
     def learn(self, data: TrainingData, seconds: float, on_round: OnRound | None = None) -> tuple[Weights, Curve]:
-        batches = self.batches(data, hidden=data.offsets[0], recency=1.5)
+        batches = self.batches(data, recency=1.5)
         recipe = Recipe(self.steps, self.learning_rate, seconds, rounds=self.rounds, patience=2 + self.rounds // 6)
         return _fit(self.member, data, batches, _validation(self.member, data), recipe, on_round)
 
     def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
         member = replace(self.member, weights=learnt.unfinished or learnt.held_out)
         recipe = Recipe(max(20, round(REFRESH_STEPS * learnt.best_step)), self.learning_rate / 2, seconds, rounds=4)
-        return _fit(member, data, self.batches(data, hidden=0, recency=2), [], recipe, on_round)[0]
+        return _fit(member, data, self.batches(data, recency=2), [], recipe, on_round)[0]
 
-    def batches(self, data: TrainingData, hidden: int, recency: float) -> Iterator[Windows]:
-        """Endless, and without the newest `hidden` steps."""
-        shards, random = data.worker.shards, np.random.default_rng([data.seed, data.worker.rank, hidden])
+    def batches(self, data: TrainingData, recency: float) -> Iterator[Windows]:
+        shards, random = data.shards, np.random.default_rng(data.seed)
         for turn in count(int(random.integers(len(shards)))):
-            panel = shards[turn % len(shards)]().rewind(hidden, len(data.schema.past))
+            panel = shards[turn % len(shards)]()
             windows = random_windows(cutter_for(self.member, panel, data.schema), self.batch_size, recency, random)
             if self.mirrored > 0.01:
                 windows = (mirror(batch, self.mirrored, random) for batch in windows)
@@ -70,13 +68,11 @@ class NetworkLearner(Learner):
 
 
 def _validation(member: Member, data: TrainingData) -> list[Windows]:
-    """The same windows for every network and worker, so that their losses compare."""
-    sample, channels = data.sample, len(data.schema.targets)
-    scale = error_scale(sample.rewind(data.offsets[0], 0), data.schema.season)
-    chosen = np.random.default_rng(0).permutation(len(sample) * len(data.offsets))
-    series, which = np.divmod(chosen[: max(VALIDATION_WINDOWS // channels, 16)], len(data.offsets))
-    origins = sample.origin[series] - np.array(data.offsets)[which]
-    cutter, size = cutter_for(member, sample, data.schema, origins.min()), max(256 // channels, 4)
+    series, origins, scale = validation_windows(data)
+    cutter, size = (
+        cutter_for(member, data.sample(), data.schema, origins.min()),
+        max(256 // len(data.schema.targets), 4),
+    )
     return [cutter.labelled(series[i : i + size], origins[i : i + size], scale) for i in range(0, len(series), size)]
 
 
@@ -88,8 +84,8 @@ def _fit(
     recipe: Recipe,
     on_round: OnRound | None,
 ) -> tuple[Weights, Curve]:
-    torch.manual_seed(data.seed + data.worker.rank)
-    model = build(member, data.schema).to(data.worker.device)
+    torch.manual_seed(data.seed)
+    model = build(member, data.schema).to(data.device)
     curve: Curve = []
 
     def note(round_: Round, current: nn.Module) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....models.registry import BASELINE, find
-from ...core.panel import Panel
+from ..adjustments.normal import NormalPanel
 from ..schema import Schema
 from ..status import silence_limit
 from .member import Batch, Candidate, Member, PanelFacts
@@ -22,7 +22,7 @@ class StatisticalMember(Member):
             context = max(4 * seasons[0], silence_limit(facts.config, facts.calendar) + 1, 28)
         return Candidate(cls(name, context))
 
-    def forecast_batches(self, panel: Panel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
+    def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         # A normal distribution's deviation is 1.25 times its mean absolute error.
         spread = 1.25 * np.array([NormalDist().inv_cdf(level) for level in schema.levels])
         seasons = schema.calendar.seasons

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ....models.gaps import fill_forward
 from ....models.networks.wrapper import Widths, Windows
-from ...core.panel import Panel
-from ..metrics import error_scale
+from ..adjustments.normal import NormalPanel
 from ..schema import Schema, encode
+from .drawing import OriginDraw
 
 CELLS_AT_ONCE = 120_000  # small batches are cut several at a time, as most of their cost is per call
 LATE_SHARE = 0.03  # of training windows, whose newest values are hidden as a late series' are
@@ -20,8 +20,9 @@ def widths(schema: Schema) -> Widths:
     return Widths(
         calendar=schema.calendar_features(np.zeros(1, np.int64)).shape[-1],
         past=encode(schema.past, np.zeros((1, 1, len(schema.past)))).shape[-1],
-        known=encode(schema.future, np.zeros((1, 1, len(schema.future)))).shape[-1],
+        known=encode(schema.known, np.zeros((1, 1, len(schema.known)))).shape[-1],
         static=encode(schema.static, np.zeros((1, len(schema.static)))).shape[-1],
+        looks_ahead=not schema.is_plain,
     )
 
 
@@ -29,7 +30,7 @@ class Cutter:
     """Cuts windows of one length from one panel. Of targets and past covariates, it reads nothing after an origin."""
 
     def __init__(
-        self, panel: Panel, schema: Schema, context_length: int, feature_steps: int, oldest: int | None = None
+        self, panel: NormalPanel, schema: Schema, context_length: int, feature_steps: int, oldest: int | None = None
     ) -> None:
         """`oldest` is the earliest origin that will be asked for, if that is known."""
         self.panel, self.schema = panel, schema
@@ -54,7 +55,7 @@ class Cutter:
             past_mask=past_mask,
             zero=(-mean / deviation)[:, 0].nan_to_num(0, 0, 0).float(),
             past_features=torch.from_numpy(np.concatenate([calendar[:, : self.feature_steps], past], -1)),
-            known=torch.from_numpy(encode(schema.future, covariates[..., len(schema.past) :])),
+            known=torch.from_numpy(encode(schema.known, covariates[..., len(schema.past) :])),
             future_calendar=torch.from_numpy(calendar[:, self.feature_steps :]),
             static=torch.from_numpy(encode(schema.static, panel.static[series])),
             future_target=torch.empty(0),
@@ -68,6 +69,8 @@ class Cutter:
         followed = torch.from_numpy(self.panel.gather(self.panel.targets, series, origins + 1, self.schema.horizon))
         future = followed.mT.contiguous().sub_(mean.mT).div_(deviation.mT).float()  # B×C×H, as the loss reads it
         weight = (deviation / torch.from_numpy(scale[series, None])).nan_to_num(0, 0, 0).clamp(max=50).float()
+        factor = self.panel.gather(self.panel.weight, series, origins + 1, self.schema.horizon)
+        weight = weight * torch.from_numpy(factor).nan_to_num(0).float()
         return windows._replace(
             future_target=future.nan_to_num(0, 0, 0).clamp_(-1e4, 1e4).mT,
             future_weight=(weight.mT * (future.abs() < np.inf)).mT,
@@ -77,20 +80,11 @@ class Cutter:
 def random_windows(cutter: Cutter, batch_size: int, recency: float, random: np.random.Generator) -> Iterator[Windows]:
     """Endless batches. Series count alike unless short; a `recency` above 1 favours each one's newer windows."""
     panel, schema = cutter.panel, cutter.schema
-    scale = error_scale(panel, schema.season)
-    rows = np.clip(panel.origin - panel.start + 1, 0, panel.lengths)
-    least_context = np.minimum(rows // 2, min(cutter.length, 2 * max(schema.season, schema.horizon)))
-    choices = rows - least_context
-    chance = np.where(
-        np.isfinite(scale).any(axis=1), np.minimum(choices, np.median(choices[rows > 0]) if rows.any() else 0), 0
-    )
-    bounds = (chance + 1e-9).cumsum()
+    draw = OriginDraw.of(panel, schema, cutter.length)
     size = batch_size * max(1, CELLS_AT_ONCE // (batch_size * (cutter.length + schema.horizon) * len(schema.targets)))
     while True:
-        series = np.searchsorted(bounds, random.random(size) * bounds[-1])
-        back = (random.random(size) ** recency * choices[series]).astype(np.int64)
-        origins = panel.start[series] + rows[series] - 2 - back
-        windows = cutter.labelled(series, origins, scale, late=np.flatnonzero(random.random(size) < LATE_SHARE))
+        series, origins = draw.take(size, recency, random)
+        windows = cutter.labelled(series, origins, draw.scale, late=np.flatnonzero(random.random(size) < LATE_SHARE))
         yield from map(Windows._make, zip(*(part.split(batch_size) for part in windows), strict=True))
 
 

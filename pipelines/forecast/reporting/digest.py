@@ -5,6 +5,7 @@ import math
 from ....models.registry import BASELINE
 from ..forecaster import FORECASTER, TrainedForecaster
 from ..monitor import Live
+from ..notes import series_notes
 from ..outcome import Outcome
 
 
@@ -17,6 +18,16 @@ def against_baseline(forecaster: TrainedForecaster) -> str:
     return (
         f"On held-out time MASE is {ours['mase']:.3f}, {verdict} seasonal naive's {naive['mase']:.3f}, "
         f"and the 80% interval covers {ours['coverage']:.0%}."
+    ) + (
+        "" if ours["total_bias"] is None else f" The means add up to {1 + ours['total_bias']:.0%} of the actual total."
+    )
+
+
+def widening(factor: float) -> str | None:
+    if abs(factor - 1) < 0.01:
+        return None
+    return (
+        f"From how earlier intervals held, tonight's are {abs(factor - 1):.0%} {'wider' if factor > 1 else 'narrower'}."
     )
 
 
@@ -30,12 +41,7 @@ def live_error(live: Live | None) -> str | None:
 
 def attention(outcome: Outcome) -> list[str]:
     live = outcome.live
-    notes = [*outcome.run.faults, *outcome.run.warnings]
-    for (status, reason), count in outcome.findings.statuses.most_common():
-        if status != "ok":
-            names = ", ".join(outcome.data.census.examples(reason))
-            fate = "skipped" if status == "skipped" else "forecast by seasonal naive"
-            notes.append(f"{count:,} {fate}: {reason}{f' (such as {names})' if names else ''}.")
+    notes = [*outcome.run.faults, *outcome.run.warnings, *series_notes(outcome.findings, outcome.data.census)]
     if live and len(live.outliers):
         notes.append(f"{len(live.outliers):,} new values lie far outside their intervals; see outliers.parquet.")
     return notes

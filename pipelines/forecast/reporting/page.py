@@ -26,8 +26,14 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         run,
         survey,
         manifest,
-        quality=[digest.against_baseline(forecaster), digest.live_error(live), _against_earlier(nights)],
+        quality=[
+            digest.against_baseline(forecaster),
+            digest.live_error(live),
+            digest.widening(outcome.widening),
+            _against_earlier(nights),
+        ],
         attention=digest.attention(outcome),
+        sample=outcome.data.sample,
         forecaster=forecaster,
         whole=FORECASTER,
         statuses=outcome.statuses,
@@ -56,11 +62,11 @@ def _example(outcome: Outcome, example: Example) -> Chart | None:
     shown = int(np.clip(origin - sample.start[series] + 1, 1, min(max(4 * horizon, 2 * calendar.seasons[0], 30), 800)))
     steps = np.arange(origin - shown + 1, origin + horizon + 1)
     history = sample.gather(sample.targets, np.array([series]), steps[:1], len(steps))[0, :, example.target]
-    lower, median, upper = np.pad(forecast, ((shown, 0), (0, 0)), constant_values=np.nan).T
+    lower, median, upper, mean = np.pad(forecast, ((shown, 0), (0, 0)), constant_values=np.nan).T
     name = " / ".join(str(column[series]) for column in sample.ids.values())
     title = f"{name[:200]}{' · ' * bool(name)}{outcome.run.config.data.targets[example.target]}"
-    labels = {place: f"{calendar.timestamp(steps[place]):%Y-%m-%d}" for place in (0, len(steps) // 2, len(steps) - 1)}
-    return chart(title, example.note, {"actual": history, "result": median}, labels, (lower, upper))
+    labels = {place: calendar.label(steps[place])[:10] for place in (0, len(steps) // 2, len(steps) - 1)}
+    return chart(title, example.note, {"actual": history, "aim": mean, "result": median}, labels, (lower, upper))
 
 
 def _by_step(card: Scorecard) -> list[Chart]:

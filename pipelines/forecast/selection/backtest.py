@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,15 @@ import pandas as pd
 from ....models.registry import BASELINE
 from ...core.panel import Panel
 from .. import metrics
+from ..adjustments.effects import Effect
+from ..adjustments.normal import NormalPanel, normalise
+from ..config import ForecastConfig
+from ..forecaster import limits
 from ..members.member import Member
 from ..schema import Schema
 
-Forecasts = dict[str, tuple[np.ndarray, float]]  # by name: W×H×C×Q quantiles, and the seconds they took
-Runner = Callable[[dict[str, Member], Panel, Schema, np.ndarray, np.ndarray], Forecasts]
+Forecasts = dict[str, tuple[np.ndarray, float]]  # by name: W×H×C×(Q+1) quantiles and means, and the seconds they took
+Runner = Callable[[dict[str, Member], NormalPanel, Schema, np.ndarray, np.ndarray], Forecasts]
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,20 @@ class Backtest:
     target: np.ndarray
     actual: np.ndarray
     scale: np.ndarray  # NaN where undefined
-    floor: np.ndarray  # 0 for a series never negative by then, else -inf
-    forecasts: dict[str, np.ndarray]  # P×Q by member, before the floor
+    root_scale: np.ndarray  # of squared errors
+    floor: np.ndarray
+    ceiling: np.ndarray
+    forecasts: dict[str, np.ndarray]  # P×(Q+1) by member, the mean last, before the floor and ceiling
     cost: dict[str, float]  # seconds of one CPU per series, by member
+
+    @classmethod
+    def join(cls, folds: Sequence["Backtest"]) -> "Backtest":
+        """Of backtests of one sample, the newest last."""
+        newest = folds[-1]
+        names = [each.name for each in fields(cls) if isinstance(getattr(newest, each.name), np.ndarray)]
+        points: dict[str, Any] = {name: np.concatenate([getattr(fold, name) for fold in folds]) for name in names}
+        forecasts = {name: np.concatenate([fold.forecasts[name] for fold in folds]) for name in newest.forecasts}
+        return replace(newest, forecasts=forecasts, **points) if len(folds) > 1 else newest
 
     @cached_property
     def unit(self) -> np.ndarray:
@@ -44,21 +60,22 @@ class Backtest:
         """How many steps each point's origin lies before tonight's."""
         return self.sample.origin[self.series] - self.origin
 
-    def floored(self, forecast: np.ndarray) -> np.ndarray:
-        return np.maximum(forecast, self.floor[:, None])
+    def bounded(self, forecast: np.ndarray, points: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.clip(forecast, self.floor[points, None], self.ceiling[points, None])
 
     def terms(self, forecast: np.ndarray) -> pd.DataFrame:
         return metrics.terms(
             actual=self.actual,
-            forecast=self.floored(forecast),
+            forecast=self.bounded(forecast),
             scale=self.scale,
+            root_scale=self.root_scale,
             levels=self.schema.levels,
             scored=self.schema.quantiles or [0.5],
         )
 
 
 def forecast_members(
-    members: dict[str, Member], panel: Panel, schema: Schema, series: np.ndarray, origins: np.ndarray
+    members: dict[str, Member], panel: NormalPanel, schema: Schema, series: np.ndarray, origins: np.ndarray
 ) -> Forecasts:
     forecasts = {}
     for name, member in members.items():
@@ -69,7 +86,13 @@ def forecast_members(
 
 
 def run_backtest(
-    members: dict[str, Member], sample: Panel, schema: Schema, offsets: Sequence[int], run: Runner = forecast_members
+    members: dict[str, Member],
+    effects: list[Effect],
+    sample: Panel,
+    schema: Schema,
+    config: ForecastConfig,
+    offsets: Sequence[int],
+    run: Runner = forecast_members,
 ) -> Backtest:
     """Every member forecasts every series of the sample from each offset before its origin.
 
@@ -77,12 +100,17 @@ def run_backtest(
     """
     series = np.tile(np.arange(len(sample)), len(offsets))
     origins = sample.origin[series] - np.repeat(offsets, len(sample))
-    forecasts = run(members, sample, schema, series, origins)
+    normal = normalise(sample, schema, effects, hidden=offsets[0])
+    timed = run(members, normal.panel, schema, series, normal.local(origins))
+    forecasts = normal.restore({name: values for name, (values, _) in timed.items()}, series, origins)
+
     actual = sample.gather(sample.targets, series, origins + 1, schema.horizon)
-    baseline = forecasts[BASELINE][0]
-    scored = ~np.isnan(actual) & ~np.isnan(baseline[..., 0])
+    length = members[BASELINE].context_length
+    running = ~np.isnan(sample.gather(sample.targets, series, origins + 1 - length, length)).all(axis=1)
+    scored = ~np.isnan(actual) & running[:, None]
     window, step, target = np.nonzero(scored)
-    signed = np.concatenate([sample.negative_until(sample.origin - offset) for offset in offsets])
+    floor, ceiling = limits(np.concatenate([sample.negative_until(sample.origin - each) for each in offsets]), config)
+    before, baseline = sample.rewind(offsets[0], 0), np.nan_to_num(forecasts[BASELINE])
     return Backtest(
         schema=schema,
         sample=sample,
@@ -91,8 +119,10 @@ def run_backtest(
         step=step + 1,
         target=target,
         actual=actual[scored],
-        scale=metrics.error_scale(sample.rewind(offsets[0], 0), schema.season)[series[window], target],
-        floor=np.where(signed[window, target], -np.inf, 0),
-        forecasts={name: np.where(np.isfinite(q), q, baseline)[scored] for name, (q, _) in forecasts.items()},
-        cost={name: seconds / len(series) for name, (_, seconds) in forecasts.items()},
+        scale=metrics.error_scale(before, schema.season)[series[window], target],
+        root_scale=metrics.error_scale(before, schema.season, power=2)[series[window], target],
+        floor=floor[window, target],
+        ceiling=ceiling[window, target],
+        forecasts={name: np.where(np.isfinite(each), each, baseline)[scored] for name, each in forecasts.items()},
+        cost={name: seconds / len(series) for name, (_, seconds) in timed.items()},
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import ray
 
-from ...core.panel import Panel
+from ..adjustments.normal import NormalPanel
 from ..members.member import Member
 from ..schema import Schema
 from .backtest import Forecasts, forecast_members
@@ -13,7 +13,7 @@ LEAST_WINDOWS = 1000  # per task, counting each target: fewer cost less than sta
 
 
 def forecast_on_ray(
-    members: dict[str, Member], panel: Panel, schema: Schema, series: np.ndarray, origins: np.ndarray
+    members: dict[str, Member], panel: NormalPanel, schema: Schema, series: np.ndarray, origins: np.ndarray
 ) -> Forecasts:
     tasks = min(len(series) * len(schema.targets) // LEAST_WINDOWS, len(series), int(ray.cluster_resources()["CPU"]))
     if tasks <= 1:
@@ -33,7 +33,7 @@ def forecast_on_ray(
     parts = [pa.table({"window": part}) for part in np.array_split(np.arange(len(series)), tasks)]
     done = ray.data.from_arrow(parts).map_batches(forecast, batch_size=None, batch_format="pyarrow")
     table = pa.concat_tables(ray.get(done.to_arrow_refs())).sort_by("window")
-    shape = len(series), schema.horizon, len(schema.targets), len(schema.levels)
+    shape = len(series), schema.horizon, len(schema.targets), len(schema.levels) + 1
     return {
         name: (
             table[name].combine_chunks().flatten().to_numpy().reshape(shape),

@@ -1,6 +1,6 @@
 """From a backtest to the members' weights and the calibration of their quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,20 +15,42 @@ FACTORS = np.geomspace(1 / 4, 4, 41)
 
 
 def choose_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]:
-    """Greedy selection with replacement (Caruana et al., 2004), averaged with an even mix of those near the best.
-
-    One held-out stretch flatters whichever member it happened to suit; the even mix guards against that.
-    """
-    points = np.random.default_rng(0).permutation(len(backtest.actual))[:MOST_POINTS]
-    if len(names) == 1 or not len(points):
-        return {names[-1]: 1.0}
+    """The members' weights in the quantiles, by their quantile loss."""
+    points = _some_points(backtest)
     actual, unit = backtest.actual[points, None], backtest.unit[points, None]
-    errors = np.array([(backtest.forecasts[name][points] - actual) * unit for name in names], np.float32)
+    errors = [(backtest.forecasts[name][points, :-1] - actual) * unit for name in names]
     floor = (np.where(np.isinf(backtest.floor[points, None]), -1e30, -actual * unit)).astype(np.float32)
     levels, zero = np.array(backtest.schema.levels, np.float32), np.zeros(len(points), np.float32)
+    return _weigh(names, errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels))
+
+
+def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]:
+    """Their weights in the mean, by each series' root mean squared error, so that no one series decides."""
+    points = _some_points(backtest)
+    actual, scale = backtest.actual[points], backtest.root_scale[points]
+    unit = np.nan_to_num(1 / scale) if np.isfinite(scale).any() else 1
+    errors = [(backtest.bounded(backtest.forecasts[name][points, -1:], points)[:, 0] - actual) * unit for name in names]
+    _, series, counts = np.unique(backtest.series[points], return_inverse=True, return_counts=True)
+    return _weigh(names, errors, lambda error: np.sqrt(np.bincount(series, error**2) / counts))
+
+
+def _some_points(backtest: Backtest) -> np.ndarray:
+    return np.random.default_rng(0).permutation(len(backtest.actual))[:MOST_POINTS]
+
+
+def _weigh(
+    names: Sequence[str], by_member: list[np.ndarray], losses: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, float]:
+    """Greedy selection with replacement (Caruana et al., 2004), averaged with an even mix of those near the best.
+
+    A backtest flatters whichever member its stretch happened to suit; the even mix guards against that.
+    """
+    errors = np.array(by_member, np.float32)
+    if len(names) == 1 or not errors.size:
+        return {names[-1]: 1.0}
 
     def loss(error: np.ndarray) -> float:
-        return float(pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels).mean()) + 1e-12
+        return float(losses(error).mean()) + 1e-12
 
     picked, total = np.zeros(len(names)), np.zeros_like(errors[0])
     for size in range(1, PICKS + 1):
@@ -58,7 +80,7 @@ def calibrate(backtest: Backtest, forecast: np.ndarray) -> np.ndarray:
         for lower in range(middle):
             pair = [lower, len(levels) - 1 - lower]
             tried = median + (forecast[points][:, pair] - median) * FACTORS[:, None, None]
-            tried = np.maximum(tried, backtest.floor[points, None])
+            tried = backtest.bounded(tried, points)
             losses = (
                 pinball(actual=backtest.actual[points], forecast=tried, levels=levels[pair]) @ backtest.unit[points]
             )

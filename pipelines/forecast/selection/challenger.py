@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 from ....models.registry import BASELINE
 from ...training.results import Result
-from ..forecaster import FORECASTER, Scorecard, TrainedForecaster, blend, stretch
+from ..adjustments.normal import normalise
+from ..forecaster import FORECASTER, Scorecard, TrainedForecaster, blend
 from ..members.member import Member
 from ..metrics import METRICS, plain, scores
+from ..peers import learn_peers
 from ..training_setup import TrainingSetup
 from .backtest import Backtest, Runner, forecast_members, run_backtest
-from .blending import calibrate, choose_weights
+from .blending import calibrate, choose_mean_weights, choose_weights
 
-KEPT_KEYS = {"data", "horizon", "quantiles", "origin", "models"}
+KEPT_KEYS = {"data", "horizon", "quantiles", "origin", "models", "holidays", "bounds"}
 
 
 @dataclass(frozen=True)
@@ -35,50 +37,62 @@ def select(
     config, schema = setup.config, setup.schema
     trained = [name for name in setup.learners if name in results and not results[name].error]
     untrained = {name: each.member for name, each in setup.candidates.items() if name not in setup.learners}
+    folds = []
+    for fold in setup.folds:
+        found = {name: results.get(fold.key(name), Result()) for name in trained}
+        if not fold.is_backtested or not all(result.held_out for result in found.values()):
+            break
+        members = {name: replace(setup.learners[name].member, weights=found[name].held_out) for name in trained}
+        folds.append(run_backtest(members | untrained, fold.effects, setup.sample, schema, config, fold.offsets, run))
+    backtest = Backtest.join(folds[::-1])
 
-    def members(stage: str) -> dict[str, Member]:
-        learnt = {name: getattr(results[name], stage) for name in trained}
-        return {name: replace(setup.learners[name].member, weights=learnt[name]) for name in trained} | untrained
-
-    backtest = run_backtest(members("held_out"), setup.sample, schema, setup.offsets, run)
     names = [name for name in config.models if name in backtest.forecasts] or [BASELINE]
-    weights = _affordable_weights(backtest, names, cpu_seconds / setup.survey.series)
-    blended = blend(backtest.forecasts, weights)
-    calibration = calibrate(backtest, blended)
-    forecasts = backtest.forecasts | {FORECASTER: stretch(blended, calibration[backtest.step - 1])}
-    backtest = replace(backtest, forecasts=forecasts)
+    weights, mean_weights = _affordable_weights(backtest, names, cpu_seconds / setup.survey.series)
     kept = config.model_dump(mode="json", include=KEPT_KEYS)
     forecaster = TrainedForecaster(
         schema=schema,
-        members=members("final"),
+        effects=setup.effects,
+        members={name: _published(setup, results, name) for name in trained} | untrained,
         weights=weights,
-        calibration=calibration,
+        mean_weights=mean_weights,
+        calibration=calibrate(backtest, blend(backtest.forecasts, weights)[:, :-1]),
+        peers=learn_peers(normalise(setup.sample, schema, setup.effects).panel, schema),
         trained_through=setup.survey.origin,
         held_out=setup.offsets[0],
         held_out_weights={name: results[name].held_out for name in trained},
-        scorecard=_scorecard(backtest, members("final")),
+        held_out_effects=setup.folds[0].effects,
+        scorecard=Scorecard({}, [], []),
         config=kept | {"data": kept["data"] | {"path": ""}},
     )
-    return Challenger(forecaster, backtest, setup, results)
+    forecasts = backtest.forecasts | {FORECASTER: forecaster.combine(backtest.forecasts, backtest.step)}
+    backtest = replace(backtest, forecasts=forecasts)
+    return Challenger(replace(forecaster, scorecard=_scorecard(backtest)), backtest, setup, results)
 
 
-def _affordable_weights(backtest: Backtest, names: list[str], seconds_per_series: float) -> dict[str, float]:
+def _published(setup: TrainingSetup, results: dict[str, Result], name: str) -> Member:
+    first, *others = (results.get(fold.key(name), Result()).final for fold in setup.folds)
+    return replace(setup.learners[name].member, weights=first, other_seeds=[each for each in others if each])
+
+
+def _affordable_weights(
+    backtest: Backtest, names: list[str], seconds_per_series: float
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Those in the quantiles, and those in the mean."""
     weights = choose_weights(backtest, names)
     while len(weights) > 1 and sum(backtest.cost[name] for name in weights) > seconds_per_series:
         dearest = max(weights, key=lambda name: backtest.cost[name] / weights[name])
         names = [name for name in names if name != dearest]
         weights = choose_weights(backtest, names)
-    return weights
+    has_time_for_all = sum(backtest.cost[name] for name in names) <= seconds_per_series / 4
+    return weights, choose_mean_weights(backtest, names if has_time_for_all else list(weights))
 
 
-def _scorecard(backtest: Backtest, members: dict[str, Member]) -> Scorecard:
+def _scorecard(backtest: Backtest) -> Scorecard:
     terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
     models = {name: plain(scores(each).iloc[0]) for name, each in terms.items()}
     by_step = scores(terms[FORECASTER], backtest.step).reindex(range(1, backtest.schema.horizon + 1))
-    periods = (member.periods(backtest.sample, backtest.schema) for member in members.values())
     return Scorecard(
         models=dict(sorted(models.items(), key=lambda item: (item[1]["sql"] or 0, item[1]["mae"] or 0))),
         mase_by_step=list(plain(by_step["mase"]).values()),
         coverage_by_step=list(plain(by_step["coverage"]).values()),
-        periods=next(filter(None, periods), []),
     )

@@ -53,11 +53,12 @@ def judge(
     # Weights that have not seen tonight's first fair origin; the published ones, if even they have not.
     whole = offsets[fair].max() <= champion.unseen_steps(config, survey) - champion.held_out
     members = {
-        name: member if whole else replace(member, weights=champion.held_out_weights.get(name, {}))
+        name: member if whole else replace(member, weights=champion.held_out_weights.get(name, {}), other_seeds=[])
         for name, member in champion.for_prediction().members.items()
     }
     members[BASELINE] = challenger.members[BASELINE]  # it decides which points are scored
-    rival = run_backtest(members, backtest.sample, champion.schema, np.unique(offsets[fair])[::-1].tolist(), run)
+    effects, origins = champion.effects if whole else champion.held_out_effects, np.unique(offsets[fair])[::-1].tolist()
+    rival = run_backtest(members, effects, backtest.sample, champion.schema, config, origins, run)
     old, new = (
         _loss(backtest, fair, forecast)
         for forecast in (
@@ -72,6 +73,6 @@ def judge(
 
 
 def _loss(backtest: Backtest, points: np.ndarray, forecast: np.ndarray) -> float:
-    forecast = np.maximum(forecast, backtest.floor[points, None])
+    forecast = backtest.bounded(forecast[:, :-1], points)
     losses = pinball(actual=backtest.actual[points], forecast=forecast, levels=np.array(backtest.schema.levels))
     return float((losses * backtest.unit[points]).mean())

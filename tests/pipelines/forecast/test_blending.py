@@ -5,7 +5,7 @@ import pytest
 
 from nightcast.pipelines.forecast.forecaster import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame
-from nightcast.pipelines.forecast.selection.blending import calibrate, choose_weights
+from nightcast.pipelines.forecast.selection.blending import calibrate, choose_mean_weights, choose_weights
 from nightcast.pipelines.forecast.selection.challenger import select
 from tests.panels import config_for, stores
 
@@ -18,20 +18,21 @@ def challenger():
 
 
 def missing_by(backtest, errors):
-    return (backtest.actual + errors)[:, None] + NORMAL
+    return (backtest.actual + errors)[:, None] + [*NORMAL, 0]
 
 
 def test_independent_good_members_share_the_weight_and_a_bad_one_gets_none(challenger):
     backtest, random = challenger.backtest, np.random.default_rng(0)
     sizes = {"good": 1, "also": 1, "bad": 5}
     forecasts = {name: missing_by(backtest, random.normal(0, size, len(backtest.step))) for name, size in sizes.items()}
-    weights = choose_weights(replace(backtest, forecasts=forecasts), list(sizes))
-    assert weights == pytest.approx({"good": 0.5, "also": 0.5}, abs=0.15)
+    for choose in (choose_weights, choose_mean_weights):
+        weights = choose(replace(backtest, forecasts=forecasts), list(sizes))
+        assert weights == pytest.approx({"good": 0.5, "also": 0.5}, abs=0.15)
 
 
 def test_calibration_widens_each_step_by_what_its_errors_call_for(challenger):
     backtest = challenger.backtest
-    forecast = missing_by(backtest, np.random.default_rng(0).normal(0, 0.4 * backtest.step))
+    forecast = missing_by(backtest, np.random.default_rng(0).normal(0, 0.4 * backtest.step))[:, :-1]
     factors = calibrate(backtest, forecast)
     np.testing.assert_allclose(factors[2:, 0], (0.4 * np.arange(3, 8)) ** (8 / 9), rtol=0.12)  # of 8 origins
     lower, _, upper = stretch(forecast, factors[backtest.step - 1]).T

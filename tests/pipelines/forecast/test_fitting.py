@@ -59,6 +59,46 @@ def test_past_static_and_calendar_covariates_change_what_each_network_itself_ret
         predict_frame(forecaster, frame.assign(heat="high"))
 
 
+@pytest.mark.parametrize("name", ["twins", "twinformer", "timesnet"])
+def test_the_published_networks_themselves_see_what_is_known_of_the_horizon(name):
+    frame = stores(end=END + pd.Timedelta(days=7)).assign(price=lambda f: np.random.default_rng(0).random(len(f)))
+    frame["y"] = frame["y"].where(frame["day"] <= END)
+    challenger = fit_frame(frame, config_for(models=[name], steps=5, data={"future": ["price"]}))
+    member, schema = challenger.forecaster.members[name], challenger.forecaster.schema
+    panel, model = challenger.setup.data_for(Worker([]), whole=True).sample(), network_module.build(member, schema)
+    windows = network_module.cutter_for(member, panel, schema).cut(np.arange(6), panel.origin)[0]
+    model.effect, returned = None, []  # the wrapper's own use of the covariates is not what is tested
+    model.network.register_forward_hook(lambda _, inputs, output: returned.append(output))
+    dearer = windows.known.clone()
+    dearer[:, -2] += 1
+    for each in (windows, windows._replace(known=dearer), windows._replace(future_calendar=-windows.future_calendar)):
+        model.eval()(each)
+    assert not returned[1].equal(returned[0])
+    assert not returned[2].equal(returned[0])
+
+
+def test_trees_learn_what_a_price_does_to_each_step():
+    frame = stores(8, end=END + pd.Timedelta(days=7)).assign(price=lambda f: np.random.default_rng(1).random(len(f)))
+    truth = frame["y"] - 6 * frame["price"]
+    frame["y"] = truth.where(frame["day"] <= END)
+    forecaster = fit_frame(frame, config_for(models=["trees"], steps=60, data={"future": ["price"]})).forecaster
+    made = predict_frame(forecaster, frame).merge(frame.assign(truth=truth))
+    assert (made["forecast"] - made["truth"]).abs().mean() < 0.6  # 1.5 without the price, and 0.24 at best
+    assert 0.6 < made["truth"].between(made["q10"], made["q90"]).mean() < 0.97
+
+
+def test_a_small_panel_spends_its_spare_time_on_earlier_stretches_and_more_seeds():
+    config = config_for(models=["trees"]).model_copy(
+        update={"settings": {"trees": {"leaves": 4, "learning_rate": 0.5}}}
+    )
+    challenger = fit_frame(stores(3), config)
+    member, stretch = challenger.forecaster.members["trees"], challenger.forecaster.held_out
+    assert len({weights["centre.txt"].tobytes() for weights in [member.weights, *member.other_seeds]}) == 4
+    assert challenger.backtest.offset.max() == 2 * stretch <= 120 / 3
+    hurried = fit_frame(stores(3), config.model_copy(update={"time_budget": 0.01}))
+    assert (hurried.forecaster.members["trees"].other_seeds, hurried.backtest.offset.max()) == ([], stretch)
+
+
 def test_a_network_that_diverges_drops_out_and_the_others_go_on():
     challenger = fit_frame(stores(), config_for(models=["tests.networks:Exploding", "linear"]))
     assert "Diverged" in challenger.results["tests.networks:Exploding"].error
@@ -85,7 +125,7 @@ def test_shards_are_loaded_one_at_a_time_and_each_in_turn():
     panel, survey = ingest_frame(stores(), config.scope)
     setup, loaded = set_up_training(config, survey, panel), []
     shards = [lambda n=n: loaded.append(n) or panel.take(np.arange(n, 6, 3)) for n in range(3)]
-    batches = setup.learners["linear"].batches(setup.data_for(Worker(shards)), 0, 1)
+    batches = setup.learners["linear"].batches(setup.data_for(Worker(shards)), 1)
     next(batches)
     assert len(loaded) == 1
     for _ in range(400):

@@ -17,19 +17,20 @@ from nightcast.pipelines.forecast.forecaster import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from tests.panels import END, WEEK, config_for, stores
 
-VALUES = ["forecast", "q10", "q90"]
+VALUES = ["forecast", "q10", "q90", "mean"]
 seeded = settings(max_examples=5, derandomize=True, deadline=None, database=None)
 
 
 @pytest.fixture(scope="module")
 def trained():
     forecaster = fit_frame(stores(12), config_for(models=list(MODELS), steps=60)).forecaster
-    return replace(forecaster, weights=dict.fromkeys(MODELS, 1 / len(MODELS)))
+    even = dict.fromkeys(MODELS, 1 / len(MODELS))
+    return replace(forecaster, weights=even, mean_weights=even)
 
 
 @pytest.fixture(scope="module", params=list(MODELS))
 def alone(request, trained):
-    return replace(trained, weights={request.param: 1.0})
+    return replace(trained, weights={request.param: 1.0}, mean_weights={request.param: 1.0})
 
 
 def forecast_of(forecaster, values):
@@ -79,7 +80,7 @@ def test_a_new_series_falls_back_and_a_silent_one_is_left_out(trained):
     others = [stores(1, days=2).assign(store="new"), stores(1, end=END - pd.Timedelta(days=90)).assign(store="gone")]
     table = predict_frame(trained, pd.concat([stores(3), *others]))
     models = table.groupby("store")["model"].first().to_dict()
-    assert models == {"s0": "ensemble", "s1": "ensemble", "s2": "ensemble", "new": "seasonal_naive"}
+    assert models == {"s0": "ensemble", "s1": "ensemble", "s2": "ensemble", "new": "peers"}
     assert table["day"].nunique() == 7
 
 
@@ -118,7 +119,8 @@ def test_a_saved_forecaster_gives_the_same_forecast_in_a_new_process(trained, tm
     program = "import nightcast, pandas as pd; nightcast.Forecaster('model').predict(pd.read_parquet('in.parquet'))"
     subprocess.run([sys.executable, "-c", program + ".to_parquet('out.parquet')"], cwd=tmp_path, check=True)
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out.parquet"), predict_frame(trained, stores()))
-    assert sorted(path.name for path in (tmp_path / "model").iterdir()) == ["forecaster.json", "weights.safetensors"]
+    assert {path.suffix for path in (tmp_path / "model").iterdir()} == {".json", ".safetensors", ".txt"}
+    assert (tmp_path / "model" / "trees-final-centre.txt").read_text().startswith("tree\n")
 
 
 def test_a_newer_or_broken_forecaster_is_refused_with_the_remedy(trained, tmp_path):
@@ -126,6 +128,6 @@ def test_a_newer_or_broken_forecaster_is_refused_with_the_remedy(trained, tmp_pa
     (tmp_path / "weights.safetensors").write_bytes(b"cut")
     with pytest.raises(InputError, match="No whole forecaster"):
         TrainedForecaster.load(tmp_path)
-    (tmp_path / "forecaster.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "forecaster.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         TrainedForecaster.load(tmp_path)

@@ -12,11 +12,12 @@ LEVELS = [0.1, 0.5, 0.9]
 def points(count=50):
     random = np.random.default_rng(0)
     scale = np.where(np.arange(count) % 10 == 0, np.nan, random.uniform(1, 2, count))
-    return {"actual": random.normal(size=count), "forecast": np.sort(random.normal(size=(count, 3))), "scale": scale}
+    forecast = np.column_stack([np.sort(random.normal(size=(count, 3))), random.normal(size=count)])
+    return {"actual": random.normal(size=count), "forecast": forecast, "scale": scale, "root_scale": 2 * scale}
 
 
 def test_scores_equal_a_slow_obvious_version():
-    rows = list(zip(*points().values(), strict=True))
+    rows = list(zip(*list(points().values())[:3], strict=True))
     scaled = [row for row in rows if not np.isnan(row[2])]
     expected = {
         "mase": np.mean([abs(y - q[1]) / scale for y, q, scale in scaled]),
@@ -28,6 +29,8 @@ def test_scores_equal_a_slow_obvious_version():
         "smape": np.mean([200 * abs(y - q[1]) / (abs(y) + abs(q[1])) for y, q, _ in rows]),
         "bias": np.mean([q[1] - y for y, q, _ in rows]),
         "coverage": np.mean([q[0] <= y <= q[2] for y, q, _ in rows]),
+        "rmsse": np.mean([((y - q[3]) / (2 * scale)) ** 2 for y, q, scale in scaled]) ** 0.5,
+        "total_bias": sum(q[3] - y for y, q, _ in rows) / sum(abs(y) for y, _, _ in rows),
         "points": 50,
         "unscaled_points": 5,
     }

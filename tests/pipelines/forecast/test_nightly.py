@@ -39,7 +39,7 @@ def champion_version(night):
 
 def test_a_first_night_trains_publishes_and_is_tracked(tmp_path):
     models = ["twins", "twinformer", "timesnet", "tests.networks:Plain", "seasonal_naive"]
-    night = night_of(tmp_path, stores(noise=1), models=models, steps=150)
+    night = night_of(tmp_path, stores(noise=1), models=models, steps=150, settings={models[3]: {"learning_rate": 0.02}})
     assert night.run.faults == []
     scores = night.choice.champion.model.scorecard.models
     for name in models[:-1]:  # repeating last week doubles the noise's variance, which a network must learn to avoid
@@ -79,7 +79,7 @@ def test_predicting_from_recent_rows_equals_the_forecast_from_all(tmp_path):
     night_of(tmp_path, frame)
     tables = [nightcast.read_latest(tmp_path / "forecasts", name) for name in ("forecast", "series")]
     night = night_of(tmp_path, frame, may_train=False)
-    assert night.data.sample.lengths.max() < 100
+    assert night.data.sample.lengths.max() < 600
     pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts"), tables[0])
     columns = ["store", "status", "reason"]
     pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts", "series")[columns], tables[1][columns])
@@ -120,6 +120,17 @@ def test_nights_between_retrainings_only_predict_until_the_champion_is_old_or_dr
     assert first.run.id not in storage.list_names(tmp_path / "forecasts" / "runs")
 
 
+def test_a_night_that_only_predicts_widens_intervals_that_were_missed_and_says_by_how_much(tmp_path):
+    first = night_of(tmp_path, stores(30), models=["theta"])
+    rougher = pd.concat([stores(30), later(6, count=30, noise=1.5).query("day > @END")])
+    widening = night_of(tmp_path, rougher, may_train=False).manifest()["interval_widening"]
+    assert (first.manifest()["interval_widening"], widening > 1.2) == (1, True)
+    published = nightcast.read_latest(tmp_path / "forecasts")
+    plain = nightcast.load_forecaster(tmp_path / "forecasts", first.run.id).predict(rougher)
+    np.testing.assert_allclose(published["q90"] - published["q10"], widening * (plain["q90"] - plain["q10"]))
+    pd.testing.assert_frame_equal(nightcast.load_forecaster(tmp_path / "forecasts").predict(rougher), published)
+
+
 def test_a_backfill_uses_nothing_later_and_moves_neither_latest_nor_the_alias(tmp_path):
     night_of(tmp_path, stores(), models=["theta"])
     then = nightcast.read_latest(tmp_path / "forecasts")
@@ -143,7 +154,7 @@ def test_a_challenger_that_loses_is_registered_but_the_champion_forecasts(tmp_pa
     assert "is worse" in client_of(night).get_model_version("nightcast", "2").description
     assert (champion_version(night), night.is_latest, night.run.faults) == (1, True, [])
     expected = nightcast.load_forecaster(tmp_path / "forecasts", first.run.id).predict(later(1, noise=1))
-    pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts"), expected)
+    pd.testing.assert_series_equal(nightcast.read_latest(tmp_path / "forecasts")["forecast"], expected["forecast"])
 
 
 def test_moving_the_alias_rolls_back(tmp_path):

@@ -18,7 +18,7 @@ def tables():
 
 def test_the_columns_are_those_of_the_contract(tables):
     forecast, series, schema = tables
-    assert forecast.column_names == ["store", "day", "target", "step", "origin", "forecast", "q2_5", "q97_5", "model"]
+    assert " ".join(forecast.column_names) == "store day target step origin forecast q2_5 q97_5 model mean"
     assert series.column_names[:5] == ["store", "target", "status", "reason", "observed"]
     verify(forecast, series, ["store"], schema)
 

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 
 from nightcast.pipelines.core.panel import Panel
+from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.members.windows import Cutter, random_windows
 from nightcast.pipelines.forecast.schema import Schema
 from nightcast.pipelines.ingest.frame import ingest_frame
@@ -10,7 +11,8 @@ from tests.panels import config_for, stores
 
 def cutter_of(frame, length=8):
     panel, survey = ingest_frame(frame, config_for().scope)
-    return Cutter(panel, Schema.learn(panel, config_for(), survey), length, length)
+    schema = Schema.learn(panel, config_for(), survey)
+    return Cutter(normalise(panel, schema, []).panel, schema, length, length)
 
 
 def test_a_window_is_standardised_in_float64_with_gaps_masked_and_filled():

@@ -1,0 +1,1 @@
+"""Boosted trees: `features` turns windows into rows, and `boosting` learns from them."""

@@ -1,0 +1,51 @@
+"""Steps by the local clock. When clocks change, 08:00 is 23 or 25 steps after 08:00, but always 24 local steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.calendar import DAY, HOUR, Calendar, from_wall, to_wall
+
+
+def local_calendar(calendar: Calendar) -> Calendar:
+    """The calendar whose steps are the local steps of this one."""
+    return replace(calendar, zone=None) if _shifts(calendar) else calendar
+
+
+def to_local(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
+    if not _shifts(calendar):
+        return steps
+    return (to_wall(calendar.instants(steps), calendar.zone) - calendar.shift) // calendar.every
+
+
+def from_local(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
+    """An hour that clocks repeat is taken at its first time, and one that they skip at the jump."""
+    if not _shifts(calendar):
+        return steps
+    instants = from_wall(steps * calendar.every + calendar.shift, calendar.zone)
+    return -((calendar.shift - instants) // calendar.every)
+
+
+def dates_of(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
+    """The local date of each step."""
+    first = int(steps.min()) if steps.size else 0
+    span = np.arange(first, steps.max(initial=first) + 1)
+    return (to_wall(calendar.instants(span), calendar.zone) // DAY).astype("M8[D]")[steps - first]
+
+
+def day_of_month(dates: np.ndarray) -> np.ndarray:
+    return (dates - dates.astype("M8[M]")).astype(np.int64) + 1
+
+
+def month_length(dates: np.ndarray) -> np.ndarray:
+    month = dates.astype("M8[M]")
+    return ((month + 1).astype("M8[D]") - month.astype("M8[D]")).astype(np.int64)
+
+
+def day_of_year(dates: np.ndarray) -> np.ndarray:
+    """As if every month had 31 days, so that a date has one number in all years."""
+    return dates.astype("M8[M]").astype(np.int64) % 12 * 31 + day_of_month(dates)
+
+
+def _shifts(calendar: Calendar) -> bool:
+    return calendar.zone not in (None, "UTC") and calendar.unit == "microsecond" and HOUR % calendar.every == 0

@@ -1,0 +1,96 @@
+"""Effects: how a known state, such as closed, on promotion, Easter or the first of the month, multiplies a target."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core.panel import Panel
+from ..holidays import ORDINARY, holiday_states, place_of
+from ..schema import Schema
+from .clock import dates_of, day_of_month, day_of_year, month_length
+
+BLANK_AMOUNT = -1e300  # the state of a number that is blank in a row that exists
+
+
+@dataclass(frozen=True)
+class Points:
+    """Some steps of some series of a panel, as two arrays of one shape. The steps need not have rows."""
+
+    panel: Panel
+    schema: Schema
+    series: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of_rows(cls, panel: Panel, schema: Schema) -> "Points":
+        return cls(panel, schema, np.repeat(np.arange(len(panel)), panel.lengths), panel.steps())
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Positions in the panel's arrays; -1 outside a series."""
+        place = self.steps - self.panel.start[self.series]
+        inside = (place >= 0) & (place < self.panel.lengths[self.series])
+        return np.where(inside, self.panel.offsets[self.series] + place, -1)
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        return dates_of(self.schema.calendar, self.steps)
+
+    @cached_property
+    def holidays(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `holiday_states` gives them, for the place of each series."""
+        is_holiday, states = np.zeros(self.steps.shape, bool), np.full(self.steps.shape, ORDINARY)
+        asked = self.schema.holidays
+        if isinstance(asked, dict):
+            column = self.panel.static[:, list(self.schema.static).index(asked["column"])]
+            places = [(place_of(value), (column == value)[self.series]) for value in np.unique(column)]
+        else:
+            places = [(asked, np.ones(self.steps.shape, bool))]
+        for place, chosen in places:
+            if place and chosen.any():
+                is_holiday[chosen], states[chosen] = holiday_states(place, self.schema.calendar, self.steps[chosen])
+        return is_holiday, states
+
+    def states(self, cause: str, column: str = "") -> np.ndarray:
+        """The state that a cause is in at each point. NaN where that is not known."""
+        if cause in ("category", "amount", "any amount"):
+            if not len(self.panel.targets):
+                return np.full(self.steps.shape, np.nan)
+            values = self.panel.covariates[self.rows, len(self.schema.past) + list(self.schema.future).index(column)]
+            values = np.where(np.isnan(values), BLANK_AMOUNT, values)
+            values = (values != 0) & (values != BLANK_AMOUNT) if cause == "any amount" else values
+            return np.where((self.rows >= 0) & self.panel.present[self.rows], values, np.nan)
+        if cause in ("any holiday", "holiday"):
+            return self.holidays[cause == "holiday"].astype(float)
+        days = np.arange(self.dates.min(), self.dates.max() + 1) if self.dates.size else self.dates
+        day, length = day_of_month(days), month_length(days)
+        of_days = {
+            "day of month": day,
+            "days to month end": np.minimum(length - day, 3),
+            "day of year": day_of_year(days),
+            "month length": length,
+        }
+        return of_days[cause].astype(float)[(self.dates - days[:1]).astype(np.int64)]
+
+
+@dataclass(frozen=True)
+class Effect:
+    target: int
+    cause: str  # one that `Points.states` knows
+    column: str  # the known-future column, for a cause that is one
+    states: list[float]  # in order
+    factors: list[float]  # any other state has 1. A factor of 0 is a closure
+
+    @property
+    def closes(self) -> bool:
+        return 0 in self.factors
+
+    def at(self, points: Points) -> np.ndarray:
+        states, known, factors = points.states(self.cause, self.column), np.array(self.states), np.array(self.factors)
+        place = np.searchsorted(known, states).clip(max=len(known) - 1)
+        other: np.ndarray | float = 1.0
+        if self.cause == "amount" and not self.closes:  # a discount that is new lies between or beside the known ones
+            amounts = known != BLANK_AMOUNT
+            other = np.where(states > BLANK_AMOUNT, np.interp(states, known[amounts], factors[amounts]), 1)
+        return np.where(known[place] == states, factors[place], other)

@@ -1,0 +1,169 @@
+"""A panel as it would have been on ordinary days, and the way from forecasts of that back to the real days."""
+
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+
+from ....models.gaps import fill_forward
+from ...core.panel import Panel, offsets_of, ranges
+from ..schema import Schema
+from .clock import from_local, to_local
+from .effects import Effect, Points
+from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
+
+TELLING = 0.25  # a step with a smaller factor says too little about the ordinary level
+SERIES_SPREAD = 0.4  # how far series are expected to differ in their response to an effect, as a share of it
+EFFECT_HISTORY = 400  # steps that show a series' own response, and that a closure may last
+
+
+@dataclass(frozen=True)
+class NormalPanel(Panel):
+    """What members read. Its steps follow the local clock, and with `holidays` a last covariate flags them."""
+
+    weight: np.ndarray = field(kw_only=True)  # N×C: the factor that was divided out; 0 where a value was filled in
+
+
+@dataclass(frozen=True)
+class Normalised:
+    panel: NormalPanel
+    original: Panel
+    schema: Schema
+    effects: list[Effect]
+    responses: list[np.ndarray]  # for each effect, the S powers to which the series raise its factors
+    spikes: np.ndarray  # S×C counts
+
+    def local(self, origins: np.ndarray) -> np.ndarray:
+        """Origins of the original panel as those of the normal one."""
+        return origins if self.schema.is_plain else to_local(self.schema.calendar, origins)
+
+    def factors(self, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """B×H×C over the horizon."""
+        steps = origins[:, None] + np.arange(1, self.schema.horizon + 1)
+        points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps)
+        return _product(self.effects, self.responses, points)
+
+    def restore(
+        self, forecasts: dict[str, np.ndarray], series: np.ndarray, origins: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """B×H×C×· forecasts of the normal panel as forecasts of the original."""
+        ahead, season = np.arange(self.schema.horizon), self.schema.season
+        place = self.local(origins[:, None] + ahead + 1) - self.local(origins)[:, None] - 1
+        if (place != ahead).any():
+            place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
+            forecasts = {name: each[np.arange(len(series))[:, None], place] for name, each in forecasts.items()}
+        if not (self.effects and len(series)):
+            return forecasts
+        factors = self.factors(series, origins)[..., None]
+        return {name: np.where(factors > 0, each * factors, 0) for name, each in forecasts.items()}
+
+
+def history_needed(schema: Schema, effects: list[Effect], context: int) -> int:
+    """How many steps decide what the newest `context` steps of a normal panel hold."""
+    if schema.is_plain:
+        return context
+    reach = max(RECENT, min(schema.season, LONGEST_LAG), *recurring_lags(schema.calendar, schema.cycles))
+    return context + reach + schema.season + EFFECT_HISTORY * bool(effects)
+
+
+def normalise(panel: Panel, schema: Schema, effects: list[Effect], hidden: int = 0) -> Normalised:
+    """No row of the result depends on a later target, except that series' responses to effects are read from all but
+    their newest `hidden` steps."""
+    if schema.is_plain:
+        normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
+        return Normalised(normal, panel, schema, [], [], np.zeros(panel.was_negative.shape, np.int64))
+    points, season = Points.of_rows(panel, schema), schema.season
+    responses = _responses(effects, points, hidden)
+    weight = _product(effects, responses, points)
+    telling = weight >= TELLING
+    values = np.divide(panel.targets, weight, out=np.full(weight.shape, np.nan), where=telling)
+    lags = recurring_lags(schema.calendar, schema.cycles)
+    spikes = find_spikes(replace(panel, targets=values), season, lags, eventful=np.abs(weight - 1) > 0.2)
+    unusable = spikes | (~telling & (points.steps <= panel.origin[points.series])[:, None])
+    values[spikes], weight[unusable] = np.nan, 0
+    if unusable.any():
+        values[unusable] = _stand_ins(values, points, season)[unusable]
+    normal = _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema)
+    return Normalised(normal, panel, schema, effects, responses, panel.sum_by_series(spikes))
+
+
+def _as_normal(panel: Panel, weight: np.ndarray) -> NormalPanel:
+    return NormalPanel(**{each.name: getattr(panel, each.name) for each in fields(Panel)}, weight=weight)
+
+
+def _product(effects: list[Effect], responses: list[np.ndarray], points: Points) -> np.ndarray:
+    product = np.ones((*points.steps.shape, len(points.schema.targets)))
+    for effect, response in zip(effects, responses, strict=True):
+        product[..., effect.target] *= effect.at(points) ** response[points.series]
+    return product
+
+
+def _responses(effects: list[Effect], points: Points, hidden: int) -> list[np.ndarray]:
+    """A series may feel an effect more or less than the others do. Its changes over a season show by how much."""
+    panel, season = points.panel, points.schema.season
+    responses = [np.ones(len(panel)) for _ in effects]
+    age = panel.origin[points.series] - hidden - points.steps if effects else np.zeros(0)
+    for target in {effect.target for effect in effects if not effect.closes}:
+        factors = {index: effect.at(points) for index, effect in enumerate(effects) if effect.target == target}
+        values = np.where(np.all([each > 0 for each in factors.values()], axis=0), panel.targets[:, target], np.nan)
+        inside = (age >= 0) & (age < EFFECT_HISTORY)
+        zeros, seen = (np.bincount(points.series, inside & each, len(panel)) for each in (values <= 0, values >= 0))
+        rows = np.flatnonzero(inside & (points.steps - season >= panel.start[points.series]) & (values > 0))
+        rows = rows[(values[rows - season] > 0) & (zeros <= 0.2 * seen)[points.series[rows]]]
+        series = points.series[rows]
+
+        def sums(terms: np.ndarray | None, series: np.ndarray = series) -> np.ndarray:
+            return np.bincount(series, terms, len(panel))
+
+        logs = {i: np.log(each[rows] / each[rows - season]) for i, each in factors.items() if not effects[i].closes}
+        change = np.log(values[rows] / values[rows - season])
+        left = change - sum(logs.values())
+        noise = np.minimum(sums(change**2), sums(left**2)) / np.maximum(sums(None), 1)
+        for index, log in [*logs.items()] * 2:
+            left += (responses[index][series] - 1) * log
+            doubt = 2 * noise / SERIES_SPREAD**2 + 1e-9  # each value takes part in two changes
+            responses[index] = (1 + sums(left * log) / (sums(log**2) + doubt)).clip(-1, 2.5)
+            left -= (responses[index][series] - 1) * log
+        for index in logs:
+            responses[index][(noise == 0) & (sums(change**2) == 0) & (sums(logs[index] ** 2) > 0)] = 0
+    return responses
+
+
+def _stand_ins(values: np.ndarray, points: Points, season: int) -> np.ndarray:
+    """N×C: the latest value at the same place in the season, or failing that the latest of all."""
+    rows = np.arange(len(values))
+    earliest = np.maximum(points.panel.offsets[points.series], rows - EFFECT_HISTORY)[:, None]
+    known = np.where(np.isnan(values), np.nan, rows[:, None])
+    found = np.full(values.shape, np.nan)
+    for lag in dict.fromkeys([1, season]):
+        cycles = np.pad(known, ((0, -len(rows) % lag), (0, 0)), constant_values=np.nan).reshape(
+            1, -1, lag * len(known.T)
+        )
+        latest = fill_forward(cycles).reshape(-1, known.shape[1])[: len(rows)]
+        found = np.where(latest >= earliest, latest, found)
+    return np.where(np.isnan(found), np.nan, np.take_along_axis(values, np.nan_to_num(found).astype(np.int64), 0))
+
+
+def _on_local_steps(panel: NormalPanel, schema: Schema) -> NormalPanel:
+    """With holidays, the rows also reach the end of the horizon."""
+    calendar = schema.calendar
+    if not schema.holidays and schema.local_calendar == calendar:
+        return panel
+    start, origin = to_local(calendar, panel.start), to_local(calendar, panel.origin)
+    lengths = np.maximum(origin + schema.horizon + 1 - start, 0)
+    series = np.repeat(np.arange(len(panel)), lengths)
+    points = Points(panel, schema, series, from_local(calendar, ranges(start, lengths)))
+
+    def moved(rows: np.ndarray, outside: float) -> np.ndarray:
+        return np.concatenate([rows, np.full((1, *rows.shape[1:]), outside, rows.dtype)])[points.rows]
+
+    flags = [points.holidays[0][:, None]] if schema.holidays else []
+    return replace(
+        panel,
+        start=start,
+        origin=origin,
+        offsets=offsets_of(lengths),
+        targets=moved(panel.targets, np.nan),
+        covariates=np.concatenate([moved(panel.covariates, np.nan), *flags], axis=1),
+        present=moved(panel.present, False),
+        weight=moved(panel.weight, 1),
+    )

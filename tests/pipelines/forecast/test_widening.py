@@ -1,0 +1,29 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from nightcast.pipelines.forecast.widening import next_widening
+
+
+def night(deviation, widening, times=7, count=700, seed=0):
+    """Intervals that are right for errors of deviation 1, before they are widened."""
+    actual = 100 + np.random.default_rng(seed).normal(0, deviation, count)
+    reach = 1.2816 * widening
+    keys = {"forecast": 100.0, "lower": 100 - reach, "upper": 100 + reach, "lowest": 0.1, "highest": 0.9, "scale": 1.0}
+    return pd.DataFrame({"actual": actual, "at": np.arange(count) % times, "widening": widening, **keys})
+
+
+@pytest.mark.parametrize("deviation", [0.6, 1.0, 2.2])
+def test_night_after_night_the_intervals_come_to_hold(deviation):
+    widening = 1.0
+    for seed in range(10):
+        widening = next_widening(widening, night(deviation, widening, seed=seed))
+    assert widening == pytest.approx(deviation, rel=0.08)
+
+
+def test_one_strange_day_moves_them_little():
+    assert 1 < next_widening(1.0, night(10, 1.0, times=1)) < 1.15
+
+
+def test_with_no_interval_published_nothing_changes():
+    assert next_widening(1.2, night(5, 1.2).assign(lower=100.0, upper=100.0)) == 1.2
