@@ -130,7 +130,7 @@ def _try_training(*, on_gpu: bool) -> str:
 
 
 def _try_data(config: Config) -> str:
-    files, filesystem = list_files(config.data.path, config.output)[0], storage.locate(config.data.path)[0]
+    files, filesystem = list_files(config.data.path, config.output).files, storage.locate(config.data.path)[0]
     with filesystem.open_input_file(files[0].path) as file:
         file.read(4)
     return config.data.path

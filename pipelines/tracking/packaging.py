@@ -56,6 +56,8 @@ def _signature(data: DataConfig, columns: Sequence[str]) -> Any:
     from mlflow.models import ModelSignature
     from mlflow.types.schema import AnyType, ColSpec, Schema
 
+    if data.layout == "wide":  # the config does not name its columns, and MLflow would drop them
+        return None
     inputs = [ColSpec(AnyType(), name, required=False) for name in data.columns]
     outputs = [ColSpec(AnyType(), name) for name in columns] or [ColSpec(AnyType())]
     return ModelSignature(Schema([*inputs]), Schema([*outputs]))
