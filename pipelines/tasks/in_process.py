@@ -15,7 +15,7 @@ from ..training.results import Result
 from ..training.worker import Worker
 from .config import NETWORK, TaskConfig
 from .fitting import fit_network
-from .kinds import check_settings, chosen_settings
+from .kinds import applicable, check_settings
 from .labels import blaming_the_label, labels_in, naming
 from .model import TaskModel
 from .reading import Input
@@ -38,7 +38,7 @@ def fit_frame(kind: type[TaskModel], frame: pd.DataFrame, config: TaskConfig) ->
     kind.require(config)
     check_settings(kind, config)
     panel, data = read(kind, frame, config.data)
-    model, study = kind.plan(config, data, chosen_settings(kind, config))
+    model, study = kind.plan(config, data, applicable(kind, config.settings))
     members, result = config.members(kind.task), Result()
     if NETWORK in members:
         worker, seconds = Worker([lambda: panel]), TRAINING_SHARE * config.time_budget

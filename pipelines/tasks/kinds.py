@@ -1,5 +1,6 @@
 """Every task by the name of its command, and the checks of a config that need no data."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -17,22 +18,18 @@ KINDS: dict[str, type[TaskModel]] = {kind.task: kind for kind in (Imputer, Detec
 load = partial(load_model, KINDS)
 
 
-def chosen_settings(kind: type[TaskModel], config: TaskConfig) -> dict[str, Any]:
-    """Those of `settings.timesnet` that the task has. The others are for other commands."""
-    given = config.settings.get(NETWORK, {})
+def applicable(kind: type[TaskModel], settings: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Those of TimesNet's `settings` that the task has. The others are for other commands."""
+    given = settings.get(NETWORK, {})
     return {key: value for key, value in given.items() if key in TRAINING_KEYS or key in kind.head.defaults}
 
 
 def check_settings(kind: type[TaskModel], config: TaskConfig) -> None:
     known = list(dict.fromkeys([*TRAINING_KEYS, *own_settings(NETWORK), *Imputer.head.defaults]))
-    for key in config.settings.get(NETWORK, {}).keys() - known:
-        raise InputError(f"In settings.{NETWORK}: {unknown('setting', key, known)}")
-    searchable = [*kind.head.defaults, "learning_rate", "batch_size", "steps"]
-    for key in config.tune.space.get(NETWORK, {}).keys() - searchable:
-        raise InputError(
-            f"`{kind.task}` cannot search `{key}` in tune.space.{NETWORK}. Choose from: {', '.join(searchable)}."
-        )
-    chosen = chosen_settings(kind, config)
+    for section, by_model in (("settings", config.settings), ("tune.space", config.tune.space)):
+        for key in by_model.get(NETWORK, {}).keys() - known:
+            raise InputError(f"In {section}.{NETWORK}: {unknown('setting', key, known)}")
+    chosen = applicable(kind, config.settings)
     for key, least in {"context_length": 8, "batch_size": 1, "steps": 1, "learning_rate": 1e-9}.items():
         kinds, what = (int | float, "number") if key == "learning_rate" else (int, "whole number")
         if key in chosen and not (isinstance(chosen[key], kinds) and chosen[key] >= least):

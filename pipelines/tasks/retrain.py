@@ -1,5 +1,6 @@
 """A new model for a task: tuned if that is due, trained within the budget, blended and registered."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +18,7 @@ from ..training.results import Curve, Result
 from ..training.searches import Search, latest_search, open_search
 from .config import NETWORK, TaskConfig
 from .fitting import ROUNDS, fit_network, trial
-from .kinds import chosen_settings
+from .kinds import applicable
 from .model import Study, TaskModel
 from .reading import Input
 
@@ -37,7 +38,7 @@ def train_model(
 ) -> Champion[TaskModel]:
     config, members, result = run.config, run.config.members(kind.task), Result()
     with run.stage("plan"):
-        model, study = kind.plan(config, data, chosen := chosen_settings(kind, config))
+        model, study = kind.plan(config, data, chosen := applicable(kind, config.settings))
     if tune and NETWORK not in members:
         raise InputError(f"Only {NETWORK} has settings to tune. Add it to `models`.")
     if NETWORK in members:
@@ -64,7 +65,8 @@ def _train(run: Run[TaskConfig], model: TaskModel, study: Study, blocks: Dataset
     from ..training.train import train  # slow to import
 
     config, plan = run.config, await_workers(run)
-    reserve = AFTERWARDS + data.steps * model.step_seconds / ray.cluster_resources()["CPU"]
+    afterwards = max(AFTERWARDS, 2 * run.working)  # on a slow or busy machine, what was slow so far will be slow again
+    reserve = afterwards + data.steps * model.step_seconds / ray.cluster_resources()["CPU"]
     seconds = max(config.time_budget - run.working - reserve, LEAST_TRAINING * config.time_budget)
     with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
         fit = partial(fit_network, model, study, config.seed)
@@ -99,5 +101,10 @@ def _tuned(
 
         tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
         one = partial(trial, model, study, config.seed)
-        search = tune(run, blocks, [tunable], one, begun, on_trial, folder_of(run, "trials"))
+        space = applicable(type(model), config.tune.space)
+        space.pop("context_length", None)  # what the task has planned rests on it
+        keys = config.tune.model_copy(update={"space": {NETWORK: space} if space else {}})
+        searching = replace(run, config=config.model_copy(update={"tune": keys}))
+        with nullcontext() if now else run.despite("Tuning failed"):
+            search = tune(searching, blocks, [tunable], one, begun, on_trial, folder_of(run, "trials"))
     return search.best().get(NETWORK, {}) if search else {}

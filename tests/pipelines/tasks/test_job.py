@@ -75,7 +75,7 @@ def test_a_series_with_two_labels_is_named_and_nothing_is_published(ray_cluster,
 
 
 def test_the_winner_of_a_search_is_trained_by_two_workers(ray_cluster, tmp_path):
-    tune = {"trials": 2, "space": {"timesnet": {"kernels": [1]}}}
+    tune = {"trials": 2, "space": {"timesnet": {"kernels": [1], "per_channel": [True]}}}
     frame = pd.concat([troubled(), meters(1).assign(meter="dead", power=np.nan, heat=np.nan)])
     outcome = run_task("classify", write_project(tmp_path, frame, tune=tune, workers=2), tune=True)
     assert (outcome.champion.model.settings["kernels"], outcome.run.faults) == (1, [])

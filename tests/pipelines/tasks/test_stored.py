@@ -1,0 +1,32 @@
+"""A stored model must go on giving the same table. The folders under formats/ are never regenerated."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import nightcast
+from nightcast.pipelines.tasks.kinds import KINDS
+from tests.pipelines.tasks.frames import assert_same
+
+FORMATS = sorted(Path(__file__).with_name("formats").iterdir())
+
+
+@pytest.mark.parametrize("task", KINDS)
+@pytest.mark.parametrize("stored", FORMATS, ids=lambda path: path.name)
+def test_a_stored_blend_gives_each_series_its_table_whatever_its_company(stored, task):
+    model, rows = nightcast._load_pyfunc(str(stored / task)), pd.read_parquet(stored / "in.parquet")
+    parts = [model.predict(part) for _, part in rows.groupby(rows["meter"] == "m01")]
+    assert_same(pd.concat(parts), pd.read_parquet(stored / f"{task}.parquet"))
+
+
+def test_a_newer_or_damaged_model_is_refused_with_the_remedy(tmp_path):
+    folder = shutil.copytree(FORMATS[0] / "detect", tmp_path / "model")
+    (folder / "weights.safetensors").write_bytes(b"cut short")
+    with pytest.raises(nightcast.InputError, match="again with training"):
+        nightcast._load_pyfunc(str(folder))
+    (folder / "task.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(nightcast.InputError, match="Upgrade Nightcast"):
+        nightcast._load_pyfunc(str(folder))
