@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ...models.training import mean_over_workers
+from ...models.workers import WorkerFailed, mean_over_workers, together
 from ..training.results import Curve, OnRound, Result, Weights
 from ..training.worker import Worker
 from .members.member import Learner, TrainingData
@@ -46,11 +46,13 @@ def fit_learners(
                 save(results | {key: replace(results[key], unfinished=weights())})
 
             try:
-                result = phase(setup.learners[name], data, results[key], allowed, on_round)
+                with together():
+                    result = phase(setup.learners[name], data, results[key], allowed, on_round)
             except Exception as error:  # one learner's fault must not stop the others
-                if _lost_a_worker(error):
+                if isinstance(error, torch.distributed.DistError):  # a lost worker, which is Ray Train's to mend
                     raise
-                result = replace(results[key], error=f"{type(error).__name__}: {error}")
+                cause = str(error) if isinstance(error, WorkerFailed) else f"{type(error).__name__}: {error}"
+                result = replace(results[key], error=cause)
             results[key] = replace(result, seconds=result.seconds + time.monotonic() - began, unfinished={})
             save(results)
         return results
@@ -83,11 +85,3 @@ def _learn(learner: Learner, data: TrainingData, result: Result, seconds: float,
 
 def _refresh(learner: Learner, data: TrainingData, result: Result, seconds: float, on_round: OnRound) -> Result:
     return replace(result, final=learner.refresh(data, result, seconds, on_round))
-
-
-def _lost_a_worker(error: Exception) -> bool:
-    """Such an error is Ray Train's to mend, and no fault of the model that was being trained."""
-    said = str(error).lower()
-    return isinstance(error, torch.distributed.DistError) or any(
-        word in said for word in ("gloo", "nccl", "connection")
-    )

@@ -14,6 +14,7 @@ from ..tracking.champion import Champion, crown, find_champion, register
 from ..tracking.tracker import Tracker
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
+from .members.kinds import gains_from_gpus
 from .monitor import Live, earlier_runs, monitor
 from .outcome import Choice, Outcome
 from .policy import check_freshness, no_champion, why_train
@@ -43,7 +44,9 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
             choice = _challenge(run, tracker, data, champion, why)
         else:
             choice = _keep(run, tracker, data, champion, why)
-        examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
+        examples: list[Example] = []
+        with run.despite("The report has no charts"):
+            examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
         written = _predict(run, data, replace(choice.champion.model, widening=widening), live, examples)
         outcome = Outcome(
             run, data, live, widening, choice, written.rows, Findings.join(written.notes), tracker.run_id()
@@ -98,7 +101,7 @@ def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion
             backtest=challenger.backtest,
             config=run.config,
             survey=data.survey,
-            run=forecast_on_ray,
+            run=partial(forecast_on_ray, run.config),
         )
     with run.stage("track"):
         version = register(tracker, challenger.forecaster, decision.promoted, decision.reason)
@@ -114,16 +117,20 @@ def _predict(
     with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
         watches = [(int(data.sample.key[example.series]), example.target) for example in examples]
         predictor = Predictor(forecaster.for_prediction(), run.config, data.survey, watches)
-        written = write_tables(data.blocks, predictor, data.survey.series, folder_of(run))
-        forecaster.save(folder_of(run, MODEL))
+        gpus = gains_from_gpus(run.config, forecaster.weights)
+        written = write_tables(data.blocks, predictor, data.survey.series, folder_of(run), gpus=gpus)
+        with run.despite("The model could not be kept with the run"):
+            forecaster.save(folder_of(run, MODEL))
         if live:
-            storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)
+            with run.despite("The outliers could not be written"):
+                storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)
     return written
 
 
 def _track(tracker: Tracker, outcome: Outcome) -> None:
     run, choice = outcome.run, outcome.choice
     with run.stage("track"):
-        log_night(tracker, outcome)
+        with run.despite("The night could not be described to MLflow"):
+            log_night(tracker, outcome)
         if choice.promoted and choice.champion.version:
             crown(tracker, choice.champion.version, outcome.data.survey.origin if run.as_of else None)

@@ -4,15 +4,17 @@ from functools import partial
 
 import ray
 
-from ..cluster import plan_workers
+from ..cluster import WorkerPlan, await_workers
 from ..core.errors import InputError
 from ..core.run import Run
 from ..core.storage import redact
 from ..lifecycle.session import folder_of
 from ..tracking.tracker import Tracker
 from ..training.results import Result
+from ..training.sizing import LAPTOP
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
+from .members.kinds import needs_training
 from .notes import dropouts
 from .policy import has_passed
 from .reading import Input
@@ -33,7 +35,8 @@ def train_challenger(
 ) -> Challenger | None:
     """None if no network could be trained and the champion can forecast instead."""
     config, survey = run.config, data.survey
-    setup = set_up_training(config, survey, data.sample, _tuned(run, tracker, data), champion)
+    plan = await_workers(run) if needs_training(config) else LAPTOP
+    setup = set_up_training(config, survey, data.sample, _tuned(run, tracker, data, plan), champion, plan)
     results = _train(run, data, setup) if setup.learners else {}
     if setup.learners and all(results[name].error for name in setup.learners if name in results):
         if champion and not unfit(champion, config, survey):
@@ -42,14 +45,14 @@ def train_challenger(
         run.degrade("No network could be trained, so only methods that need no training competed.")
     with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {len(setup.offsets)} origins"):
         seconds = max(MEMBERS_SHARE * _time_left(run), 0.25 * config.time_budget)
-        return select(setup, results, forecast_on_ray, seconds * ray.cluster_resources()["CPU"])
+        return select(setup, results, partial(forecast_on_ray, config), seconds * ray.cluster_resources()["CPU"])
 
 
-def _tuned(run: Run[ForecastConfig], tracker: Tracker, data: Input) -> Settings:
+def _tuned(run: Run[ForecastConfig], tracker: Tracker, data: Input, plan: WorkerPlan) -> Settings:
     search, every = last_search(run.config, data.survey), run.config.tune.every
     if every is not None and (search is None or has_passed(data.survey, search.origin_step, every)):
         try:
-            search = search_settings(run, tracker, data)
+            search = search_settings(run, tracker, data, plan)
         except InputError:
             raise
         except Exception as error:
@@ -61,7 +64,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
     from ..training.train import train  # these are slow to import
     from .fitting import fit_learners
 
-    config, plan = run.config, plan_workers(run.config)
+    config, plan = run.config, setup.facts.plan
     points = data.survey.series * len(config.data.targets) * config.horizon
     reserve = AFTERWARDS + 0.03 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
     seconds = max(_time_left(run) - reserve, LEAST_TRAINING * config.time_budget) * setup.effort
@@ -80,7 +83,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
 
 
 def _time_left(run: Run[ForecastConfig]) -> float:
-    return run.config.time_budget - run.elapsed + run.seconds.get("tune", 0)  # tuning has its own budget
+    return run.config.time_budget - run.working
 
 
 def _cause(error: Exception) -> str:

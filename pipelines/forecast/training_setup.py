@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...models.registry import BASELINE
+from ..cluster import WorkerPlan
 from ..core.panel import Panel
 from ..ingest.survey import Survey
+from ..training.sizing import LAPTOP
 from ..training.worker import Worker
 from .adjustments.effect_learning import learn_effects
 from .adjustments.effects import Effect
@@ -100,10 +102,11 @@ def set_up_training(
     sample: Panel,
     tuned: Settings | None = None,
     champion: TrainedForecaster | None = None,
+    plan: WorkerPlan = LAPTOP,
 ) -> TrainingSetup:
     offsets = backtest_offsets(sample, config.horizon)
     schema = Schema.learn(sample.rewind(offsets[0], 0), config, survey)
-    facts = PanelFacts(config, survey.calendar, survey.series, typical_history(sample))
+    facts = PanelFacts(config, survey.calendar, survey.series, typical_history(sample), plan)
     candidates = {
         name: kind_of(name).propose(name, (tuned or {}).get(name, {}) | config.settings.get(name, {}), facts)
         for name in dict.fromkeys([*config.models, BASELINE])

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from ..cluster import WorkerPlan, await_workers
 from ..core.errors import InputError
 from ..core.run import Run
 from ..ingest.survey import Survey
@@ -12,7 +13,7 @@ from ..training.results import Curve, OnRound
 from ..training.searches import Search, latest_search, open_search
 from ..training.worker import Worker
 from .config import ForecastConfig
-from .members.kinds import kind_of
+from .members.kinds import kind_of, needs_training
 from .members.member import Learner
 from .reading import Input
 from .training_setup import TrainingSetup, set_up_training
@@ -22,13 +23,14 @@ def last_search(config: ForecastConfig, survey: Survey) -> Search | None:
     return latest_search(config, _task(config, survey), survey.origin)
 
 
-def search_settings(run: Run[ForecastConfig], tracker: Tracker, data: Input) -> Search:
+def search_settings(run: Run[ForecastConfig], tracker: Tracker, data: Input, plan: WorkerPlan | None = None) -> Search:
     from ..training.tune import Tunable, tune  # slow to import
 
     config, survey = run.config, data.survey
-    setup = set_up_training(config, survey, data.sample)
-    if not setup.learners:
+    if not needs_training(config):
         raise InputError("None of `models` has settings to tune. Add a network.")
+    plan = plan or await_workers(run)
+    setup = set_up_training(config, survey, data.sample, plan=plan)
     begun, uri = open_search(config, _task(config, survey), survey.origin, data.source.fingerprint)
 
     def on_trial(search: Search, curve: Curve) -> None:
@@ -41,7 +43,7 @@ def search_settings(run: Run[ForecastConfig], tracker: Tracker, data: Input) -> 
         Tunable(name, learner.search_space(), learner.parameters(), learner.share, learner.rounds)
         for name, learner in setup.learners.items()
     ]
-    return tune(run, data.blocks, models, partial(_trial, setup), begun, on_trial, folder_of(run, "trials"))
+    return tune(run, data.blocks, models, partial(_trial, setup), begun, on_trial, folder_of(run, "trials"), plan)
 
 
 def _task(config: ForecastConfig, survey: Survey) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Which kind of member each model of the registry is."""
 
+from collections.abc import Iterable
+
 from ....models.registry import STATISTICAL, TREES
 from ..config import ForecastConfig
 from .member import Member
@@ -16,3 +18,11 @@ def check_settings(config: ForecastConfig) -> None:
     """Refuse a model that cannot be imported, and a setting that its model does not have or cannot take."""
     for name in dict.fromkeys([*config.models, *config.settings, *config.tune.space]):
         kind_of(name).check(name, config)
+
+
+def needs_training(config: ForecastConfig) -> bool:
+    return any(kind_of(name) is not StatisticalMember for name in config.models)
+
+
+def gains_from_gpus(config: ForecastConfig, members: Iterable[str]) -> bool:
+    return config.gpus is not False and any(kind_of(name) is NetworkMember for name in members)

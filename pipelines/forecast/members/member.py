@@ -8,10 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ....models.statistical.intermittent import RATE_STEPS, mean_of_quantiles
+from ...cluster import WorkerPlan
 from ...core.calendar import Calendar
 from ...core.config import Range
 from ...core.errors import InputError
 from ...training.results import Curve, OnRound, Result, Weights
+from ...training.sizing import LAPTOP
 from ..adjustments.normal import NormalPanel
 from ..config import ForecastConfig
 from ..schema import Schema
@@ -29,6 +31,7 @@ class PanelFacts:
     calendar: Calendar
     series: int
     history: int  # steps of a typical series
+    plan: WorkerPlan = LAPTOP
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
-"""A network's context, batch, steps and rate, as they follow from the data when the user says nothing."""
+"""A network's context, batch, steps and rate, as they follow from data and workers when the user says nothing."""
 
 from typing import Any
 
 import numpy as np
 
+from ....models.registry import MODELS
+from ...training.sizing import Size
 from .member import Member, PanelFacts
 from .network_settings import network_class, own_settings
 from .network_training import NetworkLearner
@@ -21,7 +23,10 @@ def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts
         "season": seasons[0],
         **(network.suggest(windows) if hasattr(network, "suggest") else {}),
     }
-    values = own_settings(name) | suggested | chosen
+    size, values = Size.of(facts.plan, facts.config.time_budget, windows), own_settings(name) | suggested
+    if name in MODELS:  # what a user's network means by its settings is not known
+        values = size.grow(values, windows, channels)
+    values |= chosen
     return NetworkLearner(
         member=kind(name, values["context_length"], {key: values[key] for key in own_settings(name)}),
         steps=values["steps"],

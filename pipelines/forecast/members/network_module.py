@@ -9,7 +9,8 @@ from einops import rearrange
 from torch import nn
 
 from ....models.networks.shape import Shape
-from ....models.networks.wrapper import RECENT, Wrapper
+from ....models.networks.wrapper import RECENT, Windows, Wrapper
+from ...cluster.devices import current_device, loaded_once
 from ...training.results import Weights
 from ...training.worker import sparing_threads
 from ..adjustments.normal import NormalPanel
@@ -43,12 +44,13 @@ def cutter_for(member: Member, panel: NormalPanel, schema: Schema, oldest: int |
 
 
 def forecast_batches(member: Member, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
-    model = build(member, schema).eval()
+    device = current_device()
+    # Known by one of its arrays, as a member is copied for each of its seeds.
+    model = loaded_once(next(iter(member.weights.values()), member), lambda: build(member, schema).to(device).eval())
     cutter = cutter_for(member, panel, schema, oldest=min(origins.min() for _, origins in batches))
     for series, origins in batches:
         with torch.inference_mode(), sparing_threads():
             windows, mean, deviation = cutter.cut(series, origins)
-            quantiles = torch.addcmul(
-                mean[..., None], rearrange(model(windows), "b c q h -> b h c q").double(), deviation[..., None]
-            )
+            scaled = rearrange(model(Windows(*(part.to(device) for part in windows))), "b c q h -> b h c q")
+            quantiles = torch.addcmul(mean[..., None], scaled.cpu().double(), deviation[..., None])
         yield quantiles.numpy()

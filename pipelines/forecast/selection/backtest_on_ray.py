@@ -4,7 +4,10 @@ import numpy as np
 import pyarrow as pa
 import ray
 
+from ...inference.mapping import map_tables
 from ..adjustments.normal import NormalPanel
+from ..config import ForecastConfig
+from ..members.kinds import gains_from_gpus
 from ..members.member import Member
 from ..schema import Schema
 from .backtest import Forecasts, forecast_members
@@ -13,16 +16,20 @@ LEAST_WINDOWS = 1000  # per task, counting each target: fewer cost less than sta
 
 
 def forecast_on_ray(
-    members: dict[str, Member], panel: NormalPanel, schema: Schema, series: np.ndarray, origins: np.ndarray
+    config: ForecastConfig,
+    members: dict[str, Member],
+    panel: NormalPanel,
+    schema: Schema,
+    series: np.ndarray,
+    origins: np.ndarray,
 ) -> Forecasts:
     tasks = min(len(series) * len(schema.targets) // LEAST_WINDOWS, len(series), int(ray.cluster_resources()["CPU"]))
     if tasks <= 1:
         return forecast_members(members, panel, schema, series, origins)
-    shared = ray.put((members, panel, schema))
 
     def forecast(windows: pa.Table) -> pa.Table:
         chosen = windows["window"].to_numpy()
-        forecasts = forecast_members(*ray.get(shared), series[chosen], origins[chosen])
+        forecasts = forecast_members(members, panel, schema, series[chosen], origins[chosen])
         for name, (quantiles, seconds) in forecasts.items():
             windows = windows.append_column(
                 name, pa.FixedSizeListArray.from_arrays(quantiles.ravel(), quantiles[0].size)
@@ -31,8 +38,8 @@ def forecast_on_ray(
         return windows
 
     parts = [pa.table({"window": part}) for part in np.array_split(np.arange(len(series)), tasks)]
-    done = ray.data.from_arrow(parts).map_batches(forecast, batch_size=None, batch_format="pyarrow")
-    table = pa.concat_tables(ray.get(done.to_arrow_refs())).sort_by("window")
+    done = map_tables(ray.data.from_arrow(parts), forecast, gpus=gains_from_gpus(config, members))
+    table = pa.concat_tables(done).sort_by("window")
     shape = len(series), schema.horizon, len(schema.targets), len(schema.levels) + 1
     return {
         name: (

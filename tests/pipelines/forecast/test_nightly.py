@@ -177,7 +177,7 @@ def test_a_champion_whose_files_are_lost_is_replaced_by_its_published_copy(tmp_p
 
 def test_a_full_disk_at_any_write_leaves_a_complete_latest(tmp_path, monkeypatch):
     good, write = night_of(tmp_path, stores()), storage.write_bytes
-    for name in ("weights.safetensors", "outliers.parquet", "manifest.json", "latest.json"):
+    for name in ("manifest.json", "latest.json"):
 
         def failing(uri, data, name=name):
             if str(uri).endswith(name):
@@ -189,6 +189,15 @@ def test_a_full_disk_at_any_write_leaves_a_complete_latest(tmp_path, monkeypatch
             night_of(tmp_path, later(1), may_train=False)
         assert (tmp_path / "forecasts" / "latest").resolve().name == good.run.id
         assert len(nightcast.read_latest(tmp_path / "forecasts")) == 42
+
+    def only_tables(uri, data):
+        if str(uri).endswith(("weights.safetensors", "outliers.parquet")):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(uri, data)
+
+    monkeypatch.setattr(storage, "write_bytes", only_tables)
+    night = night_of(tmp_path, later(1), may_train=False)
+    assert (night.is_latest, len(night.run.faults)) == (True, 2)
     monkeypatch.undo()
     assert night_of(tmp_path, later(1)).is_latest
 
