@@ -18,6 +18,7 @@ STDERR = 2
 def quiet_ray() -> Iterator[None]:
     with (
         _muted_console(),
+        patch("logging.raiseExceptions", False),  # under an ASCII locale, Ray Data cannot write its own log
         variables({"RAY_AIR_NEW_OUTPUT": "0"}),  # Tune's new output prints a table even at verbose=0
         warnings.catch_warnings(),
     ):

@@ -67,6 +67,7 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
         "repairs": survey.repairs,
         "config": run.config.without_credentials(),
         "input_fingerprint": source.fingerprint,
+        "input_version": source.version,
         "seconds": run.seconds,
     }
 

@@ -153,7 +153,7 @@ def test_a_stored_model_predicts_where_nightcast_is_not_installed(tmp_path, conf
     assert "nightcast" not in (stored / "requirements.txt").read_text()
     script = f"""
 import sys
-sys.modules.update(dict.fromkeys(["ray", "optuna", "croniter", "typer"]))
+sys.modules.update(dict.fromkeys(["ray", "optuna", "croniter", "typer", "deltalake", "pyiceberg"]))
 import mlflow.pyfunc, pandas as pd
 from mlflow.pyfunc.scoring_server import invocations
 model, history = mlflow.pyfunc.load_model("{stored}"), pd.read_parquet("{STORED}/in.parquet")
