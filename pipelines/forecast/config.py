@@ -6,11 +6,11 @@ from pydantic import Field, field_validator, model_validator
 
 from ...models.registry import MODELS
 from ..core.config import Config, Count, Duration, Section
-from ..core.data_config import Scope
+from ..core.data_config import Columns, Scope
 from ..core.errors import unknown
 from ..core.limits import require_within
 
-OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|q\d+(_\d+)?"
+OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|q\d+(_\d+)?"
 Bound = Annotated[float, Field(allow_inf_nan=False)] | None
 
 
@@ -27,6 +27,8 @@ class ForecastConfig(Config):
     models: Annotated[list[str], Field(min_length=1)] = Field(default=list(MODELS))
     holidays: str | HolidayColumn | None = None
     bounds: dict[str, tuple[Bound, Bound]] = Field(default={})
+    totals: list[Columns] = Field(default=[])
+    cumulative: list[Count] = Field(default=[])
     retrain_every: Duration | None = None
     max_input_age: Duration | None = None
 
@@ -62,6 +64,29 @@ class ForecastConfig(Config):
             if low is not None and high is not None and low > high:
                 raise ValueError(f"`bounds.{target}` is [{low:g}, {high:g}]. Put the lower bound first")
         return self
+
+    @model_validator(mode="after")
+    def _can_be_summed(self) -> Self:
+        lasting = list(dict.fromkeys([*self.data.id, *self.data.static]))
+        for name in (name for grouping in self.totals for name in grouping if name not in lasting):
+            if name in self.data.columns:
+                raise ValueError(
+                    f"`totals` groups by `{name}`, which changes over time. Group by columns of `data.id` or "
+                    "`data.static`; if each series has one value of it, list it under `data.static` instead"
+                )
+            raise ValueError(f"in `totals`: {unknown('id or static column', name, lasting)} Or add it to `data.static`")
+        if len({frozenset(grouping) for grouping in self.totals}) < len(self.totals):
+            raise ValueError("`totals` has one grouping twice. Remove one")
+        if self.totals and self.origin == "per_series":
+            raise ValueError("`totals` need series that are forecast for the same times. Remove `origin: per_series`")
+        if (steps := max(self.cumulative, default=0)) > self.horizon:
+            raise ValueError(f"`cumulative` sums {steps} steps, and `horizon` is {self.horizon}. Raise `horizon`")
+        return self
+
+    @field_validator("cumulative")
+    @classmethod
+    def _in_order(cls, steps: list[int]) -> list[int]:
+        return sorted(set(steps))
 
     @property
     def scope(self) -> Scope:

@@ -35,7 +35,11 @@ def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger
         data = read_input(run, source)
         challenger = train_challenger(run, tracker, data, champion=None)
         assert challenger  # there is no champion to stand in
-        for name, table in backtest_tables(data.survey, challenger.backtest).items():
+        tables = backtest_tables(data.survey, challenger.backtest)
+        if by_level := challenger.forecaster.sums.scores:
+            rows = [{"level": level, "coverage": None, **each} for level, each in by_level.items()]
+            tables["scores_by_level"] = pa.Table.from_pylist(rows)
+        for name, table in tables.items():
             storage.write_parquet(storage.join(folder, f"{name}.parquet"), table)
         log_run(tracker, run, "backtest", source, data.survey)
         log_challenger(tracker, challenger)

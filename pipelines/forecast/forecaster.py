@@ -1,6 +1,6 @@
 """The one thing that is backtested, registered and used to predict."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,17 @@ from ..core.panel import Panel
 from ..ingest.survey import Survey
 from ..training.results import Weights
 from .adjustments.effects import Effect
-from .adjustments.normal import history_needed, normalise
+from .adjustments.normal import Normalised, history_needed, normalise
 from .config import ForecastConfig
 from .members.kinds import kind_of
 from .members.member import Member
 from .opening_hours import never_open, opening_history
 from .peers import OWN_HISTORY, PEERS, Group, forecast_from_peers
+from .prediction import Draft, Prediction, limits
 from .schema import Schema
 from .status import FALLBACK, FROM_PEERS, OK, SKIPPED, triage
 from .stored import read_forecaster, write_forecaster
+from .sums.learnt import Sums
 
 FORECASTER = "forecaster"  # its name among its members' scores
 NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
@@ -35,15 +37,6 @@ class Scorecard:
     models: dict[str, dict[str, float | None]]  # best first, with the whole as FORECASTER
     mase_by_step: list[float | None]
     coverage_by_step: list[float | None]
-
-
-@dataclass(frozen=True)
-class Prediction:
-    values: np.ndarray  # S×H×C×(Q+1): the quantiles, then the mean. Meaningless where skipped
-    status: np.ndarray  # S×C
-    reason: pa.Array  # S·C
-    model: np.ndarray  # S×C places in `TrainedForecaster.labels`
-    spikes: np.ndarray  # S×C
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +54,7 @@ class TrainedForecaster:
     held_out_effects: list[Effect]
     scorecard: Scorecard
     config: dict[str, Any]  # the keys that say how to read a table, and which models competed
+    sums: Sums = field(default_factory=Sums)
     widening: float = 1.0  # of the intervals, from how earlier nights' intervals held
 
     @property
@@ -79,11 +73,17 @@ class TrainedForecaster:
     @property
     def history(self) -> int:
         """How many steps a forecast reads."""
-        context = max(RATE_STEPS, *(self.members[name].context_length for name in [*self.voters, BASELINE]))
+        context = max(
+            RATE_STEPS, *(self.members[name].context_length for name in [*self.voters, *self.sums.weights, BASELINE])
+        )
         if self.schema.is_plain:
             return context
         needed = history_needed(self.schema, self.effects, context)
         return max(needed, opening_history(self.schema.calendar), OWN_HISTORY * bool(self.schema.future))
+
+    def mismatch(self, config: ForecastConfig, survey: Survey) -> str | None:
+        """Why it cannot serve this config and input, if it cannot."""
+        return self.schema.mismatch(config, survey) or self.sums.mismatch(config)
 
     def unseen_steps(self, config: ForecastConfig, survey: Survey) -> int:
         """How many steps up to tonight's origin its held-out weights have not learnt from."""
@@ -93,7 +93,7 @@ class TrainedForecaster:
 
     def for_prediction(self) -> "TrainedForecaster":
         """Without what only training needs."""
-        members = {name: self.members[name] for name in [*self.voters, BASELINE]}
+        members = {name: self.members[name] for name in [*self.voters, *self.sums.weights, BASELINE]}
         return replace(self, members=members, held_out_weights={})
 
     def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray, widening: float = 1.0) -> np.ndarray:
@@ -103,7 +103,11 @@ class TrainedForecaster:
         return np.concatenate([stretch(quantiles, widening * self.calibration[steps - 1]), mean], axis=-1)
 
     def predict(self, panel: Panel, config: ForecastConfig) -> Prediction:
-        schema, normal = self.schema, normalise(panel, self.schema, self.effects)
+        """Of each series on its own, with no regard to totals."""
+        return self.draft(normalise(panel, self.schema, self.effects), config).finish()
+
+    def draft(self, normal: Normalised, config: ForecastConfig) -> Draft:
+        schema, panel = self.schema, normal.original
         status, reason = triage(panel, config, schema.calendar, plain=schema.is_plain)
         reason = reason.cast(pa.string())
         values = np.zeros((len(panel), schema.horizon, status.shape[1], len(schema.levels) + 1))
@@ -129,12 +133,13 @@ class TrainedForecaster:
                 model[chosen] = self.labels.index(name)
                 waiting = waiting & (~chosen | ~np.isfinite(values).all(axis=(1, 3)))
 
-        values = normal.restore({FORECASTER: values}, np.arange(len(panel)), panel.origin)[FORECASTER]
-        if not schema.is_plain:
-            values[never_open(panel, schema.calendar, schema.horizon)] = 0
-        floor, ceiling = limits(panel.negative_until(panel.origin) | (status == SKIPPED), config)
-        np.clip(values, floor[:, None, :, None], ceiling[:, None, :, None], out=values)
-        return Prediction(values, status, reason, model, normal.spikes)
+        shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_plain)
+        return Draft(
+            Prediction(values, status, reason, model, normal.spikes),
+            normal.way_back(np.arange(len(panel)), panel.origin),
+            shut,
+            *limits(panel.negative_until(panel.origin) | (status == SKIPPED), config),
+        )
 
     def save(self, folder: str | Path) -> None:
         described = {
@@ -145,6 +150,7 @@ class TrainedForecaster:
             },
             "calibration": self.calibration.tolist(),
             "scorecard": asdict(self.scorecard),
+            "sums": asdict(self.sums),
             **{name: list(map(asdict, getattr(self, name))) for name in ("effects", "held_out_effects", "peers")},
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
         }
@@ -176,19 +182,12 @@ class TrainedForecaster:
             held_out_weights={name: weights(f"{name}/held_out") for name in members},
             held_out_effects=[Effect(**each) for each in stored["held_out_effects"]],
             scorecard=Scorecard(**stored["scorecard"]),
+            sums=Sums(**stored["sums"]),
             **{name: stored[name] for name in _PLAIN_FIELDS},
         )
 
 
 _PLAIN_FIELDS = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening")
-
-
-def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:
-    """The S×C floor and ceiling of forecasts: the config's bounds, and zero for a series that is not `signed`."""
-    bounds = [config.bounds.get(target, (None, None)) for target in config.data.targets]
-    low, high = np.array(bounds, float).T
-    ceiling = np.broadcast_to(np.nan_to_num(high, nan=np.inf), signed.shape)
-    return np.minimum(np.fmax(np.where(signed, -np.inf, 0), low), ceiling), ceiling
 
 
 def blend(forecasts: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from ..core.errors import InputError
+from ..core.errors import InputError, unknown
 from ..ingest.frame import ingest_frame
+from ..readers.frame import read_frame
 from ..training.results import Result
 from ..training.worker import Worker
 from .census import count_statuses, join_censuses
@@ -13,6 +14,8 @@ from .notes import dropouts, series_notes, warn_of
 from .overview import overview_of
 from .predict import Predictor
 from .selection.challenger import Challenger, select
+from .sums.tasks import predict_in_one
+from .sums.totals import Totals, totals_table, verified_sums, verify_adding_up
 from .training_setup import set_up_training
 
 TRAINING_SHARE = 0.9  # of the time budget
@@ -31,18 +34,34 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
     return select(setup, results)
 
 
-def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame) -> pd.DataFrame:
+def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str = "forecast") -> pd.DataFrame:
     config = ForecastConfig.model_validate(forecaster.config)
+    check_table(table, config)
     panel, survey = ingest_frame(
         frame, config.scope, calendar=forecaster.schema.calendar, categorical=forecaster.schema.categorical
     )
     census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
-    if why := forecaster.schema.mismatch(config, survey):
+    if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
-    predictor = Predictor(forecaster, config, survey)
+    prediction = predict_in_one(forecaster, panel, config)
+    predictor = Predictor(forecaster, config, survey, ready=(panel.key, prediction))
     tables, findings = predictor.make(panel)
     predictor.verify(panel, tables)
     repairs = ", ".join(f"{count:,} {name}" for name, count in survey.repairs_made().items())
     warn_of([*survey.warnings, *census.warnings(config), *series_notes(findings, census)])
     warn_of([f"Repairs: {repairs}."] if repairs else [])
-    return tables["forecast"].to_pandas()
+    if table == "totals":
+        totals, raw = (
+            Totals.merge([Totals.of(panel, prediction, forecaster.schema, config)]),
+            read_frame(frame, config.data)[0],
+        )
+        tables[table] = totals_table(totals, forecaster, config, survey, lambda name: [raw[name]])
+        verify_adding_up(verified_sums(tables[table], totals, forecaster.schema, config), findings.means)
+    return tables[table].to_pandas()
+
+
+def check_table(table: str, config: ForecastConfig) -> None:
+    if table not in (tables := ["forecast", "series", "totals", "cumulative"]):
+        raise InputError(unknown("table", table, tables))
+    if not getattr(config, table, True):
+        raise InputError(f"There is no `{table}` table, as the forecaster was not given the key `{table}`. Add it.")

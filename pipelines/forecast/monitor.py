@@ -15,7 +15,9 @@ from ..core.panel import Panel
 from ..ingest.survey import Survey
 from ..publish import manifests, run_folder
 from .config import ForecastConfig
-from .metrics import error_scale
+from .metrics import error_scale, sum_scores
+from .sums.groups import group_keys
+from .sums.learnt import SERIES, grouping_name
 from .tables import quantile_column
 
 MOST_ROWS = 50_000_000  # of earlier forecasts to search
@@ -31,6 +33,7 @@ class Live:
 
     points: pd.DataFrame
     outliers: pa.Table
+    by_level: dict[str, dict[str, float | None]]  # of the sums that the config asks for
 
     def scores(self) -> dict[str, float]:
         points = self.points
@@ -148,4 +151,15 @@ def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: 
     }
     for name in ("actual", "forecast", "lower", "upper", "distance"):
         outliers[name + "_" * (name in outliers)] = far[name].to_numpy()
-    return Live(points, pa.table(outliers))
+    return Live(points, pa.table(outliers), _by_level(points[points["mean"].notna()], config, sample))
+
+
+def _by_level(points: pd.DataFrame, config: ForecastConfig, sample: Panel) -> dict[str, dict[str, float | None]]:
+    """The published means and the actual values, each summed over the sample's series that have both."""
+    if not config.totals or points.empty:
+        return {}
+    scores = {SERIES: sum_scores(actual=points["actual"].to_numpy(), mean=points["mean"].to_numpy())}
+    for grouping, keys in zip(config.totals, group_keys(sample, config).T, strict=True):
+        sums = points.groupby([keys[points["series"]], "channel", "at", "step"])[["actual", "mean"]].sum()
+        scores[grouping_name(grouping)] = sum_scores(actual=sums["actual"].to_numpy(), mean=sums["mean"].to_numpy())
+    return scores

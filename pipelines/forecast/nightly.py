@@ -6,7 +6,7 @@ from functools import partial
 from ..core import storage
 from ..core.errors import InputError
 from ..core.run import Run
-from ..inference.write import Written, write_tables
+from ..inference.write import Written
 from ..lifecycle.session import finish, folder_of, session
 from ..publish import MODEL
 from ..readers.source import Source
@@ -14,11 +14,10 @@ from ..tracking.champion import Champion, crown, find_champion, register
 from ..tracking.tracker import Tracker
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
-from .members.kinds import gains_from_gpus
 from .monitor import Live, earlier_runs, monitor
 from .outcome import Choice, Outcome
 from .policy import check_freshness, no_champion, why_train
-from .predict import Findings, Predictor
+from .predict import Findings
 from .reading import Input, read_input
 from .reporting.examples import Example, choose_examples
 from .reporting.logbook import log_night
@@ -27,6 +26,7 @@ from .retrain import train_challenger
 from .selection.backtest_on_ray import forecast_on_ray
 from .selection.gate import judge
 from .widening import next_widening
+from .writing import write_forecast
 
 PREDICT_ONLY = "Asked to predict only."
 
@@ -54,6 +54,16 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
         _track(tracker, outcome)
         is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
         return replace(outcome, is_latest=is_latest)
+
+
+def champion_for_prediction(
+    run: Run[ForecastConfig], tracker: Tracker, source: Source
+) -> tuple[Input, TrainedForecaster]:
+    """The input and the forecaster as a night that only predicts has them."""
+    data, champion = _read(run, tracker, source, may_train=False)
+    check_freshness(run, data.survey)
+    choice = _keep(run, tracker, data, champion, PREDICT_ONLY)
+    return data, replace(choice.champion.model, widening=_monitor(run, data)[1])
 
 
 def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, Reigning]:
@@ -84,7 +94,7 @@ def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]
 def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:
     if champion is None:
         raise no_champion(run, tracker.failure)
-    if mismatch := champion.model.schema.mismatch(run.config, data.survey):
+    if mismatch := champion.model.mismatch(run.config, data.survey):
         raise InputError(f"The champion does not fit: {mismatch}. Train a new one with `nightcast run`.")
     return Choice(champion, why)
 
@@ -112,15 +122,13 @@ def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion
 def _predict(
     run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster, live: Live | None, examples: list[Example]
 ) -> Written[Findings]:
-    # Tonight's calendar has the same grid, and knows how tonight's files store times.
-    forecaster = replace(forecaster, schema=replace(forecaster.schema, calendar=data.survey.calendar))
     with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
         watches = [(int(data.sample.key[example.series]), example.target) for example in examples]
-        predictor = Predictor(forecaster.for_prediction(), run.config, data.survey, watches)
-        gpus = gains_from_gpus(run.config, forecaster.weights)
-        written = write_tables(data.blocks, predictor, data.survey.series, folder_of(run), gpus=gpus)
+        written = write_forecast(run.config, data, forecaster, folder_of(run), watches)
         with run.despite("The model could not be kept with the run"):
-            forecaster.save(folder_of(run, MODEL))
+            # The run's copy gives the run's forecast, so it has tonight's bounds and sums.
+            asked = run.config.model_dump(mode="json", include={"bounds", "totals", "cumulative"})
+            replace(forecaster, config=forecaster.config | asked).save(folder_of(run, MODEL))
         if live:
             with run.despite("The outliers could not be written"):
                 storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)

@@ -61,5 +61,7 @@ class Outcome:
             "decision": self.choice.reason,
             "backtest": challenger.scores(FORECASTER) if challenger else {},
             "baseline": challenger.scores(BASELINE) if challenger else {},
+            "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
+            "live_by_level": self.live.by_level if self.live else {},
             "live": plain(self.live.scores() if self.live else {}),
         }

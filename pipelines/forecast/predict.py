@@ -11,7 +11,9 @@ from ..inference.tables import Tables
 from ..ingest.survey import Survey
 from .config import ForecastConfig
 from .forecaster import TrainedForecaster
+from .prediction import Prediction
 from .status import SKIPPED
+from .sums.cumulative import cumulative_table, verify_cumulative
 from .tables import forecast_table, series_table, verify
 
 Watch = tuple[int, int]  # a series' key and a target's place, whose forecast the driver wants to see
@@ -24,11 +26,17 @@ class Findings:
     statuses: Counter[tuple[str, str, str]]  # targets of series, by status, reason and model
     watched: dict[Watch, np.ndarray]  # H×4: the 80% interval around the median, and the mean
     spikes: int
+    means: np.ndarray  # 2×C×H: the sums over series of the means, and of their sizes
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
         watched = {watch: values for part in parts for watch, values in part.watched.items()}
-        return cls(sum((part.statuses for part in parts), Counter()), watched, sum(part.spikes for part in parts))
+        return cls(
+            sum((part.statuses for part in parts), Counter()),
+            watched,
+            sum(part.spikes for part in parts),
+            np.sum([part.means for part in parts], axis=0),
+        )
 
 
 @dataclass(frozen=True)
@@ -37,12 +45,15 @@ class Predictor:
     config: ForecastConfig
     survey: Survey
     watches: Sequence[Watch] = ()
+    ready: tuple[np.ndarray, Prediction] | None = (
+        None  # the keys of a block's series, and their forecast, if it is made
+    )
 
     def rows(self, panel: Panel) -> int:
         return panel.was_negative.size * self.config.horizon
 
     def make(self, panel: Panel) -> tuple[Tables, Findings]:
-        schema, prediction = self.forecaster.schema, self.forecaster.predict(panel, self.config)
+        schema, prediction = self.forecaster.schema, self._prediction(panel)
         forecast = forecast_table(panel, prediction, self.forecaster, self.survey)
         series = series_table(panel, prediction, schema)
         kinds = series.select(["status", "reason"]).append_column("model", [prediction.model.ravel()])
@@ -57,7 +68,20 @@ class Predictor:
         statuses = Counter(
             {(row["status"], row["reason"], self.forecaster.labels[row["model"]]): row["count_all"] for row in counts}
         )
-        return {"forecast": forecast, "series": series}, Findings(statuses, watched, int(prediction.spikes.sum()))
+        tables = {"forecast": forecast, "series": series}
+        if steps := self.config.cumulative:
+            tables["cumulative"] = cumulative_table(forecast, panel, prediction, self.forecaster, steps)
+        means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
+        sums = np.array([each.sum(axis=0).T for each in (means, np.abs(means))])
+        return tables, Findings(statuses, watched, int(prediction.spikes.sum()), sums)
 
     def verify(self, panel: Panel, tables: Tables) -> None:
         verify(tables["forecast"], tables["series"], list(panel.ids), self.forecaster.schema)
+        if steps := self.config.cumulative:
+            verify_cumulative(tables["cumulative"], tables["forecast"], list(panel.ids), self.forecaster.schema, steps)
+
+    def _prediction(self, panel: Panel) -> Prediction:
+        if self.ready is None:
+            return self.forecaster.predict(panel, self.config)
+        keys, prediction = self.ready
+        return prediction.of(int(np.searchsorted(keys, panel.key[0])), len(panel))

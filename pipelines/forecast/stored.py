@@ -12,6 +12,7 @@ from safetensors import numpy as safetensors
 
 from ..core import storage
 from ..core.errors import InputError
+from ..core.outages import is_outage
 from ..training.results import Weights, flatten_weights, weights_under
 
 FORMAT_VERSION = 2
@@ -40,6 +41,8 @@ def read_forecaster(folder: str | Path) -> tuple[dict[str, Any], Callable[[str],
         for name in stored["texts"]:
             flat[name] = np.frombuffer(storage.read_bytes(storage.join(folder, _file(name))), np.uint8)
     except (OSError, json.JSONDecodeError, SafetensorError) as error:
+        if is_outage(error):
+            raise
         raise InputError(f"No whole forecaster in {place} ({error}). Train one with `nightcast run`.") from None
     return stored, partial(weights_under, flat=flat)
 
@@ -55,6 +58,7 @@ def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
         "members": {name: member | {"seeds": 0} for name, member in stored["members"].items()},
         "mean_weights": stored["weights"],
         "widening": 1.0,
+        "sums": {},
         **{name: [] for name in ("effects", "held_out_effects", "peers", "texts")},
     }
 

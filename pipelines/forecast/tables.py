@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from ..core.panel import Panel
 from ..inference.tables import Unverified
 from ..ingest.survey import Survey
-from .forecaster import Prediction, TrainedForecaster
+from .forecaster import TrainedForecaster
+from .prediction import Prediction
 from .schema import Schema
 from .status import SKIPPED, STATUSES
 
@@ -85,6 +86,10 @@ def verify(forecast: pa.Table, series: pa.Table, ids: Sequence[str], schema: Sch
         raise Unverified(
             f"the forecast's {len(forecast):,} rows are not the {len(expected):,} that its series call for"
         )
+    verify_values(forecast, schema)
+
+
+def verify_values(forecast: pa.Table, schema: Schema) -> None:
     values = np.array(
         [forecast[name].to_numpy() for name in ["mean", "forecast", *map(quantile_column, schema.quantiles)]]
     )

@@ -25,7 +25,7 @@ class Written(Generic[Note]):
 
 
 @dataclass(frozen=True)
-class _Part(Generic[Note]):
+class Part(Generic[Note]):
     file: str  # its name in each table's folder
     series: int
     rows: Counter[str]
@@ -39,8 +39,13 @@ def write_tables(
 
     With `gpus`, any that are up are used: `current_device()` tells the maker where it is.
     """
-    by_block = map_tables(blocks, partial(_write_parts, maker=maker, folder=folder), gpus=gpus)
-    parts = sorted((part for each in by_block for part in each), key=lambda part: part.file)
+    by_block = map_tables(blocks, partial(write_parts, maker=maker, folder=folder), gpus=gpus)
+    return check_parts([part for each in by_block for part in each], series, folder)
+
+
+def check_parts(parts: list[Part[Note]], series: int, folder: str) -> Written[Note]:
+    """That they hold every series, and that the tables' folders hold their files and no others."""
+    parts = sorted(parts, key=lambda part: part.file)
     if (written := sum(part.series for part in parts)) != series:
         raise Unverified(f"{written:,} series were written of the {series:,} that were read")
     rows = Counter({table: sum(part.rows[table] for part in parts) for table in parts[0].rows})
@@ -59,7 +64,7 @@ def write_and_read_back(tables: Tables, folder: str, file: str) -> Tables:
     return stored
 
 
-def _write_parts(table: pa.Table, maker: TableMaker[Note], folder: str) -> list[_Part[Note]]:
+def write_parts(table: pa.Table, maker: TableMaker[Note], folder: str) -> list[Part[Note]]:
     """A file's name follows from its series, so a retried task doubles nothing."""
     block = Panel.from_arrow(table)
     count, parts = int(np.clip(-(-maker.rows(block) // FILE_ROWS), 1, len(block))), []
@@ -68,5 +73,5 @@ def _write_parts(table: pa.Table, maker: TableMaker[Note], folder: str) -> list[
         tables, note = maker.make(panel)
         stored = write_and_read_back(tables, folder, file)
         maker.verify(panel, stored)
-        parts.append(_Part(file, len(panel), Counter({name: len(each) for name, each in stored.items()}), note))
+        parts.append(Part(file, len(panel), Counter({name: len(each) for name, each in stored.items()}), note))
     return parts

@@ -24,6 +24,22 @@ class NormalPanel(Panel):
 
 
 @dataclass(frozen=True)
+class WayBack:
+    """From some windows' forecasts of a normal panel to forecasts of the original. None changes nothing."""
+
+    place: np.ndarray | None  # B×H: which local step of the horizon each step is
+    factors: np.ndarray | None  # B×H×C
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """To B×H×C×· values."""
+        if self.place is not None:
+            values = values[np.arange(len(values))[:, None], self.place]
+        if self.factors is not None:
+            values = np.where(self.factors[..., None] > 0, values * self.factors[..., None], 0)
+        return values
+
+
+@dataclass(frozen=True)
 class Normalised:
     panel: NormalPanel
     original: Panel
@@ -36,25 +52,13 @@ class Normalised:
         """Origins of the original panel as those of the normal one."""
         return origins if self.schema.is_plain else to_local(self.schema.calendar, origins)
 
-    def factors(self, series: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """B×H×C over the horizon."""
-        steps = origins[:, None] + np.arange(1, self.schema.horizon + 1)
+    def way_back(self, series: np.ndarray, origins: np.ndarray) -> WayBack:
+        steps, season = origins[:, None] + np.arange(1, self.schema.horizon + 1), self.schema.season
+        ahead, place = np.arange(self.schema.horizon), self.local(steps) - self.local(origins)[:, None] - 1
+        place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
         points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps)
-        return _product(self.effects, self.responses, points)
-
-    def restore(
-        self, forecasts: dict[str, np.ndarray], series: np.ndarray, origins: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """B×H×C×· forecasts of the normal panel as forecasts of the original."""
-        ahead, season = np.arange(self.schema.horizon), self.schema.season
-        place = self.local(origins[:, None] + ahead + 1) - self.local(origins)[:, None] - 1
-        if (place != ahead).any():
-            place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
-            forecasts = {name: each[np.arange(len(series))[:, None], place] for name, each in forecasts.items()}
-        if not (self.effects and len(series)):
-            return forecasts
-        factors = self.factors(series, origins)[..., None]
-        return {name: np.where(factors > 0, each * factors, 0) for name, each in forecasts.items()}
+        factors = _product(self.effects, self.responses, points) if self.effects and len(series) else None
+        return WayBack(place if (place != ahead).any() else None, factors)
 
 
 def history_needed(schema: Schema, effects: list[Effect], context: int) -> int:

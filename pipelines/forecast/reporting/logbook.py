@@ -1,5 +1,7 @@
 """What a night tells MLflow. Nights, models and trials use the same names for the same things."""
 
+import re
+
 from ....models.registry import BASELINE
 from ...lifecycle.session import log_run
 from ...tracking.tracker import Tracker
@@ -14,6 +16,7 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     if outcome.choice.challenger:
         log_challenger(tracker, outcome.choice.challenger)
     live = {f"live_{name}": score for name, score in manifest["live"].items()}
+    live |= _by_level("live_", manifest["live_by_level"])
     tags = {name: manifest[name] for name in ("decision", "promoted", "model_version")}
     tags["outcome"] = "degraded" if run.faults else "published"
     tags["mlflow.note.content"] = "\n\n".join([manifest["decision"], *run.faults])
@@ -24,6 +27,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
     """Its scores, and a child run for each model."""
     setup, baseline = challenger.setup, challenger.scores(BASELINE)
     tracker.log(metrics=challenger.scores(FORECASTER) | {f"baseline_{key}": baseline[key] for key in ("mase", "sql")})
+    tracker.log(metrics=_by_level("", challenger.forecaster.sums.scores))
     for name in setup.candidates:
         scores, result = challenger.scores(name), challenger.results.get(name)
         parameters: dict[str, object] = {"model": name}
@@ -40,3 +44,12 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
             tags={"error": result.error} if result and result.error else {},
             curve=result.curve if result else (),
         )
+
+
+def _by_level(prefix: str, scores: dict[str, dict[str, float | None]]) -> dict[str, float | None]:
+    """MLflow allows few marks in a name, and a level's has the user's column names in it."""
+    return {
+        f"{prefix}{metric}/{re.sub(r'[^A-Za-z0-9_]+', '_', level)}"[:250]: score
+        for level, each in scores.items()
+        for metric, score in each.items()
+    }

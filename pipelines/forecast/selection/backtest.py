@@ -15,8 +15,8 @@ from .. import metrics
 from ..adjustments.effects import Effect
 from ..adjustments.normal import NormalPanel, normalise
 from ..config import ForecastConfig
-from ..forecaster import limits
 from ..members.member import Member
+from ..prediction import limits
 from ..schema import Schema
 
 Forecasts = dict[str, tuple[np.ndarray, float]]  # by name: W×H×C×(Q+1) quantiles and means, and the seconds they took
@@ -102,7 +102,8 @@ def run_backtest(
     origins = sample.origin[series] - np.repeat(offsets, len(sample))
     normal = normalise(sample, schema, effects, hidden=offsets[0])
     timed = run(members, normal.panel, schema, series, normal.local(origins))
-    forecasts = normal.restore({name: values for name, (values, _) in timed.items()}, series, origins)
+    way_back = normal.way_back(series, origins)
+    forecasts = {name: way_back.apply(values) for name, (values, _) in timed.items()}
 
     actual = sample.gather(sample.targets, series, origins + 1, schema.horizon)
     length = members[BASELINE].context_length

@@ -21,7 +21,7 @@ def choose_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]
     errors = [(backtest.forecasts[name][points, :-1] - actual) * unit for name in names]
     floor = (np.where(np.isinf(backtest.floor[points, None]), -1e30, -actual * unit)).astype(np.float32)
     levels, zero = np.array(backtest.schema.levels, np.float32), np.zeros(len(points), np.float32)
-    return _weigh(names, errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels))
+    return weigh(names, errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels))
 
 
 def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]:
@@ -31,14 +31,14 @@ def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, f
     unit = np.nan_to_num(1 / scale) if np.isfinite(scale).any() else 1
     errors = [(backtest.bounded(backtest.forecasts[name][points, -1:], points)[:, 0] - actual) * unit for name in names]
     _, series, counts = np.unique(backtest.series[points], return_inverse=True, return_counts=True)
-    return _weigh(names, errors, lambda error: np.sqrt(np.bincount(series, error**2) / counts))
+    return weigh(names, errors, lambda error: np.sqrt(np.bincount(series, error**2) / counts))
 
 
 def _some_points(backtest: Backtest) -> np.ndarray:
     return np.random.default_rng(0).permutation(len(backtest.actual))[:MOST_POINTS]
 
 
-def _weigh(
+def weigh(
     names: Sequence[str], by_member: list[np.ndarray], losses: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, float]:
     """Greedy selection with replacement (Caruana et al., 2004), averaged with an even mix of those near the best.

@@ -10,11 +10,12 @@ from ..forecaster import FORECASTER, Scorecard, TrainedForecaster, blend
 from ..members.member import Member
 from ..metrics import METRICS, plain, scores
 from ..peers import learn_peers
+from ..sums.backtest import learn_sums
 from ..training_setup import TrainingSetup
 from .backtest import Backtest, Runner, forecast_members, run_backtest
 from .blending import calibrate, choose_mean_weights, choose_weights
 
-KEPT_KEYS = {"data", "horizon", "quantiles", "origin", "models", "holidays", "bounds"}
+KEPT_KEYS = {"data", "horizon", "quantiles", "origin", "models", "holidays", "bounds", "totals", "cumulative"}
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,13 @@ def select(
     config, schema = setup.config, setup.schema
     trained = [name for name in setup.learners if name in results and not results[name].error]
     untrained = {name: each.member for name, each in setup.candidates.items() if name not in setup.learners}
-    folds = []
+    folds, held_out = [], []
     for fold in setup.folds:
         found = {name: results.get(fold.key(name), Result()) for name in trained}
         if not fold.is_backtested or not all(result.held_out for result in found.values()):
             break
         members = {name: replace(setup.learners[name].member, weights=found[name].held_out) for name in trained}
+        held_out.append((fold, members | untrained))
         folds.append(run_backtest(members | untrained, fold.effects, setup.sample, schema, config, fold.offsets, run))
     backtest = Backtest.join(folds[::-1])
 
@@ -66,7 +68,9 @@ def select(
     )
     forecasts = backtest.forecasts | {FORECASTER: forecaster.combine(backtest.forecasts, backtest.step)}
     backtest = replace(backtest, forecasts=forecasts)
-    return Challenger(replace(forecaster, scorecard=_scorecard(backtest)), backtest, setup, results)
+    trials = [(replace(forecaster, members=each, effects=fold.effects), fold.offsets) for fold, each in held_out]
+    forecaster = replace(forecaster, scorecard=_scorecard(backtest), sums=learn_sums(trials, setup.sample, config))
+    return Challenger(forecaster, backtest, setup, results)
 
 
 def _published(setup: TrainingSetup, results: dict[str, Result], name: str) -> Member:

@@ -28,7 +28,7 @@ def unfit(champion: TrainedForecaster, config: ForecastConfig, survey: Survey) -
     """Why the champion cannot stay, however well it scores."""
     if set(champion.config["models"]) != set(config.models):
         return "the config names other models than it was chosen from"
-    return champion.schema.mismatch(config, survey)
+    return champion.mismatch(config, survey)
 
 
 def judge(

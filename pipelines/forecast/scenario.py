@@ -1,0 +1,153 @@
+"""What if: the champion's forecast under other known-future values, beside its forecast under the planned ones."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import ray
+
+from ..core import storage
+from ..core.errors import InputError
+from ..core.panel import Panel
+from ..core.run import Run
+from ..inference.tables import Unverified
+from ..inference.write import write_and_read_back
+from ..ingest.survey import Survey
+from ..lifecycle.session import base_manifest, folder_of, log_run, session
+from ..publish import open_run, prune, publish
+from ..readers.dates import NO_TIME
+from ..readers.files import list_files, reading
+from ..readers.hashing import BLANK
+from ..readers.reader import Request
+from ..readers.rows import normalise
+from ..readers.source import Source, open_readers
+from .config import ForecastConfig
+from .nightly import champion_for_prediction
+from .writing import write_forecast
+
+NAME = r"\w[\w.-]{0,99}"
+COMPARED = {"forecast": ("plan", "difference"), "mean": ("plan_mean", "mean_difference")}
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The rows of a scenario's file."""
+
+    key: np.ndarray | None  # of each row's series; None if the rows hold for all series
+    time: np.ndarray
+    values: dict[int, np.ndarray]  # by place among the panel's covariates. NaN leaves the plan as it is
+
+
+def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) -> Changes:
+    """With every check that needs no Ray."""
+    data = config.data
+    if not re.fullmatch(NAME, name):
+        raise InputError(f"A scenario cannot be named {name!r}. Use letters, digits, dots, dashes and underscores.")
+    if not data.future:
+        raise InputError(
+            "A scenario changes known-future columns, and the config has none. List them in `data.future`."
+        )
+    file = file if "://" in file else str(Path(file).absolute())
+    readers = open_readers(
+        file, list_files(file, "").files, Request([*data.id, *data.time, *data.future], data.encoding)
+    )
+    found = set.intersection(*(set(reader.columns) for reader in readers)) if readers else set()
+    ids, changed = ([name for name in names if name in found] for names in (data.id, data.future))
+    if not changed or not set(data.time) <= found or ids not in ([], data.id):
+        has = ", ".join(readers[0].names) if readers else "no rows"
+        raise InputError(
+            f"{storage.redact(file)} needs the columns {', '.join(data.time)}, at least one of "
+            f"{', '.join(data.future)}, and all or none of the ids. It has: {has}."
+        )
+    own, types = data.model_copy(update={"id": ids}), source.column_types
+    types = replace(types, id_types=types.id_types[: len(ids)])
+    tables = []
+    for reader in readers:
+        with reading(reader.file.path):
+            tables += [normalise(raw, types, own, None) for raw in reader.tables([*ids, *data.time, *changed])]
+    rows = pa.concat_tables(tables)
+    if not len(rows) or pc.any(pc.equal(rows["time"], NO_TIME)).as_py():
+        raise InputError(f"{storage.redact(file)} is empty, or has a row without an id or a time. Mend it.")
+    values = {data.values.index(name): rows[f"v{data.values.index(name)}"].to_numpy() for name in changed}
+    values = {place - len(data.targets): np.where(each == BLANK, np.nan, each) for place, each in values.items()}
+    return Changes(rows["key"].to_numpy() if ids else None, rows["time"].to_numpy(), values)
+
+
+def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: Changes) -> dict[str, Any]:
+    """Publish under OUTPUT/scenarios/NAME, and return that run's manifest."""
+    config, output = run.config, storage.join(run.config.output, "scenarios", name)
+    with session(run, "scenario") as tracker, open_run(output, run.id) as folder:
+        data, forecaster = champion_for_prediction(run, tracker, source)
+        task: Any = ray.remote(num_returns=2)(_changed)
+        blocks, used = zip(
+            *(task.remote(block, changes, data.survey, config.horizon) for block in data.blocks.to_arrow_refs()),
+            strict=True,
+        )
+        if unused := len(changes.time) - len(np.unique(np.concatenate(ray.get(list(used))))):
+            text = f"{unused:,} of the scenario's {len(changes.time):,} rows match no series and time of the horizon."
+            if unused == len(changes.time):
+                raise InputError(
+                    f"{text} It starts at {data.survey.calendar.label(data.survey.origin + 1)}. Mend the file."
+                )
+            run.warn(text)
+        # The night's own folder is never published, so it serves as scratch space.
+        with run.stage("predict", f"Forecasting {data.survey.series:,} series as planned, and as in `{name}`"):
+            planned = write_forecast(config, data, forecaster, folder_of(run, "plan"))
+            imagined = replace(data, blocks=ray.data.from_arrow_refs(list(blocks)))
+            written = write_forecast(config, imagined, forecaster, folder_of(run, "scenario"))
+            compare: Any = ray.remote(_compare)
+            ray.get(
+                [
+                    compare.remote(folder_of(run), folder, table, file)
+                    for table in written.rows
+                    for file in storage.list_names(folder_of(run, "scenario", table))
+                ]
+            )
+        plan, mean = (np.sum([note.means[0].sum(axis=1) for note in each.notes], axis=0) for each in (planned, written))
+        totals = {target: {"plan": plan[c], "scenario": mean[c]} for c, target in enumerate(config.data.targets)}
+        manifest = base_manifest(run, source, data.survey, written.rows) | {"scenario": name, "total_mean": totals}
+        log_run(tracker, run, "scenario", source, data.survey)
+        publish(output, manifest | {"as_of": None})
+        prune(output, config.keep_runs)
+    return manifest | {"folder": folder}
+
+
+def _changed(block: pa.Table, changes: Changes, survey: Survey, horizon: int) -> tuple[pa.Table, np.ndarray]:
+    """The block under the scenario, and which rows of the scenario it used."""
+    panel, steps = Panel.from_arrow(block), survey.calendar.bins(changes.time)
+    if changes.key is None:
+        series, rows = np.divmod(np.arange(len(panel) * len(steps)), len(steps))
+    else:
+        series = np.searchsorted(panel.key, changes.key).clip(max=len(panel) - 1)
+        rows = np.flatnonzero(panel.key[series] == changes.key)
+        series = series[rows]
+    ahead, place = steps[rows] - panel.origin[series], steps[rows] - panel.start[series]
+    inside = (ahead > 0) & (ahead <= horizon) & (place >= 0) & (place < panel.lengths[series])
+    rows, cells = rows[inside], (panel.offsets[series] + place)[inside]
+    covariates = panel.covariates.copy()
+    for column, values in changes.values.items():
+        given = np.isfinite(values[rows])
+        covariates[cells[given], column] = values[rows][given]
+    return replace(panel, covariates=covariates).to_arrow(), np.unique(rows)
+
+
+def _compare(scratch: str, folder: str, table: str, file: str) -> None:
+    plan, imagined = (
+        pq.read_table(pa.BufferReader(storage.read_bytes(storage.join(scratch, kind, table, file))))
+        for kind in ("plan", "scenario")
+    )
+    if table != "series":
+        keys = plan.column_names[: plan.column_names.index("forecast")]
+        if not plan.select(keys).equals(imagined.select(keys)):
+            raise Unverified(f"the scenario's {table} table has other rows than the plan's")
+        for column, (planned, difference) in COMPARED.items():
+            planned += "_" * (planned in keys)
+            imagined = imagined.append_column(planned, plan[column])
+            imagined = imagined.append_column(difference, pc.subtract(imagined[column], plan[column]))
+    if not write_and_read_back({table: imagined}, folder, file)[table].equals(imagined):
+        raise Unverified(f"the scenario's {table} table did not read back as it was written")

@@ -1,0 +1,153 @@
+"""Totals over series and over steps."""
+
+from dataclasses import replace
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+
+import nightcast
+from nightcast import InputError
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+from nightcast.pipelines.forecast.sums import on_ray
+from nightcast.pipelines.forecast.sums.groups import Groups
+from nightcast.pipelines.forecast.sums.reconcile import solve_multipliers
+from nightcast.pipelines.forecast.sums.totals import Totals
+from nightcast.pipelines.inference.tables import Unverified
+from nightcast.pipelines.ingest import grid_spec
+from tests.panels import END, config_for, night_of, stores
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+LEVELS = [[], ["region"], ["size"], ["region", "size"]]
+KEYS = {
+    "data": {"static": ["region", "size"]},
+    "totals": LEVELS,
+    "cumulative": [3, 7],
+    "models": ["theta", "smoothing"],
+}
+
+
+def chain(count=24, common=0.0, days=120, end=END):
+    """Stores in regions and of sizes that cross. A share of the noise is `common` to all."""
+    frame = stores(count, days, end, noise=np.sqrt(1 - common))
+    number, shock = frame["store"].str[1:].astype(int), np.random.default_rng(1).normal(0, np.sqrt(common), 3000)
+    frame["y"] += shock[(frame["day"] - pd.Timestamp("2020-01-01")).dt.days]
+    return frame.assign(region=np.array(["north", "<south>", "007"])[number % 3], size=10 * (number % 2))
+
+
+def assert_adds_up(totals, forecast, frame):
+    parts = forecast.merge(frame[["store", "region", "size"]].drop_duplicates())
+    for level in LEVELS:
+        rows = totals[(totals[["region", "size"]].notna() == pd.Index(["region", "size"]).isin(level)).all(axis=1)]
+        expected = parts.groupby([*level, "day"])["mean"].sum()
+        found = rows.astype(parts[level].dtypes).set_index([*level, "day"])["mean"].sort_index()
+        pd.testing.assert_series_equal(found, expected, rtol=1e-12)
+
+
+def test_reconciliation_equals_the_dense_textbook_formula_on_a_crossed_hierarchy():
+    random, series = np.random.default_rng(0), np.arange(12)
+    groups = Groups.of(np.stack([0 * series, 1 + series % 3, 4 + series // 3], axis=1))
+    parts, totals = random.normal(10, 3, (12, 5)), random.normal(40, 9, (8, 5))
+    of_parts, of_totals = random.uniform(0.1, 5, 12), random.uniform(1, 9, 8)
+    multipliers = solve_multipliers(groups, of_parts, of_totals, totals - groups.sum(parts))
+    ours = parts + of_parts[:, None] * multipliers[groups.of_row].sum(axis=1)
+
+    summing = np.vstack([groups.matrix().toarray(), np.eye(12)])
+    precision = np.diag(1 / np.r_[of_totals, of_parts])
+    textbook = np.linalg.solve(summing.T @ precision @ summing, summing.T @ precision @ np.vstack([totals, parts]))
+    np.testing.assert_allclose(ours, textbook, rtol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def forecaster():
+    return fit_frame(chain(), config_for(**KEYS)).forecaster
+
+
+def test_means_add_up_at_every_level_and_over_steps(forecaster):
+    forecast, totals, sums = (predict_frame(forecaster, chain(), each) for each in ("forecast", "totals", "cumulative"))
+    assert list(totals) == ["store", "region", "size", *list(forecast)[1:], "grouping"]
+    assert totals["store"].isna().all()
+    assert_adds_up(totals, forecast, chain())
+    running = forecast.assign(mean=forecast.groupby("store")["mean"].cumsum()).query("step in (3, 7)")
+    pd.testing.assert_frame_equal(
+        sums[["store", "day", "mean"]], running[["store", "day", "mean"]].reset_index(drop=True)
+    )
+    alone = replace(forecaster, config=forecaster.config | {"totals": []})
+    assert 0 < (predict_frame(alone, chain())["mean"] - forecast["mean"]).abs().max() < 1  # the totals had a say
+
+
+def test_a_total_leaves_out_a_skipped_part_and_does_not_dip_with_a_gap(forecaster):
+    frame = chain().query("store != 's23' or day < '2024-01-01'")
+    whole = predict_frame(forecaster, frame, "totals")
+    assert_adds_up(whole, predict_frame(forecaster, frame), frame)
+    late = frame[(frame["day"] < END - pd.Timedelta(days=1)) | ~frame["store"].isin(["s20", "s21", "s22"])]
+    np.testing.assert_allclose(predict_frame(forecaster, late, "totals")["mean"], whole["mean"], rtol=0.01)
+
+
+def test_sparse_parts_stay_at_or_above_zero():
+    frame = chain().assign(y=lambda f: np.random.default_rng(0).poisson(np.where(f["day"] < "2024-02-25", 0.6, 0.05)))
+    forecaster = fit_frame(frame, config_for(**KEYS)).forecaster
+    for table in ("forecast", "totals", "cumulative"):
+        assert predict_frame(forecaster, frame, table)[["q10", "mean"]].min(axis=None) >= 0
+
+
+@pytest.mark.parametrize("common", [0.0, 0.8])
+def test_a_totals_interval_follows_how_errors_move_together(common):
+    frame = chain(common=common, days=300)
+    totals = predict_frame(fit_frame(frame, config_for(**KEYS)).forecaster, frame, "totals").query(
+        "grouping == 'grand total'"
+    )
+    deviation = np.sqrt(24 * (1 - common) + 24**2 * common)
+    assert 0.7 < (totals["q90"] - totals["q10"]).mean() / (2.563 * deviation) < 1.6
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"totals": [["regoin"]]}, "Did you mean `region`"),
+        ({"totals": [["y"]]}, "changes over time"),
+        ({"totals": [["size", "region"], ["region", "size"]]}, "twice"),
+        ({"origin": "per_series"}, "same times"),
+        ({"cumulative": [8]}, "Raise `horizon`"),
+    ],
+)
+def test_a_sum_that_cannot_be_made_is_refused_with_the_config(keys, said):
+    with pytest.raises(InputError, match=said):
+        config_for(**KEYS | keys)
+
+
+def test_a_night_publishes_the_same_sums_however_it_is_sharded_and_scores_them(ray_cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(grid_spec, "BLOCK_SERIES", 5)
+    monkeypatch.setattr(on_ray, "BLOCKS_PER_SHARD", 2)
+    night, output = night_of(tmp_path, chain(), **KEYS), tmp_path / "forecasts"
+    assert len(list(output.glob("latest/totals/*"))) == 3
+    assert (night.run.faults, night.manifest()["rows"]["totals"]) == ([], 12 * 7)
+    for table in ("forecast", "totals", "cumulative"):
+        published, in_one = (
+            nightcast.read_latest(output, table),
+            nightcast.load_forecaster(output).predict(chain(), table),
+        )
+        order = [name for name in ("store", "region", "size", "step") if name in published]
+        pd.testing.assert_frame_equal(*(each.sort_values(order, ignore_index=True) for each in (published, in_one)))
+
+    later = night_of(tmp_path, chain(days=123, end=END + pd.Timedelta(days=3)), may_train=False, **KEYS)
+    for scores in (night.manifest()["backtest_by_level"], later.manifest()["live_by_level"]):
+        assert (
+            0
+            < scores["grand total"]["relative_error"]
+            < scores["by region"]["relative_error"]
+            < scores["series"]["relative_error"]
+        )
+    assert "<td>by region and size</td>" in (output / "latest" / "report.html").read_text()
+    client = mlflow.MlflowClient(later.run.config.tracking_uri)
+    assert "live_relative_error/by_region" in client.get_run(later.mlflow_run_id).data.metrics
+    with pytest.raises(InputError, match="has not learnt the sums of the level `first 2 steps`"):
+        night_of(tmp_path, chain(), may_train=False, **KEYS | {"cumulative": [2]})
+
+
+def test_totals_that_do_not_add_up_are_caught(forecaster, monkeypatch):
+    merge = Totals.merge
+    monkeypatch.setattr(Totals, "merge", lambda pieces: (merged := merge(pieces)).take(np.arange(1, len(merged.keys))))
+    with pytest.raises(Unverified, match="do not add up"):
+        predict_frame(forecaster, chain(), "totals")
