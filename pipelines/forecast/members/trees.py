@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 SETTINGS = {"leaves": 63, "least_leaf": 60, "feature_share": 0.5}
 TRAINING = {"context_length": 400, "learning_rate": 0.1, "steps": 800}
-ROWS_PER_SECOND = 6_000  # that one thread can boost to the end
+ROWS_PER_SECOND = 4_000  # that one thread can boost to the end
 ROWS = (20_000, 600_000)
 STEPS_PER_WINDOW = 6
 CELLS_AT_ONCE = 1_000_000

@@ -16,9 +16,18 @@ def night(deviation, widening, times=7, count=700, seed=0):
 @pytest.mark.parametrize("deviation", [0.6, 1.0, 2.2])
 def test_night_after_night_the_intervals_come_to_hold(deviation):
     widening = 1.0
-    for seed in range(10):
+    for seed in range(15):
         widening = next_widening(widening, night(deviation, widening, seed=seed))
     assert widening == pytest.approx(deviation, rel=0.08)
+
+
+def test_calm_days_between_rough_ones_do_not_narrow_them_too_far():
+    widening, held = 1.0, []
+    for seed in range(150):
+        points = night(3 if seed % 4 == 0 else 0.5, widening, times=24, count=24, seed=seed)
+        held.append(points["actual"].between(points["lower"], points["upper"]).mean())
+        widening = next_widening(widening, points)
+    assert np.mean(held) == pytest.approx(0.8, abs=0.02)
 
 
 def test_one_strange_day_moves_them_little():
