@@ -28,9 +28,16 @@ def from_local(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
 
 def dates_of(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
     """The local date of each step."""
-    first = int(steps.min()) if steps.size else 0
-    span = np.arange(first, steps.max(initial=first) + 1)
-    return (to_wall(calendar.instants(span), calendar.zone) // DAY).astype("M8[D]")[steps - first]
+    distinct, places = distinct_steps(steps)
+    return (to_wall(calendar.instants(distinct), calendar.zone) // DAY).astype("M8[D]")[places]
+
+
+def distinct_steps(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Steps to compute something for once, and where among them each of `steps` is."""
+    if steps.size and np.ptp(steps) < steps.size:  # no sorting is needed
+        return np.arange(steps.min(), steps.max() + 1), steps - steps.min()
+    distinct, places = np.unique(steps, return_inverse=True)
+    return distinct, places.reshape(steps.shape)
 
 
 def day_of_month(dates: np.ndarray) -> np.ndarray:

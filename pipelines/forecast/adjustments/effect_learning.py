@@ -20,7 +20,8 @@ MOST_CELLS = 600_000
 PASSES = 4
 LEAST_EFFECT = 0.02
 LEAST_FACTOR = 0.01  # an effect may come close to a closure, but is none
-EVIDENCE = {"day of month": 3.5, "days to month end": 3.5, "day of year": 4.0}  # standard errors; other causes need 3
+OF_THE_MONTH = ("day of month", "days to month end", "first or last working day")
+EVIDENCE = dict.fromkeys(OF_THE_MONTH, 3.5) | {"day of year": 4.0}  # standard errors; other causes need 3
 
 
 @dataclass(frozen=True)
@@ -76,28 +77,26 @@ def _causes(points: Points) -> Iterator[tuple[str, str]]:
     if schema.holidays:
         yield from (("any holiday", ""), ("holiday", ""))  # the first also serves a holiday that was never seen
     if schema.calendar.has_dates and schema.calendar.duration < 2 * DAY:
-        yield from (("day of month", ""), ("days to month end", "")) if "month" in schema.cycles else ()
+        yield from ((cause, "") for cause in OF_THE_MONTH if "month" in schema.cycles)
         yield from (("day of year", ""),) if "year" in schema.cycles else ()
 
 
 def _closures(target: int, values: np.ndarray, causes: list[_Cause], points: Points) -> Iterator[Effect]:
-    """States in which the target is nearly always zero, though its series seldom are.
+    """States in which the target is nearly always zero, though its series seldom are on such a weekday or hour.
 
     The state that explains most goes first, so that a holiday on which most shops are flagged closed closes no others.
     """
-    zero, left = values == 0, np.isfinite(values)
+    zero, left, slot = values == 0, np.isfinite(values), _slots(points)[0]
     while (zero & left).any():
         best, found = 12.0, None  # the log of the odds against so many zeros by chance
         for cause in causes:
             rows, zeros = cause.sums(left), cause.sums(zero & left)
             for state in np.flatnonzero((zeros >= 0.98 * rows) & (rows >= 3) & ~np.isnan(cause.states)):
                 inside = cause.state_of_row == state
-                dates = len(np.unique(cause.occasion_of_row[inside & left]))
-                if dates < 2 and cause.name in EVIDENCE:
-                    continue
-                others = (np.bincount(points.series, each & left & ~inside) for each in (zero, left))
-                chance = (next(others) + 0.5) / (next(others) + 0.5)
-                evidence = -np.log(chance[points.series[inside & left & zero]]).sum()
+                others = (np.bincount(slot, each & left & ~inside) for each in (zero, left))
+                surprise = -np.log((next(others) + 0.5) / (next(others) + 0.5))[slot[inside & left & zero]]
+                by_date = np.bincount(cause.occasion_of_row[inside & left & zero], surprise)
+                evidence = by_date.sum() - by_date.max() * (cause.name in EVIDENCE)  # a date must show it twice
                 if evidence > best:
                     best, found = evidence, (cause, state)
         if not found:
@@ -105,6 +104,13 @@ def _closures(target: int, values: np.ndarray, causes: list[_Cause], points: Poi
         cause, state = found
         left &= cause.state_of_row != state
         yield Effect(target, cause.name, cause.column, [float(cause.states[state])], [0.0])
+
+
+def _slots(points: Points) -> tuple[np.ndarray, int]:
+    """A number for each series and place in its season, and that season's length. Hours go by the week."""
+    calendar = points.schema.calendar
+    season = calendar.seasons[-1 if calendar.duration < DAY else 0]
+    return points.series * season + to_local(calendar, points.steps) % season, season
 
 
 def _month_length(target: int, values: np.ndarray, points: Points) -> Iterator[Effect]:
@@ -148,7 +154,7 @@ def _ordinary(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's level and seasonal factor, and a weight that puts series on one scale. `effect` is 0 in a gap."""
     panel, calendar = points.panel, points.schema.calendar
-    season = calendar.seasons[-1 if calendar.duration < DAY else 0]
+    slot, season = _slots(points)
     reach = max(6, round((2 if calendar.duration < DAY else 6.5) * WEEK / calendar.duration))
     rows = np.arange(len(values))
     low = np.maximum(rows - reach, panel.offsets[points.series])
@@ -161,7 +167,6 @@ def _ordinary(
         return sums[high] - sums[low]
 
     level = np.maximum(moving_sum(relative), 0) / (moving_sum(effect * profile) + 1e-6)
-    slot = points.series * season + to_local(calendar, points.steps) % season
     if len(values) >= 3 * season * len(panel):
         profile = ((np.bincount(slot, relative) + 0.1) / (np.bincount(slot, level * effect) + 0.1))[slot]
     return level * mean, profile, 1 / np.where(mean > 0, mean * np.maximum(level, 0.25), np.inf)
@@ -170,7 +175,9 @@ def _ordinary(
 def _factors(cause: _Cause, actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """By state: 1, unless its occasions agree on something else."""
     actual, expected = (np.bincount(cause.occasion_of_row, rows) for rows in (actual, expected))
-    used = (expected > 1e-3) & ~np.isnan(cause.states[cause.state_of_occasion])
+    # A date on which little was expected, such as a Sunday, is no second witness for a day of the calendar.
+    least = 0.1 * np.median(expected) if cause.name in EVIDENCE else 0
+    used = (expected > least + 1e-3) & ~np.isnan(cause.states[cause.state_of_occasion])
     state, actual, expected = cause.state_of_occasion[used], actual[used], expected[used]
 
     def sums(terms: np.ndarray | None) -> np.ndarray:

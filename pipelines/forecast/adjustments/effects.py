@@ -65,7 +65,10 @@ class Points:
             return self.holidays[cause == "holiday"].astype(float)
         days = np.arange(self.dates.min(), self.dates.max() + 1) if self.dates.size else self.dates
         day, length = day_of_month(days), month_length(days)
+        month = days.astype("M8[M]")
+        first, last = np.busday_offset(month, 0, "forward"), np.busday_offset(month + 1, -1, "forward")
         of_days = {
+            "first or last working day": (days == first) + 2 * (days == last),
             "day of month": day,
             "days to month end": np.minimum(length - day, 3),
             "day of year": day_of_year(days),

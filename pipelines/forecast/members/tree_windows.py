@@ -4,7 +4,7 @@ import numpy as np
 
 from ....models.trees.features import Rows, TreeWindows, make_rows
 from ...core.calendar import DAY
-from ..adjustments.clock import dates_of, day_of_month, day_of_year, month_length
+from ..adjustments.clock import dates_of, day_of_month, day_of_year, distinct_steps, month_length
 from ..adjustments.normal import NormalPanel
 from ..schema import Encoding, Schema
 
@@ -59,11 +59,11 @@ def _numbers(encodings: list[Encoding], values: np.ndarray) -> np.ndarray:
 
 
 def _calendar(schema: Schema, steps: np.ndarray) -> list[np.ndarray]:
-    calendar, span = schema.local_calendar, np.arange(steps.min(), steps.max() + 1)
+    calendar, (span, places) = schema.local_calendar, distinct_steps(steps)
     features = [calendar.phase(cycle, span) for cycle in schema.cycles if cycle in ("hour", "day", "week")]
     if "month" in schema.cycles or schema.has_a_year:
         dates = dates_of(calendar, span)
         if calendar.duration < 28 * DAY:
             features += [day_of_month(dates), month_length(dates) - day_of_month(dates)]
         features += [day_of_year(dates)] * schema.has_a_year
-    return [feature[steps - span[0]] for feature in features]
+    return [feature[places] for feature in features]

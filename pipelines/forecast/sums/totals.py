@@ -127,7 +127,7 @@ def verified_sums(table: pa.Table, totals: Totals, schema: Schema, config: Forec
 
 
 def verify_adding_up(by_grouping: np.ndarray, of_series: np.ndarray) -> None:
-    """Every grouping must hold the whole of the forecast. `of_series` is 2×C×H: sums of its means and of their sizes."""
+    """Every grouping must hold the whole of the forecast. `of_series` is 2×C×H: the sums of its means and sizes."""
     if not (np.abs(by_grouping - of_series[0]) <= 1e-9 * of_series[1]).all():
         raise Unverified("the totals' means do not add up to the forecast's")
 

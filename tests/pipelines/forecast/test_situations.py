@@ -106,6 +106,18 @@ def test_a_months_last_day_and_a_yearly_sale_keep_their_dates():
     np.testing.assert_allclose(ahead(noisy(mean), times), mean[:, -14:], rtol=0.15)
 
 
+def test_a_payday_on_the_last_working_day_moves_with_the_weekend():
+    times = pd.date_range("2022-01-01", "2024-09-04")  # the 31st of August is a Saturday
+    mean = usual(times) * (1 + times.isin(pd.date_range("2022", "2025", freq="BME")))
+    np.testing.assert_allclose(ahead(noisy(mean), times), mean[:, -14:], rtol=0.15)
+
+
+def test_a_date_that_fell_on_closed_weekends_or_had_one_outage_is_not_closed_for_good():
+    times = pd.date_range("2022-01-01", "2024-01-20")
+    mean = usual(times) * (times.day_of_week < 5) * (times != "2023-01-16")
+    np.testing.assert_allclose(ahead(noisy(mean), times), mean[:, -14:], rtol=0.2, atol=3)
+
+
 def test_noise_that_all_series_share_is_not_taken_for_an_effect():
     values = noisy(usual(YEARS)) * np.random.default_rng(1).lognormal(0, 0.15, len(YEARS))
     assert fit_frame(long(values, YEARS), config_for(holidays="FR")).forecaster.effects == []
