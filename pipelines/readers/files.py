@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Literal
 from urllib.parse import unquote
@@ -106,9 +106,12 @@ def _list_table(filesystem: pafs.FileSystem, info: pafs.FileInfo) -> Listing | N
         is_delta = marks[0].endswith("/_delta_log")
         return list_delta(filesystem, root) if is_delta else list_iceberg(filesystem, newest_metadata(marks))
     parent = re.sub(r"(/data)?(/[^/]+=[^/]*)*$", "", root)
-    with suppress(OSError):  # there may be no right to look above the path
+    try:
         for mark in _table_marks(filesystem, parent) if parent != root else ():
             _refuse_table(mark)
+    except OSError as error:  # there may be no right to look above the path
+        if is_outage(error):
+            raise
     return None
 
 
@@ -123,15 +126,16 @@ def _table_marks(filesystem: pafs.FileSystem, folder: str) -> list[str]:
 
 
 def _refuse_table(path: str) -> None:
-    folder, _, name = path.rpartition("/")
+    if not (mark := re.search(r"/(_delta_log|\.hoodie)(/|$)", path) or METADATA.search(path)):
+        return
+    folder, name = path[: mark.start()], mark[1]
     if name == ".hoodie":
         raise InputError(
             f"{folder} is a Hudi table, whose folder also keeps deleted rows. Export it as plain Parquet, "
             "or, if it was only ever appended to, end `data.path` with /**/*.parquet."
         )
-    if name == "_delta_log" or METADATA.search(path):
-        kind, table = ("a Delta", folder) if name == "_delta_log" else ("an Iceberg", folder.removesuffix("/metadata"))
-        raise InputError(f"{table} is {kind} table, whose files also keep deleted rows. Set `data.path` to just that.")
+    kind = "a Delta" if name == "_delta_log" else "an Iceberg"
+    raise InputError(f"{folder} is {kind} table, whose files also keep deleted rows. Set `data.path` to just that.")
 
 
 def _matches(parts: list[str], pattern: list[str]) -> bool:

@@ -53,8 +53,12 @@ def with_default_columns(frame: Frame, keys: Mapping[str, Any]) -> dict[str, Any
     """The `data` keys, with Nixtla's names for those that are not given. Keys that are complete stay as they are."""
     if {"time", "targets"} <= set(keys):
         return dict(keys)
-    names = _columns(as_frame(frame))
+    names = column_names(frame)
     return {key: name for key, name in NIXTLA.items() if name in names} | dict(keys)
+
+
+def column_names(frame: Frame) -> list[str]:
+    return list(_columns(as_frame(frame)))
 
 
 def _columns(frame: pd.DataFrame | pa.Table) -> dict[str, Any]:
