@@ -52,7 +52,7 @@ def part_named(name: str) -> str | None:
 def whole_numbers(texts: pa.Array) -> np.ndarray:
     """From texts such as `7`, `W07` or `7.0`; NO_NUMBER for any other."""
     distinct = texts.dictionary_encode(null_encoding="encode")
-    digits = pc.struct_field(pc.extract_regex(distinct.dictionary, r"^\s*\pL* ?(?P<n>\d{1,9})(?:\.0)?\s*$"), "n")
+    digits = pc.struct_field(pc.extract_regex(distinct.dictionary, r"^\s*\pL* ?(?P<n>\d{1,9})(?:[.,]0+)?\s*$"), "n")
     return digits.cast(pa.int64()).fill_null(NO_NUMBER).to_numpy()[distinct.indices]
 
 

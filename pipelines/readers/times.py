@@ -58,7 +58,7 @@ def to_instants(columns: Sequence[pa.Array], names: Sequence[str], style: TimeSt
 def is_year(column: pa.Array) -> bool:
     if not is_written(column.type):
         return False
-    return bool(pc.any(pc.match_substring_regex(as_text(column.unique()), r"^\d{4}$")).as_py())
+    return bool(pc.any(pc.match_substring_regex(as_text(column.unique()), r"^\d{4}([.,]0+)?$")).as_py())
 
 
 def year_and_week(columns: Sequence[pa.Array]) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +86,8 @@ def _counts(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
 
 def _join(parts: Sequence[pa.Array], second: str) -> pa.Array:
     """A date from a year, a month or a quarter, and perhaps a day."""
-    texts, kind = [as_text(part) for part in parts], part_named(second)
+    texts = [pc.replace_substring_regex(as_text(part), r"[.,]0+$", "") for part in parts]
+    kind = part_named(second)
     if kind is None and len(parts) == 2:
         raise InputError(f"After a year, `data.time` needs a column named month, quarter or week, not `{second}`.")
     if kind and kind != "month":

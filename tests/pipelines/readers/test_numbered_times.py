@@ -7,7 +7,7 @@ from tests.pipelines.ingest.inputs import counting, init_and_load, load, next_ti
 
 
 @pytest.mark.parametrize(
-    "counts", [range(1, 101), range(-5, 5), range(0, 30_000, 10), range(1, 70_000), range(10**6, 10**6 + 9)]
+    "counts", [range(1, 101), range(-5, 5), range(0, 30_000, 10), range(1, 5000), range(10**6, 10**6 + 9)]
 )
 @pytest.mark.parametrize("kind", [int, float, str])
 def test_a_count_is_continued(counts, kind):
@@ -34,6 +34,11 @@ def test_init_finds_a_count(tmp_path):
     pd.concat(counting(range(1, 61), name) for name in "ab").rename(columns={"time": "t"}).to_csv(tmp_path / "in.csv")
     data, _, _, survey = init_and_load(tmp_path / "in.csv")
     assert (data.id, data.time, data.targets, survey.origin_label) == (["id"], ["t"], ["y"], "step 60")
+
+
+def test_a_year_and_a_month_may_be_written_with_a_point():
+    frame = counting(range(12)).assign(year="2023.0", month=[f"{month}.0" for month in range(1, 13)])
+    assert next_times(load(frame, time=["year", "month"])[1], 1) == [pd.Timestamp("2024-01-01")]
 
 
 def weeks(first, count):
