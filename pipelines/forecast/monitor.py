@@ -101,7 +101,8 @@ def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column:
     table = pq.read_table(path, filesystem=filesystem, filters=pc.field("step") <= steps, partitioning=None)
     if keys:
         texts = [pa.table({key: each[key].cast(pa.string()) for key in keys}) for each in (table, ids)]
-        pairs = texts[0].append_column("", [np.arange(len(table))]).join(texts[1].append_column(" ", ids[""]), keys)
+        ours, sampled = texts[0].append_column("", [np.arange(len(table))]), texts[1].append_column(" ", ids[""])
+        pairs = ours.join(sampled, keys, join_type="inner")
         table, series = table.take(pairs[""]), pairs[" "]
     else:
         series = np.zeros(len(table), np.int64)

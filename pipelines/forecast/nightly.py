@@ -80,15 +80,16 @@ def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train:
 
 def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]:
     """How earlier forecasts have fared, and the factor by which that widens tonight's intervals."""
+    widening = 1.0
     with run.stage("monitor"):
         try:
             earlier = earlier_runs(run.config, data.survey)
-            live = monitor(run.config, data.survey, data.sample, earlier)
             widening = earlier[-1].get("interval_widening", 1.0) if earlier else 1.0
+            live = monitor(run.config, data.survey, data.sample, earlier)
             return live, next_widening(widening, live.points) if live else widening
         except Exception as error:  # an old run with other columns, say, must not cost tonight's forecast
             run.warn(f"Earlier forecasts could not be scored: {error}")
-            return None, 1.0
+            return None, widening
 
 
 def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:

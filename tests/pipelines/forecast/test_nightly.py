@@ -123,6 +123,7 @@ def test_nights_between_retrainings_only_predict_until_the_champion_is_old_or_dr
 def test_a_night_that_only_predicts_widens_intervals_that_were_missed_and_says_by_how_much(tmp_path):
     first = night_of(tmp_path, stores(30), models=["theta"])
     rougher = pd.concat([stores(30), later(6, count=30, noise=1.5).query("day > @END")])
+    rougher = rougher[rougher["store"] != "s3"]  # as if it had left the input, or were outside the sample
     widening = night_of(tmp_path, rougher, may_train=False).manifest()["interval_widening"]
     assert (first.manifest()["interval_widening"], widening > 1.2) == (1, True)
     published = nightcast.read_latest(tmp_path / "forecasts")
