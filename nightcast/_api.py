@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nightcast._task_api import StoredModel, frame_config
+from nightcast._task_api import StoredModel, frame_and_config
 
 if TYPE_CHECKING:
     import pandas as pd
     from torch import nn
+
+    from nightcast.pipelines.readers.frame import Frame
 
 
 class Forecaster:
@@ -21,14 +23,15 @@ class Forecaster:
 
         self._stored = TrainedForecaster.load(folder)
 
-    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def predict(self, frame: Frame) -> pd.DataFrame:
         """The `forecast` table for a long-format history with the columns that it was trained on. Needs no Ray."""
         from nightcast.pipelines.forecast.in_process import predict_frame
+        from nightcast.pipelines.readers.frame import as_frame
 
-        return predict_frame(self._stored, frame)
+        return predict_frame(self._stored, as_frame(frame))
 
 
-def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
+def forecast(frame: Frame, *, horizon: int, **keys: Any) -> pd.DataFrame:
     """Train on a long-format table and return its `forecast` table, in this process and storing nothing.
 
     `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
@@ -37,7 +40,7 @@ def forecast(frame: pd.DataFrame, *, horizon: int, **keys: Any) -> pd.DataFrame:
     from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
     from nightcast.pipelines.forecast.members.kinds import check_settings
 
-    config = frame_config(ForecastConfig, keys | {"horizon": horizon})
+    frame, config = frame_and_config(ForecastConfig, frame, keys | {"horizon": horizon})
     check_settings(config)
     return predict_frame(fit_frame(frame, config).forecaster, frame)
 
@@ -50,8 +53,12 @@ def run(
 
     started, source = begin_forecast(config, overrides, as_of)
     from nightcast.pipelines.forecast.nightly import run_night
+    from nightcast.pipelines.forecast.notes import warn_of
+    from nightcast.pipelines.forecast.reporting.digest import attention
 
-    return run_night(started, source, may_train=True).manifest()
+    outcome = run_night(started, source, may_train=True)
+    warn_of(attention(outcome))
+    return outcome.manifest()
 
 
 def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:

@@ -61,7 +61,8 @@ def demo(
 @app.command()
 def init(
     data: Annotated[
-        str, typer.Argument(help="A Parquet or CSV file, a folder, a glob or an s3://, gs:// or abfss:// URI.")
+        str,
+        typer.Argument(help="A Parquet or CSV file, a workbook, a Delta or Iceberg table, a folder, a glob or a URI."),
     ],
     config: ConfigPath = DEFAULT,
 ) -> None:

@@ -51,7 +51,12 @@ def summarise_night(outcome: Outcome) -> None:
         f"(targets: {statuses})."
     )
     repairs = ", ".join(f"{count:,} {name}" for name, count in survey.repairs_made().items())
-    sentences = [digest.against_baseline(choice.champion.model), digest.live_error(outcome.live), choice.reason]
+    sentences = [
+        digest.against_baseline(choice.champion.model),
+        digest.widening(outcome.widening),
+        digest.live_error(outcome.live),
+        choice.reason,
+    ]
     print(*filter(None, [*sentences, repairs and f"Repairs: {repairs}."]), sep="\n")
     held_back = [] if outcome.is_latest else ["`latest` stays with a run of a later origin."]
     places = {"Forecast": folder_of(run, "forecast"), "Report": folder_of(run, "report.html")}

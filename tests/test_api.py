@@ -1,4 +1,5 @@
 import pandas as pd
+import polars
 import pytest
 import torch
 
@@ -9,6 +10,12 @@ from tests.panels import WEEK, stores, write_project
 def test_a_frame_is_forecast_in_one_call():
     table = nightcast.forecast(stores(noise=0), id="store", time="day", targets="y", horizon=3, models=["theta"])
     assert table.query("store == 's1'")["forecast"].tolist() == pytest.approx(20 + WEEK[:3], abs=0.01)
+
+
+def test_a_polars_frame_with_nixtlas_names_needs_no_column_keys():
+    frame = polars.from_pandas(stores().rename(columns={"store": "unique_id", "day": "ds"})).lazy()
+    assert len(nightcast.forecast(frame, horizon=2, models=["seasonal_naive"])) == 12
+    assert nightcast.cluster(frame, clusters=2, models=["shapes"])["unique_id"].nunique() == 6
 
 
 def test_a_misspelt_key_is_an_input_error():

@@ -127,13 +127,6 @@ class TimesNet(Encoder):
         steps = self.encoded(self._extended(groups, features), groups.flatten(1, 2), self.horizon)
         return rearrange(self.head(steps), "h (b g) c -> b h (g c)", b=len(context)) * spread + centre
 
-    def periods_of(self, context: Tensor, features: Tensor | None = None) -> Periods:
-        """Those that the first layer folds by."""
-        groups = rearrange(standardise(context)[0], "b l (g c) -> l b g c", c=self.together)
-        if self.waves is not None:
-            return input_periods(groups.flatten(1, 2), self.waves, self.periods, shared=False)
-        return strongest_periods(self._extended(groups, features), self.periods, shared=False)
-
     def _extended(self, groups: Tensor, features: Tensor | None) -> Tensor:
         steps = self.embedded(groups)
         if self.embed_features is not None and features is not None:

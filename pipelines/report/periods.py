@@ -19,7 +19,7 @@ def named_periods(sample: Panel, calendar: Calendar) -> list[tuple[str, float]]:
 
 def in_words(period: int, calendar: Calendar) -> str:
     """Such as "24 steps (a day)". Only the steps, unless they come to a whole number of some unit."""
-    for unit, size in UNITS.items():
+    for unit, size in UNITS.items() if calendar.has_dates else ():
         count = round(period * calendar.duration / size)
         slack = 0.02 if unit in ("year", "month") else 1e-6  # these two hold no whole number of weeks
         if 0 < count <= 100 and abs(period * calendar.duration / size / count - 1) < slack:

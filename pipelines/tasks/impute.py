@@ -40,6 +40,10 @@ class Imputer(TaskModel):
         patterns = gap_patterns(series_of(sample), model.length, np.random.default_rng(config.seed))
         return replace(model, arrays={"gaps": patterns}), hold_out(sample)
 
+    def mismatch(self, config: TaskConfig) -> str | None:
+        other_bounds = self.facts["bounds"] != _bounds(config)
+        return super().mismatch(config) or ("it was trained with other `bounds`" if other_bounds else None)
+
     def examples(self, panel: Panel, random: np.random.Generator) -> Iterator[Arrays]:
         if len(panel.targets):
             series, size = [standardised(each) for each in series_of(panel)], self.settings["batch_size"]
@@ -60,7 +64,7 @@ class Imputer(TaskModel):
 
         seasons = dict.fromkeys([1, *self.calendar.seasons, *(period for period, _ in data_periods(whole))])
         season = min(seasons, key=lambda season: error(np.concatenate([interpolate(each, season) for each in given])))
-        model = replace(self, facts={"season": season}, arrays={})
+        model = replace(self, facts={"season": season, "bounds": _bounds(config)}, arrays={})
         filled = model._filled(given, members)
         model = model.weighed(members, lambda weights: {"mse": error(mixed(filled, weights))}, sign=1, parts=10)
         return replace(model, network=final)
@@ -70,8 +74,10 @@ class Imputer(TaskModel):
         series = series_of(panel)
         estimate = mixed(self._filled([standardised(each) for each in series], list(self.weights)), self.weights)
         centre, spread = np.array([moments(each) for each in series]).repeat(panel.lengths, 0).transpose(1, 0, 2)
+        low, high = np.array(self.facts["bounds"], float).T  # NaN for none, which fmin passes over
         floor = np.where(panel.sum_by_series(panel.targets < 0), -np.inf, 0).repeat(panel.lengths, 0)
-        estimate = np.where(_ever_seen(panel), np.maximum(estimate * spread + centre, floor), np.nan)
+        estimate = np.fmin(np.maximum(estimate * spread + centre, np.where(np.isnan(low), floor, low)), high)
+        estimate = np.where(_ever_seen(panel), estimate, np.nan)
         return np.where(np.isnan(panel.targets), estimate, panel.targets)
 
     def tables(self, panel: Panel, survey: Survey, labels: Labels) -> Tables:
@@ -123,6 +129,10 @@ class Imputer(TaskModel):
         # No window sees both ends of a gap this long, so it is left to interpolation.
         too_long = np.concatenate([long_gaps(each, 3 * self.length // 4) for each in series])
         return {self.rival: plain, NETWORK: np.where(too_long, plain, rebuilt)}
+
+
+def _bounds(config: TaskConfig) -> list[list[float | None]]:
+    return [list(config.bounds.get(target, (None, None))) for target in config.data.targets]
 
 
 def _ever_seen(panel: Panel) -> np.ndarray:

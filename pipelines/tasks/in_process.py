@@ -8,8 +8,9 @@ from ..core.calendar import Calendar
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
+from ..forecast.notes import warn_of
 from ..ingest.frame import ingest_frame
-from ..readers.frame import read_frame
+from ..readers.frame import Frame, as_frame, column_names, read_frame
 from ..readers.rows import normalise
 from ..training.results import Result
 from ..training.worker import Worker
@@ -17,14 +18,14 @@ from .config import NETWORK, TaskConfig
 from .fitting import fit_network
 from .kinds import applicable, check_settings
 from .labels import blaming_the_label, labels_in, naming
-from .model import TaskModel
+from .model import EMPTY, TaskModel
 from .reading import Input
 
 TRAINING_SHARE = 0.7  # of the time budget
 
 
 def read(
-    kind: type[TaskModel], frame: pd.DataFrame, data: DataConfig, calendar: Calendar | None = None
+    kind: type[TaskModel], frame: Frame, data: DataConfig, calendar: Calendar | None = None
 ) -> tuple[Panel, Input]:
     scope, labels = kind.scope(data), {}
     if scope.data.past:
@@ -34,7 +35,7 @@ def read(
     return panel, Input(survey, lambda work: [work(panel)], labels)
 
 
-def fit_frame(kind: type[TaskModel], frame: pd.DataFrame, config: TaskConfig) -> TaskModel:
+def fit_frame(kind: type[TaskModel], frame: Frame, config: TaskConfig) -> TaskModel:
     kind.require(config)
     check_settings(kind, config)
     panel, data = read(kind, frame, config.data)
@@ -46,13 +47,15 @@ def fit_frame(kind: type[TaskModel], frame: pd.DataFrame, config: TaskConfig) ->
     return replace(model, network=result.held_out).blended(study, config, members, result.final)
 
 
-def apply_to_frame(model: TaskModel, frame: pd.DataFrame) -> pd.DataFrame:
+def apply_to_frame(model: TaskModel, frame: Frame) -> pd.DataFrame:
     """The task's main table. The frame needs no column of labels."""
-    labelled = model.data.label in [*map(str, frame.columns), *frame.index.names]
+    labelled = model.data.label in column_names(frame := as_frame(frame))
     reading = model.data if labelled else model.data.model_copy(update={"label": None})
     panel, data = read(type(model), frame, reading, model.calendar)
     if why := model.off_grid(data.survey.calendar):
         raise InputError(f"This model does not fit the table: {why}. Train one on this table.")
     tables = model.tables(panel, data.survey, data.labels)
     model.verify(panel, tables)
+    empty = model.tally(tables).get(EMPTY)
+    warn_of([*data.survey.warnings, *([f"{empty:,} {EMPTY}."] if empty else [])])
     return tables[model.table].to_pandas()

@@ -54,5 +54,5 @@ def chart_around(
     first = max(0, min(place - SHOWN_STEPS // 2, int(panel.lengths[series]) - SHOWN_STEPS))
     shown: dict[str, Any] = {style: line[first : first + SHOWN_STEPS] for style, line in lines.items()}
     last = len(shown["actual"]) - 1
-    labels = {i: f"{calendar.timestamp(panel.start[series] + first + i):%Y-%m-%d %H:%M}" for i in (0, last)}
+    labels = {i: calendar.label(int(panel.start[series]) + first + i) for i in (0, last)}
     return chart(f"{series_name(panel, series)[:200]} · {target}", note, shown, labels)

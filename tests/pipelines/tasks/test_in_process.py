@@ -19,10 +19,17 @@ def test_imputation_fills_every_step_to_the_last_row_and_keeps_what_was_observed
     assert both["value"].tolist() == pytest.approx(both["truth"].tolist(), abs=0.4)
 
 
+def test_imputed_values_keep_within_the_bounds_and_observed_ones_need_not():
+    table = nightcast.impute(troubled(3), **KEYS, models=["interpolation"], bounds={"power": [1, 2]})
+    assert table.query("imputed")["value"].agg(["min", "max"]).tolist() == [1, 2]
+    assert table.query("target == 'power'")["value"].max() > 2
+
+
 def test_a_target_that_a_series_never_shows_is_left_empty():
     frame = meters(2)
     frame.loc[frame["meter"] == "m01", "heat"] = np.nan
-    table = nightcast.impute(frame, **KEYS, models=["interpolation"])
+    with pytest.warns(UserWarning, match="117 results left empty"):
+        table = nightcast.impute(frame, **KEYS, models=["interpolation"])
     assert table["value"].isna().tolist() == ((table["meter"] == "m01") & (table["target"] == "heat")).tolist()
     assert not table["imputed"].any()
 
