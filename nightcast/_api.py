@@ -23,26 +23,27 @@ class Forecaster:
 
         self._stored = TrainedForecaster.load(folder)
 
-    def predict(self, frame: Frame) -> pd.DataFrame:
-        """The `forecast` table for a long-format history with the columns that it was trained on. Needs no Ray."""
+    def predict(self, frame: Frame, table: str = "forecast") -> pd.DataFrame:
+        """The `table` for a long-format history with the columns that it was trained on. Needs no Ray."""
         from nightcast.pipelines.forecast.in_process import predict_frame
         from nightcast.pipelines.readers.frame import as_frame
 
-        return predict_frame(self._stored, as_frame(frame))
+        return predict_frame(self._stored, as_frame(frame), table)
 
 
-def forecast(frame: Frame, *, horizon: int, **keys: Any) -> pd.DataFrame:
-    """Train on a long-format table and return its `forecast` table, in this process and storing nothing.
+def forecast(frame: Frame, *, horizon: int, table: str = "forecast", **keys: Any) -> pd.DataFrame:
+    """Train on a long-format table and return its forecast or another `table`, in this process and storing nothing.
 
     `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
     """
     from nightcast.pipelines.forecast.config import ForecastConfig
-    from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+    from nightcast.pipelines.forecast.in_process import check_table, fit_frame, predict_frame
     from nightcast.pipelines.forecast.members.kinds import check_settings
 
     frame, config = frame_and_config(ForecastConfig, frame, keys | {"horizon": horizon})
     check_settings(config)
-    return predict_frame(fit_frame(frame, config).forecaster, frame)
+    check_table(table, config)
+    return predict_frame(fit_frame(frame, config).forecaster, frame, table)
 
 
 def run(
@@ -62,7 +63,7 @@ def run(
 
 
 def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:
-    """The current `forecast` or `series` table in a config's `output` folder or URI."""
+    """The current `forecast`, `series`, `totals` or `cumulative` table in a config's `output` folder or URI."""
     from nightcast.pipelines import publish
 
     return publish.read_latest(output, table)

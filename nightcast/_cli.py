@@ -28,6 +28,13 @@ TASKS = {
 ConfigPath = Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The config file.")]
 AsOf = Annotated[str | None, typer.Option(metavar="TIME", help="Hide everything after TIME but known-future columns.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
+Scenario = Annotated[
+    tuple[str, str] | None,
+    typer.Option(
+        metavar="NAME FILE",
+        help="Forecast with the known-future values in FILE, beside the plan. It never becomes the latest.",
+    ),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -88,9 +95,19 @@ def run(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides =
 
 
 @app.command()
-def predict(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
+def predict(
+    config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None, scenario: Scenario = None
+) -> None:
     """Predict with the champion and publish, without training."""
-    _night(*_begin(config, as_of, overrides), may_train=False)
+    started, source = _begin(config, as_of, overrides)
+    if scenario is None:
+        return _night(started, source, may_train=False)
+    from nightcast._console import summarise_scenario
+    from nightcast.pipelines.forecast.scenario import read_scenario, run_scenario
+
+    name, file = scenario
+    changes = read_scenario(name, file, started.config, source)
+    summarise_scenario(started, run_scenario(started, source, name, changes))
 
 
 @app.command()

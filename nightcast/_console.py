@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import traceback
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nightcast.pipelines.core.config import Config
@@ -59,8 +59,17 @@ def summarise_night(outcome: Outcome) -> None:
     ]
     print(*filter(None, [*sentences, repairs and f"Repairs: {repairs}."]), sep="\n")
     held_back = [] if outcome.is_latest else ["`latest` stays with a run of a later origin."]
-    places = {"Forecast": folder_of(run, "forecast"), "Report": folder_of(run, "report.html")}
+    tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums"}
+    places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
+    places["Report"] = folder_of(run, "report.html")
     close(run, [*digest.attention(outcome), *held_back], places)
+
+
+def summarise_scenario(run: Run[Config], manifest: dict[str, Any]) -> None:
+    print()
+    for target, total in manifest["total_mean"].items():
+        print(f"{target}: {total['scenario']:,.1f} in all over the horizon, against {total['plan']:,.1f} as planned.")
+    close(run, [*run.faults, *run.warnings], {"Scenario": manifest["folder"]})
 
 
 def summarise_task(outcome: TaskOutcome) -> None:

@@ -18,6 +18,11 @@ def test_a_polars_frame_with_nixtlas_names_needs_no_column_keys():
     assert nightcast.cluster(frame, clusters=2, models=["shapes"])["unique_id"].nunique() == 6
 
 
+def test_another_table_can_be_asked_for():
+    keys = {"id": "store", "time": "day", "targets": "y", "horizon": 3, "models": ["seasonal_naive"]}
+    assert nightcast.forecast(stores(), **keys, table="series")["status"].tolist() == ["ok"] * 6
+
+
 def test_a_misspelt_key_is_an_input_error():
     with pytest.raises(nightcast.InputError, match="`quantiles`"):
         nightcast.forecast(stores(), time="day", targets="y", horizon=3, quantile=[0.5])
