@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.fs as pafs
 
 from ..core.data_config import DataConfig
+from ..core.errors import InputError
 from .delimited import read_delimited, sniff
 from .file import File
 from .files import format_of
@@ -39,6 +40,8 @@ class Reader:
     def __init__(self, filesystem: pafs.FileSystem, file: File, request: Request) -> None:
         self.filesystem, self.file = filesystem, file
         kind, wanted, is_wide = format_of(filesystem, file), request.columns or (), bool(request.wide)
+        if file.sheet is not None and kind != "workbook":
+            raise InputError(f"{file.path} is no workbook. Remove `data.sheet`, or leave the file out of `data.path`.")
         if request.wide:  # the header has neither the time nor the targets
             wanted = [*request.wide.id, *request.wide.time[:-1]]
         self.parquet = open_parquet(filesystem, file.path) if kind == "parquet" else None

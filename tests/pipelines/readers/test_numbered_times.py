@@ -44,7 +44,7 @@ def test_a_year_and_a_month_may_be_written_with_a_point():
 def weeks(first, count):
     """Numbered by the year of each week's fourth day."""
     middle = pd.date_range(first, periods=count, freq="7D") + pd.Timedelta(days=3)
-    return counting(range(count)).drop(columns="time").assign(year=middle.year, week=(middle.dayofyear - 1) // 7 + 1)
+    return counting(range(count)).drop(columns="time").assign(year=middle.year, week=(middle.day_of_year - 1) // 7 + 1)
 
 
 @pytest.mark.parametrize("first", ["2013-01-06", "2015-01-04", "2013-01-07", "2015-01-05"])

@@ -74,3 +74,9 @@ def test_dates_that_a_spreadsheet_half_converted_are_refused(tmp_path):
     cells = [date(day.year, day.day, day.month) if day.day < 13 else f"{day:%d/%m/%Y}" for day in frame["time"]]
     with pytest.raises(InputError, match="swapped day and month"):
         load_files(save(tmp_path, Data=rows_of(frame.assign(time=cells))))
+
+
+def test_a_csv_file_is_not_read_once_for_each_sheet(tmp_path):
+    daily().to_csv(tmp_path / "in.csv")
+    with pytest.raises(InputError, match="no workbook"):
+        load_files(tmp_path, sheet=["2023", "2024"])
