@@ -4,6 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import ray
+from deltalake import write_deltalake
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.panel import Panel
@@ -12,7 +13,7 @@ from nightcast.pipelines.ingest import grid_spec
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.ingest.stage import ingest
 from nightcast.pipelines.readers.source import open_source
-from nightcast.pipelines.starter.check import check_input
+from nightcast.pipelines.starter import check
 from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, names, source_at, statuses
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -98,10 +99,22 @@ def test_an_error_in_a_task_comes_out_plain(tmp_path, y, said):
     assert "Traceback" not in str(caught.value)
 
 
-def test_check_names_who_falls_back_or_is_skipped(tmp_path):
+@pytest.mark.parametrize("small_bytes", [0, check.SMALL_BYTES])
+def test_check_names_who_falls_back_or_is_skipped(tmp_path, monkeypatch, small_bytes):
+    monkeypatch.setattr(check, "SMALL_BYTES", small_bytes)
     by_date(mixed(), tmp_path)
     config = configure(tmp_path)
-    text = " ".join(check_input(Run(config), source_at(tmp_path)).split())
+    text = " ".join(check.check_input(Run(config), source_at(tmp_path)).split())
     assert "Series 5, from 721 rows" in text
     assert "fallback 1: too few recent observations (under 7 in the last 28 steps) id=new (y)" in text
     assert "skipped 1: no recent observation (none in the last 28 steps) id=gone (y)" in text
+
+
+def test_a_short_history_of_a_count_in_a_partitioned_delta_table(tmp_path):
+    frame = pd.concat([counting(range(1, 301), "a"), counting(range(1, 301), "b", 5.0)], ignore_index=True)
+    for _, part in frame.groupby((frame["time"] - 1) // 100):
+        write_deltalake(tmp_path, pa.Table.from_pandas(part, preserve_index=False), mode="append", partition_by="id")
+    whole, survey = ingest_frame(frame, configure().scope)
+    panel, short, _ = run(configure(tmp_path), history=30, calendar=survey.calendar)
+    assert_same(panel, whole.tail(30))
+    assert short.rows < survey.rows
