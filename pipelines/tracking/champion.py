@@ -11,7 +11,7 @@ from ..core.errors import one_line
 from ..publish import MODEL, latest_manifest, manifests, run_folder
 from . import artifacts
 from .packaging import DATA, save_mlflow_model
-from .store import model_name
+from .store import is_unity_catalog, model_name
 from .tracker import Tracker, guarded
 
 ALIAS = "champion"
@@ -67,7 +67,9 @@ def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str
     """Every challenger becomes a version, promoted or not, with the reason. `columns` are those that it returns."""
     client, name = tracker.client, model_name(tracker.config)
     with tempfile.TemporaryDirectory() as folder:
-        save_mlflow_model(challenger.save, Path(folder, "model"), tracker.config.data, columns)
+        # Only Unity Catalog insists on a signature, which makes MLflow drop every column that it does not name.
+        signed = tracker.config.data if is_unity_catalog(tracker.config) else None
+        save_mlflow_model(challenger.save, Path(folder, "model"), signed, columns)
         source = artifacts.upload(client, tracker.config, tracker.run, Path(folder)) + "/model"
     _unless(("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"), lambda: client.create_registered_model(name))
     tags = {"promoted": str(promoted).lower(), STEP: str(challenger.trained_through)}

@@ -23,8 +23,11 @@ REQUIREMENTS = (
 )
 
 
-def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConfig, columns: Sequence[str]) -> None:
-    """`save` writes the model's own files. It reads the columns of `data`, and returns `columns`."""
+def save_mlflow_model(
+    save: Callable[[Path], None], target: Path, data: DataConfig | None, columns: Sequence[str]
+) -> None:
+    """`save` writes the model's own files. With `data`, a signature says that it reads those columns and
+    returns `columns`."""
     import mlflow.pyfunc
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -36,7 +39,7 @@ def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConf
             loader_module=LOADER.stem,
             data_path=str(files),
             code_paths=[str(LOADER), str(code)],
-            signature=_signature(data, columns),
+            signature=_signature(data, columns) if data else None,
             pip_requirements=_pinned(),
         )
 

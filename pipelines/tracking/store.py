@@ -64,7 +64,7 @@ def registry_uri(config: Config) -> str:
 
 
 def model_name(config: Config) -> str:
-    if registry_uri(config).startswith(("databricks-uc", "uc:")) and config.name.count(".") != 2:
+    if is_unity_catalog(config) and config.name.count(".") != 2:
         raise ValueError(f"Unity Catalog needs a three-part name. Write `name: CATALOG.SCHEMA.{config.name}`.")
     return config.name
 
@@ -102,3 +102,7 @@ def _experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str
             if not client.get_experiment_by_name(name):  # else another run has just made it
                 raise
     return client.get_experiment_by_name(name).experiment_id  # type: ignore[union-attr]
+
+
+def is_unity_catalog(config: Config) -> bool:
+    return registry_uri(config).startswith(("databricks-uc", "uc:"))

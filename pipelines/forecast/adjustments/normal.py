@@ -9,6 +9,7 @@ from ...core.panel import Panel, offsets_of, ranges
 from ..schema import Schema
 from .clock import from_local, to_local
 from .effects import Effect, Points
+from .shifts import before_shifts, shift_history
 from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
 TELLING = 0.25  # a step with a smaller factor says too little about the ordinary level
@@ -66,12 +67,12 @@ def history_needed(schema: Schema, effects: list[Effect], context: int) -> int:
     if schema.is_plain:
         return context
     reach = max(RECENT, min(schema.season, LONGEST_LAG), *recurring_lags(schema.calendar, schema.cycles))
-    return context + reach + schema.season + EFFECT_HISTORY * bool(effects)
+    return max(context, shift_history(schema.season)) + reach + schema.season + EFFECT_HISTORY * bool(effects)
 
 
 def normalise(panel: Panel, schema: Schema, effects: list[Effect], hidden: int = 0) -> Normalised:
-    """No row of the result depends on a later target, except that series' responses to effects are read from all but
-    their newest `hidden` steps."""
+    """No row of the result depends on a later target, except that series' shifts and responses to effects are read from
+    all but their newest `hidden` steps."""
     if schema.is_plain:
         normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
         return Normalised(normal, panel, schema, [], [], np.zeros(panel.was_negative.shape, np.int64))
@@ -84,6 +85,8 @@ def normalise(panel: Panel, schema: Schema, effects: list[Effect], hidden: int =
     spikes = find_spikes(replace(panel, targets=values), season, lags, eventful=np.abs(weight - 1) > 0.2)
     unusable = spikes | (~telling & (points.steps <= panel.origin[points.series])[:, None])
     values[spikes], weight[unusable] = np.nan, 0
+    if (rescaling := before_shifts(replace(panel, targets=values), season, hidden)) is not None:
+        values *= rescaling
     if unusable.any():
         values[unusable] = _stand_ins(values, points, season)[unusable]
     normal = _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema)

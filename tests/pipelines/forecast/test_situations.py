@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import nightcast
-from nightcast.pipelines.forecast.in_process import fit_frame
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.predict import Predictor
 from tests.panels import config_for
 
@@ -60,6 +60,20 @@ def test_a_lasting_shift_and_a_peak_that_recurs_are_kept():
     mean[0, -30:] *= 6
     mean[1, DAYS.day_of_week == 2] *= 9
     np.testing.assert_allclose(ahead(noisy(mean), DAYS, keys={"models": ["seasonal_naive"]}), mean[:, -14:], rtol=0.2)
+
+
+@pytest.mark.parametrize(("days_ago", "factor"), [(9, 2), (25, 0.5)])
+def test_members_that_never_saw_a_shift_follow_one_but_not_one_that_is_over(days_ago, factor):
+    frame = long(noisy(usual(DAYS)), DAYS)
+    forecaster = fit_frame(frame, config_for(models=["trees"], steps=10)).forecaster
+    since = frame["day"] > DAYS[-1 - days_ago]
+    shifted = since & ((frame["store"] == 0) | ((frame["store"] == 1) & (frame["day"] < DAYS[-3])))
+    before, after = (
+        predict_frame(forecaster, each).groupby("store")["forecast"].mean()
+        for each in (frame, frame.assign(y=frame["y"] * np.where(shifted, factor, 1)))
+    )
+    assert (after / before)[[0, 2]].tolist() == pytest.approx([factor, 1], rel=0.05)
+    assert abs(np.log(after[1] / before[1])) < 0.8 * abs(np.log(factor))
 
 
 @pytest.mark.parametrize("flag", [np.array([0, 1]), np.array(["shut", None]), np.array([0, 57.0])], ids=str)

@@ -1,0 +1,65 @@
+"""A recent, abrupt and lasting change of level, as when a shop is extended or a meter gets a new load.
+
+Models that learnt from steady series expect a return to the old level. So the history before such a change is scaled
+to the new one.
+"""
+
+import numpy as np
+
+from ....models.gaps import fill_forward, in_cycles, mean_observed
+from ...core.panel import Panel
+
+CYCLES = 12  # that are looked at; the change must leave at least four before it
+CLEAR = 5.0  # deviations of the values around their two levels. A steady trend reaches 3.5
+LEAST_CHANGE = np.log(1.2)
+
+
+def shift_history(season: int) -> int:
+    return CYCLES * _cycle(season)
+
+
+def before_shifts(panel: Panel, season: int, hidden: int) -> np.ndarray | None:
+    """N×C factors for the rows, or None if no series has shifted. The newest `hidden` steps are not looked at."""
+    cycle, length, targets = _cycle(season), shift_history(season), panel.targets.shape[1]
+    first = panel.origin - hidden + 1 - length
+    values = panel.gather(panel.targets, np.arange(len(panel)), first, length).transpose(0, 2, 1).reshape(-1, length)
+    rows = np.flatnonzero(~(values <= 0).any(axis=1) & (np.isfinite(values).sum(axis=1) >= length / 2))
+    if not len(rows):
+        return None
+    logs = np.log(values[rows])
+    logs -= mean_observed(logs)[:, None]
+    profile = mean_observed(in_cycles(logs, cycle)) if cycle == season else np.zeros((len(rows), cycle))
+    start, change, is_clear = _best_split(logs - np.tile(profile, CYCLES), cycle)
+    if cycle == season:  # the change itself has bent the profile
+        steady = logs - change[:, None] * (np.arange(length) >= start[:, None])
+        start, change, is_clear = _best_split(logs - np.tile(mean_observed(in_cycles(steady, cycle)), CYCLES), cycle)
+    if not is_clear.any():
+        return None
+    factor, since = np.ones(len(values)), np.zeros(len(values), np.int64)
+    factor[rows[is_clear]], since[rows] = np.exp(change[is_clear]), start
+    series = np.repeat(np.arange(len(panel)), panel.lengths)
+    earlier = (panel.steps() - first[series])[:, None] < since.reshape(-1, targets)[series]
+    return np.where(earlier, factor.reshape(-1, targets)[series], 1)
+
+
+def _cycle(season: int) -> int:
+    """A season of many steps is not waited for, and counts as noise."""
+    return season if 4 <= season <= 48 else 4
+
+
+def _best_split(logs: np.ndarray, cycle: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row: the first step of its second level, the change of level, and whether that is a shift."""
+    seen, each = np.isfinite(logs), np.arange(len(logs))
+    centred = np.nan_to_num(logs - mean_observed(logs)[:, None])
+    before, sums = seen.cumsum(axis=1), centred.cumsum(axis=1)
+    after = before[:, -1:] - before
+    changes = -sums * before[:, -1:] / np.maximum(before * after, 1)
+    explained = np.where((before >= 4 * cycle) & (after >= max(cycle, 5)), -sums * changes, 0)
+    last = explained.argmax(axis=1)
+    change = changes[each, last]
+    noise = np.sqrt(np.maximum((centred**2).sum(axis=1) - explained[each, last], 0) / before[:, -1])
+    near = np.take_along_axis(logs, (last[:, None] + np.arange(-2, 4)).clip(0, logs.shape[1] - 1), axis=1)
+    is_abrupt = (mean_observed(near[:, 3:]) - mean_observed(near[:, :3])) * change > 0.7 * change**2
+    has_lasted = (fill_forward(logs)[:, -1] - mean_observed(near[:, :3])) * change > 0.5 * change**2
+    is_large = np.abs(change) > np.maximum(CLEAR * noise, LEAST_CHANGE)
+    return last + 1, change, (explained[each, last] > 0) & is_large & is_abrupt & has_lasted
