@@ -19,6 +19,8 @@ def stored(request, tmp_path):
     folder = shutil.copytree(request.param, tmp_path / "stored")
     shutil.copytree(next(folder.glob("forecasts/runs/*/model")), folder / "model" / "data" / "forecaster")
     shutil.copy(folder / "MLmodel", folder / "model")
+    if (folder / "code").exists():
+        shutil.copytree(folder / "code", folder / "model" / "code")
     return folder
 
 
@@ -33,6 +35,10 @@ def test_a_stored_forecaster_makes_the_forecast_that_it_published(stored):
     assert len(published) == len(nightcast.read_history(stored / "forecasts")) == 12
     assert_same(nightcast.load_forecaster(stored / "forecasts").predict(history), published)
     assert_same(mlflow.pyfunc.load_model(str(stored / "model")).predict(history), published)
+    assert nightcast.load_forecaster(stored / "forecasts").predict(history)["mean"].notna().all()
+    for table in (path.name for path in stored.glob("forecasts/runs/*/*") if path.name in ("totals", "cumulative")):
+        again = nightcast.load_forecaster(stored / "forecasts").predict(history, table)
+        assert_same(again, nightcast.read_latest(stored / "forecasts", table))
 
 
 def test_a_night_goes_on_from_a_stored_registry_output_and_search(stored, ray_cluster):
