@@ -1,7 +1,6 @@
 """The `nightcast` command. Each command imports what it needs, so that `--help` answers at once."""
 
 import gc
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -195,7 +194,7 @@ def nightly(
 
 def main(command: typer.Typer = app) -> None:
     """Exit with 0 on success, 2 if the config or the data is at fault, and 1 otherwise."""
-    sys.path.append(os.getcwd())  # noqa: PTH109  # last, for the user's own models
+    _find_users_models()
     gc.set_threshold(100_000)  # importing Ray, torch and MLflow would set off hundreds of fruitless collections
     try:
         command()
@@ -206,6 +205,14 @@ def main(command: typer.Typer = app) -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         gc.freeze()  # and so would the way out
+
+
+def _find_users_models() -> None:
+    """In the current folder, after all else; but before a clone of ours, whose folders may have the same names."""
+    sys.path.append(str(Path.cwd()))
+    clone = Path(__file__).parents[1]
+    if clone != Path.cwd() and any((clone / name).exists() and Path(name).exists() for name in ("models", "pipelines")):
+        sys.path.sort(key=lambda folder: Path(folder) == clone)
 
 
 def main_nightly() -> None:

@@ -73,10 +73,10 @@ def embedded_ray(num_cpus: int | None) -> Iterator[None]:
 
 
 def _search_path() -> list[str]:
-    """Have workers import what the driver imports, and look in the current folder last."""
+    """Have workers import what the driver imports, and look in the current folder last unless our clone is."""
     here = str(Path.cwd())
     folders = list(dict.fromkeys(str(Path(folder).absolute()) for folder in sys.path))
-    if Path(nightcast.__file__).parents[1] != Path(here):
+    if str(Path(nightcast.__file__).parents[1]) not in (here, folders[-1]):
         folders.sort(key=lambda folder: folder == here)
     return folders
 

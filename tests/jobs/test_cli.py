@@ -53,7 +53,9 @@ def test_init_check_and_run_from_a_folder_with_its_own_models_and_jobs_packages(
     stores().to_csv(tmp_path / "sales.csv", index=False)
     assert call(tmp_path, "init", "sales.csv").returncode == 0
     assert "6, from 720 rows" in call(tmp_path, "check").stdout
-    done = call(tmp_path, "run", "--set", "models=[models:Plain]", "--set", "horizon=3")
+    job = [sys.executable, Path(__file__).parents[2] / "jobs" / "nightly_forecast.py"]  # beside our own `models`
+    job += ["--set", "models=[models:Plain]", "--set", "horizon=3"]
+    done = subprocess.run(job, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "Published in" in done.stdout
     assert "mlflow ui --backend-store-uri sqlite:///" in done.stdout
