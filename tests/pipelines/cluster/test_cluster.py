@@ -51,7 +51,8 @@ def drive(cluster, folder, script, **env):
     command = [sys.executable, "-c", DRIVER + script]
     done = subprocess.run(command, env=cluster.env | env, cwd=folder, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+    (result,) = (line for line in done.stdout.splitlines() if line.startswith(("[", '"')))  # Ray tells of a lost node
+    return json.loads(result)
 
 
 def test_a_head_that_can_grow_plans_for_gpus_and_refuses_its_own_disk(cluster, tmp_path):
