@@ -6,6 +6,7 @@ import re
 from charset_normalizer import from_bytes
 
 from ..core.errors import InputError
+from .alphabets import other_latin_readings
 
 USUAL = "utf-8-sig"  # with any byte that is not UTF-8 read as cp1252
 MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
@@ -33,11 +34,15 @@ def choose_encoding(head: bytes, stated: str | None, path: str) -> tuple[str, li
 
 
 def guess_code_page(head: bytes) -> tuple[str, str]:
-    """With a word that shows the result."""
+    """The code page, and a few words as it reads them."""
     lines = head[: max(head.rfind(b"\n"), head.rfind(b"\r"))] or head  # the last may end within a character
     words = [word for word in dict.fromkeys(WORD.findall(lines)) if not _is_utf8(word)]
+    if latin := other_latin_readings(b", ".join(words)):
+        if len(latin) > 1:
+            raise _unclear(" or ".join(f"{page} (`{text[:40]}`)" for page, text in latin.items()))
+        return next((page, text[:40]) for page, text in latin.items())
     if sum(map(_is_another_script, words)) <= 0.3 * len(words):
-        return "cp1252", b"".join(words[:1]).decode("cp1252", "replace")
+        return "cp1252", b", ".join(words[:3]).decode("cp1252", "replace")
     cells = [cell for cell in dict.fromkeys(re.split(rb"[,;\t\r\n\"]", lines)) if not cell.isascii()]
     sample = b" ".join(cells[:2000])
     matches = [match for match in from_bytes(b" ".join([sample] * 4), cp_isolation=CODE_PAGES) if match.chaos < 0.15]
