@@ -18,6 +18,7 @@ from .dates import NO_TIME, parse_times
 from .hashing import hash_ids
 from .numbers import is_text, to_categories, to_numbers
 from .times import to_instants
+from .total_rows import without_totals
 
 
 def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of: int | None) -> pa.Table:
@@ -38,6 +39,7 @@ def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of:
     time = to_instants([plain_array(raw[name]) for name in data.time], data.time, column_types.time, has_value)
 
     keep = has_value | (time != NO_TIME)  # the others are blank lines and notes
+    ids = without_totals(ids, time == NO_TIME)
     for column in ids:
         if column.null_count:
             time = np.where(column.is_null(), NO_TIME, time)
