@@ -41,12 +41,10 @@ class Dialect:
 def sniff(
     filesystem: pafs.FileSystem, path: str, encoding: str | None, wanted: Sequence[str], is_wide: bool
 ) -> Dialect:
-    with filesystem.open_input_stream(path, compression=None) as stream:
-        head = stream.read(HEAD)
+    head = _head(filesystem, path, None)
     compression = next((name for magic, name in COMPRESSIONS.items() if re.match(magic, head)), None)
     if compression:
-        with filesystem.open_input_stream(path, compression=compression) as stream:
-            head = stream.read(HEAD)
+        head = _head(filesystem, path, compression)
     for magic, kind in OTHER_FORMATS.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {kind}. Save it as CSV or Parquet.")
@@ -80,6 +78,13 @@ def read_delimited(
                     break
             table = _parse(chunk.replace("\x1a", ""), dialect, sorted(set(columns.values())))
             yield pa.table({name: pc.utf8_trim_whitespace(table[str(i)]) for name, i in columns.items()})
+
+
+def _head(filesystem: pafs.FileSystem, path: str, compression: str | None) -> bytes:
+    """The first bytes, and more of them if the lines are as long as a wide table's can be."""
+    with filesystem.open_input_stream(path, compression=compression) as stream:
+        head: bytes = stream.read(HEAD)
+        return head if max(head.count(b"\n"), head.count(b"\r")) > 10 else head + stream.read(64 * HEAD)
 
 
 def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:

@@ -22,6 +22,7 @@ from .workbook import SIGNATURES
 PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)(\.\w+)?$", re.IGNORECASE)
 DATA_NAME = re.compile(r"(\.(parquet|parq|pq|pqt|csv|tsv|tab|txt)|^[^.]*)(\.(gz|gzip|bz2|zst|snappy))?$", re.IGNORECASE)
 WORKBOOK_NAME = re.compile(r"\.(xls[xmb]?|ods)$", re.IGNORECASE)
+TABLE_MARK = re.compile(rf"/(_delta_log|\.hoodie)(?:/|$)|{METADATA.pattern}")
 NOTES = re.compile(r"(readme[^.]*|licen[sc]e(-[^.]*)?|makefile)(\.txt)?$|(readme|manifest)(\.|$)", re.IGNORECASE)
 
 
@@ -39,8 +40,18 @@ def list_files(uri: str, output: str | None = None) -> Listing:
         is_glob = info.type == pafs.FileType.NotFound and re.search(r"[*?\[]", path)
         root = re.split(r"/[^/]*[*?\[]", path)[0] if is_glob else path.rstrip("/")
         listing = filesystem.get_file_info(pafs.FileSelector(root, allow_not_found=True, recursive=True))
+        above = _marks_above(filesystem, root)
     if not listing and info.type == pafs.FileType.NotFound:
         raise InputError(f"There is nothing at {redact(uri)}. Check `data.path`.")
+
+    warnings = []
+    if table_mark := next(filter(TABLE_MARK.search, [*(info.path for info in listing), *above]), None):
+        if not is_glob:
+            raise _part_of_a_table(table_mark)
+        warnings = [
+            f"The glob reads the files of the table {TABLE_MARK.split(table_mark)[0]}, with any replaced or deleted "
+            "rows in them. To read a Delta or Iceberg table as it is now, set `data.path` to its folder."
+        ]
 
     pattern = path.removeprefix(root).strip("/").split("/") if is_glob else []
     own = locate(output)[1].rstrip("/") + "/" if output and is_local(output) == is_local(uri) else None
@@ -48,8 +59,6 @@ def list_files(uri: str, output: str | None = None) -> Listing:
     others: list[File] = []
     for info in sorted(listing, key=lambda info: info.path):
         parts = info.path.removeprefix(root).strip("/").split("/")
-        if not is_glob:
-            _refuse_table(info.path)
         hidden = any((part[0] in "._~" and "=" not in part) or part in ("mlruns", "mlartifacts") for part in parts)
         published = own and info.path.startswith(own) and not f"{root}/".startswith(own)
         if not info.is_file or not info.size or hidden or published or not _matches(parts, pattern):
@@ -67,7 +76,7 @@ def list_files(uri: str, output: str | None = None) -> Listing:
             f"{redact(uri)} holds no Parquet or CSV file or workbook with anything in it.{found} Check `data.path`."
         )
     require_within("files", len(files), "Compact them into larger ones.")
-    warnings = [f"Files not named as data are left out: {len(ignored):,}, such as {ignored[0]}."] if ignored else []
+    warnings += [f"Files not named as data are left out: {len(ignored):,}, such as {ignored[0]}."] if ignored else []
     return Listing(files, warnings)
 
 
@@ -105,17 +114,22 @@ def _list_table(filesystem: pafs.FileSystem, info: pafs.FileInfo) -> Listing | N
     if marks := _table_marks(filesystem, root):
         is_delta = marks[0].endswith("/_delta_log")
         return list_delta(filesystem, root) if is_delta else list_iceberg(filesystem, newest_metadata(marks))
-    parent = re.sub(r"(/data)?(/[^/]+=[^/]*)*$", "", root)
-    try:
-        for mark in _table_marks(filesystem, parent) if parent != root else ():
-            _refuse_table(mark)
-    except OSError as error:  # there may be no right to look above the path
-        if is_outage(error):
-            raise
     return None
 
 
+def _marks_above(filesystem: pafs.FileSystem, folder: str) -> list[str]:
+    """Those of a table of which the folder is the data, or a partition."""
+    parent = re.sub(r"(/data)?(/[^/]+=[^/]*)*$", "", folder)
+    try:
+        return _table_marks(filesystem, parent) if parent != folder else []
+    except OSError as error:  # there may be no right to look above the path
+        if is_outage(error):
+            raise
+        return []
+
+
 def _table_marks(filesystem: pafs.FileSystem, folder: str) -> list[str]:
+    """The paths that show the folder to be a table: Delta's log, or Iceberg's metadata files."""
     log, metadata = filesystem.get_file_info([f"{folder}/_delta_log", f"{folder}/metadata"])
     if log.type == pafs.FileType.Directory:
         return [log.path]
@@ -125,17 +139,15 @@ def _table_marks(filesystem: pafs.FileSystem, folder: str) -> list[str]:
     return [info.path for info in listing if METADATA.search(info.path)]
 
 
-def _refuse_table(path: str) -> None:
-    if not (mark := re.search(r"/(_delta_log|\.hoodie)(/|$)", path) or METADATA.search(path)):
-        return
-    folder, name = path[: mark.start()], mark[1]
+def _part_of_a_table(mark: str) -> InputError:
+    folder, name, *_ = TABLE_MARK.split(mark)
     if name == ".hoodie":
-        raise InputError(
+        return InputError(
             f"{folder} is a Hudi table, whose folder also keeps deleted rows. Export it as plain Parquet, "
             "or, if it was only ever appended to, end `data.path` with /**/*.parquet."
         )
     kind = "a Delta" if name == "_delta_log" else "an Iceberg"
-    raise InputError(f"{folder} is {kind} table, whose files also keep deleted rows. Set `data.path` to just that.")
+    return InputError(f"{folder} is {kind} table, whose files also keep deleted rows. Set `data.path` to just that.")
 
 
 def _matches(parts: list[str], pattern: list[str]) -> bool:

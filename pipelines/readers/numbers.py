@@ -4,6 +4,7 @@ A null becomes NaN and a stated marker becomes infinity, so that the grid can co
 """
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
@@ -122,18 +123,26 @@ def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | N
     decimal = decimal or settle_decimal([written], ";")[0] or "."
     texts, marked = tidy(written), np.asarray(_marked(written, markers))
     numbers = _read(texts, decimal)
-    unread = np.asarray(texts.is_valid()) & np.asarray(numbers.is_null()) & ~marked
+    unread = (
+        (np.asarray(texts.is_valid()) & np.asarray(numbers.is_null())) | _stray_letters(written, numbers)
+    ) & ~marked
     if unread.any():
         text = written.filter(unread)[0].as_py()
         other = "," if decimal == "." else "."
         remedy = f"If it stands for a missing value, set `data.missing: [{text[:40]!r}]`."
         remedy += " If the column is a covariate of categories, list it in `data.categorical`."
-        if _fits(texts.filter(unread), other)[0]:
+        if re.search("[.,]", text) and _fits(texts.filter(unread), other)[0]:
             remedy = f'Other values have the decimal mark "{decimal}". Use one mark throughout, or set `data.decimal`.'
         raise InputError(f"Column `{name}` holds {text[:40]!r}, which is not a number. {remedy}")
     percent = np.asarray(pc.match_substring(written, "%").fill_null(False))
     values = numbers.to_numpy(zero_copy_only=False) / np.where(percent, 100, 1)
     return np.where(marked, np.inf, values)[distinct.indices]
+
+
+def _stray_letters(written: pa.Array, numbers: pa.Array) -> np.ndarray:
+    """Among amounts, a letter is a flag and no yes or no: in rainfall, T stands for a trace."""
+    are_amounts = not set(numbers.drop_null().unique()[:3].to_pylist()) <= {0, 1}
+    return are_amounts & np.asarray(pc.match_substring_regex(written, r"^\s*[A-Za-z]\s*$").fill_null(False))
 
 
 def _marked(texts: pa.Array, markers: Sequence[str]) -> pa.Array:

@@ -28,10 +28,11 @@ class Request:
     columns: Sequence[str] | None = None  # all that have a name of their own
     encoding: str | None = None
     wide: DataConfig | None = None
+    ids: Sequence[str] = ()
 
     @classmethod
     def of(cls, data: DataConfig) -> "Request":
-        return cls(data.columns, data.encoding, data if data.layout == "wide" else None)
+        return cls(data.columns, data.encoding, data if data.layout == "wide" else None, data.id)
 
 
 class Reader:
@@ -53,7 +54,9 @@ class Reader:
             fields = [(name, pa.string()) for name in self.dialect.names]
         else:
             sheet = Workbook(filesystem, file.path).sheet(file.sheet, wanted, is_wide)
-            self._cells, fields = cache(sheet.column), [(name, pa.null()) for name in sheet.names]
+            ids = match_columns(request.ids, sheet.names).values()
+            self._cells = cache(lambda position: sheet.column(position, position in ids))
+            fields = [(name, pa.null()) for name in sheet.names]
             used = range(len(fields)) if is_wide or not wanted else match_columns(wanted, sheet.names).values()
             for position in used:
                 fields[position] = (sheet.names[position], self._cells(position).type)

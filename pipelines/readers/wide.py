@@ -29,7 +29,7 @@ class Unpivot:
     def __init__(self, stored: Fields, data: DataConfig) -> None:
         names, self.time = [name for name, _ in stored], data.time[-1]
         self.kept = match_columns([name for name in data.columns if name not in (self.time, *data.targets)], names)
-        self.lead = data.time[0] if data.time[0] in self.kept else None
+        self.lead = data.time[0] if data.time[0] in self.kept else None  # the year or date of each row, if it has one
         others = {position: name for position, name in enumerate(names) if position not in self.kept.values()}
         kind, labels = _labels(others, data)
         self.warnings = _left_out(others, labels)
@@ -54,9 +54,8 @@ class Unpivot:
 
     def apply(self, table: pa.Table) -> pa.Table:
         """From the columns named as in `positions`. An empty cell becomes no row."""
-        if self.lead:  # a row of totals or a repeated header has no year or date
-            lead = plain_array(table[str(self.kept[self.lead])]).cast(pa.string())
-            table = table.filter(pc.match_substring_regex(lead, r"\d"))
+        if self.lead:
+            table = _dated_rows(table, str(self.kept[self.lead]))
         count = len(table)
         cells = {name: _joined(table, positions, self.types[name]) for name, positions in self.cells.items()}
         filled = np.logical_or.reduce([np.asarray(column.is_valid()) for column in cells.values()])
@@ -72,6 +71,14 @@ class Unpivot:
                 **{name: column.take(time * count + row) for name, column in cells.items()},
             }
         )
+
+
+def _dated_rows(table: pa.Table, name: str) -> pa.Table:
+    """Without rows such as `Mean` or a repeated header. A row with a blank year or date stays, to be counted."""
+    texts = plain_array(table[name]).cast(pa.string()).fill_null("")
+    is_blank = pc.equal(texts, "")
+    table = table.set_column(table.column_names.index(name), name, pc.if_else(is_blank, None, plain_array(table[name])))
+    return table.filter(pc.or_(is_blank, pc.match_substring_regex(texts, r"\d")))
 
 
 def _labels(names: dict[int, str], data: DataConfig) -> tuple[Kind, list[Label]]:

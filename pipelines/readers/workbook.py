@@ -26,7 +26,7 @@ class Sheet:
     names: list[str]
     rows: list[list[Any]]  # below the header; an empty cell is ""
 
-    def column(self, position: int) -> pa.Array:
+    def column(self, position: int, is_id: bool = False) -> pa.Array:
         cells = [row[position] for row in self.rows]
         kinds = {type(cell) for cell in cells if cell != ""}
         if kinds and kinds <= {int, float}:
@@ -38,7 +38,8 @@ class Sheet:
                 f"In column `{self.names[position]}`, the spreadsheet has left dates after the 12th as text, so it has "
                 "swapped day and month in the others. Import the data again with the right date order, or give the CSV."
             )
-        return pa.array([spell_without_marks(c) if isinstance(c, float) else _text(c) for c in cells], pa.string())
+        texts = [spell_without_marks(cell) if isinstance(cell, float) and not is_id else _text(cell) for cell in cells]
+        return pa.array(texts, pa.string())
 
 
 class Workbook:

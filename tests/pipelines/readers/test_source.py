@@ -56,6 +56,15 @@ def test_a_csv_saved_another_way_is_the_same_as_the_clean_one(tmp_path, way):
         ("gb18030", "门店 北京 上海 广州 深圳"),
         ("cp950", "台北 高雄 台中"),
         ("cp1252", "Åmål été größe São"),
+        ("cp1252", "Tromsø Genève Málaga Forlì"),
+        ("cp1252", "Hafnarfjörður Mývatn Þórshöfn Alþingi"),
+        ("cp1252", "Sète Orléans m³ Nºde Cañete"),
+        ("cp1250", "Łódź Kraków Wrocław Gdańsk"),
+        ("iso8859_2", "Łódź Kraków Wrocław Gdańsk"),
+        ("cp1250", "Plzeň České Budějovice Třebíč"),
+        ("cp1250", "Győr Pécs Nyíregyháza"),
+        ("cp1250", "Iaşi Timişoara Bacău"),
+        ("cp1254", "İstanbul Eskişehir Muğla Çorum"),
     ],
 )
 def test_a_code_page_is_detected_and_named(tmp_path, encoding, places):
@@ -80,6 +89,21 @@ def test_only_notes_are_left_out_for_their_name(tmp_path):
     for name in ("LICENSE", "LICENSE-MIT.txt", "README_first.txt", "manifest.csv", "notes.xlsx"):
         (tmp_path / name).write_text("not data")
     assert sorted(names(load_files(tmp_path)[0])) == ["a", "b"]
+
+
+def test_a_row_of_totals_is_counted_and_is_no_series(tmp_path):
+    (tmp_path / "in.csv").write_text(TEXT + "Grand Total,,41450\n")
+    panel, survey = load_files(tmp_path)
+    assert_same(panel, load(CLEAN)[0])
+    assert survey.repairs["set_aside"] == 1
+
+
+def test_a_letter_among_amounts_is_no_yes_or_no():
+    rain = daily(days=3).assign(y=["0.4", "T", "0"])
+    with pytest.raises(InputError, match=r"holds 'T'.*data\.missing"):
+        load(rain)
+    assert values(load(rain, missing="T")[0])["a"] == [0.4, None, 0]
+    assert values(load(rain.assign(y=["F", "T", "0"]))[0])["a"] == [0, 1, 0]
 
 
 def test_a_mark_that_could_be_either_needs_the_key(tmp_path):

@@ -11,6 +11,7 @@ from pyiceberg.manifest import DataFile, DataFileContent
 
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.readers.files import list_files
 from tests.pipelines.ingest.inputs import assert_same, daily, init_and_load, load, load_files, source_at, values
 
 KEPT = pd.concat([daily("7", level=10.5), daily("a b/c%", level=20)], ignore_index=True)
@@ -62,11 +63,12 @@ def test_a_table_is_read_from_an_object_store(tmp_path, write, s3):
 
 
 @pytest.mark.parametrize(("write", "inside"), [(delta, "id=7"), (iceberg, "data")])
-def test_a_folder_around_or_inside_a_table_is_refused(tmp_path, write, inside):
+def test_a_folder_around_or_inside_a_table_is_refused_and_a_glob_is_warned_of(tmp_path, write, inside):
     write(tmp_path)
     for path in (tmp_path, tmp_path / "table" / inside):
         with pytest.raises(InputError, match=r"table is an? \w+ table, whose files also keep deleted rows"):
             source_at(path)
+        assert "replaced or deleted rows" in list_files(f"{path}/**/*.parquet").warnings[0]
 
 
 @pytest.mark.parametrize(("write", "module"), [(delta, "deltalake"), (iceberg, "pyiceberg.io.pyarrow")])

@@ -6,6 +6,7 @@ from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.predict import Predictor
 from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.readers import delimited
 from tests.panels import config_for
 from tests.pipelines.ingest.inputs import (
     assert_same,
@@ -116,6 +117,18 @@ def test_times_of_day_across_with_a_row_per_date(tmp_path, labels):
     frame = pd.DataFrame(np.arange(5 * len(labels)).reshape(5, -1), pd.Index(DAYS[:5], name="date"), labels)
     _, _, panel, survey = guessed(tmp_path, frame.to_csv())
     assert values(panel)[None] == list(range(frame.size)) and next_times(survey, 1) == [DAYS[5]]
+
+
+def test_a_row_without_its_date_is_counted(tmp_path):
+    (tmp_path / "in.csv").write_text("Year,Q1,Q2,Q3,Q4\n2021,1,2,3,4\n,5,6,7,8\n2023,9,10,11,12\nMean,5,6,7,8\n")
+    panel, survey = load_files(tmp_path, layout="wide", id=[], time=["Year", "quarter"])
+    assert values(panel)[None] == [1, 2, 3, 4, *[None] * 4, 9, 10, 11, 12]
+    assert survey.repairs["set_aside"] == 4
+
+
+def test_a_header_may_be_longer_than_the_first_bytes_that_are_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "HEAD", 100)
+    assert_read_as(guessed(tmp_path, wide(DAYS, DAYS.strftime("%Y-%m-%d")).to_csv()), DAYS)
 
 
 def test_a_count_across_the_columns(tmp_path):

@@ -56,6 +56,11 @@ def test_real_numbers_keep_their_value_beside_numbers_typed_with_a_comma(tmp_pat
     assert values(load_files(path)[0])["a"] == [1.234, 2.5, 1000.5, None, -3]
 
 
+def test_an_id_that_is_a_number_keeps_its_spelling_beside_others_that_are_text(tmp_path):
+    path = save(tmp_path, Data=[["id", 2021, 2022], [1.1, 1, 2], ["1.1a", 3, 4], [2, 5, 6]])
+    assert values(load_files(path, layout="wide")[0]) == {"1.1": [1, 2], "1.1a": [3, 4], "2": [5, 6]}
+
+
 def test_a_label_merged_over_rows_holds_for_each(tmp_path):
     rows = [["region", "shop", 2021, 2022], ["N", "a", 1, 2], [None, "b", 3, 4], ["S", "a", 5, 6]]
     panel, _ = load_files(save(tmp_path, ["A2:A3"], Data=rows), layout="wide", id=["region", "shop"])
