@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..core.config_file import load_config
 from ..core.run import Run, Say
+from ..lifecycle.alerts import alerting
 from ..lifecycle.start import begin_run
 from ..readers.source import Source
 from .config import ForecastConfig
@@ -15,5 +16,6 @@ def begin_forecast(
     path: str | Path, overrides: Sequence[str] = (), as_of: str | None = None, say: Say = lambda _: None
 ) -> tuple[Run[ForecastConfig], Source]:
     run, source = begin_run(load_config(ForecastConfig, path, overrides), as_of, say)
-    check_settings(run.config)
+    with alerting(run.config):
+        check_settings(run.config)
     return run, source
