@@ -26,7 +26,7 @@ from .labels import Labels, label_hashes
 from .model import EMPTY, Arrays, Study, TaskModel, mixed, steps_for
 from .reading import SAMPLE_CELLS, Input, has_values, series_of
 
-LONGEST = 1024  # of a longer series, so many of the newest steps are read
+LONGEST = 1024  # steps; of a longer series, the newest are read
 SAMPLE_SERIES = 2000
 KERNELS = 4096
 PLAIN_TYPES = ("int", "uint", "float", "double", "bool")  # labels of other types are written as text
@@ -62,7 +62,7 @@ class Classifier(TaskModel):
         _require_classes(counts, config, data)
         history = chosen.get("context_length", LONGEST)
         size = int(np.clip(2 * SAMPLE_CELLS // (history * len(config.data.targets)), 200, SAMPLE_SERIES))
-        share = min(1, size / counts.total())  # but of a rare class, two dozen series
+        share = min(1, size / counts.total())  # of each class; a sampler still draws two dozen of a rare one
         samplers = {key: Sampler.of(round(share * count), count, history, config.seed) for key, count in counts.items()}
         sample = join_samples(data.map_blocks(partial(_draw, samplers)))
 
@@ -76,6 +76,11 @@ class Classifier(TaskModel):
         model = cls.suited(config, data, **settings | {"batch_size": 16} | chosen)
         arrays = {"hashes": np.array(hashes), "centre": centre, "spread": spread}
         return replace(model, facts=facts, arrays=arrays), Study(sample, held_out)
+
+    def mismatch(self, config: TaskConfig) -> str | None:
+        if config.data.label not in (None, self.data.label):
+            return f"it has learnt the classes in `{self.data.label}`, and `data.label` is `{config.data.label}`"
+        return super().mismatch(config)
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -77,7 +77,7 @@ class Clusterer(TaskModel):
                 yield windows, assorted(windows.shape, random)
 
     def blended(self, study: Study, config: TaskConfig, members: list[str], final: Weights) -> Self:
-        """The network has seen no labels, and its final form is judged, since the centres must be in its terms."""
+        """The final network is judged here: no label can leak, and the centres must fit its embeddings."""
         model, shapes = replace(self, network=final), self._shapes(study.sample)
         features = {name: model._features(shapes, name) for name in members}
         fitted = {

@@ -25,7 +25,7 @@ from .stepwise import MOST_CHARTS, chart_around, sample_and_settings, step_colum
 
 FAULTS = 96  # made up to compare the members
 CHARTED_STEPS = 50_000  # scored again for the report
-FAULT_STEPS = 1500  # of a series, around each
+FAULT_STEPS = 1500  # of the series into which a fault is put
 
 
 class Detector(TaskModel):

@@ -22,7 +22,7 @@ from .model import EMPTY, Arrays, Study, TaskModel, hold_out, mixed
 from .reading import Input, series_of
 from .stepwise import MOST_CHARTS, chart_around, sample_and_settings, step_columns
 
-JUDGED_STEPS = 8000  # with fewer held out, they are hidden several times over
+JUDGED_STEPS = 8000  # if fewer steps are held out, they are judged up to four times, with other gaps
 
 
 class Imputer(TaskModel):

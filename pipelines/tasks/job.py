@@ -20,6 +20,7 @@ from ..inference.tables import Tables
 from ..inference.write import write_tables
 from ..ingest.stage import ingest, map_blocks, plain_errors
 from ..ingest.survey import Survey
+from ..lifecycle.alerts import alerting
 from ..lifecycle.session import finish, folder_of, session
 from ..lifecycle.start import begin_run
 from ..publish import MODEL
@@ -47,12 +48,13 @@ def run_task(
     tune: bool = False,
 ) -> TaskOutcome:
     kind, config = KINDS[task], load_config(TaskConfig, path, overrides)
-    if may_train:
-        kind.require(config)
-    check_settings(kind, config)
     scope = kind.scope(config.data)
-    with blaming_the_label():
-        names = open_source(naming(config.data), config.output) if scope.data.past else None
+    with alerting(config):
+        if may_train:
+            kind.require(config)
+        check_settings(kind, config)
+        with blaming_the_label():
+            label_source = open_source(naming(config.data), config.output) if scope.data.past else None
     begun, source = begin_run(config.model_copy(update={"data": scope.data}), as_of, say)
     # Each task has its own folder in the output, and its own experiment and registered model in MLflow.
     own = {"name": f"{config.name}-{task}", "output": storage.join(begun.config.output, task)}
@@ -61,8 +63,9 @@ def run_task(
     with session(run, task) as tracker, plain_errors():
         with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
             blocks, survey = ingest(source, scope, as_of=as_of)
-            data = Input(survey, partial(map_blocks, blocks), _read_labels(names, config.data) if names else {})
-        run.warn(*survey.warnings)
+            labels = _read_labels(label_source, config.data) if label_source else {}
+            data = Input(survey, partial(map_blocks, blocks), labels)
+        run.warn(*data.warnings)
         check_freshness(run, survey)
         kept = None if tune else _champion(run, tracker, data, task, may_train)
         champion = kept or train_model(run, tracker, kind, blocks, data, source.fingerprint, tune=tune)

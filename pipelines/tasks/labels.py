@@ -14,6 +14,7 @@ from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..ingest.survey import series_name
+from ..readers.numbers import BLANKS
 
 MOST_CLASSES = 500
 
@@ -39,12 +40,23 @@ def labels_in(tables: Iterable[pa.Table]) -> Labels:
     found: Labels = {}
     for rows in tables:
         hashes, places = np.unique(rows.columns[-1].to_numpy(), return_index=True)
-        found |= {float(key): rows["id0"][int(row)] for key, row in zip(hashes, places, strict=True) if key == key}
+        labelled = ~np.isnan(hashes)
+        found |= dict(zip(hashes[labelled].tolist(), rows["id0"].take(places[labelled]), strict=True))
         if len(found) > MOST_CLASSES:
             raise InputError(
                 f"`data.label` has over {MOST_CLASSES} classes. Name a column of categories, or merge some."
             )
     return found
+
+
+def doubtful_labels(labels: Labels) -> list[str]:
+    """A warning of each class that is spelt like a missing value, as R's `NA` is."""
+    texts = sorted(str(label).strip() for label in labels.values())
+    return [
+        f"`{text}` is taken as a class. If it stands for no label, set `data.missing: [{text!r}]`."
+        for text in texts
+        if text.lower() in BLANKS
+    ]
 
 
 def label_hashes(panel: Panel) -> np.ndarray:

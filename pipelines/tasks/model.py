@@ -59,7 +59,7 @@ class TaskModel(ABC):
 
     task: ClassVar[str]
     table: ClassVar[str]  # its main one
-    columns: ClassVar[str]  # a pattern for those of its tables
+    columns: ClassVar[str]  # a pattern for the names of its own output columns
     head: ClassVar[type[Rebuilder | Classifier]] = Rebuilder
     head_settings: ClassVar[dict[str, Any]] = {}  # where the task departs from the head's defaults
     to_last_row: ClassVar[bool] = False  # or a series ends at its last value
@@ -72,9 +72,9 @@ class TaskModel(ABC):
     calendar: Calendar
     trained_through: int  # the newest step it has learnt from
     settings: dict[str, Any]  # TimesNet's, with TRAINING_KEYS
-    facts: dict[str, Any] = field(default_factory=dict)  # what else it has learnt: plain values,
-    arrays: Weights = field(default_factory=dict)  # and arrays
-    network: Weights = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)  # plain values that it has learnt, such as a threshold
+    arrays: Weights = field(default_factory=dict)  # arrays that it has learnt, such as the clusters' centres
+    network: Weights = field(default_factory=dict)  # TimesNet's weights
     weights: dict[str, float] = field(default_factory=dict)  # of the members in the blend
     scores: dict[str, Scores] = field(default_factory=dict)  # on held-out data, of each member and of BLEND
 
@@ -131,9 +131,10 @@ class TaskModel(ABC):
 
     @classmethod
     def suited(cls, config: TaskConfig, data: Input, **settings: Any) -> Self:
+        """An untrained model with the task's usual settings, but for those given."""
         usual = cls.head.defaults | cls.head_settings | {"learning_rate": cls.head.learning_rate, "batch_size": 32}
-        place = config.data.model_copy(update={"path": ""})  # a path may hold credentials
-        return cls(place, data.survey.calendar, data.survey.origin, usual | settings)
+        without_path = config.data.model_copy(update={"path": ""})  # a path may hold credentials
+        return cls(without_path, data.survey.calendar, data.survey.origin, usual | settings)
 
     @property
     def length(self) -> int:
@@ -168,7 +169,10 @@ class TaskModel(ABC):
     def weighed(
         self, members: list[str], score: Callable[[dict[str, float]], Scores], *, sign: int, parts: int
     ) -> Self:
-        """With the best weights, in `parts` of 1. A `sign` of 1 seeks the least first score, and −1 the greatest."""
+        """With the best blend, of those whose weights are multiples of 1/`parts`.
+
+        The first of the scores decides: the least wins if `sign` is 1, and the greatest if it is −1.
+        """
         trials = [{name: 1.0} for name in members]  # the rival is first and wins a tie, since it costs less
         if len(members) > 1:
             trials += [{self.rival: (parts - part) / parts, NETWORK: part / parts} for part in range(1, parts)]

@@ -102,7 +102,7 @@ def _tuned(
         tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
         one = partial(trial, model, study, config.seed)
         space = applicable(type(model), config.tune.space)
-        space.pop("context_length", None)  # what the task has planned rests on it
+        space.pop("context_length", None)  # the model's gap patterns and shapes are already cut to it
         keys = config.tune.model_copy(update={"space": {NETWORK: space} if space else {}})
         searching = replace(run, config=config.model_copy(update={"tune": keys}))
         with nullcontext() if now else run.despite("Tuning failed"):

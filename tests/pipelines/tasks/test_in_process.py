@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import nightcast
-from tests.pipelines.tasks.frames import KEYS, TINY, meters, troubled
+from tests.pipelines.tasks.frames import KEYS, PEAKS, TINY, meters, troubled
 
 
 def test_imputation_fills_every_step_to_the_last_row_and_keeps_what_was_observed():
@@ -51,6 +51,13 @@ def test_whole_numbers_as_labels_come_back_as_such_and_may_stand_on_one_row():
     assert table["label"].tolist() == truth.groupby(frame["meter"]).first().tolist()
     assert table["given"].tolist() == [True] * 12 + [False] * 3
     assert table["probability"].between(0.5, 1).all()
+
+
+def test_a_class_that_is_spelt_like_no_label_is_pointed_out():
+    frame, keys = troubled().fillna({"kind": "NA"}), KEYS | {"label": "kind", "models": ["convolutions"]}
+    with pytest.warns(UserWarning, match=r"`NA` is taken as a class.*data\.missing"):
+        assert nightcast.classify(frame, **keys)["given"].all()
+    assert set(nightcast.classify(frame, **keys, missing="NA").query("not given")["label"]) == set(PEAKS)
 
 
 def test_clusters_follow_the_shape_and_not_the_size_and_their_number_is_found():

@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 
 import nightcast
-from nightcast.pipelines.tasks.kinds import KINDS
-from tests.pipelines.tasks.frames import assert_same
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.tasks.config import TaskConfig
+from nightcast.pipelines.tasks.kinds import KINDS, load
+from tests.pipelines.tasks.frames import KEYS, assert_same
 
 FORMATS = sorted(Path(__file__).with_name("formats").iterdir())
 
@@ -20,6 +22,13 @@ def test_a_stored_blend_gives_each_series_its_table_whatever_its_company(stored,
     model, rows = nightcast._load_pyfunc(str(stored / task)), pd.read_parquet(stored / "in.parquet")
     parts = [model.predict(part) for _, part in rows.groupby(rows["meter"] == "m01")]
     assert_same(pd.concat(parts), pd.read_parquet(stored / f"{task}.parquet"))
+
+
+def test_a_classifier_does_not_fit_another_column_of_labels():
+    model = load(FORMATS[0] / "classify")
+    configs = [{"data": {"path": "", "label": label, **KEYS}} for label in ("kind", None, "tariff")]
+    same, unlabelled, other = (model.mismatch(parse_config(TaskConfig, keys, Path("/"))) for keys in configs)
+    assert (same, unlabelled) == (None, None) and "`data.label` is `tariff`" in other
 
 
 def test_a_newer_or_damaged_model_is_refused_with_the_remedy(tmp_path):
