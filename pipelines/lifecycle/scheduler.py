@@ -121,7 +121,8 @@ class Scheduler:
         failure = f"{last.submission_id} failed; `ray job logs {last.submission_id}` says why."
         if last.driver_exit_code not in (1, INPUT_AT_FAULT) and self.alerted != failure:  # killed, so it told nobody
             self.alerted = failure
-            alert(self.config, "failed", [failure])
+            if undelivered := alert(self.config, "failed", [failure]):
+                self.say(undelivered)
         if last.driver_exit_code == INPUT_AT_FAULT:
             return f"{failure} The config or the data is at fault, so it is not retried. {upcoming}"
         if len(attempts) > self.config.schedule.retries:

@@ -1,36 +1,11 @@
-import json
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
-from types import SimpleNamespace
-
 import pytest
 
 import nightcast
 from nightcast import InputError
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.lifecycle import alerts
-from tests.panels import begin, config_for, night_of, stores
-
-
-@pytest.fixture
-def webhook(monkeypatch):
-    """Refuses as many posts as `refusals` says, and keeps the others."""
-    monkeypatch.setattr(alerts, "PAUSES", (0, 0, 0))
-    hook = SimpleNamespace(posts=[], refusals=0)
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            hook.refusals -= 1
-            hook.posts += [body] if hook.refusals < 0 else []
-            self.send_response_only(200 if hook.refusals < 0 else 503)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        hook.url = f"http://127.0.0.1:{server.server_port}/services/hunter2"
-        yield hook
-        server.shutdown()
+from nightcast.pipelines.tasks.job import run_task
+from tests.panels import begin, config_for, night_of, stores, write_project
 
 
 def test_a_night_that_fails_before_ray_starts_is_reported(tmp_path, webhook):
@@ -41,6 +16,15 @@ def test_a_night_that_fails_before_ray_starts_is_reported(tmp_path, webhook):
     assert post["outcome"] == "failed"
     assert "<!channel>.csv. Check `data.path`" in post["causes"][0]
     assert "<" not in post["text"]
+
+
+def test_a_wrong_setting_and_a_missing_column_of_labels_are_reported(tmp_path, webhook):
+    with pytest.raises(InputError):
+        begin(tmp_path, stores(), models=["mlp"], settings={"mlp": {"widht": 8}}, webhook=webhook.url)
+    with pytest.raises(InputError):
+        run_task("classify", write_project(tmp_path, stores(), data={"label": "tariff"}, webhook=webhook.url))
+    setting, label = (post["causes"][0] for post in webhook.posts)
+    assert "`widht`" in setting and "`data.label`" in label
 
 
 def test_a_webhook_that_is_down_is_named_without_its_secret(webhook, monkeypatch):
