@@ -1,7 +1,7 @@
 """Trained models as versions in MLflow's registry, and the one under the `champion` alias."""
 
 import tempfile
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
@@ -63,13 +63,13 @@ def find_champion(
 
 
 @guarded
-def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str, columns: Sequence[str] = ()) -> int:
-    """Every challenger becomes a version, promoted or not, with the reason. `columns` are those that it returns."""
+def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str) -> int:
+    """Every challenger becomes a version, promoted or not, with the reason."""
     client, name = tracker.client, model_name(tracker.config)
     with tempfile.TemporaryDirectory() as folder:
         # Only Unity Catalog insists on a signature, which makes MLflow drop every column that it does not name.
         signed = tracker.config.data if is_unity_catalog(tracker.config) else None
-        save_mlflow_model(challenger.save, Path(folder, "model"), signed, columns)
+        save_mlflow_model(challenger.save, Path(folder, "model"), signed)
         source = artifacts.upload(client, tracker.config, tracker.run, Path(folder)) + "/model"
     _unless(("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"), lambda: client.create_registered_model(name))
     tags = {"promoted": str(promoted).lower(), STEP: str(challenger.trained_through)}

@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -23,11 +23,8 @@ REQUIREMENTS = (
 )
 
 
-def save_mlflow_model(
-    save: Callable[[Path], None], target: Path, data: DataConfig | None, columns: Sequence[str]
-) -> None:
-    """`save` writes the model's own files. With `data`, a signature says that it reads those columns and
-    returns `columns`."""
+def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConfig | None) -> None:
+    """`save` writes the model's own files. With `data`, a signature names the columns that it reads."""
     import mlflow.pyfunc
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -39,7 +36,7 @@ def save_mlflow_model(
             loader_module=LOADER.stem,
             data_path=str(files),
             code_paths=[str(LOADER), str(code)],
-            signature=_signature(data, columns) if data else None,
+            signature=_signature(data) if data else None,
             pip_requirements=_pinned(),
         )
 
@@ -54,7 +51,7 @@ def _archive_code(target: Path) -> None:
                 archive.write(file, file.relative_to(package.parent))
 
 
-def _signature(data: DataConfig, columns: Sequence[str]) -> Any:
+def _signature(data: DataConfig) -> Any:
     """Columns have no type and none is required. MLflow would refuse much that Nightcast reads, such as whole numbers
     for a float, and Nightcast's own errors name the remedy."""
     from mlflow.models import ModelSignature
@@ -63,8 +60,7 @@ def _signature(data: DataConfig, columns: Sequence[str]) -> Any:
     if data.layout == "wide":  # the config does not name its columns, and MLflow would drop them
         return None
     inputs = [ColSpec(AnyType(), name, required=False) for name in data.columns]
-    outputs = [ColSpec(AnyType(), name) for name in columns] or [ColSpec(AnyType())]
-    return ModelSignature(Schema([*inputs]), Schema([*outputs]))
+    return ModelSignature(Schema([*inputs]), Schema([ColSpec(AnyType())]))
 
 
 def _pinned() -> list[str]:
