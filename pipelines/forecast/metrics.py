@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..core.panel import Panel
 
-METRICS = ("mase", "sql", "mae", "rmse", "smape", "bias", "coverage", "rmsse", "total_bias")
+METRICS = ("wape", "mase", "sql", "mae", "rmse", "smape", "bias", "coverage", "rmsse", "total_bias")
 
 
 def error_scale(panel: Panel, season: int, power: int = 1) -> np.ndarray:
@@ -35,6 +35,15 @@ def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> 
     return 2 * (miss * (levels - (miss < 0))).mean(axis=-1)
 
 
+def typical_size(actual: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """P means of the absolute `actual` values of each point's target, or NaN for 0.
+
+    Errors are divided by these before they are pooled as a percentage, so that the targets' units do not matter.
+    """
+    size = np.bincount(target, np.abs(actual))[target] / np.bincount(target)[target]
+    return np.where(size > 0, size, np.nan)
+
+
 def terms(
     *,
     actual: np.ndarray,
@@ -43,19 +52,24 @@ def terms(
     root_scale: np.ndarray,
     levels: Sequence[float],
     scored: Sequence[float],
+    target: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """What each of P points adds to the sums.
 
     `forecast` is P×(Q+1): the quantiles at `levels`, and the mean. The quantile loss is over `scored`.
+    `target` numbers each point's target, if there are several.
     """
     lower, median, upper = (forecast[:, levels.index(level)] for level in (0.1, 0.5, 0.9))
     error = median - actual
     chosen = [levels.index(round(level, 9)) for level in scored]
     size = np.abs(actual) + np.abs(median)
+    typical = typical_size(actual, np.zeros(len(actual), int) if target is None else target)
     return pd.DataFrame(
         {
             "points": np.ones(len(actual), np.int64),
             "scaled_points": ~np.isnan(scale),
+            "wape": np.abs(error) / typical,
+            "relative_total": np.abs(actual) / typical,
             "mase": np.abs(error) / scale,
             "sql": pinball(actual=actual, forecast=forecast[:, chosen], levels=np.array(scored)) / scale,
             "mae": np.abs(error),
@@ -77,6 +91,7 @@ def scores(point_terms: pd.DataFrame, by: np.ndarray | list[np.ndarray] | None =
     table = sums[list(METRICS)].div(sums["points"], axis=0)
     table[scaled] = sums[scaled].div(sums["scaled_points"].where(lambda count: count > 0), axis=0)
     table[["rmse", "rmsse"]] **= 0.5
+    table["wape"] = sums["wape"] / sums["relative_total"].where(lambda total: total > 0)
     table["total_bias"] = sums["total_bias"] / sums["total"].where(lambda total: total > 0)
     return table.assign(
         points=sums["points"].astype(int), unscaled_points=(sums["points"] - sums["scaled_points"]).astype(int)

@@ -15,7 +15,7 @@ from ..core.panel import Panel
 from ..ingest.survey import Survey
 from ..publish import manifests, run_folder
 from .config import ForecastConfig
-from .metrics import error_scale, sum_scores
+from .metrics import error_scale, sum_scores, typical_size
 from .sums.groups import group_keys
 from .sums.learnt import SERIES, grouping_name
 from .tables import quantile_column
@@ -37,7 +37,9 @@ class Live:
 
     def scores(self) -> dict[str, float]:
         points = self.points
+        typical = typical_size(points["actual"].to_numpy(), points["channel"].to_numpy())
         return {
+            "wape": (points["error"].abs() / typical).mean(),
             "mase": points["scaled_error"].mean(),
             "mae": points["error"].abs().mean(),
             "bias": points["error"].mean(),

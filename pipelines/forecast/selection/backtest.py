@@ -71,6 +71,7 @@ class Backtest:
             root_scale=self.root_scale,
             levels=self.schema.levels,
             scored=self.schema.quantiles or [0.5],
+            target=self.target,
         )
 
 

@@ -20,6 +20,7 @@ def test_scores_equal_a_slow_obvious_version():
     rows = list(zip(*list(points().values())[:3], strict=True))
     scaled = [row for row in rows if not np.isnan(row[2])]
     expected = {
+        "wape": sum(abs(y - q[1]) for y, q, _ in rows) / sum(abs(y) for y, _, _ in rows),
         "mase": np.mean([abs(y - q[1]) / scale for y, q, scale in scaled]),
         "sql": np.mean(
             [2 * max(p * (y - q[i]), (p - 1) * (y - q[i])) / s for y, q, s in scaled for i, p in enumerate(LEVELS)]
@@ -35,6 +36,17 @@ def test_scores_equal_a_slow_obvious_version():
         "unscaled_points": 5,
     }
     assert scores(terms(**points(), levels=LEVELS, scored=LEVELS)).iloc[0].to_dict() == pytest.approx(expected)
+
+
+def test_the_error_in_percent_weighs_targets_alike_and_leaves_out_one_that_is_all_zero():
+    actual, median = np.array([[1000.0, 3000, 1, 3, 0, 0], [1100, 2700, 2, 3, 5, 5]])
+    ones, target = np.ones(6), np.arange(6) // 2
+    forecast = np.tile(median[:, None], 4)
+    each = terms(
+        actual=actual, forecast=forecast, scale=ones, root_scale=ones, levels=LEVELS, scored=LEVELS, target=target
+    )
+    assert scores(each)["wape"].item() == pytest.approx((0.1 + 0.25) / 2)
+    assert scores(each, target)["wape"].tolist() == pytest.approx([0.1, 0.25, np.nan], nan_ok=True)
 
 
 def test_sums_of_uneven_shards_give_the_same_scores():
