@@ -1,21 +1,22 @@
 """The `nightcast` command. Each command imports what it needs, so that `--help` answers at once."""
 
-import gc
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nightcast import InputError, __version__
+from nightcast._launch import launch
+from nightcast._options import AsOf, ConfigPath, Overrides, Scenario
 
 if TYPE_CHECKING:
     from nightcast.pipelines.core.run import Run
     from nightcast.pipelines.forecast.config import ForecastConfig
     from nightcast.pipelines.readers.source import Source
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 DEFAULT = Path("nightcast.yaml")
 TASKS = {
@@ -24,16 +25,6 @@ TASKS = {
     "classify": "Label the series that have no label, and publish.",
     "cluster": "Sort the series into groups of like shape, and publish.",
 }
-ConfigPath = Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The config file.")]
-AsOf = Annotated[str | None, typer.Option(metavar="TIME", help="Hide everything after TIME but known-future columns.")]
-Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
-Scenario = Annotated[
-    tuple[str, str] | None,
-    typer.Option(
-        metavar="NAME FILE",
-        help="Forecast with the known-future values in FILE, beside the plan. It never becomes the latest.",
-    ),
-]
 
 
 def _show_version(asked: bool) -> None:
@@ -43,7 +34,7 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _before_any_command(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Forecast many time series every night, on a laptop or a Ray cluster."""
@@ -55,12 +46,12 @@ def demo(
     as_of: AsOf = None,
     overrides: Overrides = None,
 ) -> None:
-    """Generate a panel and its config, and run on it."""
+    """Generate example data and its config, and run on it."""
     from nightcast.pipelines.cluster import lasting_folder
     from nightcast.pipelines.starter.demo import write_demo
 
     config = write_demo(lasting_folder(folder, "demo"))
-    print(f"Wrote a generated panel of stores and its config, {config}", flush=True)
+    print(f"Wrote generated sales of stores and their config, {config}", flush=True)
     run(config, as_of, overrides)
 
 
@@ -81,52 +72,55 @@ def init(
 @app.command()
 def check(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
     """Show what a run would see, without training."""
-    started, source = _begin(config, as_of, [*(overrides or ()), "webhook=''"])
-    from nightcast.pipelines.starter.check import check_input
+    with _running(config, as_of, [*(overrides or ()), "webhook=''"]) as (started, source):
+        from nightcast.pipelines.starter.check import check_input
 
-    print(check_input(started, source))
+        description = check_input(started, source)
+    print(description)
 
 
 @app.command()
 def run(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
     """The nightly job: train, select, predict and publish."""
-    _night(*_begin(config, as_of, overrides), may_train=True)
+    _night(config, as_of, overrides, may_train=True)
 
 
 @app.command()
 def predict(
     config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None, scenario: Scenario = None
 ) -> None:
-    """Predict with the champion and publish, without training."""
-    started, source = _begin(config, as_of, overrides)
+    """Forecast with the current model and publish, without training."""
     if scenario is None:
-        return _night(started, source, may_train=False)
-    from nightcast._console import summarise_scenario
-    from nightcast.pipelines.forecast.scenario import read_scenario, run_scenario
+        return _night(config, as_of, overrides, may_train=False)
+    with _running(config, as_of, overrides) as (started, source):
+        from nightcast._console import summarise_scenario
+        from nightcast.pipelines.forecast.scenario import read_scenario, run_scenario
 
-    name, file = scenario
-    changes = read_scenario(name, file, started.config, source)
-    summarise_scenario(started, run_scenario(started, source, name, changes))
+        name, file = scenario
+        manifest = run_scenario(started, source, name, read_scenario(name, file, started.config, source))
+    summarise_scenario(started, manifest)
 
 
 @app.command()
 def tune(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
     """Search each network's settings, for later runs to use."""
-    started, source = _begin(config, as_of, overrides)
-    from nightcast._console import summarise_search
-    from nightcast.pipelines.forecast.experiments import run_search
+    with _running(config, as_of, overrides) as (started, source):
+        from nightcast._console import summarise_search
+        from nightcast.pipelines.forecast.experiments import run_search
 
-    summarise_search(started, run_search(started, source))
+        search = run_search(started, source)
+    summarise_search(started, search)
 
 
 @app.command()
 def backtest(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
     """Train, and write backtest forecasts and scores."""
-    started, source = _begin(config, as_of, overrides)
-    from nightcast._console import summarise_backtest
-    from nightcast.pipelines.forecast.experiments import write_backtest
+    with _running(config, as_of, overrides) as (started, source):
+        from nightcast._console import summarise_backtest
+        from nightcast.pipelines.forecast.experiments import write_backtest
 
-    summarise_backtest(started, *write_backtest(started, source))
+        challenger, folder = write_backtest(started, source)
+    summarise_backtest(started, challenger, folder)
 
 
 @app.command()
@@ -147,7 +141,7 @@ def schedule(
 
 @app.command()
 def doctor(config: ConfigPath = DEFAULT, overrides: Overrides = None) -> None:
-    """Try each node, the storage and MLflow, and say what to mend."""
+    """Test each node, the storage and MLflow, and say what to fix."""
     from nightcast.pipelines.core.config_file import load_config
     from nightcast.pipelines.lifecycle.doctor import examine
     from nightcast.pipelines.tasks.config import TaskConfig  # it accepts the config of any command
@@ -167,10 +161,13 @@ def _task_command(task: str) -> Callable[..., None]:
     ) -> None:
         if tune and not train:
             raise InputError("--tune trains a model. Leave out --tune or --no-train.")
-        from nightcast._console import progress, summarise_task
+        from nightcast._console import summarise_task
+        from nightcast._progress import progress
         from nightcast.pipelines.tasks.job import run_task
 
-        summarise_task(run_task(task, config, overrides or (), as_of, progress(), may_train=train, tune=tune))
+        with progress() as say:
+            outcome = run_task(task, config, overrides or (), as_of, say, may_train=train, tune=tune)
+        summarise_task(outcome)
 
     command.__doc__ = TASKS[task]
     return command
@@ -192,27 +189,8 @@ def nightly(
     run(config or DEFAULT, as_of, overrides)
 
 
-def main(command: typer.Typer = app) -> None:
-    """Exit with 0 on success, 2 if the config or the data is at fault, and 1 otherwise."""
-    _find_users_models()
-    gc.set_threshold(100_000)  # importing Ray, torch and MLflow would set off hundreds of fruitless collections
-    try:
-        command()
-    except Exception as error:
-        from nightcast._console import explain
-
-        print(explain(error), file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    finally:
-        gc.freeze()  # and so would the way out
-
-
-def _find_users_models() -> None:
-    """In the current folder, after all else; but before a clone of ours, whose folders may have the same names."""
-    sys.path.append(str(Path.cwd()))
-    clone = Path(__file__).parents[1]
-    if clone != Path.cwd() and any((clone / name).exists() and Path(name).exists() for name in ("models", "pipelines")):
-        sys.path.sort(key=lambda folder: Path(folder) == clone)
+def main() -> None:
+    launch(app)
 
 
 def main_nightly() -> None:
@@ -226,18 +204,26 @@ def main_task(task: str) -> None:
 def _main_of(function: Callable[..., None]) -> None:
     command = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     command.command()(function)
-    main(command)
+    launch(command)
 
 
-def _begin(config: Path, as_of: str | None, overrides: list[str] | None) -> "tuple[Run[ForecastConfig], Source]":
-    from nightcast._console import progress
+@contextmanager
+def _running(
+    config: Path, as_of: str | None, overrides: list[str] | None
+) -> "Iterator[tuple[Run[ForecastConfig], Source]]":
+    """A run whose progress is shown. The config is checked first, so a command's slow imports belong inside."""
+    from nightcast._progress import progress
     from nightcast.pipelines.forecast.start import begin_forecast
 
-    return begin_forecast(config, overrides or (), as_of, progress())
+    with progress() as say:
+        yield begin_forecast(config, overrides or (), as_of, say)
 
 
-def _night(started: "Run[ForecastConfig]", source: "Source", *, may_train: bool) -> None:
+def _night(config: Path, as_of: str | None, overrides: list[str] | None, *, may_train: bool) -> None:
     from nightcast._console import summarise_night
-    from nightcast.pipelines.forecast.nightly import run_night
 
-    summarise_night(run_night(started, source, may_train=may_train))
+    with _running(config, as_of, overrides) as (started, source):
+        from nightcast.pipelines.forecast.nightly import run_night
+
+        outcome = run_night(started, source, may_train=may_train)
+    summarise_night(outcome)

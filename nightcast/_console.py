@@ -1,10 +1,11 @@
-"""What the console shows: a line per stage, and a closing summary. Plain text, which reads well in a job's log too."""
+"""Each command's closing summary, in plain text that reads well in a job's log too."""
 
 from __future__ import annotations
 
-import time
+import shutil
+import sys
+import textwrap
 import traceback
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -16,10 +17,7 @@ if TYPE_CHECKING:
     from nightcast.pipelines.tasks.outcome import TaskOutcome
     from nightcast.pipelines.training.searches import Search
 
-
-def progress() -> Callable[[str], None]:
-    started = time.monotonic()
-    return lambda text: print(f"{time.monotonic() - started:5.0f} s  {text}", flush=True)
+HELD_BACK = "`latest` still points to an earlier run, because that run had newer data."
 
 
 def explain(error: Exception) -> str:
@@ -41,35 +39,30 @@ def summarise_night(outcome: Outcome) -> None:
     from nightcast.pipelines.forecast.reporting import digest
     from nightcast.pipelines.lifecycle.session import folder_of
 
-    run, survey, choice = outcome.run, outcome.data.survey, outcome.choice
+    run, choice = outcome.run, outcome.choice
     if choice.challenger:
         _leaderboard(choice.challenger.forecaster)
-    statuses = ", ".join(f"{count:,} {status}" for status, count in outcome.statuses.items())
-    print(
-        f"\n{'Published, but degraded,' if run.faults else 'Published'} in {run.elapsed:.0f} s: "
-        f"{outcome.rows['forecast']:,} rows for {survey.series:,} series from {survey.origin_label} "
-        f"(targets: {statuses})."
-    )
-    repairs = ", ".join(f"{count:,} {name}" for name, count in survey.repairs_made().items())
-    sentences = [
-        digest.against_baseline(choice.champion.model),
-        digest.widening(outcome.widening),
-        digest.live_error(outcome.live),
+    repairs = ", ".join(f"{name} ({count:,})" for name, count in digest.repairs(outcome).items())
+    print()
+    _paragraphs(
+        " ".join([_published(run), *digest.made(outcome)]),
         choice.reason,
-    ]
-    print(*filter(None, [*sentences, repairs and f"Repairs: {repairs}."]), sep="\n")
-    held_back = [] if outcome.is_latest else ["`latest` stays with a run of a later origin."]
+        digest.against_baseline(choice.champion.model),
+        digest.live_error(outcome.live),
+        digest.widening(outcome.widening),
+        repairs and f"Repairs: {repairs}.",
+    )
     tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    close(run, [*digest.attention(outcome), *held_back], places)
+    _close(run, [*digest.attention(outcome), *[HELD_BACK] * (not outcome.is_latest)], places)
 
 
 def summarise_scenario(run: Run[Config], manifest: dict[str, Any]) -> None:
     print()
     for target, total in manifest["total_mean"].items():
         print(f"{target}: {total['scenario']:,.1f} in all over the horizon, against {total['plan']:,.1f} as planned.")
-    close(run, [*run.faults, *run.warnings], {"Scenario": manifest["folder"]})
+    _close(run, [*run.faults, *run.warnings], {"Scenario": manifest["folder"]})
 
 
 def summarise_task(outcome: TaskOutcome) -> None:
@@ -80,18 +73,23 @@ def summarise_task(outcome: TaskOutcome) -> None:
     for name, scores in model.scores.items():
         weight = f"{model.weights[name]:.0%}" if name in model.weights else ""
         print(f"{name:13}  {weight:>6}  {', '.join(f'{key} {score:.3f}' for key, score in scores.items())}")
-    print(f"\n{'Published, but degraded,' if run.faults else 'Published'} in {run.elapsed:.0f} s: {outcome.summary}")
-    held_back = [] if outcome.is_latest else ["`latest` stays with a run of a later origin."]
+    print(f"\n{_published(run)} {outcome.summary}")
     places = {table.title(): folder_of(run, table) for table in outcome.rows}
-    close(run, [*run.faults, *run.warnings, *held_back], places | {"Report": folder_of(run, "report.html")})
+    _close(
+        run,
+        [*run.faults, *run.warnings, *[HELD_BACK] * (not outcome.is_latest)],
+        places | {"Report": folder_of(run, "report.html")},
+    )
 
 
 def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) -> None:
     _leaderboard(challenger.forecaster)
-    close(run, [*run.faults, *run.warnings], {"Backtest": folder})
+    _close(run, [*run.faults, *run.warnings], {"Backtest": folder})
 
 
 def summarise_search(run: Run[Config], search: Search) -> None:
+    from nightcast.pipelines.core.words import counted
+
     print()
     for model, winner in search.winners().items():
         trials = search.trials_of(model)
@@ -99,28 +97,41 @@ def summarise_search(run: Run[Config], search: Search) -> None:
             f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
             for key, value in winner["settings"].items()
         )
-        print(f"{model}: loss {winner['loss']:.4f}, the best of {len(trials)} trials, with {settings}")
+        print(f"{model}: loss {winner['loss']:.4f}, the best of {counted(len(trials), 'trial')}, with {settings}")
     print("Later runs use these settings." if search.winners() else "No trial gave a loss. Raise `tune.time_budget`.")
-    close(run, run.warnings, {})
+    _close(run, run.warnings, {})
 
 
 def _leaderboard(forecaster: TrainedForecaster) -> None:
+    from nightcast.pipelines.core.words import percent
+
     width = max(map(len, forecaster.scorecard.models))
-    print(f"\n{'model':{width}}  weight    MASE     SQL  coverage")
+    print(f"\n{'model':{width}}  weight   error    MASE  quantile loss  in 80% interval")
+    forms = {"wape": percent, "mase": "{:.3f}".format, "sql": "{:.3f}".format, "coverage": "{:.0%}".format}
     for name, scores in forecaster.scorecard.models.items():
-        mase, sql, coverage = (
-            "-" if scores[key] is None else f"{scores[key]:.3f}" for key in ("mase", "sql", "coverage")
+        error, mase, sql, coverage = (
+            "-" if (score := scores[key]) is None else form(score) for key, form in forms.items()
         )
         weight = f"{forecaster.weights[name]:.0%}" if name in forecaster.weights else ""
-        print(f"{name:{width}}  {weight:>6}  {mase:>6}  {sql:>6}  {coverage:>8}")
+        print(f"{name:{width}}  {weight:>6}  {error:>6}  {mase:>6}  {sql:>13}  {coverage:>15}")
 
 
-def close(run: Run[Config], notes: list[str], places: dict[str, str]) -> None:
+def _published(run: Run[Config]) -> str:
+    return f"{'Published, but degraded,' if run.faults else 'Published'} in {run.elapsed:.0f} s."
+
+
+def _paragraphs(*texts: str | None) -> None:
+    """Wrapped between words on a terminal. In a log each stays one line, which a search finds whole."""
+    width = min(shutil.get_terminal_size().columns, 100) if sys.stdout and sys.stdout.isatty() else None
+    for text in filter(None, texts):
+        print(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if width else text)
+
+
+def _close(run: Run[Config], notes: list[str], places: dict[str, str]) -> None:
     from nightcast.pipelines.core.storage import redact
     from nightcast.pipelines.tracking.store import ui_hint
 
-    for note in notes:
-        print(f"Note: {note}")
+    _paragraphs(*(f"Note: {note}" for note in notes))
     print()
     for name, place in (places | {"MLflow": ui_hint(run.config)}).items():
         print(f"{name:9}{redact(place)}")

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -10,10 +10,10 @@ from typing import Generic, TypeVar
 
 from .config import Config
 from .errors import one_line
+from .progress import Say as Say
 from .storage import redact
 
 C = TypeVar("C", bound=Config, covariant=True)
-Say = Callable[[str], None]
 DEGRADED = 3  # the exit status of a degraded run under `fail_if_degraded`
 _STARTED = "%Y%m%dT%H%M%S-%f"
 
@@ -31,7 +31,7 @@ def started_at(run_id: str) -> datetime:
 class Run(Generic[C]):
     config: C
     as_of: str | None = None
-    say: Say = lambda _: None  # shows a line of progress
+    say: Say = lambda _: None
     started: float = field(default_factory=time.monotonic)
     id: str = field(default_factory=new_run_id)
     seconds: dict[str, float] = field(default_factory=dict)  # by stage

@@ -42,11 +42,12 @@ def fit_learners(
             began, key = time.monotonic(), fold.key(name)
             allowed = max((time_left() - reserve) / sum(shares.values()) * shares.pop(name), LEAST_SECONDS)
 
-            def on_round(_: Curve, weights: Callable[[], Weights], key: str = key) -> None:
+            def on_round(curve: Curve, weights: Callable[[], Weights], key: str = key) -> None:
+                worker.board.note(curve)
                 save(results | {key: replace(results[key], unfinished=weights())})
 
             try:
-                with together():
+                with worker.board.training(name, allowed, final=phase is _refresh), together():
                     result = phase(setup.learners[name], data, results[key], allowed, on_round)
             except Exception as error:  # one learner's fault must not stop the others
                 if isinstance(error, torch.distributed.DistError):  # a lost worker, which is Ray Train's to mend

@@ -47,8 +47,8 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     predictor = Predictor(forecaster, config, survey, ready=(panel.key, prediction))
     tables, findings = predictor.make(panel)
     predictor.verify(panel, tables)
-    repairs = ", ".join(f"{count:,} {name}" for name, count in survey.repairs_made().items())
-    warn_of([*survey.warnings, *census.warnings(config), *series_notes(findings, census)])
+    repairs = ", ".join(f"{name} ({count:,})" for name, count in survey.repairs_made().items())
+    warn_of([*survey.warnings, *census.warnings(config), *series_notes(findings, census, survey)])
     warn_of([f"Repairs: {repairs}."] if repairs else [])
     if table == "totals":
         totals, raw = (

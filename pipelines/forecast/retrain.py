@@ -8,6 +8,7 @@ from ..cluster import WorkerPlan, await_workers
 from ..core.errors import InputError
 from ..core.run import Run
 from ..core.storage import redact
+from ..core.words import counted
 from ..lifecycle.session import folder_of
 from ..tracking.tracker import Tracker
 from ..training.results import Result
@@ -44,7 +45,7 @@ def train_challenger(
             run.degrade("No network could be trained, so the champion made the forecast.")
             return None
         run.degrade("No network could be trained, so only methods that need no training competed.")
-    with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {len(setup.offsets)} origins"):
+    with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {counted(len(setup.offsets), 'origin')}"):
         seconds = max(MEMBERS_SHARE * _time_left(run), 0.25 * config.time_budget)
         return select(setup, results, partial(forecast_on_ray, config), seconds * ray.cluster_resources()["CPU"])
 
@@ -74,9 +75,8 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
     start = ", from the champion's weights" if setup.warm else ""
     with run.stage("train", f"Training {names} on {plan} for up to {seconds:.0f} s{start}"):
         try:
-            results = train(
-                data.blocks, partial(fit_learners, setup), shares, plan, seconds, folder_of(run, "checkpoints")
-            )
+            fit = partial(fit_learners, setup)
+            results = train(data.blocks, fit, shares, plan, seconds, folder_of(run, "checkpoints"), run.say)
         except Exception as error:
             run.degrade(f"Training failed: {_cause(error)}")
             return {}

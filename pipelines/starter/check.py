@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from ..core.run import Run
+from ..core.words import counted, span
 from ..forecast.config import ForecastConfig
 from ..forecast.overview import Overview, overview_of
 from ..forecast.status import REASONS, SILENT, STATUSES, TOO_FEW, enough, silence_limit
 from ..ingest.frame import ingest_files
-from ..ingest.survey import REPAIRS
 from ..readers.source import Source
 
 SMALL_BYTES = 16 << 20  # up to here, reading takes less time than starting Ray
@@ -27,27 +27,25 @@ def check_input(run: Run[ForecastConfig], source: Source) -> str:
 
 def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> str:
     data, survey, calendar = config.data, overview.survey, overview.survey.calendar
-    ahead = f"{config.horizon} steps"
+    ahead = span(calendar, config.horizon)
     if config.origin == "common":
         ahead += f", {calendar.label(survey.origin + 1)} to {calendar.label(survey.origin + config.horizon)}"
     else:
         ahead += " from the end of each series"
     covariates = [f"{name} (category)" if name in survey.categorical else name for name in data.values]
-    span = f"{calendar.label(survey.first)} to {calendar.label(survey.origin)}"
+    history = f"{calendar.label(survey.first)} to {calendar.label(survey.origin)}"
     facts = {
-        "Series": f"{survey.series:,}, from {survey.rows:,} rows ({panel_bytes / 1e6:,.1f} MB as a panel)",
+        "Series": f"{survey.series:,}, from {survey.rows:,} rows ({panel_bytes / 1e6:,.1f} MB in memory)",
         "Targets": ", ".join(data.targets),
         "Covariates": ", ".join(covariates[len(data.targets) :]) or "none",
-        "Frequency": calendar.frequency + (f", {calendar.zone}" if calendar.zone else ""),
-        "Span": f"{span} ({survey.origin - survey.first + 1:,} steps)",
+        "Frequency": f"{calendar.frequency} (a step is {span(calendar, 1).removeprefix('1 step of ')})"
+        + (f", in {calendar.zone}" if calendar.zone else ""),
+        "History": f"{span(calendar, survey.origin - survey.first + 1)}, {history}",
         "Horizon": ahead,
         "Observed": f"{survey.repairs['observed']:,} values",
-        "Gaps": f"{survey.repairs['missing']:,} {REPAIRS['missing']}",
-        "Duplicates": ", ".join(f"{survey.repairs[name]:,} {REPAIRS[name]}" for name in ("duplicates", "conflicts")),
+        "Repairs": ", ".join(f"{name} ({count:,})" for name, count in survey.repairs_made().items())
+        or "none: there are no gaps or duplicates",
     }
-    others = [name for name in ("invalid", "binned", "incomplete", "zero_filled", "set_aside") if survey.repairs[name]]
-    if others:
-        facts["Repairs"] = ", ".join(f"{survey.repairs[name]:,} {REPAIRS[name]}" for name in others)
     lines = [f"{name:<11} {fact}" for name, fact in facts.items()]
     warnings = [f"Warning: {text}" for text in overview.warnings(config)]
     return "\n".join([*lines, "", *_statuses(overview, config), *warnings])
@@ -60,7 +58,7 @@ def _statuses(overview: Overview, config: ForecastConfig) -> list[str]:
         TOO_FEW: f" (under {enough(config, survey.calendar)} in the last {limit} steps)",
         SILENT: f" (none in the last {limit} steps)",
     }
-    lines = [f"Status of the {sum(census.reasons.values()):,} targets of all series:"]
+    lines = [f"Status of the {counted(census.reasons.total(), 'forecast')} (one for each series and target):"]
     for reason, status in REASONS.items():
         if count := census.reasons.get(reason):
             lines.append(

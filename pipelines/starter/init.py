@@ -17,6 +17,7 @@ from ..core.calendar import DAY, WEEK, Calendar
 from ..core.config_file import parse_config
 from ..core.errors import InputError
 from ..core.storage import is_local, redact
+from ..core.words import span
 from ..forecast.census import MostSkipped
 from ..forecast.config import ForecastConfig
 from ..forecast.overview import overview_of
@@ -84,8 +85,8 @@ def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[s
             survey, is_whole, steps_ahead = _trial(keys, settings, folder)
     except InputError as error:
         return {"horizon": 12}, [f"One thing is left to do before it runs. {error}"]
-    span = survey.origin - survey.first + 1
-    settings["horizon"] = min(_usual_horizon(survey.calendar), max(span // 4, 1), steps_ahead or span)
+    steps = survey.origin - survey.first + 1
+    settings["horizon"] = min(_usual_horizon(survey.calendar), max(steps // 4, 1), steps_ahead or steps)
     if not is_whole:
         note = (
             f"This is from part of the data, which looks like {survey.calendar.frequency}. `nightcast check` reads all."
@@ -93,7 +94,7 @@ def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[s
         return {"horizon": _usual_horizon(survey.calendar)}, [note]
     if survey.calendar.has_dates:
         keys["frequency"] = survey.calendar.frequency
-    return settings, [f"Found {survey.series:,} series over {span:,} steps.", *survey.warnings]
+    return settings, [f"Found {survey.series:,} series over {span(survey.calendar, steps)}.", *survey.warnings]
 
 
 def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tuple[Survey, bool, int]:

@@ -42,20 +42,22 @@ def fit_network(
     """Goes on from `resumed`. `save` is offered the progress after each round."""
     result, began = resumed[NETWORK], time.monotonic()
 
-    def keep(_: Curve, weights: Callable[[], Weights]) -> None:
+    def keep(curve: Curve, weights: Callable[[], Weights]) -> None:
+        worker.board.note(curve)
         save({NETWORK: replace(result, unfinished=weights())})
 
     if not result.held_out:
         start = replace(model, network=result.unfinished)
-        weights, curve = learn(start, study, seed, worker, (1 - REFRESH) * seconds, keep)
+        with worker.board.training(NETWORK, allowed := (1 - REFRESH) * seconds, final=False):
+            weights, curve = learn(start, study, seed, worker, allowed, keep)
         result = Result(held_out=weights, curve=curve)
     left = max(mean_over_workers(seconds - (time.monotonic() - began), worker.device), 0.5)
     steps = max(20, round(REFRESH * result.curve[-1][0]))
     recipe = Recipe(steps, model.settings["learning_rate"] / 3, left, rounds=3)
     start = replace(model, network=result.unfinished or result.held_out)
-    final, _ = _fit(
-        start, worker, _batches(model, study.sample, seed + 1, worker, lambda panel: panel), [], recipe, keep
-    )
+    batches = _batches(model, study.sample, seed + 1, worker, lambda panel: panel)
+    with worker.board.training(NETWORK, left, final=True):
+        final, _ = _fit(start, worker, batches, [], recipe, keep)
     return {NETWORK: replace(result, final=final, seconds=time.monotonic() - began)}
 
 

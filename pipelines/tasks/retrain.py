@@ -70,7 +70,7 @@ def _train(run: Run[TaskConfig], model: TaskModel, study: Study, blocks: Dataset
     seconds = max(config.time_budget - run.working - reserve, LEAST_TRAINING * config.time_budget)
     with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
         fit = partial(fit_network, model, study, config.seed)
-        return train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"))[NETWORK]
+        return train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"), run.say)[NETWORK]
 
 
 def _tuned(

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -29,6 +30,8 @@ from ..cluster.ray_private import without_cleaner
 from ..core import storage
 from ..core.background import in_background
 from ..core.panel import Panel
+from ..core.progress import Say
+from .board import Board, posting, watching
 from .rendezvous import torch_config
 from .results import Result, load_results, save_results
 from .worker import Worker
@@ -36,6 +39,7 @@ from .worker import Worker
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
 LANE_SECONDS = 60  # less does not repay the start of a second Train run
 START_SECONDS = 60  # a Train run that takes longer to start has been waiting for a machine
+MOST_POSTS = 300  # of a worker's standings during one training; on an object store each is a request
 CLOCK = "clock.json"  # in a checkpoint, the seconds that were left
 
 Results = dict[str, Result]
@@ -69,19 +73,30 @@ class Feed:
 
 
 def train(
-    dataset: Dataset, fit: Fit, shares: dict[str, float], plan: WorkerPlan, seconds: float, folder: str
+    dataset: Dataset, fit: Fit, shares: dict[str, float], plan: WorkerPlan, seconds: float, folder: str, say: Say
 ) -> Results:
     """Fit every model, in as few Train runs as keep the CPUs busy.
 
-    `shares` weighs the time that each model needs. `folder` holds checkpoints meanwhile.
+    `shares` weighs the time that each model needs. `folder` holds checkpoints meanwhile, and `say` is told how
+    the models stand.
     """
     with reserved(replace(plan, workers=1)) as ready:  # the clock starts once there is a machine
         if not ready:
             raise TimeoutError(f"the cluster did not give training its {plan} in time")
     feed, shared, lanes = Feed.of(dataset), ray.put(fit), _lanes(shares, plan, seconds)
     plan = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(lanes))
-    works = [partial(_fit_with_checkpoints, feed, shared, names, seconds, time.time() + seconds) for names in lanes]
-    return {name: result for results in on_workers(works, plan, seconds, folder) for name, result in results.items()}
+    boards = [storage.join(folder, f"standings-{lane}.json") for lane in range(len(lanes))]
+    works = [
+        partial(_fit_with_checkpoints, feed, shared, names, board, seconds, time.time() + seconds)
+        for names, board in zip(lanes, boards, strict=True)
+    ]
+    with watching(boards, say, _post_seconds(seconds) / 2):
+        by_lane = on_workers(works, plan, seconds, folder)
+    return {name: result for results in by_lane for name, result in results.items()}
+
+
+def _post_seconds(planned: float) -> float:
+    return max(planned / MOST_POSTS, 1)
 
 
 def _lanes(shares: dict[str, float], plan: WorkerPlan, seconds: float) -> list[list[str]]:
@@ -161,9 +176,9 @@ def this_worker(feed: Feed, plan: WorkerPlan) -> Worker:
 
 
 def _fit_with_checkpoints(
-    feed: Feed, fit: ray.ObjectRef, names: list[str], planned: float, deadline: float, plan: WorkerPlan
+    feed: Feed, fit: ray.ObjectRef, names: list[str], board: str, planned: float, deadline: float, plan: WorkerPlan
 ) -> Results:
-    worker, resumed = this_worker(feed, plan), {name: Result() for name in names}
+    worker, resumed = replace(this_worker(feed, plan), board=Board(names)), {name: Result() for name in names}
     # After a restart, the wait for another machine is not taken from the time that was left.
     seconds = planned if time.time() > deadline - planned + START_SECONDS else deadline - time.time()
     if checkpoint := ray.train.get_checkpoint():
@@ -184,7 +199,8 @@ def _fit_with_checkpoints(
             ray.train.report({}, Checkpoint.from_directory(folder) if worker.rank == 0 else None)
         saved = time.monotonic()
 
-    return ray.get(fit)(worker, resumed, seconds, save)
+    with posting(worker.board, board, _post_seconds(planned)) if worker.rank == 0 else nullcontext():
+        return ray.get(fit)(worker, resumed, seconds, save)
 
 
 def _load(blocks: Sequence[ray.ObjectRef], rank: int, workers: int) -> Panel:

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..cluster import threads_for
 from ..core.panel import Panel
+from .board import Board
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Worker:
     shards: Sequence[Callable[[], Panel]]  # loaded one at a time, so they need not fit in memory together
     rank: int = 0
     device: str = "cpu"
+    board: Board = field(default_factory=Board)
 
 
 @contextmanager

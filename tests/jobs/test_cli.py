@@ -61,3 +61,14 @@ def test_init_check_and_run_from_a_folder_with_its_own_models_and_jobs_packages(
     assert "mlflow ui --backend-store-uri sqlite:///" in done.stdout
     assert len(done.stdout.splitlines()) < 25
     assert pd.read_parquet(tmp_path / "forecasts" / "latest" / "forecast")["model"].tolist() == ["models:Plain"] * 18
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [("pre", ["predict"]), ("run --as", ["--as-of"]), ("run --set data.ti", ["data.time=", "data.timezone="])],
+)
+def test_the_shell_completes_commands_options_and_config_keys(tmp_path, monkeypatch, typed, offered):
+    monkeypatch.setenv("_NIGHTCAST_COMPLETE", "complete_bash")
+    monkeypatch.setenv("COMP_WORDS", f"nightcast {typed}")
+    monkeypatch.setenv("COMP_CWORD", str(len(typed.split())))
+    assert call(tmp_path).stdout.split() == offered

@@ -42,13 +42,13 @@ def judge(
 ) -> Decision:
     """`backtest` is the challenger's."""
     if champion is None:
-        return Decision(True, "With no champion to beat, the challenger is promoted.")
+        return Decision(True, "The new forecaster becomes the champion.")
     if why := unfit(champion, config, survey):
         return Decision(True, f"The champion no longer fits: {why}.")
     offsets = backtest.offset
     fair = offsets <= champion.unseen_steps(config, survey)
     if not fair.any():
-        return Decision(True, "No backtest origin is new to the champion, so the newer forecaster is taken.")
+        return Decision(True, "The two cannot be compared fairly, so the new forecaster replaces the champion.")
 
     # Weights that have not seen tonight's first fair origin; the published ones, if even they have not.
     whole = offsets[fair].max() <= champion.unseen_steps(config, survey) - champion.held_out
@@ -67,9 +67,10 @@ def judge(
         )
     )
     promoted = new <= old * (1 + MARGIN)
-    compared = f"quantile loss {new:.4f} against the champion's {old:.4f}, on {fair.sum():,} points new to both"
-    verdict = "better" if new < old else f"newer and within {MARGIN:.0%}" if promoted else "worse"
-    return Decision(promoted, f"The challenger is {verdict}: {compared}.")
+    compared = f"quantile loss {new:.4f} against {old:.4f}, on {fair.sum():,} values that neither had learnt from"
+    verdict = "beats" if new < old else f"is within {MARGIN:.0%} of" if promoted else "is worse than"
+    fate = "and replaces it" if promoted else "which stays"
+    return Decision(promoted, f"The new forecaster {verdict} the champion, {fate}: {compared}.")
 
 
 def _loss(backtest: Backtest, points: np.ndarray, forecast: np.ndarray) -> float:

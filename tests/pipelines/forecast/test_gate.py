@@ -46,7 +46,7 @@ def test_a_changed_network_starts_afresh(champion):
 def test_a_worse_challenger_is_turned_down_with_the_figures(champion):
     decision = decide(champion, fit_frame(NEXT_NIGHT, config_for(models=["linear"], steps=1)))
     assert not decision.promoted
-    assert "is worse: quantile loss" in decision.reason
+    assert "is worse than the champion, which stays" in decision.reason
 
 
 def test_the_champion_is_not_judged_by_weights_that_learnt_from_the_validation_rows(champion):
@@ -61,6 +61,6 @@ def test_the_champion_is_not_judged_by_weights_that_learnt_from_the_validation_r
 
 def test_a_champion_that_has_seen_every_origin_or_has_another_horizon_gives_way(champion):
     weak = fit_frame(stores(end=END - pd.Timedelta(days=30)), config_for(models=["linear"], steps=1))
-    assert "No backtest origin is new" in decide(champion, weak).reason
+    assert "cannot be compared fairly" in decide(champion, weak).reason
     shorter = fit_frame(NEXT_NIGHT, config_for(models=["linear"], steps=1, horizon=3), champion)
     assert "horizon 7" in decide(champion, shorter).reason

@@ -27,7 +27,7 @@ def report(ray_cluster, tmp_path_factory):
 def test_the_top_answers_the_three_questions_and_the_page_fetches_nothing(report):
     page = report.read_text()
     top = page[page.index("<body>") : page.index("<h2>Champion")]
-    for said in ("It worked", "seasonal naive", "on earlier nights", "forecast from their peers", "far outside"):
+    for said in ("It worked", "seasonal naive", "on earlier nights", "made from similar series", "far outside"):
         assert said in top
     assert "Worst, backtest MASE" in page
     assert not re.search(r"<(script|link|img|iframe)|url\(|@import", page)

@@ -188,8 +188,8 @@ def test_new_and_returning_series_are_forecast_from_their_kind_with_wide_interva
     with pytest.warns(UserWarning) as caught:
         made = forecast(frame, 7, future="price", static="size").sort_values(["store", "step"])
     said = " ".join(str(each.message) for each in caught)
-    assert "2 forecast from their peers: new" in said
-    assert "1 forecast from their peers: back after a long silence (such as store=2 (y))" in said
+    assert "2 of 16 forecasts were made from similar series: new" in said
+    assert "was made from similar series: back after a long silence. For example: store=2 (y)." in said
     assert made.groupby("store")["model"].first().tolist()[:5] == ["peers"] * 4 + ["smoothing"]
     np.testing.assert_allclose(made["forecast"].to_numpy().reshape(16, 7), mean[:, -7:], rtol=0.15)
     width = ((made["q90"] - made["q10"]) / made["forecast"]).groupby(made["store"]).mean()
@@ -201,6 +201,6 @@ def test_python_warns_of_what_was_skipped_and_repaired():
     with pytest.warns(UserWarning) as caught:
         forecast(pd.concat([frame[(frame["store"] > 0) | (frame["day"] < DAYS[50])], frame[-1:]]), 7)
     said = " ".join(str(each.message) for each in caught)
-    assert "1 skipped: no recent observation (such as store=0 (y))" in said
-    assert "1 equal rows collapsed" in said
+    assert "was skipped: no recent observation. For example: store=0 (y)." in said
+    assert "equal rows collapsed (1)" in said
     assert {each.filename for each in caught} == {__file__}

@@ -42,11 +42,14 @@ def test_two_workers_with_different_shards_meet_on_loopback_and_end_with_equal_w
     assert not np.allclose(weights["network.head.weight"], unshared["network.head.weight"], atol=1e-4)
 
 
-def test_one_series_trains_on_two_workers(tmp_path):
-    frame = stores(1).drop(columns="store")
-    night = night_of(
-        tmp_path, frame, data={"id": None}, models=[SCRIPTED], workers=2, settings={SCRIPTED: {"folder": str(tmp_path)}}
-    )
+def test_one_series_trains_on_two_workers_whose_loss_reaches_the_driver(tmp_path):
+    frame, said = stores(1).drop(columns="store"), []
+    settings = {SCRIPTED: {"folder": str(tmp_path), "pause": 0.1}}
+    keys = {"data": {"id": None}, "models": [SCRIPTED], "workers": 2, "time_budget": 200}
+    night = night_of(tmp_path, frame, say=said.append, settings=settings, **keys)
+    standings = [news[SCRIPTED] for news in said if not isinstance(news, str)]
+    assert any(each.loss and 0 < each.left < each.allowed for each in standings)
+    assert not list(tmp_path.glob("forecasts/runs/*/checkpoints"))
     assert night.run.faults == []
     assert len(list(tmp_path.glob("trained-*"))) == 2
     assert nightcast.read_latest(tmp_path / "forecasts")["model"].tolist() == [SCRIPTED] * 7

@@ -1,0 +1,19 @@
+"""What a run says while it works, for whoever shows it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How far one model's training has come."""
+
+    state: Literal["waiting", "learning", "adding the newest rows", "done", "failed"] = "waiting"
+    loss: float | None = None  # the lowest so far on held-out data
+    allowed: float = 0.0  # seconds, for its present state
+    left: float = 0.0  # of those; it may stop sooner
+
+
+Standings = dict[str, Standing]  # by model
+Say = Callable[[str | Standings], None]  # is given a line as each stage begins, and the standings during training
