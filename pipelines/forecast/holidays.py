@@ -40,7 +40,7 @@ def holiday_states(place: str, calendar: Calendar, steps: np.ndarray) -> tuple[n
         starts = starts.astype("M8[M]").astype("M8[D]")
     years = starts[[0, -1]].astype("M8[Y]").astype(np.int64) + 1970
     names = np.full(len(span), "", object)
-    for date, name in _holidays(place, *years.tolist()):
+    for date, name in holidays_in(place, *years.tolist()):
         if starts[0] <= date < starts[-1]:
             names[np.searchsorted(starts, date, side="right") - 1] += name
     states = np.full(len(span), ORDINARY)
@@ -52,7 +52,7 @@ def holiday_states(place: str, calendar: Calendar, steps: np.ndarray) -> tuple[n
 
 
 @lru_cache(maxsize=256)
-def _holidays(place: str, first_year: int, last_year: int) -> list[tuple[np.datetime64, str]]:
+def holidays_in(place: str, first_year: int, last_year: int) -> list[tuple[np.datetime64, str]]:
     import holidays
 
     country, _, subdivision = place.partition("-")

@@ -8,6 +8,7 @@ import pandas as pd
 from ..core.panel import Panel
 
 METRICS = ("wape", "mase", "sql", "mae", "rmse", "smape", "bias", "coverage", "rmsse", "total_bias")
+FAR = 1.5  # widths of the interval, beyond its edge
 
 
 def error_scale(panel: Panel, season: int, power: int = 1) -> np.ndarray:
@@ -27,6 +28,11 @@ def error_scale(panel: Panel, season: int, power: int = 1) -> np.ndarray:
         if (scale > 0).all():
             break
     return np.where(scale > 0, scale, np.nan) ** (1 / power)
+
+
+def beyond(actual: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """How far each value lies outside its interval, in widths of it, or in its series' `scale` if that is more."""
+    return np.maximum(lower - actual, actual - upper) / np.fmax(upper - lower, scale)
 
 
 def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -15,14 +15,13 @@ from ..core.panel import Panel
 from ..ingest.survey import Survey
 from ..publish import manifests, run_folder
 from .config import ForecastConfig
-from .metrics import error_scale, sum_scores, typical_size
+from .metrics import FAR, beyond, error_scale, sum_scores, typical_size
 from .sums.groups import group_keys
 from .sums.learnt import SERIES, grouping_name
 from .tables import quantile_column
 
 MOST_ROWS = 50_000_000  # of earlier forecasts to search
 SMALL_ROWS = 200_000  # fewer are read at once, as a task costs more
-FAR = 1.5  # widths of the interval, beyond its edge
 DRIFT = 1.5  # live error over the backtest's
 DRIFT_POINTS = 20
 
@@ -143,7 +142,7 @@ def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: 
         error=points["forecast"] - actual,
         scaled_error=(points["forecast"] - actual).abs() / points["scale"],
         covered=actual.between(points["q10"], points["q90"]).where(points["q10"].notna()).astype(float),
-        distance=np.maximum(lower - actual, actual - upper) / np.fmax(upper - lower, points["scale"]),
+        distance=beyond(actual, lower, upper, points["scale"]),
     )
     newest = points.sort_values("step").drop_duplicates(["series", "channel", "at"])
     far = newest[newest["distance"] > FAR].sort_values("distance", ascending=False)
