@@ -17,7 +17,7 @@ STATISTICAL = {
     "seasonal_naive": ".statistical.seasonal_naive:seasonal_naive",
 }
 MODELS = NETWORKS | TREES | STATISTICAL
-BASELINE = "seasonal_naive"  # every score is set beside its own, and it forecasts what no other model can
+BASELINE = "seasonal_naive"  # all models are compared with it, and it stands in where they fail
 
 
 def find(name: str) -> Any:

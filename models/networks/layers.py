@@ -46,7 +46,7 @@ class Seasonal(nn.Module):
         super().__init__()
         require_counts(season=season)
         self.season = season if season < shape.context_length else 1
-        self.changes = shape.context_length - self.season  # how many
+        self.changes = shape.context_length - self.season  # the length of the changes that `forward` returns
         self.repeated = nn.Buffer(torch.arange(shape.horizon) % self.season - self.season, persistent=False)
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:

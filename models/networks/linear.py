@@ -17,7 +17,7 @@ class Linear(nn.Module):
     search_space: ClassVar[dict[str, list]] = {}
     learning_rate = 2e-3
     feature_steps = 1
-    training_share = 0.5  # it soon has all that it can get
+    training_share = 0.5  # it stops improving early
     cheap = True
 
     def __init__(self, shape: Shape, *, season: int = 1) -> None:

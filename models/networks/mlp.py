@@ -1,4 +1,4 @@
-"""A residual multi-layer perceptron over each channel's context, told of the other channels' newest values."""
+"""A residual multi-layer perceptron over each channel's context, which also sees the other channels' newest values."""
 
 from typing import ClassVar
 
@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from .layers import Dropout, Seasonal, require_counts, zero_linear
 from .shape import Shape
 
-RECENT = 6  # steps of every channel that each channel is told of
-NOTE = 32  # width of what it is told
+RECENT = 6  # how many of all channels' newest steps each channel sees
+NOTE = 32  # width of the summary in which it sees them
 
 
 class MLP(nn.Module):
@@ -52,7 +52,7 @@ class MLP(nn.Module):
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         values = context.mT  # B×C×L
-        # A very regular series hides its news in small changes between seasons, so these get a scale of their own.
+        # In a very regular series the changes between seasons are tiny but matter most, so they are scaled apart.
         naive, changes = self.seasonal(values)
         size = changes.abs().mean(-1, keepdim=True) + 1e-3
         newest = context.new_zeros(len(context), self.shape.features) if features is None else features[:, -1]

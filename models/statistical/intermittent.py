@@ -7,8 +7,8 @@ import numpy as np
 
 from ..gaps import in_cycles, mean_observed
 
-HALF_LIVES = (4, 12, 36)  # steps. Several memories in one average need no fitting, which sparse series cannot support
-RATE_STEPS = 160  # of context that are worth giving
+HALF_LIVES = (4, 12, 36)  # steps. A sparse series has too little to fit one by, so all three are averaged
+RATE_STEPS = 160  # the context that `sparse_rate` can use
 
 
 def sparse_rate(context: np.ndarray, season: int, horizon: int) -> np.ndarray:
@@ -36,7 +36,7 @@ def mean_of_quantiles(quantiles: np.ndarray, levels: Sequence[float], context: n
         return mean
     low, median = (np.maximum(quantiles[rows, :, place], 0) for place in (0, len(levels) // 2))
     may_be_zero = np.clip(2 - 4 * low / (median + 1e-300), 0, 1)
-    # Quantiles that ignore the zeros are overruled at a place in the season that is mostly zero, unless that has ended.
+    # The rate also stands in on a weekday, say, that is mostly zero, unless the newest values have no zero any more.
     by_place = np.nan_to_num(mean_observed(in_cycles(is_zero[rows], season)))[:, np.arange(mean.shape[1]) % season]
     is_sparse = (by_place >= 0.5) & (context[rows, -6:] == 0).any(axis=1, keepdims=True)
     share = np.clip(2 * zeros[rows, None], 0, 1) * np.maximum(may_be_zero, is_sparse)

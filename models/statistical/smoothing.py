@@ -42,7 +42,7 @@ def smooth(
         missed += np.abs(error)
 
     count = np.maximum(seen[:, -1], 1)
-    # A Laplace likelihood, tempered so that near misses keep a say, with a price on having a trend.
+    # A Laplace likelihood, flattened so that the nearly best rates keep some weight, with a penalty for a trend.
     score = -0.5 * count * np.log(missed / (missed.min(axis=0) + 1e-300) + 1e-300) - (damping > 0)
     weight = np.exp(score - score.max(axis=0))
     weight /= weight.sum(axis=0)

@@ -80,7 +80,7 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 
 
 def log_loss(probabilities: np.ndarray, labels: np.ndarray) -> float:
-    """Against labels that are doubted by one part in their number, so that a few right answers never mean certainty."""
+    """With label smoothing of about 1/N, so that a few right answers never count as certainty."""
     surprise, doubt = -np.log(probabilities + 1e-12), 1 / (len(labels) + 2)
     return float((1 - doubt) * surprise[np.arange(len(labels)), labels].mean() + doubt * surprise.mean())
 

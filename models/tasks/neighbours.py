@@ -6,7 +6,7 @@ from .series import bridged
 
 SIZES = (1, 8, 32, 96, 256)  # of windows, up to a quarter of the series
 REFERENCES = 400  # windows of a series that the others are compared with
-NEIGHBOURS = 0.005  # share of those whose distance counts
+NEIGHBOURS = 0.005  # the nearest share of those, whose distances are averaged
 SEGMENTS = 8  # in a window, each described by its mean and its spread
 LONG_AGO = 0.3  # share of a series' length
 AT_ONCE = 1024
@@ -51,7 +51,7 @@ def _at_size(values: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def _least(apart: np.ndarray, count: int) -> np.ndarray:
-    """The columns of each row's least values, which it spoils. For so few, this is quicker than a partition."""
+    """The columns of each row's least values, which it overwrites. For so few, this is quicker than a partition."""
     columns = np.empty((len(apart), count), int)
     for column in columns.T:
         column[:] = apart.argmin(1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..gaps import fill_forward, in_cycles, mean_observed
 
-LIMIT = 50.0  # of any value, in units
+LIMIT = 50.0  # values are clipped to this many of the window's units
 
 
 @dataclass(frozen=True)
