@@ -1,4 +1,4 @@
-"""The one thing that is backtested, registered and used to predict."""
+"""A trained forecaster: the members, their weights and the calibration. It is what is registered and predicts."""
 
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path

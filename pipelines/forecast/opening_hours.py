@@ -15,7 +15,7 @@ def opening_history(calendar: Calendar) -> int:
 
 
 def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
-    """S×H."""
+    """S×H: whether each step of the horizon falls at such an hour or on such a weekday."""
     shut = np.zeros((len(panel), horizon), bool)
     span = np.minimum(panel.origin - panel.start + 1, opening_history(calendar))
     age = np.repeat(panel.origin, panel.lengths) - panel.steps()
@@ -36,7 +36,7 @@ def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
         is_open = rows > 0
         lost = 1 - rows.sum(axis=1) / ((chances * is_open).sum(axis=1) + 1)
         chance = lost[:, None] ** chances
-        # A whole stretch of slots is no accident even where one slot could be.
+        # One empty hour could be chance, so all of a series' empty hours are judged together.
         closed = ~is_open & (chances >= 2) & (np.where(is_open, 1, chance).prod(axis=1) * cycle < MOST_CHANCE)[:, None]
         closed &= (lost < 0.35)[:, None] & ((~is_open).sum(axis=1) > 3 * (chance * is_open).sum(axis=1))[:, None]
         # A meter that is read every other hour has not closed in between.

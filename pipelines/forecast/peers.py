@@ -19,7 +19,7 @@ OWN_HISTORY = 400  # steps in which they are looked for
 
 @dataclass(frozen=True)
 class Group:
-    """Series that share the first so many static categories. Values are without their season."""
+    """Series that share their first few static categories, or all series. Values are seasonally adjusted."""
 
     categories: list[float]
     quantiles: list[list[float]]  # C×Q of all its recent values
@@ -62,7 +62,7 @@ def forecast_from_peers(groups: list[Group], panel: Panel, schema: Schema, serie
     exposure = (seasonal[:, :OWN_HISTORY] * seen).sum(axis=1)
     level = np.where(seen, own, 0).sum(axis=1) / np.maximum(exposure, 1e-9)
 
-    # The series' own values count as far as peers differ more from each other than from one day to the next.
+    # A series' own values count for more where peers differ much from each other and little from day to day.
     trust = exposure * between**2 / (exposure * between**2 + noise**2)
     trust = np.where(np.abs(level - mean) > 4 * np.abs(mean) * (between + noise), 1.0 * (exposure > 0), trust)
     positive = (level > 0) & (mean > 0)

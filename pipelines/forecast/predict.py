@@ -1,4 +1,4 @@
-"""A forecaster as a maker of tables, for inference."""
+"""Turning one block of series into its rows of the output tables, with a forecaster."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -45,9 +45,7 @@ class Predictor:
     config: ForecastConfig
     survey: Survey
     watches: Sequence[Watch] = ()
-    ready: tuple[np.ndarray, Prediction] | None = (
-        None  # the keys of a block's series, and their forecast, if it is made
-    )
+    ready: tuple[np.ndarray, Prediction] | None = None  # a block's keys and forecast, if that is already made
 
     def rows(self, panel: Panel) -> int:
         return panel.was_negative.size * self.config.horizon

@@ -96,7 +96,7 @@ def _closures(target: int, values: np.ndarray, causes: list[_Cause], points: Poi
                 others = (np.bincount(slot, each & left & ~inside) for each in (zero, left))
                 surprise = -np.log((next(others) + 0.5) / (next(others) + 0.5))[slot[inside & left & zero]]
                 by_date = np.bincount(cause.occasion_of_row[inside & left & zero], surprise)
-                evidence = by_date.sum() - by_date.max() * (cause.name in EVIDENCE)  # a date must show it twice
+                evidence = by_date.sum() - by_date.max() * (cause.name in EVIDENCE)  # one date alone proves nothing
                 if evidence > best:
                     best, found = evidence, (cause, state)
         if not found:
@@ -175,7 +175,7 @@ def _ordinary(
 def _factors(cause: _Cause, actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """By state: 1, unless its occasions agree on something else."""
     actual, expected = (np.bincount(cause.occasion_of_row, rows) for rows in (actual, expected))
-    # A date on which little was expected, such as a Sunday, is no second witness for a day of the calendar.
+    # A date on which little was expected, such as a Sunday, does not confirm the effect of a day of the calendar.
     least = 0.1 * np.median(expected) if cause.name in EVIDENCE else 0
     used = (expected > least + 1e-3) & ~np.isnan(cause.states[cause.state_of_occasion])
     state, actual, expected = cause.state_of_occasion[used], actual[used], expected[used]
@@ -195,5 +195,5 @@ def _factors(cause: _Cause, actual: np.ndarray, expected: np.ndarray) -> np.ndar
     counts = (change**2 > EVIDENCE.get(cause.name, 3.0) ** 2 * variance) & (np.abs(change) > LEAST_EFFECT * usual)
     counts &= (count >= (2 if cause.name in EVIDENCE else 1)) & (usual > 0)
     factors = np.ones(len(count))
-    factors[counts] += (change[counts] - variance[counts] / change[counts]) / usual  # shrunk by its doubt
+    factors[counts] += (change[counts] - variance[counts] / change[counts]) / usual  # the less sure, the nearer 1
     return np.maximum(factors, LEAST_FACTOR)

@@ -14,7 +14,7 @@ VALIDATION_WINDOWS = 1500  # counting each target
 
 @dataclass(frozen=True)
 class OriginDraw:
-    """Random origins in a panel. Series count alike unless they are short."""
+    """Random origins in a panel. All series are equally likely, except that very short ones are less so."""
 
     scale: np.ndarray  # S×C, of errors
     newest: np.ndarray  # S: the last origin that has a value after it

@@ -45,7 +45,7 @@ def cutter_for(member: Member, panel: NormalPanel, schema: Schema, oldest: int |
 
 def forecast_batches(member: Member, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
     device = current_device()
-    # Known by one of its arrays, as a member is copied for each of its seeds.
+    # Cached under one of its weight arrays, since the member itself is copied anew for each seed.
     model = loaded_once(next(iter(member.weights.values()), member), lambda: build(member, schema).to(device).eval())
     cutter = cutter_for(member, panel, schema, oldest=min(origins.min() for _, origins in batches))
     for series, origins in batches:

@@ -28,7 +28,7 @@ REFRESH_STEPS = 0.5  # with the newest rows included, as a share of those before
 @dataclass(frozen=True)
 class NetworkLearner(Learner):
     batch_size: int
-    mirrored: float  # share of training windows turned upside down, which stretches a small panel
+    mirrored: float  # share of training windows turned upside down, to give a small panel more examples
 
     def parameters(self) -> dict[str, Any]:
         return {"batch_size": self.batch_size} | super().parameters()

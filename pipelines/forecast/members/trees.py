@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 SETTINGS = {"leaves": 63, "least_leaf": 60, "feature_share": 0.5}
 TRAINING = {"context_length": 400, "learning_rate": 0.1, "steps": 800}
-ROWS_PER_SECOND = 4_000  # that one thread can boost to the end
+ROWS_PER_SECOND = 4_000  # of training time, on one thread
 ROWS = (20_000, 600_000)
 STEPS_PER_WINDOW = 6
 CELLS_AT_ONCE = 1_000_000
@@ -108,7 +108,7 @@ class TreeLearner(Learner):
         return Effort(rounds, self.learning_rate, time.monotonic() + seconds, _threads(), data.seed % 2**31)
 
     def _draw(self, data: TrainingData, seconds: float, recency: float) -> "tuple[Examples, np.ndarray]":
-        """As many rows as there is time for, but few more than there are values. Also the step of each value."""
+        """Training rows, as many as there is time for but at most five per value, and the step that each predicts."""
         from ....models.trees.boosting import Examples
 
         random, parts = np.random.default_rng(data.seed), []

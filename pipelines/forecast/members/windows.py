@@ -78,7 +78,7 @@ class Cutter:
 
 
 def random_windows(cutter: Cutter, batch_size: int, recency: float, random: np.random.Generator) -> Iterator[Windows]:
-    """Endless batches. Series count alike unless short; a `recency` above 1 favours each one's newer windows."""
+    """Endless batches. A `recency` above 1 favours each series' newer windows."""
     panel, schema = cutter.panel, cutter.schema
     draw = OriginDraw.of(panel, schema, cutter.length)
     size = batch_size * max(1, CELLS_AT_ONCE // (batch_size * (cutter.length + schema.horizon) * len(schema.targets)))

@@ -47,7 +47,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
 
 
 def _by_level(prefix: str, scores: dict[str, dict[str, float | None]]) -> dict[str, float | None]:
-    """MLflow allows few marks in a name, and a level's has the user's column names in it."""
+    """A level's name holds the user's column names, and MLflow allows little punctuation in a metric's."""
     return {
         f"{prefix}{metric}/{re.sub(r'[^A-Za-z0-9_]+', '_', level)}"[:250]: score
         for level, each in scores.items()

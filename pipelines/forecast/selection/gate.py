@@ -50,7 +50,7 @@ def judge(
     if not fair.any():
         return Decision(True, "The two cannot be compared fairly, so the new forecaster replaces the champion.")
 
-    # Weights that have not seen tonight's first fair origin; the published ones, if even they have not.
+    # The champion's published weights if they have learnt nothing after the first fair origin, else its held-out ones.
     whole = offsets[fair].max() <= champion.unseen_steps(config, survey) - champion.held_out
     members = {
         name: member if whole else replace(member, weights=champion.held_out_weights.get(name, {}), other_seeds=[])

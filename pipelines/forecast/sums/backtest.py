@@ -23,7 +23,7 @@ MOST_ORIGINS = 12
 MOST_WINDOWS = 4_000  # counting each target
 MOST_TOTALS = 200  # that choose the members' weights
 
-Trial = tuple[TrainedForecaster, list[int]]  # a forecaster, and offsets of origins that it has not learnt beyond
+Trial = tuple[TrainedForecaster, list[int]]  # a forecaster, and the offsets of origins in its held-out stretch
 
 
 def learn_sums(trials: Sequence[Trial], sample: Panel, config: ForecastConfig) -> Sums:

@@ -34,7 +34,7 @@ def terms_of(values: np.ndarray, panel: Panel, schema: Schema) -> np.ndarray:
     mean, deviation = values[..., -1], deviations(values, schema)
     may_be_zero = (values[..., schema.place(0.1)] == 0) & (mean > 0)
     if len(series := np.flatnonzero(may_be_zero.any(axis=(1, 2)))):
-        # Sparse demand varies by more than its quantiles show: by the size of a sale when there is one.
+        # The quantiles of sparse demand are mostly zero, so its variance comes from the usual size of a sale.
         length = min(RATE_STEPS, int(panel.lengths[series].max()))
         sales = np.nan_to_num(panel.gather(panel.targets, series, panel.origin[series] + 1 - length, length))
         size = ((sales**2).sum(axis=1) / (np.abs(sales).sum(axis=1) + 1e-300))[:, None]
