@@ -1,6 +1,6 @@
 """Every use of Ray's private parts. Only the embedded Ray makes any, and each is done without if Ray has changed.
 
-Most spare one private node the helpers that serve a dashboard or an autoscaler. Each helper is a Python process that
+Most keep Ray from starting the helpers that serve a dashboard or an autoscaler. Each helper is a Python process that
 takes a second or two of CPU to start, which is most of a short run.
 """
 

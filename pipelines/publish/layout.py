@@ -80,7 +80,7 @@ def pointed_run(output: Output) -> str | None:
 
 
 def holds_back(current: Manifest, new: Manifest) -> bool:
-    """A later origin stops backfills and overtaken runs, but not a fresh run on corrected data."""
+    """Whether `current` stays the latest: it has a later origin, and `new` is a backfill or started before it."""
     return origin_of(current) > origin_of(new) and (new["as_of"] is not None or new["run_id"] < current["run_id"])
 
 

@@ -14,8 +14,8 @@ from .times import TimeStyle, is_written
 
 JUDGED_CELLS = 10_000_000  # from all files alike. A later cell that contradicts them is an error
 
-# Those of some columns that are stored as one kind of type, a batch at a time, for as long as they are asked for.
-# With a number of cells, each file gives its share of them.
+# scan(names, accept, cells) lazily yields batches of the named columns, from the files in which `accept` holds for
+# their stored type. If `cells` is given, about that many are read, evenly from all files.
 Scan = Callable[[Sequence[str], Callable[[pa.DataType], bool], int | None], Iterator[pa.Table]]
 
 

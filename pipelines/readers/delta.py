@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..core.storage import redact
 from .file import File, Listing
 
-# Those that leave the files as plain Parquet, or that are checked file by file.
+# The table features that can be read: they leave the files as plain Parquet, or are checked file by file.
 READER_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "variantType", "deletionVectors"}
 OUTAGE = re.compile(r"error sending request|timed out|status code:? (5\d\d|429|408)", re.IGNORECASE)
 

@@ -16,7 +16,7 @@ from .numbers import is_text
 from .time_parts import part_named, settle_periods, settle_weeks, whole_numbers
 from .times import TimeStyle, as_text, is_written, is_year, to_instants, year_and_week
 
-# Batches of the first so many time columns, from the files that store them as one kind of type.
+# scan(count, accept) yields batches of the first `count` time columns, from files whose stored type is accepted.
 TimeScan = Callable[[int, Callable[[pa.DataType], bool]], Iterator[list[pa.Array]]]
 
 

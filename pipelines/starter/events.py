@@ -32,7 +32,7 @@ class Binning:
 def guess_binning(
     columns: dict[str, pa.Array], time: list[str], instants: np.ndarray, ids: list[str], targets: list[str]
 ) -> Binning | None:
-    """`ids` and `targets` are those of a table with a row per series and time. None if this is one."""
+    """None if the table needs no bins. `ids` and `targets` are the guesses for one with a row per series and time."""
     known = instants != NO_TIME
     instants, columns = instants[known], {name: column.filter(known) for name, column in columns.items()}
     distinct = np.unique(instants)
@@ -48,7 +48,7 @@ def guess_binning(
     )
     has_orders = any(_is_order_number(name, column) for name, column in columns.items() if name not in time)
     sums = [name for name in targets if SUM_WORDS & set(words(name)) and not RATE_WORDS & set(words(name))]
-    # Repeats that are all over the table are more likely an id that is missing.
+    # If every time has about as many rows, the repeats are more likely series whose id was not found.
     is_uneven = np.ptp(np.unique(instants, return_counts=True)[1]) > 1
     if has_orders or (sums and (is_irregular or (is_scattered and is_uneven))):
         sums = sums or [name for name in targets if not RATE_WORDS & set(words(name))] or targets

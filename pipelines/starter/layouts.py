@@ -18,7 +18,7 @@ PART_PREFIXES = {"quarter": r"q|qtr|quarter", "week": r"w|wk|week", "month": r"m
 
 @dataclass(frozen=True)
 class Wide:
-    time: list[str]  # the last is the name that the header gets
+    time: list[str]  # for `data.time`; the last names the column that the header's times become
     cells: dict[str, list[str]]  # the stored columns of each target
     note: str
 

@@ -52,7 +52,7 @@ def preview(location: str) -> Preview:
         if column.null_count < len(column):
             columns[name] = column
     dialects = [reader.dialect for reader in readers if reader.dialect]
-    # A code page is stated, so that another night's names cannot change the guess.
+    # A guessed code page goes into the config, so that another night's text cannot change it.
     guessed = {dialect.encoding if dialect.warnings else USUAL for dialect in dialects}
     encoding = guessed.pop() if len(guessed) == 1 and USUAL not in guessed else None
     notes += dialects[0].warnings if encoding else []

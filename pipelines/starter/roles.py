@@ -37,7 +37,7 @@ def guess_ids(columns: dict[str, pa.Array], time: list[str], numbers: dict[str, 
         ):
             continue
         codes = codes_of(column)
-        # A value of an id recurs at a good share of the times. A value of a count does not.
+        # A value of an id, such as store 17, appears at many of the times; one of a count, such as 17 sold, at few.
         recurs = combine([codes, times]).max() + 1 >= 0.3 * distinct_times * (codes.max() + 1)
         if (codes.max() < rows / 2 or distinct_times == 1) and (name not in numbers or is_id_name(name) or recurs):
             candidates[name] = codes
@@ -50,7 +50,7 @@ def guess_ids(columns: dict[str, pa.Array], time: list[str], numbers: dict[str, 
         series = combine([np.zeros(rows, np.int64), *(candidates[name] for name in chosen)])
         unique = (combine([series, times]).max() + 1 - _nameless([columns[name] for name in chosen])) / rows
         unlikely = sum(name in numbers and not is_id_name(name) for name in chosen)
-        if unique < 0.98:  # events or repeats, which a count would only seem to tell apart
+        if unique < 0.98:  # rows repeat, as in a log of orders; a numeric column would tell them apart by chance
             return False, -unlikely, round(unique, 1), -len(chosen), -series.max()
         return True, -unlikely, unique > 0.9995, -series.max(), -len(chosen)
 

@@ -37,14 +37,14 @@ from .results import Result, load_results, save_results
 from .worker import Worker
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
-LANE_SECONDS = 60  # less does not repay the start of a second Train run
+LANE_SECONDS = 60  # a lane is a Train run beside another; a shorter training does not repay starting a second
 START_SECONDS = 60  # a Train run that takes longer to start has been waiting for a machine
 MOST_POSTS = 300  # of a worker's standings during one training; on an object store each is a request
 CLOCK = "clock.json"  # in a checkpoint, the seconds that were left
 
 Results = dict[str, Result]
-# Trains the models that it is given the results so far of, within so many seconds. It offers its progress for a
-# checkpoint by calling the last argument, which all workers must do together.
+# fit(worker, results, seconds, save) trains the models that `results` names, going on from what it holds. It calls
+# `save` whenever a checkpoint could be made, which all workers must do together.
 Fit = Callable[[Worker, Results, float, Callable[[Results], None]], Results]
 
 
