@@ -15,6 +15,7 @@ from rich.text import Text
 from nightcast.pipelines.core.progress import Say, Standings
 
 ENDED, FAILED = Text("✓", "green"), Text("✗", "red")
+BAR_COLUMNS = 72  # a narrower terminal has no room for the bars
 STYLES = {"waiting": "dim", "done": "green", "failed": "red"}
 
 
@@ -22,9 +23,10 @@ class Display:
     def __init__(self) -> None:
         self.stage, self.stage_started = "", time.monotonic()
         self.standings: Standings = {}
+        self.console = Console()
         self.spinner = Spinner("dots", style="cyan")
         self.live = Live(
-            console=Console(),
+            console=self.console,
             get_renderable=self._running,
             refresh_per_second=4,
             transient=True,
@@ -37,7 +39,7 @@ class Display:
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self.stage:
             self.live.stop()
-            self.live.console.print(self._line(FAILED if error else ENDED))
+            self.console.print(self._line(FAILED if error else ENDED))
 
     def say(self, news: str | Standings) -> None:
         if not isinstance(news, str):
@@ -47,14 +49,14 @@ class Display:
         self.stage, self.standings, self.stage_started = news, {}, time.monotonic()
         if ended:
             self.live.refresh()
-            self.live.console.print(ended)
+            self.console.print(ended)
         else:
             self.live.start(refresh=True)
-            self.live.console.show_cursor()  # a run that is killed could not show it again
+            self.console.show_cursor()  # a run that is killed could not show it again
 
     def _running(self) -> RenderableType:
         line = self._line(self.spinner)
-        return Group(line, Padding.indent(self._models(), 10)) if self.standings else line
+        return Group(line, Padding.indent(self._models(), 9)) if self.standings else line
 
     def _line(self, mark: RenderableType) -> Table:
         """Paths and models' names are the user's, so they go in as Text, which is not read as markup."""
@@ -69,6 +71,6 @@ class Display:
             cells: list[RenderableType] = [Text(model), loss, Text(standing.state, STYLES.get(standing.state, ""))]
             if standing.allowed:
                 bar = ProgressBar(standing.allowed, standing.allowed - standing.left, width=10, complete_style="cyan")
-                cells += [bar, f"≤ {math.ceil(standing.left)} s left"]
+                cells += [*[bar] * (self.console.width >= BAR_COLUMNS), f"≤ {math.ceil(standing.left)} s left"]
             table.add_row(*cells)
         return table

@@ -9,7 +9,7 @@ from typing import Literal
 class Standing:
     """How far one model's training has come."""
 
-    state: Literal["waiting", "learning", "adding the newest rows", "done", "failed"] = "waiting"
+    state: Literal["waiting", "learning", "finishing", "done", "failed"] = "waiting"
     loss: float | None = None  # the lowest so far on held-out data
     allowed: float = 0.0  # seconds, for its present state
     left: float = 0.0  # of those; it may stop sooner

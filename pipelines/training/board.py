@@ -27,7 +27,7 @@ class Board:
         """Around one model's turn. The `final` turn includes the held-out rows, so it has no loss of its own."""
         self._began = time.monotonic()
         loss = self._standings.get(model, Standing()).loss if final else None
-        self._standings[model] = Standing("adding the newest rows" if final else "learning", loss, seconds)
+        self._standings[model] = Standing("finishing" if final else "learning", loss, seconds)
         try:
             yield
         except Exception:
