@@ -48,7 +48,7 @@ def open_run(output: Output, run_id: str) -> Iterator[str]:
             stack.callback(_discard_unpublished, output, run_id)
             if storage.is_local(output):
                 _prepare_disk(output)
-            stack.enter_context(_locked(output, folder) if has_locks(output) else _beating(folder))
+            stack.enter_context(_locked(output, folder) if has_locks(output) else _heartbeat(folder))
         except OSError as error:
             if error.errno not in _UNWRITABLE and not _REFUSED.search(str(error)):
                 raise
@@ -105,7 +105,7 @@ def _locked(output: Output, folder: str) -> Iterator[None]:
 
 
 @contextmanager
-def _beating(folder: str) -> Iterator[None]:
+def _heartbeat(folder: str) -> Iterator[None]:
     marker, done = storage.join(folder, MARKER), threading.Event()
 
     def beat() -> None:

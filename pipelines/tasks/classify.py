@@ -23,7 +23,7 @@ from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .groups import group_charts, per_series
 from .labels import Labels, label_hashes
-from .model import EMPTY, Arrays, Study, TaskModel, mixed, steps_for
+from .model import EMPTY, Arrays, TaskModel, TrainingData, steps_for, weighted_sum
 from .reading import SAMPLE_CELLS, Input, has_values, series_of
 
 LONGEST = 1024  # steps; of a longer series, the newest are read
@@ -55,7 +55,7 @@ class Classifier(TaskModel):
             raise InputError(f"Column `{config.data.label}` is the label and has another role. Give each column one.")
 
     @classmethod
-    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:
+    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         counts: Counter[float] = sum(
             data.map_blocks(lambda block: Counter(label_hashes(_labelled(block)).tolist())), Counter()
         )
@@ -73,9 +73,9 @@ class Classifier(TaskModel):
         settings = {"context_length": max(8, int(sample.lengths.max())), "steps": steps_for(counts.total(), 100)}
         facts = {"classes": [_text(data.labels[key]) for key in hashes], "type": str(data.labels[hashes[0]].type)}
         centre, spread = moments(sample.targets)
-        model = cls.suited(config, data, **settings | {"batch_size": 16} | chosen)
+        model = cls.untrained(config, data, **settings | {"batch_size": 16} | chosen)
         arrays = {"hashes": np.array(hashes), "centre": centre, "spread": spread}
-        return replace(model, facts=facts, arrays=arrays), Study(sample, held_out)
+        return replace(model, facts=facts, arrays=arrays), TrainingData(sample, held_out)
 
     def mismatch(self, config: TaskConfig) -> str | None:
         if config.data.label not in (None, self.data.label):
@@ -94,9 +94,9 @@ class Classifier(TaskModel):
             windows = [window(distorted(self._scaled(series[i]), random), 0, self.length) for i in chosen]
             yield np.stack(windows), classes[chosen]
 
-    def blended(self, study: Study, config: TaskConfig, members: list[str], final: Weights) -> Self:
-        windows, classes = self._windows(study.sample), self._classes(study.sample)
-        held_out, arrays, facts, logits = study.split(study.sample) == 0, dict(self.arrays), dict(self.facts), {}
+    def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
+        windows, classes = self._windows(training.sample), self._classes(training.sample)
+        held_out, arrays, facts, logits = training.split(training.sample) == 0, dict(self.arrays), dict(self.facts), {}
         truth = classes[held_out]
         if self.rival in members:
             arrays |= draw_kernels(self.length, windows.shape[2], KERNELS, np.random.default_rng(config.seed))
@@ -109,11 +109,12 @@ class Classifier(TaskModel):
             logits[NETWORK] = facts["sharpness"] * raw
 
         def score(weights: dict[str, float]) -> dict[str, float]:
-            probabilities = softmax(mixed(logits, weights))
+            probabilities = softmax(weighted_sum(logits, weights))
             right = probabilities.argmax(1) == truth
             return {"log_loss": log_loss(probabilities, truth), "accuracy": float(right.mean())}
 
-        return replace(self.weighed(members, score, sign=1, parts=10), arrays=arrays, facts=facts, network=final)
+        model = self.with_best_blend(members, score, sign=1, parts=10)
+        return replace(model, arrays=arrays, facts=facts, network=final)
 
     def probabilities(self, panel: Panel) -> np.ndarray:
         """S×classes."""
@@ -125,7 +126,7 @@ class Classifier(TaskModel):
                 logits[self.rival] = features(windows, self.arrays) @ self.arrays["slopes"] + self.arrays["intercepts"]
             if network:
                 logits[NETWORK] = self.facts["sharpness"] * in_batches(network, windows)
-            return softmax(mixed(logits, self.weights))
+            return softmax(weighted_sum(logits, self.weights))
 
         return per_series(of, panel)
 
@@ -148,7 +149,7 @@ class Classifier(TaskModel):
         if not np.array_equal((probability >= 0) & (probability <= 1), has_values(panel)):
             raise Unverified("a series has no row, or a probability that is not from 0 to 1")
 
-    def tally(self, tables: Tables) -> dict[str, int]:
+    def counts(self, tables: Tables) -> dict[str, int]:
         table = tables[self.table]
         given, empty = int(table["given"].to_numpy().sum()), table["label"].null_count
         return {"series labelled": len(table) - given - empty, "labels given": given, EMPTY: empty}

@@ -21,7 +21,7 @@ from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .groups import group_charts, per_series
 from .labels import Labels
-from .model import EMPTY, Arrays, Study, TaskModel, steps_for
+from .model import EMPTY, Arrays, TaskModel, TrainingData, steps_for
 from .reading import Input, has_values, series_of, with_values
 
 SAMPLE_SERIES = 2000
@@ -42,7 +42,7 @@ class Clusterer(TaskModel):
     )
 
     @classmethod
-    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:
+    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         wanted = config.clusters or 2
         sample = data.sample(max(SAMPLE_SERIES, 20 * wanted), len(config.data.targets), config.seed)
         if wanted > len(sample):
@@ -54,7 +54,7 @@ class Clusterer(TaskModel):
         course = max(8, profile // 2 or min(typical, COURSE_STEPS))
         course = max(chosen.get("context_length", profile + course) - profile, 4)
         settings = {"steps": steps_for(data.survey.series * (profile + course), 4)} | chosen
-        model = cls.suited(config, data, **settings | {"context_length": profile + course})
+        model = cls.untrained(config, data, **settings | {"context_length": profile + course})
         arrays = dict(zip(("centre", "spread"), moments(sample.targets), strict=True))
         scalings = [
             replace(model, facts={"season": season, "course": course, "as_a_whole": as_a_whole}, arrays=arrays)
@@ -62,7 +62,7 @@ class Clusterer(TaskModel):
         ]
         if len(config.data.targets) > 1:
             scalings.sort(key=lambda each: -clustering.stability_of_shapes(each._shapes(sample), config.clusters))
-        return scalings[0], Study(sample, sample.key[1::7])
+        return scalings[0], TrainingData(sample, sample.key[1::7])
 
     def mismatch(self, config: TaskConfig) -> str | None:
         if config.clusters not in (None, count := len(self.arrays["centres"])):
@@ -76,9 +76,9 @@ class Clusterer(TaskModel):
                 windows = shapes[random.integers(len(shapes), size=self.settings["batch_size"])]
                 yield windows, assorted(windows.shape, random)
 
-    def blended(self, study: Study, config: TaskConfig, members: list[str], final: Weights) -> Self:
+    def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
         """The final network is judged here: no label can leak, and the centres must fit its embeddings."""
-        model, shapes = replace(self, network=final), self._shapes(study.sample)
+        model, shapes = replace(self, network=final), self._shapes(training.sample)
         features = {name: model._features(shapes, name) for name in members}
         fitted = {
             f"{name}_{key}": each for name in members for key, each in clustering.fit_projection(features[name]).items()
@@ -93,7 +93,7 @@ class Clusterer(TaskModel):
                 "silhouette": clustering.silhouette(points, count),
             }
 
-        model = model.weighed(members, score, sign=-1, parts=4)
+        model = model.with_best_blend(members, score, sign=-1, parts=4)
         centres = clustering.k_means(model._joined(features, model.weights), count)
         if len(centres) < (config.clusters or 1):
             raise InputError(f"The series have only {len(centres)} different shapes. Lower `clusters`, or remove it.")
@@ -120,7 +120,7 @@ class Clusterer(TaskModel):
         if not (complete and np.isfinite(table["embedding"].combine_chunks().flatten().to_numpy()).all()):
             raise Unverified("a series has no cluster, or an embedding that is not finite")
 
-    def tally(self, tables: Tables) -> dict[str, int]:
+    def counts(self, tables: Tables) -> dict[str, int]:
         clusters = tables[self.table]["cluster"]
         sizes = np.bincount(clusters.drop_null().to_numpy(), minlength=len(self.arrays["centres"]))
         return {f"in cluster {number}": int(size) for number, size in enumerate(sizes)} | {EMPTY: clusters.null_count}

@@ -19,7 +19,7 @@ from ..report.charts import Chart
 from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .labels import Labels
-from .model import Arrays, Study, TaskModel, hold_out, mixed
+from .model import Arrays, TaskModel, TrainingData, hold_out, weighted_sum
 from .reading import Input, series_of
 from .stepwise import MOST_CHARTS, chart_around, sample_and_settings, step_columns, times_of
 
@@ -36,9 +36,9 @@ class Detector(TaskModel):
     judged_by = "Average precision, step by step, on made-up faults that were added to some of the series."
 
     @classmethod
-    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:
+    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         sample, settings = sample_and_settings(config, data, effort=3)
-        return cls.suited(config, data, **settings | chosen), hold_out(sample)
+        return cls.untrained(config, data, **settings | chosen), hold_out(sample)
 
     def mismatch(self, config: TaskConfig) -> str | None:
         if (rate := self.facts["alarm_rate"]) != config.alarm_rate:
@@ -51,8 +51,8 @@ class Detector(TaskModel):
             for windows in random_windows(series, self.length, self.settings["batch_size"], random):
                 yield windows, masks[random.integers(len(masks), size=len(windows))]
 
-    def blended(self, study: Study, config: TaskConfig, members: list[str], final: Weights) -> Self:
-        random, sample = np.random.default_rng(config.seed), study.sample
+    def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
+        random, sample = np.random.default_rng(config.seed), training.sample
         healthy = [standardised(each[-FAULT_STEPS:]) for each in series_of(sample) if len(each) >= 8]
         kinds = islice(cycle(KINDS), FAULTS if healthy else 0)
         cases = [with_fault(healthy[random.integers(len(healthy))], kind, random) for kind in kinds]
@@ -60,12 +60,12 @@ class Detector(TaskModel):
 
         def score(weights: dict[str, float]) -> dict[str, float]:
             precisions = [
-                average_precision(_score(mixed(dict(zip(members, each, strict=True)), weights)), faulty)
+                average_precision(_score(weighted_sum(dict(zip(members, each, strict=True)), weights)), faulty)
                 for *each, (_, faulty) in zip(*errors, cases, strict=True)
             ]
             return {"average_precision": float(np.mean(precisions))} if cases else {}
 
-        model = replace(self.weighed(members, score, sign=-1, parts=10), network=final)
+        model = replace(self.with_best_blend(members, score, sign=-1, parts=10), network=final)
         scores = _score(model.surprise(sample))[~np.isnan(sample.targets).all(1)]
         threshold = float(np.quantile(scores, 1 - config.alarm_rate))
         return replace(model, facts={"alarm_rate": config.alarm_rate, "threshold": threshold})
@@ -73,7 +73,7 @@ class Detector(TaskModel):
     def surprise(self, panel: Panel) -> np.ndarray:
         """N×C squared errors, as multiples of each series' mean; NaN where a value is missing."""
         series = [standardised(each) for each in series_of(panel)]
-        return mixed({name: np.concatenate(self._errors(series, name)) for name in self.weights}, self.weights)
+        return weighted_sum({name: np.concatenate(self._errors(series, name)) for name in self.weights}, self.weights)
 
     def tables(self, panel: Panel, survey: Survey, labels: Labels) -> Tables:
         surprise, rows = self.surprise(panel), np.arange(len(panel.targets))
@@ -98,7 +98,7 @@ class Detector(TaskModel):
         if len(scores) != len(panel.targets) or not np.isfinite(scores).all():
             raise Unverified("a step has no row, or a score that is not finite")
 
-    def tally(self, tables: Tables) -> dict[str, int]:
+    def counts(self, tables: Tables) -> dict[str, int]:
         return {"alarms": int(tables[self.table]["is_anomaly"].to_numpy().sum()), "events": len(tables["events"])}
 
     def charts(self, sample: Panel) -> list[Chart]:

@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from ...models.training import Batch, Recipe, Round, fit, mean_over_workers
+from ...models.training import Batch, Recipe, Round, fit
+from ...models.workers import mean_over_workers
 from ..core.panel import Panel, offsets_of, ranges
 from ..forecast.members.network_module import weights_of
 from ..training.results import Curve, OnRound, Result, Weights
 from ..training.worker import Worker, sparing_threads
 from .config import NETWORK
-from .model import Study, TaskModel
+from .model import TaskModel, TrainingData
 
 ROUNDS = 8  # of validation
 REFRESH = 0.25  # share of the time, and of the steps, spent with the held-out data included
@@ -32,7 +33,7 @@ Results = dict[str, Result]
 
 def fit_network(
     model: TaskModel,
-    study: Study,
+    training: TrainingData,
     seed: int,
     worker: Worker,
     resumed: Results,
@@ -49,34 +50,36 @@ def fit_network(
     if not result.held_out:
         start = replace(model, network=result.unfinished)
         with worker.board.training(NETWORK, allowed := (1 - REFRESH) * seconds, final=False):
-            weights, curve = learn(start, study, seed, worker, allowed, keep)
+            weights, curve = learn(start, training, seed, worker, allowed, keep)
         result = Result(held_out=weights, curve=curve)
     left = max(mean_over_workers(seconds - (time.monotonic() - began), worker.device), 0.5)
     steps = max(20, round(REFRESH * result.curve[-1][0]))
     recipe = Recipe(steps, model.settings["learning_rate"] / 3, left, rounds=3)
     start = replace(model, network=result.unfinished or result.held_out)
-    batches = _batches(model, study.sample, seed + 1, worker, lambda panel: panel)
+    batches = _batches(model, training.sample, seed + 1, worker, lambda panel: panel)
     with worker.board.training(NETWORK, left, final=True):
         final, _ = _fit(start, worker, batches, [], recipe, keep)
     return {NETWORK: replace(result, final=final, seconds=time.monotonic() - began)}
 
 
 def learn(
-    model: TaskModel, study: Study, seed: int, worker: Worker, seconds: float, on_round: OnRound | None
+    model: TaskModel, training: TrainingData, seed: int, worker: Worker, seconds: float, on_round: OnRound | None
 ) -> tuple[Weights, Curve]:
     torch.manual_seed(seed + worker.rank)
-    sample, split = study.sample, study.split(study.sample)
+    sample, split = training.sample, training.split(training.sample)
     in_bulk = replace(model, settings=model.settings | {"batch_size": VALIDATION_WINDOWS // VALIDATION_BATCHES})
     held_out = in_bulk.examples(_rows(sample, split, sample.lengths), np.random.default_rng(0))
     validation = [tuple(map(torch.from_numpy, batch)) for batch in islice(held_out, VALIDATION_BATCHES)]
-    batches = _batches(model, sample, seed, worker, lambda panel: _rows(panel, 0 * panel.lengths, study.split(panel)))
+    batches = _batches(
+        model, sample, seed, worker, lambda panel: _rows(panel, 0 * panel.lengths, training.split(panel))
+    )
     recipe = Recipe(model.settings["steps"], model.settings["learning_rate"], seconds, rounds=ROUNDS, patience=4)
     return _fit(model, worker, batches, validation, recipe, on_round)
 
 
 def trial(
     model: TaskModel,
-    study: Study,
+    training: TrainingData,
     seed: int,
     worker: Worker,
     _: str,
@@ -84,7 +87,7 @@ def trial(
     seconds: float,
     on_round: OnRound | None,
 ) -> Curve:
-    return learn(replace(model, settings=model.settings | settings), study, seed, worker, seconds, on_round)[1]
+    return learn(replace(model, settings=model.settings | settings), training, seed, worker, seconds, on_round)[1]
 
 
 def _batches(

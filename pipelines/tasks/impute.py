@@ -18,7 +18,7 @@ from ..report.charts import Chart
 from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .labels import Labels
-from .model import EMPTY, Arrays, Study, TaskModel, hold_out, mixed
+from .model import EMPTY, Arrays, TaskModel, TrainingData, hold_out, weighted_sum
 from .reading import Input, series_of
 from .stepwise import MOST_CHARTS, chart_around, sample_and_settings, step_columns
 
@@ -34,9 +34,9 @@ class Imputer(TaskModel):
     )
 
     @classmethod
-    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:
+    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         sample, settings = sample_and_settings(config, data, effort=20)
-        model = cls.suited(config, data, **settings | chosen)
+        model = cls.untrained(config, data, **settings | chosen)
         patterns = gap_patterns(series_of(sample), model.length, np.random.default_rng(config.seed))
         return replace(model, arrays={"gaps": patterns}), hold_out(sample)
 
@@ -50,9 +50,10 @@ class Imputer(TaskModel):
             for windows in random_windows(series, self.length, size, random):
                 yield windows, like_gaps(self.arrays["gaps"], size, random)
 
-    def blended(self, study: Study, config: TaskConfig, members: list[str], final: Weights) -> Self:
-        random, whole = np.random.default_rng(config.seed), [standardised(each) for each in series_of(study.sample)]
-        cases = [(each, seen) for each, seen in zip(whole, study.split(study.sample), strict=True) if seen < len(each)]
+    def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
+        random, whole = np.random.default_rng(config.seed), [standardised(each) for each in series_of(training.sample)]
+        splits = training.split(training.sample)
+        cases = [(each, seen) for each, seen in zip(whole, splits, strict=True) if seen < len(each)]
         cases = cases or [(whole[0], 0)]
         cases *= int(np.clip(JUDGED_STEPS // sum(len(each) - seen for each, seen in cases), 1, 4))
         given = [self._with_gaps(each, seen, random) for each, seen in cases]
@@ -66,13 +67,16 @@ class Imputer(TaskModel):
         season = min(seasons, key=lambda season: error(np.concatenate([interpolate(each, season) for each in given])))
         model = replace(self, facts={"season": season, "bounds": _bounds(config)}, arrays={})
         filled = model._filled(given, members)
-        model = model.weighed(members, lambda weights: {"mse": error(mixed(filled, weights))}, sign=1, parts=10)
-        return replace(model, network=final)
+
+        def score(weights: dict[str, float]) -> dict[str, float]:
+            return {"mse": error(weighted_sum(filled, weights))}
+
+        return replace(model.with_best_blend(members, score, sign=1, parts=10), network=final)
 
     def fill(self, panel: Panel) -> np.ndarray:
         """N×C. A target that a series never shows stays NaN, and one that is never negative stays so."""
         series = series_of(panel)
-        estimate = mixed(self._filled([standardised(each) for each in series], list(self.weights)), self.weights)
+        estimate = weighted_sum(self._filled([standardised(each) for each in series], list(self.weights)), self.weights)
         centre, spread = np.array([moments(each) for each in series]).repeat(panel.lengths, 0).transpose(1, 0, 2)
         low, high = np.array(self.facts["bounds"], float).T  # NaN for none, which fmin passes over
         floor = np.where(panel.sum_by_series(panel.targets < 0), -np.inf, 0).repeat(panel.lengths, 0)
@@ -96,7 +100,7 @@ class Imputer(TaskModel):
         if ((values != given) & ~np.isnan(given)).any():
             raise Unverified("an observed value was changed")
 
-    def tally(self, tables: Tables) -> dict[str, int]:
+    def counts(self, tables: Tables) -> dict[str, int]:
         table = tables[self.table]
         return {"values imputed": int(table["imputed"].to_numpy().sum()), EMPTY: table["value"].null_count}
 

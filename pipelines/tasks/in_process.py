@@ -17,7 +17,7 @@ from ..training.worker import Worker
 from .config import NETWORK, TaskConfig
 from .fitting import fit_network
 from .kinds import applicable, check_settings
-from .labels import blaming_the_label, labels_in, naming
+from .labels import errors_about_the_label, label_as_id, labels_in
 from .model import EMPTY, TaskModel
 from .reading import Input
 
@@ -29,8 +29,8 @@ def read(
 ) -> tuple[Panel, Input]:
     scope, labels = kind.scope(data), {}
     if scope.data.past:
-        with blaming_the_label():
-            labels = labels_in([normalise(*read_frame(frame, naming(data)), naming(data), None)])
+        with errors_about_the_label():
+            labels = labels_in([normalise(*read_frame(frame, label_as_id(data)), label_as_id(data), None)])
     panel, survey = ingest_frame(frame, scope, calendar=calendar)
     return panel, Input(survey, lambda work: [work(panel)], labels)
 
@@ -39,12 +39,12 @@ def fit_frame(kind: type[TaskModel], frame: Frame, config: TaskConfig) -> TaskMo
     kind.require(config)
     check_settings(kind, config)
     panel, data = read(kind, frame, config.data)
-    model, study = kind.plan(config, data, applicable(kind, config.settings))
+    model, training = kind.plan(config, data, applicable(kind, config.settings))
     members, result = config.members(kind.task), Result()
     if NETWORK in members:
         worker, seconds = Worker([lambda: panel]), TRAINING_SHARE * config.time_budget
-        result = fit_network(model, study, config.seed, worker, {NETWORK: result}, seconds, lambda _: None)[NETWORK]
-    return replace(model, network=result.held_out).blended(study, config, members, result.final)
+        result = fit_network(model, training, config.seed, worker, {NETWORK: result}, seconds, lambda _: None)[NETWORK]
+    return replace(model, network=result.held_out).blended(training, config, members, result.final)
 
 
 def apply_to_frame(model: TaskModel, frame: Frame) -> pd.DataFrame:
@@ -52,10 +52,10 @@ def apply_to_frame(model: TaskModel, frame: Frame) -> pd.DataFrame:
     labelled = model.data.label in column_names(frame := as_frame(frame))
     reading = model.data if labelled else model.data.model_copy(update={"label": None})
     panel, data = read(type(model), frame, reading, model.calendar)
-    if why := model.off_grid(data.survey.calendar):
+    if why := model.grid_mismatch(data.survey.calendar):
         raise InputError(f"This model does not fit the table: {why}. Train one on this table.")
     tables = model.tables(panel, data.survey, data.labels)
     model.verify(panel, tables)
-    empty = model.tally(tables).get(EMPTY)
+    empty = model.counts(tables).get(EMPTY)
     warn_of([*data.warnings, *([f"{empty:,} {EMPTY}."] if empty else [])])
     return tables[model.table].to_pandas()

@@ -30,7 +30,7 @@ from ..tracking.champion import Champion, crown, find_champion
 from ..tracking.tracker import Tracker
 from .config import TaskConfig
 from .kinds import KINDS, check_settings, load
-from .labels import Labels, blaming_the_label, labels_in, naming
+from .labels import Labels, errors_about_the_label, label_as_id, labels_in
 from .model import EMPTY, TaskModel
 from .outcome import TaskOutcome
 from .reading import Input
@@ -53,8 +53,8 @@ def run_task(
         if may_train:
             kind.require(config)
         check_settings(kind, config)
-        with blaming_the_label():
-            label_source = open_source(naming(config.data), config.output) if scope.data.past else None
+        with errors_about_the_label():
+            label_source = open_source(label_as_id(config.data), config.output) if scope.data.past else None
     begun, source = begin_run(config.model_copy(update={"data": scope.data}), as_of, say)
     # Each task has its own folder in the output, and its own experiment and registered model in MLflow.
     own = {"name": f"{config.name}-{task}", "output": storage.join(begun.config.output, task)}
@@ -81,7 +81,7 @@ def run_task(
 def _read_labels(source: Source, data: DataConfig) -> Labels:
     @ray.remote
     def read(splits: list[Split]) -> Labels:
-        return labels_in(read_splits(splits, source.column_types, naming(data), None, None))
+        return labels_in(read_splits(splits, source.column_types, label_as_id(data), None, None))
 
     parts = ray.get([read.remote(splits) for splits in share_out(source, int(ray.cluster_resources()["CPU"]))])
     return {key: label for part in parts for key, label in part.items()}
@@ -99,7 +99,7 @@ def _champion(
     if champion is None:
         unfit: str | None = "none has been trained" + (f" on data up to {run.as_of}" if run.as_of else "")
     else:
-        unfit = champion.model.mismatch(run.config) or champion.model.off_grid(survey.calendar)
+        unfit = champion.model.mismatch(run.config) or champion.model.grid_mismatch(survey.calendar)
     if unfit and not may_train:
         raise InputError(f"There is no model to apply: {unfit}. Run `nightcast {task}` without --no-train.")
     if may_train and (unfit or (champion and every and has_passed(survey, champion.model.trained_through, every))):
@@ -132,7 +132,7 @@ class _Maker:
 
     def make(self, panel: Panel) -> tuple[Tables, dict[str, int]]:
         tables = self.model.tables(panel, self.survey, self.labels)
-        return tables, self.model.tally(tables)
+        return tables, self.model.counts(tables)
 
     def verify(self, panel: Panel, tables: Tables) -> None:
         self.model.verify(panel, tables)

@@ -21,14 +21,14 @@ MOST_CLASSES = 500
 Labels = dict[float, pa.Scalar]  # by hash
 
 
-def naming(data: DataConfig) -> DataConfig:
+def label_as_id(data: DataConfig) -> DataConfig:
     """How to read rows that pair each label with its hash."""
     return data.model_copy(update={"id": [data.label], "past": [], "future": [], "static": [data.label]})
 
 
 @contextmanager
-def blaming_the_label() -> Iterator[None]:
-    """While rows are read by `naming`, an error about the id is one about the label."""
+def errors_about_the_label() -> Iterator[None]:
+    """While rows are read by `label_as_id`, an error about the id is one about the label."""
     try:
         yield
     except InputError as error:
@@ -36,7 +36,7 @@ def blaming_the_label() -> Iterator[None]:
 
 
 def labels_in(tables: Iterable[pa.Table]) -> Labels:
-    """From rows that were read by `naming`."""
+    """From rows that were read by `label_as_id`."""
     found: Labels = {}
     for rows in tables:
         hashes, places = np.unique(rows.columns[-1].to_numpy(), return_index=True)

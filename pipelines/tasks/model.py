@@ -39,7 +39,7 @@ Scores = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Study:
+class TrainingData:
     """What a model learns from, besides the blocks of the panel."""
 
     sample: Panel
@@ -91,7 +91,7 @@ class TaskModel(ABC):
 
     @classmethod
     @abstractmethod
-    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, Study]:
+    def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         """An untrained model that suits the data. `chosen` settings take the place of those that the data suggests."""
 
     @abstractmethod
@@ -99,7 +99,7 @@ class TaskModel(ABC):
         """Batches for TimesNet to learn from, without end; or none, if these series have nothing to teach."""
 
     @abstractmethod
-    def blended(self, study: Study, config: TaskConfig, members: list[str], final: Weights) -> Self:
+    def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
         """The finished model. Its own network, which has not seen the held-out data, is judged; `final` is kept."""
 
     @abstractmethod
@@ -111,7 +111,7 @@ class TaskModel(ABC):
         """Raise `Unverified` unless the tables are right."""
 
     @abstractmethod
-    def tally(self, tables: Tables) -> dict[str, int]:
+    def counts(self, tables: Tables) -> dict[str, int]:
         """What the tables hold, as counts by their description."""
 
     @abstractmethod
@@ -124,13 +124,13 @@ class TaskModel(ABC):
             return f"it was trained with data.targets {self.data.targets}, and the config has {config.data.targets}"
         return None
 
-    def off_grid(self, calendar: Calendar) -> str | None:
+    def grid_mismatch(self, calendar: Calendar) -> str | None:
         if self.calendar.same_grid(calendar):
             return None
         return f"it was trained on another time grid ({self.calendar.frequency}; the data has {calendar.frequency})"
 
     @classmethod
-    def suited(cls, config: TaskConfig, data: Input, **settings: Any) -> Self:
+    def untrained(cls, config: TaskConfig, data: Input, **settings: Any) -> Self:
         """An untrained model with the task's usual settings, but for those given."""
         usual = cls.head.defaults | cls.head_settings | {"learning_rate": cls.head.learning_rate, "batch_size": 32}
         without_path = config.data.model_copy(update={"path": ""})  # a path may hold credentials
@@ -166,7 +166,7 @@ class TaskModel(ABC):
 
         return run
 
-    def weighed(
+    def with_best_blend(
         self, members: list[str], score: Callable[[dict[str, float]], Scores], *, sign: int, parts: int
     ) -> Self:
         """With the best blend, of those whose weights are multiples of 1/`parts`.
@@ -206,7 +206,7 @@ def load_model(kinds: dict[str, type[TaskModel]], folder: str | Path) -> TaskMod
     return kinds[stored.pop("task")](**stored)
 
 
-def mixed(results: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
+def weighted_sum(results: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
     return np.sum([weight * results[name] for name, weight in weights.items()], 0)
 
 
@@ -215,6 +215,6 @@ def steps_for(size: float, effort: float) -> int:
     return int(np.clip(effort * size**0.5, 200, 20_000))
 
 
-def hold_out(sample: Panel) -> Study:
+def hold_out(sample: Panel) -> TrainingData:
     """Every seventh series; or, of a few series, the newest seventh of each."""
-    return Study(sample, sample.key[::7]) if len(sample) >= 21 else Study(sample, sample.key[:0], 1 / 7)
+    return TrainingData(sample, sample.key[::7]) if len(sample) >= 21 else TrainingData(sample, sample.key[:0], 1 / 7)

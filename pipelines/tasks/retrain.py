@@ -19,7 +19,7 @@ from ..training.searches import Search, latest_search, open_search
 from .config import NETWORK, TaskConfig
 from .fitting import ROUNDS, fit_network, trial
 from .kinds import applicable
-from .model import Study, TaskModel
+from .model import TaskModel, TrainingData
 from .reading import Input
 
 AFTERWARDS = 25  # seconds that blending, tracking and publishing take on any panel
@@ -38,21 +38,21 @@ def train_model(
 ) -> Champion[TaskModel]:
     config, members, result = run.config, run.config.members(kind.task), Result()
     with run.stage("plan"):
-        model, study = kind.plan(config, data, chosen := applicable(kind, config.settings))
+        model, training = kind.plan(config, data, chosen := applicable(kind, config.settings))
     if tune and NETWORK not in members:
         raise InputError(f"Only {NETWORK} has settings to tune. Add it to `models`.")
     if NETWORK in members:
-        found = _tuned(run, tracker, model, study, blocks, data, fingerprint, now=tune)
+        found = _tuned(run, tracker, model, training, blocks, data, fingerprint, now=tune)
         model = replace(model, settings=model.settings | found | chosen)
         try:
-            result = _train(run, model, study, blocks, data)
+            result = _train(run, model, training, blocks, data)
         except Exception as error:
             if members == [NETWORK]:
                 raise
             members = [model.rival]
             run.degrade(f"Training failed, so only {model.rival} was used: {one_line(error)}")
     with run.stage("blend", f"Judging {' and '.join(members)} on held-out data"):
-        model = replace(model, network=result.held_out).blended(study, config, members, result.final)
+        model = replace(model, network=result.held_out).blended(training, config, members, result.final)
     with run.stage("track"):
         for name in members:
             settings, curve = (model.settings, result.curve) if name == NETWORK else ({}, [])
@@ -61,7 +61,7 @@ def train_model(
         return Champion(model, register(tracker, model, True, f"Trained by `nightcast {kind.task}`."))
 
 
-def _train(run: Run[TaskConfig], model: TaskModel, study: Study, blocks: Dataset, data: Input) -> Result:
+def _train(run: Run[TaskConfig], model: TaskModel, training: TrainingData, blocks: Dataset, data: Input) -> Result:
     from ..training.train import train  # slow to import
 
     config, plan = run.config, await_workers(run)
@@ -69,7 +69,7 @@ def _train(run: Run[TaskConfig], model: TaskModel, study: Study, blocks: Dataset
     reserve = afterwards + data.steps * model.step_seconds / ray.cluster_resources()["CPU"]
     seconds = max(config.time_budget - run.working - reserve, LEAST_TRAINING * config.time_budget)
     with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
-        fit = partial(fit_network, model, study, config.seed)
+        fit = partial(fit_network, model, training, config.seed)
         return train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"), run.say)[NETWORK]
 
 
@@ -77,7 +77,7 @@ def _tuned(
     run: Run[TaskConfig],
     tracker: Tracker,
     model: TaskModel,
-    study: Study,
+    training: TrainingData,
     blocks: Dataset,
     data: Input,
     fingerprint: str,
@@ -100,7 +100,7 @@ def _tuned(
             tracker.log_child(f"{NETWORK} trial {len(search.trials)}", "trial", failed=loss is None, **logged)
 
         tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
-        one = partial(trial, model, study, config.seed)
+        one = partial(trial, model, training, config.seed)
         space = applicable(type(model), config.tune.space)
         space.pop("context_length", None)  # the model's gap patterns and shapes are already cut to it
         keys = config.tune.model_copy(update={"space": {NETWORK: space} if space else {}})
