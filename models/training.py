@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, distributed, nn
 
-from .workers import copy_from_first, is_shared, share_gradients, together
-from .workers import mean_over_workers as mean_over_workers
+from .workers import copy_from_first, is_shared, mean_over_workers, share_gradients, together
 
 Batch = tuple[Tensor, ...]
 Loss = Callable[[nn.Module, Batch], Tensor]
