@@ -1,5 +1,6 @@
 """The command as a user runs it."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -55,7 +56,8 @@ def test_init_check_and_run_from_a_folder_with_its_own_models_and_jobs_packages(
     assert "6, from 720 rows" in call(tmp_path, "check").stdout
     job = [sys.executable, Path(__file__).parents[2] / "jobs" / "nightly_forecast.py"]  # beside our own `models`
     job += ["--set", "models=[models:Plain]", "--set", "horizon=3"]
-    done = subprocess.run(job, cwd=tmp_path, capture_output=True, text=True)
+    ascii_locale = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run(job, cwd=tmp_path, env=ascii_locale, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "Published in" in done.stdout
     assert "mlflow ui --backend-store-uri sqlite:///" in done.stdout

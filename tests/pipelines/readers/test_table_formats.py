@@ -11,8 +11,19 @@ from pyiceberg.manifest import DataFile, DataFileContent
 
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.lifecycle.session import base_manifest
 from nightcast.pipelines.readers.files import list_files
-from tests.pipelines.ingest.inputs import assert_same, daily, init_and_load, load, load_files, source_at, values
+from tests.pipelines.ingest.inputs import (
+    assert_same,
+    configure,
+    daily,
+    init_and_load,
+    load,
+    load_files,
+    source_at,
+    values,
+)
 
 KEPT = pd.concat([daily("7", level=10.5), daily("a b/c%", level=20)], ignore_index=True)
 
@@ -47,8 +58,9 @@ def iceberg(folder):
 @pytest.mark.parametrize("write", [delta, iceberg])
 def test_only_the_current_snapshot_is_read(tmp_path, write):
     version = write(tmp_path)
-    assert source_at(tmp_path / "table").version == version
-    assert_same(init_and_load(tmp_path / "table")[2], load(KEPT)[0])
+    _, _, panel, survey = init_and_load(tmp_path / "table")
+    assert_same(panel, load(KEPT)[0])
+    assert base_manifest(Run(configure()), source_at(tmp_path / "table"), survey, {})["input_version"] == version
     shutil.move(tmp_path / "table", tmp_path / "moved")
     assert_same(load_files(tmp_path / "moved")[0], load(KEPT)[0])
 
