@@ -27,9 +27,15 @@ RATES = (0.125, 0.25, 0.375, 0.5)
 TRAINING_END, TEST_START, TEST_END = 8640, 11520, 14400
 
 
+def seeded(seed: int) -> np.random.Generator:
+    """Before each training, so that no figure depends on what else was asked for."""
+    torch.manual_seed(seed)
+    return np.random.default_rng(seed)
+
+
 def imputation_error(path: Path, rate: float, settings: dict[str, Any], steps: int, seed: int) -> float:
     """MSE on the hidden values of every test window, standardised by the training rows."""
-    random, values = np.random.default_rng(seed), pd.read_csv(path, index_col=0).to_numpy()
+    random, values = seeded(seed), pd.read_csv(path, index_col=0).to_numpy()
     centre, spread = moments(values[:TRAINING_END])
     values = ((values - centre) / spread).astype(np.float32)
 
@@ -46,7 +52,7 @@ def imputation_error(path: Path, rate: float, settings: dict[str, Any], steps: i
 
 
 def accuracy(path: Path, settings: dict[str, Any], steps: int, seed: int) -> float:
-    random, rows = np.random.default_rng(seed), pd.read_parquet(path).sort_values(["series_id", "step"])
+    random, rows = seeded(seed), pd.read_parquet(path).sort_values(["series_id", "step"])
     channels = rows.columns.difference(["series_id", "step", "label", "split"])
     centre, spread = moments(rows.loc[rows["split"] == "train", channels].to_numpy())
     by_series = rows.groupby("series_id")
@@ -73,17 +79,17 @@ def main() -> None:
     parser.add_argument("task", choices=["impute", "classify"])
     parser.add_argument("data", type=Path, nargs="+")
     parser.add_argument("--set", action="append", default=[], metavar="SETTING=VALUE", help="a setting of the network")
+    parser.add_argument("--rates", type=float, nargs="+", default=RATES, help="the shares of values to hide")
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     settings = {key: yaml.safe_load(value) for key, _, value in (pair.partition("=") for pair in options.set)}
-    torch.manual_seed(options.seed)
     for path in options.data:
         if options.task == "classify":
             print(f"{path.stem}: accuracy {accuracy(path, settings, options.steps, options.seed):.3f}", flush=True)
             continue
-        errors = [imputation_error(path, rate, settings, options.steps, options.seed) for rate in RATES]
-        print(f"{path.stem}: MSE {', '.join(f'{error:.3f}' for error in errors)}; mean {np.mean(errors):.3f}")
+        errors = [imputation_error(path, rate, settings, options.steps, options.seed) for rate in options.rates]
+        print(f"{path.stem}: MSE {', '.join(f'{error:.4f}' for error in errors)}; mean {np.mean(errors):.4f}")
 
 
 if __name__ == "__main__":
