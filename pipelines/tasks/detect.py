@@ -15,7 +15,7 @@ from ...models.tasks.series import Series, random_windows, runs, standardised, s
 from ..core.panel import Panel
 from ..inference.tables import Tables, Unverified
 from ..ingest.survey import Survey
-from ..report.charts import Chart
+from ..report.charts import Chart, Line
 from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .labels import Labels
@@ -109,8 +109,9 @@ class Detector(TaskModel):
             peak = int(scores[series].argmax())
             target = int(np.nan_to_num(surprise[series][peak]).argmax())
             actual = series_of(sample)[series][:, target]
-            lines = {"actual": actual, "result": np.where(scores[series] > self.facts["threshold"], actual, np.nan)}
-            note = f"around its highest score, {scores[series][peak]:.1f}; alarms are blue"
+            alarms = np.where(scores[series] > self.facts["threshold"], actual, np.nan)
+            lines = [Line("Actual", "actual", actual), Line("Alarm", "mark", alarms)]
+            note = f"around its highest score, {scores[series][peak]:.1f}"
             charts.append(chart_around(sample, series, peak, self.data.targets[target], note, lines, self.calendar))
         return charts
 

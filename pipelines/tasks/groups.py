@@ -6,7 +6,7 @@ import numpy as np
 
 from ...models.tasks.series import bridged
 from ..core.panel import Panel
-from ..report.charts import Chart, chart
+from ..report.charts import Band, Chart, Line
 
 AT_ONCE = 512  # series
 MOST_CHARTS = 30
@@ -25,14 +25,14 @@ def group_charts(shapes: np.ndarray, groups: np.ndarray, titles: Sequence[str], 
         [np.quantile([bridged(each) for each in shapes[groups == g]], [0.1, 0.5, 0.9], 0) for g in present]
     )
     target = int(bands[:, 1].var(0).mean(0).argmax())
-    labels = {0: "start", shapes.shape[1] - 1: "end"}
+    labels = [f"step {place + 1}" for place in range(shapes.shape[1])]
     return [
-        chart(
+        Chart(
             f"{titles[group][:200]} · {targets[target]}",
-            f"median and middle 80% of {np.sum(groups == group):,} series, standardised",
-            {"result": median},
+            f"{np.sum(groups == group):,} series, standardised",
             labels,
-            (lower, upper),
+            [Line("Median", "result", median)],
+            [Band("Middle 80%", lower, upper)],
         )
         for group, (lower, median, upper) in zip(present, bands[..., target], strict=True)
     ]

@@ -14,7 +14,7 @@ from ...models.tasks.series import Series, long_gaps, moments, random_windows, r
 from ..core.panel import Panel
 from ..inference.tables import Tables, Unverified
 from ..ingest.survey import Survey
-from ..report.charts import Chart
+from ..report.charts import Chart, Line
 from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .labels import Labels
@@ -113,8 +113,9 @@ class Imputer(TaskModel):
             gaps = np.isnan(actual := one.targets[:, target])
             starts, stops = runs(gaps)
             bridges = np.convolve(gaps, [1, 1, 1])[1:-1] > 0
-            lines = {"result": np.where(bridges, self.fill(one)[:, target], np.nan), "actual": actual}
-            place, note = starts[np.argmax(stops - starts)], "around its longest gap; imputed values are blue"
+            filled = np.where(bridges, self.fill(one)[:, target], np.nan)
+            lines = [Line("Imputed", "result", filled), Line("Actual", "actual", actual)]
+            place, note = starts[np.argmax(stops - starts)], "around its longest gap"
             charts.append(chart_around(one, 0, place, self.data.targets[target], note, lines, self.calendar))
         return charts
 

@@ -1,5 +1,6 @@
 """What imputation and detection share: both rebuild windows, and both write a row for every step."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ...models.periods import data_periods
 from ..core.calendar import Calendar
 from ..core.panel import Panel
 from ..ingest.survey import Survey, series_name
-from ..report.charts import Chart, chart
+from ..report.charts import Chart, Line, time_labels
 from .config import TaskConfig
 from .model import steps_for
 from .reading import Input, series_of
@@ -48,11 +49,10 @@ def times_of(steps: np.ndarray, calendar: Calendar) -> pa.Array:
 
 
 def chart_around(
-    panel: Panel, series: int, place: int, target: str, note: str, lines: dict[str, np.ndarray], calendar: Calendar
+    panel: Panel, series: int, place: int, target: str, note: str, lines: list[Line], calendar: Calendar
 ) -> Chart:
     """The stretch of one series' `lines` that lies around its step number `place`."""
     first = max(0, min(place - SHOWN_STEPS // 2, int(panel.lengths[series]) - SHOWN_STEPS))
-    shown: dict[str, Any] = {style: line[first : first + SHOWN_STEPS] for style, line in lines.items()}
-    last = len(shown["actual"]) - 1
-    labels = {i: calendar.label(int(panel.start[series]) + first + i) for i in (0, last)}
-    return chart(f"{series_name(panel, series)[:200]} · {target}", note, shown, labels)
+    shown = [replace(line, values=line.values[first : first + SHOWN_STEPS]) for line in lines]
+    labels = time_labels(calendar, panel.start[series] + first + np.arange(len(shown[0].values)))
+    return Chart(f"{series_name(panel, series)[:200]} · {target}", note, labels, shown)

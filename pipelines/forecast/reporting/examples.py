@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.panel import Panel
+from ...core.words import percent
 from ..forecaster import FORECASTER
 from ..monitor import Live
 from ..selection.backtest import Backtest
@@ -22,14 +23,18 @@ class Example:
 
 def choose_examples(sample: Panel, backtest: Backtest | None, live: Live | None) -> list[Example]:
     """The typical and the worst, by tonight's backtest or else by live error. With neither, the first few."""
-    errors, source = pd.Series(dtype=float), "backtest"
+    points, where = pd.DataFrame(columns=["mase", "error", "size"], dtype=float), "in the backtest"
     if backtest:
-        errors = (
-            backtest.terms(backtest.forecasts[FORECASTER])["mase"].groupby([backtest.series, backtest.target]).mean()
-        )
+        terms = backtest.terms(backtest.forecasts[FORECASTER])
+        points = pd.DataFrame({"mase": terms["mase"], "error": terms["mae"], "size": terms["total"]})
+        points = points.groupby([backtest.series, backtest.target]).mean()
     elif live:
-        errors, source = live.points.groupby(["series", "channel"])["scaled_error"].mean(), "live"
-    ranked = list(errors.dropna().sort_values().items())
+        seen, where = live.points, "in earlier forecasts"
+        points = pd.DataFrame(
+            {"mase": seen["scaled_error"], "error": seen["error"].abs(), "size": seen["actual"].abs()}
+        )
+        points = points.groupby([seen["series"], seen["channel"]]).mean()
+    ranked = list(points.dropna().sort_values("mase").itertuples(name=None))
     if not ranked:
         observed = np.argwhere(sample.sum_by_series(~np.isnan(sample.targets)))[: 2 * EACH]
         return [Example(int(series), int(target), "") for series, target in observed]
@@ -37,7 +42,11 @@ def choose_examples(sample: Panel, backtest: Backtest | None, live: Live | None)
     worst, rest = ranked[::-1][:count], ranked[: len(ranked) - count]
     middle = max(0, min(len(ranked) // 2 - 1, len(rest) - EACH))
     return [
-        Example(int(series), int(target), f"{kind}, {source} MASE {error:.2f}")
+        Example(int(series), int(target), f"{kind}: off by {_share(error, size)} (MASE {mase:.2f}) {where}")
         for kind, chosen in {"Typical": rest[middle : middle + EACH], "Worst": worst}.items()
-        for (series, target), error in chosen
+        for (series, target), mase, error, size in chosen
     ]
+
+
+def _share(error: float, size: float) -> str:
+    return percent(error / size) if size else f"{error:.3g}"

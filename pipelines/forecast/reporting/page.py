@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.words import percent
 from ...publish import manifests
-from ...report.charts import Chart, chart
+from ...report.charts import Band, Chart, Line, time_labels
 from ...report.page import render_page
 from ..forecaster import FORECASTER, Scorecard
 from ..outcome import Outcome
@@ -14,6 +15,7 @@ from .examples import Example
 
 MOST_NIGHTS = 30
 MOST_OUTLIERS = 15
+ERRORS = {"live": "The error of published forecasts", "backtest": "The error in the backtest"}  # by key of the manifest
 
 
 def render_report(outcome: Outcome, examples: list[Example]) -> str:
@@ -26,6 +28,7 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         run,
         survey,
         manifest,
+        made=digest.made(outcome),
         quality=[
             digest.against_baseline(forecaster),
             digest.live_error(live),
@@ -33,10 +36,10 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
             _against_earlier(nights),
         ],
         attention=digest.attention(outcome),
+        repairs=digest.repairs(outcome),
         sample=outcome.data.sample,
         forecaster=forecaster,
         whole=FORECASTER,
-        statuses=outcome.statuses,
         examples=[drawn for example in examples if (drawn := _example(outcome, example))],
         by_step=_by_step(forecaster.scorecard),
         by_night=_by_night(nights) if earlier else [],
@@ -44,13 +47,13 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
     )
 
 
-def _against_earlier(nights: list[dict]) -> str:
+def _against_earlier(nights: list[dict]) -> str | None:
     *earlier, tonight = nights
-    for kind in ("live", "backtest"):
-        before = [run[kind]["mase"] for run in earlier if run[kind].get("mase") is not None]
-        if before and (now := tonight[kind].get("mase")) is not None:
-            return f"The {kind} MASE is {now:.3f} tonight; on earlier nights its median was {np.median(before):.3f}."
-    return "There is no earlier night to compare with."
+    for kind, name in ERRORS.items():
+        before = [run[kind]["wape"] for run in earlier if run[kind].get("wape") is not None]
+        if before and (now := tonight[kind].get("wape")) is not None:
+            return f"{name} is {percent(now)} tonight; on earlier nights it was typically {percent(np.median(before))}."
+    return None
 
 
 def _example(outcome: Outcome, example: Example) -> Chart | None:
@@ -65,29 +68,26 @@ def _example(outcome: Outcome, example: Example) -> Chart | None:
     lower, median, upper, mean = np.pad(forecast, ((shown, 0), (0, 0)), constant_values=np.nan).T
     name = " / ".join(str(column[series]) for column in sample.ids.values())
     title = f"{name[:200]}{' · ' * bool(name)}{outcome.run.config.data.targets[example.target]}"
-    labels = {place: calendar.label(steps[place])[:10] for place in (0, len(steps) // 2, len(steps) - 1)}
-    return chart(title, example.note, {"actual": history, "aim": mean, "result": median}, labels, (lower, upper))
+    lines = [Line("Actual", "actual", history), Line("Mean", "dashed", mean), Line("Median", "result", median)]
+    bands = [Band("80% interval", lower, upper)]
+    return Chart(title, example.note, time_labels(calendar, steps), lines, bands, origin=shown - 1)
 
 
 def _by_step(card: Scorecard) -> list[Chart]:
-    steps = len(card.mase_by_step)
-    labels = {place: f"step {place + 1}" for place in (0, steps // 2, steps - 1)}
-    coverage = {"result": card.coverage_by_step, "aim": [0.8] * steps}
+    labels = [f"step {step + 1}" for step in range(len(card.mase_by_step))]
+    errors = [Line("MASE", "result", card.mase_by_step)]
+    held = [Line("Held", "result", card.coverage_by_step), Line("Aim", "dashed", [0.8] * len(labels))]
     return [
-        chart("MASE by step", "backtest", {"result": card.mase_by_step}, labels, from_zero=True),
-        chart("Coverage of the 80% interval by step", "backtest", coverage, labels, from_zero=True),  # type: ignore[arg-type]
+        Chart("Error by step ahead", "MASE in the backtest", labels, errors, from_zero=True),
+        Chart("Values that the 80% interval held", "in the backtest", labels, held, from_zero=True, in_percent=True),
     ]
 
 
 def _by_night(nights: list[dict]) -> list[Chart]:
-    labels = {place: nights[place]["origin"][:10] for place in (0, len(nights) - 1)}
+    labels = [night["origin"][:16].replace("T", " ").removesuffix(" 00:00") for night in nights]
+    errors = {name: [night[kind].get("wape") for night in nights] for kind, name in ERRORS.items()}
     return [
-        chart(
-            f"{kind.title()} MASE by night",
-            "",
-            {"result": [run[kind].get("mase") for run in nights]},
-            labels,
-            from_zero=True,
-        )
-        for kind in ("live", "backtest")
+        Chart(name, "by night", labels, [Line("Error", "result", values)], from_zero=True, in_percent=True)
+        for name, values in errors.items()
+        if any(value is not None for value in values)
     ]

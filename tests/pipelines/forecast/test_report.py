@@ -1,14 +1,11 @@
-import os
 import re
-import shutil
-import subprocess
-from html import escape
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from nightcast.pipelines.lifecycle.session import folder_of
+from tests.browser import browser_page, hover
 from tests.panels import END, night_of, stores
 
 MARKUP = "</svg><script>document.title='owned'</script><img src=x>"
@@ -29,16 +26,21 @@ def test_the_top_answers_the_three_questions_and_the_page_fetches_nothing(report
     top = page[page.index("<body>") : page.index("<h2>Champion")]
     for said in ("It worked", "seasonal naive", "on earlier nights", "made from similar series", "far outside"):
         assert said in top
-    assert "Worst, backtest MASE" in page
-    assert not re.search(r"<(script|link|img|iframe)|url\(|@import", page)
-    assert not re.search(r' d="[^"]*(nan|inf)', page)
+    assert "Worst: off by" in page
+    assert not re.search(r"<(script [^>]*src|link|img|iframe)|url\(|@import", page)
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_markup_in_a_series_id_stays_text_in_a_browser(report, tmp_path):
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    command = ["chromium", *flags.split(), "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    command += [f"--user-data-dir={tmp_path}", *["--no-sandbox"] * (os.geteuid() == 0), "--dump-dom", report.as_uri()]
-    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    assert f"<b>{escape(MARKUP, quote=False)} · y</b>" in page
-    assert "<title>nightcast · 2024-03-12" in page
+def test_a_quiet_night_has_no_card_for_attention_and_its_error_in_percent(ray_cluster, tmp_path):
+    page = Path(folder_of(night_of(tmp_path, stores()).run, "report.html")).read_text()
+    assert "Nothing needs your attention" in page
+    assert "What needs attention" not in page
+    assert re.search(r"<td>\d\.\d%</td>\s*<td>\d\.\d{3}</td>", page)
+
+
+def test_charts_are_drawn_in_a_browser_and_markup_in_an_id_stays_text(report):
+    with browser_page() as page:
+        page.goto(report.as_uri())
+        assert page.locator("canvas").count() == page.locator("figure").count() >= 6
+        assert f"{MARKUP} · y" in page.locator("figcaption b").all_text_contents()
+        assert page.title().startswith("nightcast · 2024-03-12")
+        assert "80% interval" in hover(page, 0.95)

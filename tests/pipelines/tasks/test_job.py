@@ -26,7 +26,7 @@ def test_a_command_publishes_and_its_model_gives_the_same_later_however_sharded(
     assert "Published in" in done.output
     table, report = nightcast.read_latest(output, KINDS[task].table), (output / "latest/report.html").read_text()
     assert table["meter"].nunique() == 15
-    assert "24 steps (a day)" in report and "<svg" in report and "<b></b>" not in report and "<b> ·" not in report
+    assert "24 steps (a day)" in report and "<figure" in report and "<b></b>" not in report and "<b> ·" not in report
     manifest = json.loads((output / "latest/manifest.json").read_text())
     assert (len(manifest["held_out"]), manifest["model_version"], manifest["degraded"]) == (3, 1, [])
 
