@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from torch import nn
 
+    from nightcast.pipelines.explore.notebook import Plot
     from nightcast.pipelines.readers.frame import Frame
 
 
@@ -84,6 +85,26 @@ def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster
     latest = None if run_id else publish.latest_manifest(output)
     run_id = latest["run_id"] if latest else run_id or "latest"  # with nothing published, loading says so
     return Forecaster(storage.join(publish.run_folder(output, run_id), publish.MODEL))
+
+
+def plot(
+    source: str | Path | Frame = "nightcast.yaml", id: Any = None, *, target: str | None = None, history: Frame = None
+) -> Plot:
+    """One series for a notebook to show, or to `save` as HTML. Without an `id` and a `target`, the first.
+
+    From a config's path, it is the series' page of `nightcast explore`. From a forecast table, it is the chart
+    of that forecast, after the `history` if that is given.
+    """
+    from nightcast.pipelines.core.config_file import load_config
+    from nightcast.pipelines.core.errors import InputError
+    from nightcast.pipelines.explore.notebook import plot_published, plot_table
+    from nightcast.pipelines.forecast.config import ForecastConfig
+
+    if not isinstance(source, str | Path):
+        return plot_table(source, history, id, target)
+    if history is not None:
+        raise InputError("A config names its own history. Leave out `history`, or give a forecast table.")
+    return plot_published(load_config(ForecastConfig, source), id, target)
 
 
 def build_network(name: str, *, context_length: int, horizon: int, channels: int, **settings: Any) -> nn.Module:

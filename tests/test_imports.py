@@ -14,7 +14,7 @@ from nightcast.models.registry import MODELS
 
 ROOT = Path(__file__).parents[1]
 SHARED = ["core", "readers", "ingest", "cluster", "training", "inference", "publish", "tracking", "report", "lifecycle"]
-ORDER = [*SHARED, "forecast", "tasks", "starter"]  # each folder of pipelines/ may import those before it
+ORDER = [*SHARED, "forecast", "explore", "tasks", "starter"]  # each folder of pipelines/ may import those before it
 NOT_INSTALLED = ("jobs", "tests", "benchmarks", "models", "pipelines")
 
 

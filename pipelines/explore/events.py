@@ -1,0 +1,75 @@
+"""What there is to remark on single steps of one series: holidays, repairs and anomalies. Each is a step and a text."""
+
+import numpy as np
+import pyarrow as pa
+
+from ..core.calendar import DAY, Calendar, from_wall
+from ..core.panel import Panel
+from ..forecast.adjustments.clock import dates_of
+from ..forecast.adjustments.effects import Points
+from ..forecast.adjustments.normal import TELLING, Normalised
+from ..forecast.holidays import holidays_in, place_of
+from ..forecast.metrics import FAR, beyond, error_scale
+from ..forecast.schema import Schema
+from ..ingest.grid_spec import GridSpec
+from ..readers.dates import NO_TIME
+
+Events = list[tuple[int, str]]
+
+
+def holidays(schema: Schema, panel: Panel | None, steps: np.ndarray) -> Events:
+    place, calendar = schema.holidays, schema.calendar
+    if isinstance(place, dict):
+        place = place_of(panel.static[0, list(schema.static).index(place["column"])]) if panel else None
+    if not place:
+        return []
+    dates = dates_of(calendar, steps)
+    first, last = (dates[[0, -1]].astype("M8[Y]").astype(int) + 1970).tolist()
+    return [
+        (int(step), name)
+        for date, name in holidays_in(place, first, last)
+        for step in steps[dates == date if calendar.duration < 2 * DAY else steps == _step_of(date, calendar)]
+    ]
+
+
+def repairs(rows: pa.Table, panel: Panel, target: int, spec: GridSpec) -> Events:
+    """What ingest did to the series' shelved `rows`."""
+    data, time, steps = spec.scope.data, rows["time"].to_numpy(), np.arange(panel.start[0], panel.origin[0] + 1)
+    values, present = (
+        panel.gather(column[:, None], np.zeros(1, int), panel.start, len(steps)).ravel()
+        for column in (panel.targets[:, target], panel.present.astype(float))
+    )
+    at = spec.calendar.bins(time[time != NO_TIME])
+    masked = np.isin(steps, at[np.isinf(rows[f"v{target}"].to_numpy()[time != NO_TIME])])
+    distinct, counts = np.unique(at, return_counts=True)
+    found = {
+        "No value": np.isnan(values) & ~masked,
+        "An infinite or marked value, which was masked": masked,
+        "No row, which was read as zero": (present == 0) & (values == 0),
+        "Several rows, which were merged": np.isin(steps, distinct[counts > 1]) & (not data.aggregate),
+    }
+    return [(step, text) for text, chosen in found.items() for step in steps[chosen].tolist()]
+
+
+def spikes(normal: Normalised, target: int) -> Events:
+    """The values that the members did not see, other than those of closures."""
+    points = Points.of_rows(normal.original, normal.schema)
+    steps, factor = points.steps, np.ones(len(points.steps))
+    for effect, response in zip(normal.effects, normal.responses, strict=True):
+        factor *= effect.at(points) ** response[0] if effect.target == target else 1
+    weight = normal.panel.gather(normal.panel.weight, points.series, normal.local(steps), 1)[:, 0, target]
+    return [
+        (step, "A spike, which the forecast ignores") for step in steps[(weight == 0) & (factor >= TELLING)].tolist()
+    ]
+
+
+def surprises(panel: Panel, target: int, season: int, at: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Events:
+    """The values far outside the intervals that were forecast for the steps `at`."""
+    actual = panel.gather(panel.targets, np.zeros(len(at), int), at, 1)[:, 0, target]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        far = beyond(actual, lower, upper, error_scale(panel, season)[0, target]) > FAR
+    return [(step, "Far outside the interval that was forecast") for step in at[far].tolist()]
+
+
+def _step_of(date: np.datetime64, calendar: Calendar) -> int:
+    return int(calendar.bins(from_wall(np.array([date.astype(np.int64) * DAY]), calendar.zone))[0])

@@ -1,0 +1,85 @@
+"""The input, read once and shelved, so that any series can be put on the time grid as the night did."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..core.data_config import DataConfig
+from ..core.errors import InputError
+from ..core.panel import Panel
+from ..core.storage import locate
+from ..forecast.sums.groups import static_columns
+from ..ingest.grid import build_panel
+from ..ingest.grid_spec import GridSpec, specify_grid
+from ..ingest.row_summary import RowSummary, merge_summaries, summarise_rows
+from ..readers.column_types import ColumnTypes, plain_array
+from ..readers.files import reading
+from ..readers.numbers import to_categories, to_numbers
+from ..readers.reader import Reader, Request
+from ..readers.rows import normalise
+from ..readers.source import Source, open_source
+from .published import Published, as_text
+from .shelf import Shelf
+
+BATCH_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class History:
+    rows: Shelf
+    spec: GridSpec
+    spellings: dict[str, dict[float, str]]  # by column: the text of each value, which a panel holds as a number
+    has_changed: bool  # since the run
+
+    @classmethod
+    def read(cls, published: Published, buckets: int, say: Callable[[str], None]) -> "History":
+        config, schema, run = published.config, published.forecaster.schema, published.runs[0]
+        data, source = config.data, open_source(config.data, config.output)
+        types = source.column_types.following(schema.categorical)
+        spelt = [name for name in (*data.past, *data.future) if name in types.categorical] + static_columns(config)
+        spellings: dict[str, dict[float, str]] = {name: {} for name in spelt}
+        summary: list[RowSummary] = []
+
+        def normalised() -> Iterator[pa.Table]:
+            for raw in _raw_tables(source, data):
+                rows = normalise(raw, types, data, None)
+                for name in spellings.keys() & set(raw.column_names):
+                    spellings[name] = _spellings(raw, name, types, data) | spellings[name]
+                summary[:] = [merge_summaries([*summary, summarise_rows(rows, data)])]
+                say(f"Reading the input: {summary[0].rows:,} rows so far")
+                yield rows
+
+        shelf = Shelf(normalised(), buckets)
+        spec = specify_grid(summary[0], types, config.scope, known=schema.calendar)
+        if not spec.calendar.same_grid(schema.calendar):
+            raise InputError(f"Its frequency is now {spec.calendar.frequency}, and the run's was {run['frequency']}.")
+        spec = replace(spec, origin=max(spec.origin, run["origin_step"]))
+        return cls(shelf, spec, spellings, source.fingerprint != run["input_fingerprint"])
+
+    def panel(self, rows: pa.Table, origin: int | None = None) -> Panel:
+        """Of some shelved rows, as they stand now, or cut at an earlier origin."""
+        return build_panel(rows, self.spec if origin is None else replace(self.spec, origin=origin))[0]
+
+    def texts(self, name: str, values: np.ndarray) -> pa.Array:
+        """A panel's values of a column as the input writes them; null where they are blank."""
+        distinct, places = np.unique(values, return_inverse=True)
+        return pa.array(list(map(self.spellings[name].get, distinct.tolist())), pa.string()).take(places)
+
+
+def _raw_tables(source: Source, data: DataConfig) -> Iterator[pa.Table]:
+    filesystem, _ = locate(data.path)
+    for file in source.files:
+        with reading(file.path):
+            yield from Reader(filesystem, file, Request.of(data)).tables(data.columns, cells=BATCH_CELLS)
+
+
+def _spellings(raw: pa.Table, name: str, types: ColumnTypes, data: DataConfig) -> dict[float, str]:
+    written = plain_array(raw[name]).unique()[::-1]  # of two spellings of one value, the first is kept
+    if name in types.categorical:
+        values = to_categories(written, data.missing)
+    else:
+        values = to_numbers(written, name, data.missing, types.decimal)
+    pairs = zip(values.tolist(), as_text(written).to_pylist(), strict=True)
+    return {value: text for value, text in pairs if np.isfinite(value)}

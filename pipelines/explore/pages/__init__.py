@@ -1,0 +1,1 @@
+"""What a browser or a notebook is given: pages, their charts, and CSV."""

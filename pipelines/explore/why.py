@@ -1,0 +1,115 @@
+"""Why a forecast is what it is: a baseline, plus what each known covariate, the holidays and the date add to it.
+
+The run's forecaster forecasts the series with every cause switched off over the horizon, which gives the baseline.
+The causes are then switched on one after another, and the change that each makes is its effect.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.panel import Panel
+from ..forecast.adjustments.effects import Effect
+from ..forecast.adjustments.normal import Normalised, normalise
+from ..forecast.config import ForecastConfig
+from ..forecast.forecaster import TrainedForecaster
+from ..forecast.schema import Schema
+
+HOLIDAYS, DATE = "Holidays", "Day of the month or year"
+USUAL_STEPS = 56  # or eight seasons, if that is more
+OFTEN = 0.2  # a covariate that is zero or blank on this share of steps is usually off
+NOISE = 1e-5  # of a forecast's size: networks round differently from batch to batch
+
+
+@dataclass(frozen=True)
+class Cause:
+    name: str
+    column: int | None = None  # for a covariate, its place in a panel's
+    usual: float = np.nan  # its value in the baseline
+
+    def has(self, effect: Effect) -> bool:
+        if self.column is not None:
+            return effect.column == self.name
+        return not effect.column and self.name == (HOLIDAYS if "holiday" in effect.cause else DATE)
+
+
+@dataclass(frozen=True)
+class Why:
+    """H values each. The baseline, the effects and the rest add up to the published median."""
+
+    baseline: np.ndarray
+    effects: list[tuple[Cause, np.ndarray]]
+    rest: np.ndarray  # what was published, less what the forecaster makes of this series alone and of today's input
+
+
+def explain(
+    forecaster: TrainedForecaster, config: ForecastConfig, panel: Panel, target: int, published: np.ndarray
+) -> Why:
+    """`panel` has the one series, cut at the forecast's origin."""
+    causes = _causes(forecaster, panel, target)
+    medians = _switched_on(forecaster, config, panel, causes)[:, :, target, forecaster.schema.place(0.5)]
+    parts = np.diff([*medians, published], axis=0)
+    parts[np.abs(parts) <= NOISE * np.abs(published).max()] = 0
+    return Why(published - parts.sum(axis=0), list(zip(causes, parts[:-1], strict=True)), parts[-1])
+
+
+def by_member(
+    forecaster: TrainedForecaster, config: ForecastConfig, normal: Normalised, target: int
+) -> dict[str, np.ndarray]:
+    """The H medians that each member would give on its own."""
+    alone = {name: replace(forecaster, weights={name: 1}, mean_weights={name: 1}) for name in forecaster.members}
+    median = forecaster.schema.place(0.5)
+    return {name: each.draft(normal, config).finish().values[0, :, target, median] for name, each in alone.items()}
+
+
+def _causes(forecaster: TrainedForecaster, panel: Panel, target: int) -> list[Cause]:
+    """Those that can close a series come first, so that nothing else has an effect on a day that is closed."""
+    schema, effects = forecaster.schema, [effect for effect in forecaster.effects if effect.target == target]
+    columns = enumerate(schema.future, len(schema.past))
+    causes = [Cause(name, column, _usual(schema, panel, target, name, column)) for column, name in columns]
+    causes += [Cause(HOLIDAYS)] * bool(schema.holidays) + [Cause(DATE)] * any(map(Cause(DATE).has, effects))
+    return sorted(causes, key=lambda cause: not any(effect.closes for effect in effects if cause.has(effect)))
+
+
+def _usual(schema: Schema, panel: Panel, target: int, name: str, column: int) -> float:
+    """A covariate's value on an ordinary recent step on which the series was open."""
+    age = panel.origin[0] - panel.steps()
+    recent = panel.present & (age >= 0) & (age < max(USUAL_STEPS, 8 * schema.season))
+    rows = next((rows for rows in (recent & (panel.targets[:, target] != 0), recent) if rows.any()), panel.present)
+    values = panel.covariates[rows, column]
+    if not len(values) or np.isnan(values).mean() >= OFTEN:
+        return np.nan
+    if schema.future[name].categories is not None:
+        distinct, counts = np.unique(values, return_counts=True)
+        return float(distinct[counts.argmax()])
+    return 0.0 if (values == 0).mean() >= OFTEN else float(np.nanquantile(values, 0.5, method="lower"))
+
+
+def _switched_on(
+    forecaster: TrainedForecaster, config: ForecastConfig, panel: Panel, causes: list[Cause]
+) -> np.ndarray:
+    """The forecasts of copies of the series, of which number n has the first n causes switched on."""
+    copies = panel.take(np.zeros(len(causes) + 1, int))
+
+    def off(panel: Panel, cause: int) -> np.ndarray:
+        return (np.repeat(np.arange(len(panel)), panel.lengths) <= cause) & (panel.steps() > panel.origin[0])
+
+    for number, cause in enumerate(causes):
+        if cause.column is not None:
+            values = copies.covariates[:, cause.column]
+            # A value that is lacking stays so, or the series would no longer be a fallback for lacking it.
+            may_be_blank = np.isnan(values[copies.present & ~off(copies, len(causes))]).any()
+            values[off(copies, number) & copies.present & (may_be_blank | ~np.isnan(values))] = cause.usual
+    normal = normalise(copies, forecaster.schema, forecaster.effects)
+    if forecaster.schema.holidays:  # members read their flag as the last covariate
+        normal.panel.covariates[off(normal.panel, causes.index(Cause(HOLIDAYS))), -1] = 0
+    draft, forecasts = forecaster.draft(normal, config), []
+    for copy in range(len(copies)):
+        waiting = [cause for cause in causes[copy:] if cause.column is None]
+        kept = [place for place, effect in enumerate(normal.effects) if not any(cause.has(effect) for cause in waiting)]
+        known = replace(
+            normal, effects=[normal.effects[i] for i in kept], responses=[normal.responses[i] for i in kept]
+        )
+        way_back = known.way_back(np.full(len(copies), copy), copies.origin)
+        forecasts.append(replace(draft, way_back=way_back).finish().values[copy])
+    return np.array(forecasts)

@@ -1,0 +1,69 @@
+"""The list's figures against plain pandas, and finding one's way in it."""
+
+import numpy as np
+import pytest
+
+import nightcast
+from nightcast.pipelines.explore import index as index_module
+from nightcast.pipelines.explore import search as search_module
+from nightcast.pipelines.explore.index import Index
+from nightcast.pipelines.explore.search import Query, search
+
+
+def found(index, within=None, **query):
+    rows, _ = search(index, Query(**{"level": "series"} | query), within)
+    return [", ".join(index.entries.named(entry).values()) for entry, _ in rows]
+
+
+@pytest.mark.parametrize("bucket_rows", [10**6, 700])
+def test_the_figures_are_those_of_the_published_tables(shop, monkeypatch, bucket_rows):
+    monkeypatch.setattr(index_module, "BUCKET_ROWS", bucket_rows)
+    index = Index.build(shop.index.published)
+    for store, rows in nightcast.read_history(shop.output).groupby("store"):
+        before, now = (run.set_index("day") for _, run in rows.groupby("origin"))
+        actual = shop.frame[shop.frame["store"] == store].groupby("day")["y"].mean().reindex(before.index)
+        both, entry = now.index.intersection(before.index), index.entries.find("series", [store])
+        assert [each[entry, 0] for each in vars(index.figures).values()] == pytest.approx(
+            [
+                now["mean"].mean(),
+                now["mean"][both].sum() / before["mean"][both].sum() - 1,
+                (before["forecast"] - actual).abs().sum() / actual.sum(),
+            ],
+            rel=1e-5,
+        )
+    assert np.isfinite(index.figures.error[index.entries.at("by region")]).all()
+
+
+def test_the_list_sorts_by_name_error_change_size_and_status(shop):
+    assert found(shop.index)[2:] == ["gone", "store-1", "store-9", "store-10"]
+    for sort, first in {"error": "store-10", "change": "store-10", "size": "store-10", "status": "gone"}.items():
+        assert found(shop.index, sort=sort)[0] == first
+    assert found(shop.index, sort="error")[-1] == "gone"
+
+
+def test_a_search_takes_any_part_of_a_label_in_any_case(shop):
+    assert found(shop.index, text="STORE-1") == ["store-1", "store-10"]
+    assert found(shop.index, text="store 9") == ["store-9"]
+    assert found(shop.index, text="north", level="") == ["north", "store-1", "store-9", "store-10"]
+    assert found(shop.index, text=shop.formula) == [shop.formula]
+    assert found(shop.index, text="%") == []
+
+
+def test_pages_hold_each_row_once(shop, monkeypatch):
+    whole = found(shop.index, sort="status")
+    monkeypatch.setattr(search_module, "PAGE_ROWS", 4)
+    assert [name for page in (1, 2, 3) for name in found(shop.index, sort="status", page=page)] == whole
+
+
+def test_a_total_leads_down_to_its_parts_and_has_their_sum_as_its_history(shop, download):
+    entries = shop.index.entries
+    grand, north = entries.find("grand total", []), entries.find("by region", ["north"])
+    assert found(shop.index, grand, level="by region") == [shop.markup, "north"]
+    assert found(shop.index, north) == ["store-1", "store-9", "store-10"]
+    assert entries.totals_above(entries.find("series", ["store-9"])) == [grand, north]
+
+    rows = download(shop.index, "north", level="by region")
+    sums = shop.frame.query("region == 'north'").drop_duplicates().groupby("day")["y"].sum(min_count=1)
+    assert rows["actual"].tolist() == pytest.approx(sums.tolist(), nan_ok=True)
+    published = nightcast.read_latest(shop.output, "totals").query("region == 'north'")
+    assert rows["mean"].dropna().tolist() == pytest.approx(published["mean"].tolist())
