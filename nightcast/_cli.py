@@ -9,7 +9,7 @@ import typer
 
 from nightcast import InputError, __version__
 from nightcast._launch import launch
-from nightcast._options import AsOf, ConfigPath, Overrides, Scenario
+from nightcast._options import AsOf, ConfigPath, Overrides, Port, Scenario
 
 if TYPE_CHECKING:
     from nightcast.pipelines.core.run import Run
@@ -99,6 +99,14 @@ def predict(
         name, file = scenario
         manifest = run_scenario(started, source, name, read_scenario(name, file, started.config, source))
     summarise_scenario(started, manifest)
+
+
+@app.command()
+def explore(config: ConfigPath = DEFAULT, port: Port = 8642, overrides: Overrides = None) -> None:
+    """Look up any published forecast, and why it is what it is, in a browser."""
+    from nightcast.pipelines.explore.server import serve
+
+    serve(config, overrides or (), port)
 
 
 @app.command()

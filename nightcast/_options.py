@@ -25,6 +25,7 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.", autocompletion=_config_keys),
 ]
+Port = Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="The port. 0 takes any that is free.")]
 Scenario = Annotated[
     tuple[str, str] | None,
     typer.Option(
