@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,17 @@ class Panel:
     def sum_by_series(self, rows: np.ndarray) -> np.ndarray:
         """N×C to S×C. Each sum is taken on its own, so a series' neighbours cannot change it."""
         sums = np.zeros((len(self), *rows.shape[1:]), np.result_type(rows, np.int64))
+        if rows.dtype == bool and rows.size:
+            return np.stack([self._count(column) for column in rows.reshape(len(rows), -1).T], -1).reshape(sums.shape)
         filled = self.lengths > 0
         sums[filled] = np.add.reduceat(rows, self.offsets[:-1][filled], axis=0, dtype=sums.dtype)
         return sums
+
+    def _count(self, flags: np.ndarray) -> np.ndarray:
+        """Finding the rarer of true and false is far quicker than adding them up."""
+        if 2 * np.count_nonzero(flags) > len(flags):
+            return self.lengths - self._count(~flags)
+        return np.diff(np.searchsorted(np.flatnonzero(flags), self.offsets))
 
     def steps(self) -> np.ndarray:
         """The step of each of the N rows."""
@@ -51,10 +60,17 @@ class Panel:
         """B×length×columns of `rows` (targets or covariates) from each series' `first` step; NaN outside a series."""
         if not rows.size:
             return np.full((len(series), length, rows.shape[1]), np.nan)
-        low, high = self.offsets[series, None], self.offsets[series + 1, None]
-        index = low + (first - self.start[series])[:, None] + np.arange(length)
-        values = rows.take(index, axis=0, mode="clip")
-        values[(index < low) | (index >= high)] = np.nan
+        low, high = self.offsets[series], self.offsets[series + 1]
+        begin = low + first - self.start[series]
+        inside = (begin >= low) & (begin + length <= high)
+        if length > len(rows):
+            values = np.empty((len(series), length, rows.shape[1]), rows.dtype)
+        else:
+            values = sliding_window_view(rows, (length, rows.shape[1]))[np.where(inside, begin, 0), 0]
+        index = begin[~inside, None] + np.arange(length)
+        ragged = rows.take(index, axis=0, mode="clip")
+        ragged[(index < low[~inside, None]) | (index >= high[~inside, None])] = np.nan
+        values[~inside] = ragged
         return values
 
     def take(self, series: np.ndarray) -> "Panel":

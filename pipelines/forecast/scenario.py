@@ -24,7 +24,7 @@ from ..readers.dates import NO_TIME
 from ..readers.files import list_files, reading
 from ..readers.hashing import BLANK
 from ..readers.reader import Request
-from ..readers.rows import normalise
+from ..readers.rows import normalise, row_keys
 from ..readers.source import Source, open_readers
 from .config import ForecastConfig
 from .nightly import champion_for_prediction
@@ -75,7 +75,7 @@ def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) 
         raise InputError(f"{storage.redact(file)} is empty, or has a row without an id or a time. Mend it.")
     values = {data.values.index(name): rows[f"v{data.values.index(name)}"].to_numpy() for name in changed}
     values = {place - len(data.targets): np.where(each == BLANK, np.nan, each) for place, each in values.items()}
-    return Changes(rows["key"].to_numpy() if ids else None, rows["time"].to_numpy(), values)
+    return Changes(row_keys(rows) if ids else None, rows["time"].to_numpy(), values)
 
 
 def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: Changes) -> dict[str, Any]:

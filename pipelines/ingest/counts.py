@@ -29,7 +29,7 @@ class BlockCounts:
 def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
     repairs = Counter({name: int((n[:, 0] if name in PER_ROW else n).sum()) for name, n in panel.repairs.items()})
     repairs["set_aside"] += nameless
-    cells = np.flatnonzero(~np.isnan(panel.targets).all(axis=1))
+    cells = np.flatnonzero(np.logical_or.reduce([column == column for column in panel.targets.T]))
     within = np.ones(len(cells) + 1, bool)
     within[np.searchsorted(cells, panel.offsets)] = False
     gaps = np.diff(cells)[within[1:-1]]
@@ -38,7 +38,7 @@ def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
         first=int(panel.start.min(initial=spec.origin)),
         repairs=repairs,
         gaps=len(gaps),
-        unit_gaps=int((gaps == 1).sum()),
+        unit_gaps=int(np.count_nonzero(gaps == 1)),
         gap_steps=int(gaps.sum()),
     )
 

@@ -9,7 +9,7 @@ from ..core.data_config import Scope
 from ..core.panel import Panel
 from ..readers.column_types import ColumnTypes
 from ..readers.frame import Frame, read_frame
-from ..readers.rows import normalise, parse_as_of
+from ..readers.rows import normalise, parse_as_of, row_keys
 from ..readers.source import Source, no_rows
 from ..readers.splits import Split, read_splits
 from .counts import conclude, count_block
@@ -46,6 +46,7 @@ def ingest_files(source: Source, scope: Scope, as_of: str | None = None) -> tupl
 def ingest_rows(
     rows: pa.Table, column_types: ColumnTypes, scope: Scope, as_of: int | None = None, calendar: Calendar | None = None
 ) -> tuple[Panel, Survey]:
-    spec = specify_grid(summarise_rows(rows, scope.data), column_types, scope, as_of=as_of, known=calendar)
+    summary = summarise_rows(rows, row_keys(rows), scope.data)
+    spec = specify_grid(summary, column_types, scope, as_of=as_of, known=calendar)
     panel, nameless = build_panel(rows, spec)
     return panel, conclude([count_block(panel, nameless, spec)], spec, len(rows))

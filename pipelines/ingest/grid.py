@@ -125,7 +125,7 @@ def _steps(time: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
     instants, codes = distinct.dictionary.to_numpy(), distinct.indices.to_numpy()
     instants = np.where(instants == NO_TIME, spec.earliest, instants)
     on_grid = np.ones(len(instants), bool) if spec.scope.data.aggregate else spec.calendar.holds(instants)
-    return spec.calendar.bins(instants)[codes], on_grid[codes]
+    return spec.calendar.bins(instants).take(codes), np.ones(len(time), bool) if on_grid.all() else on_grid.take(codes)
 
 
 def _greatest(rows: Placed, count: int, sign: int = 1) -> np.ndarray:
@@ -169,13 +169,12 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
         np.add.at(repairs["invalid"], (rows.series[row], target), 1)
         values[invalid] = np.nan
     cells = rows.step + (panel.offsets[:-1] - panel.start)[rows.series]
-    panel.targets[cells], panel.covariates[cells] = values[:targets].T, values[targets:].T
-
-    hits = np.bincount(cells, minlength=len(panel.targets))
-    if hits.max(initial=0) > 1:
-        shared = hits[cells] > 1
+    for column, filled in zip([*panel.targets.T, *panel.covariates.T], values, strict=True):
+        column[cells] = filled
+    panel.present[cells] = True
+    if np.count_nonzero(panel.present) < len(cells):
+        shared = np.bincount(cells)[cells] > 1
         _merge(panel, cells[shared], rows.time[shared], values[:, shared].T, spec)
-    panel.present[:] = hits > 0
     for column, name in enumerate(data.future, len(data.past)):
         if name in spec.column_types.categorical:
             panel.covariates[panel.present & np.isnan(panel.covariates[:, column]), column] = BLANK

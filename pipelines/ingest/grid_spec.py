@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.calendar import COUNT, DAY, SECOND, Calendar
-from ..core.data_config import Scope
+from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
 from ..core.limits import require_within
 from ..readers.column_types import ColumnTypes
@@ -17,6 +17,8 @@ from .row_summary import LATEST, RowSummary
 
 BLOCK_BYTES = 48 << 20
 BLOCK_SERIES = 45_000
+BUCKET_VALUES = 1_500_000  # a block is made no larger than this until there are MOST_BUCKETS of them
+MOST_BUCKETS = 256
 WORTH_A_TASK = 100_000  # rows
 MOST_STRAYS = 10  # distinct times at each end
 COARSER = "Bin to a longer `data.frequency` with `data.aggregate`, or leave out old history."
@@ -96,6 +98,12 @@ def specify_grid(
     )
 
 
+def count_buckets(rows: int, data: DataConfig, cpus: int) -> int:
+    """Into how many the shuffle first divides so many rows: as many for each CPU."""
+    busy = int(np.clip(rows // WORTH_A_TASK, 1, cpus))
+    return min(math.ceil(max(rows, 1) * len(data.values) / BUCKET_VALUES / busy) * busy, MOST_BUCKETS)
+
+
 def _counting(times: np.ndarray, known: Calendar | None) -> Calendar:
     if known and known.holds(times).all():
         return known
@@ -150,8 +158,5 @@ def _count_blocks(
     require_within("steps of history", lengths.max(initial=0), COARSER)
     require_within("grid cells", cells, COARSER)
     size = 8 * max(cells, summary.rows * columns) + 64 * summary.series * len(data.targets)
-    blocks = max(math.ceil(size / BLOCK_BYTES), math.ceil(summary.series / BLOCK_SERIES))
-    if summary.rows >= 2 * WORTH_A_TASK:
-        busy = min(cpus, summary.rows // WORTH_A_TASK)
-        blocks = math.ceil(blocks / busy) * busy
-    return max(1, min(blocks, math.ceil(summary.series)))
+    blocks = max(size / BLOCK_BYTES, summary.series / BLOCK_SERIES, count_buckets(summary.rows, data, cpus))
+    return math.ceil(max(1, min(blocks, summary.series)))

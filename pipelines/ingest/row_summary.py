@@ -35,22 +35,21 @@ class RowSummary:
         return float((SAMPLED_SERIES - 1) * 2.0**64 / self.spans["key"][-1].as_py())
 
 
-def summarise_rows(rows: pa.Table, data: DataConfig, cutoff: int | None = None) -> RowSummary:
-    time, key = rows["time"].to_numpy(), rows["key"].to_numpy()
+def summarise_rows(rows: pa.Table, key: np.ndarray, data: DataConfig, cutoff: int | None = None) -> RowSummary:
+    time = rows["time"].to_numpy()
     timed = time != NO_TIME
     seen = observed(rows, data) & timed
     if cutoff is not None:
         seen &= time >= cutoff
-    counted = pc.value_counts(pa.array(time[seen]))
+    counted = pc.value_counts(pa.array(time if seen.all() else time[seen]))
     distinct = counted.field("values").to_numpy()
     times, counts = _ends(distinct, counted.field("counts").to_numpy())
 
-    keys = pc.unique(rows["key"]).to_numpy()
-    sampled = key <= np.partition(keys, SAMPLED_SERIES)[SAMPLED_SERIES] if len(keys) > SAMPLED_SERIES else slice(None)
+    sampled = _with_least_keys(key)
     instants = pa.array(time[sampled], mask=~seen[sampled])
     spans = _least(pa.table({"key": key[sampled], "first": instants, "last": instants}))
     blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
-    return RowSummary(len(rows), int(timed.sum()), times, counts, blanks, spans, _busy(distinct, data))
+    return RowSummary(len(rows), np.count_nonzero(timed), times, counts, blanks, spans, _busy(distinct, data))
 
 
 def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
@@ -61,6 +60,17 @@ def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
     blanks = np.unique(np.concatenate([each.blanks for each in summaries]))[:EARLIEST]
     busy = np.unique(np.concatenate([each.busy for each in summaries]))[-LATEST:]
     return RowSummary(rows, timed, *_ends(times, counts), blanks, spans, busy)
+
+
+def _with_least_keys(key: np.ndarray) -> np.ndarray | slice:
+    """The rows of at least the SAMPLED_SERIES least keys. Keys are even, so a low bar finds them without sorting."""
+    share = 2 * SAMPLED_SERIES / max(len(key), 1)
+    while share < 1:
+        rows = np.flatnonzero(key < np.uint64(share * 2**64))
+        if len(pc.unique(key[rows])) >= SAMPLED_SERIES:
+            return rows
+        share *= 4
+    return slice(None)
 
 
 def _busy(times: np.ndarray, data: DataConfig) -> np.ndarray:

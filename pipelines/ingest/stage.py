@@ -1,8 +1,4 @@
-"""Ingest on Ray: read with Ray Data, spec from a summary, shuffle once by id, and build a panel from each bucket.
-
-The shuffle is made of plain tasks. Ray Data's own would split and join blocks by size, but a block here must hold
-whole series. No task keeps state, so Ray can make any lost block again.
-"""
+"""Ingest on Ray: Ray Data reads, a summary decides the grid, and the shuffle makes blocks of whole series."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -23,16 +19,14 @@ from ..core.panel import Panel
 from ..readers.rows import parse_as_of
 from ..readers.source import Source, no_rows
 from ..readers.splits import latest_recorded, read_splits, share_out
-from .blocks import bucket_rows, build_block
 from .counts import conclude
-from .grid_spec import MOST_STRAYS, GridSpec, specify_grid
-from .row_summary import RowSummary, merge_summaries, summarise_rows
+from .grid_spec import MOST_STRAYS, GridSpec, count_buckets, specify_grid
+from .pieces import looks_grouped
+from .shuffle import NoShuffle, Shuffle
 from .survey import Survey
 
 MARGIN = 32  # steps read beyond the history, because the origin is only guessed when reading starts
 T = TypeVar("T")
-
-_summarise, _bucket, _build = ray.remote(summarise_rows), ray.remote(bucket_rows), ray.remote(build_block)
 
 
 def ingest(
@@ -47,7 +41,8 @@ def ingest(
     """Blocks of whole series, as `Panel.to_arrow()` tables.
 
     `calendar` is used if the data fits it, and then only the last `history` steps up to the origin are kept.
-    `categorical` are the covariates that a trained model took for categories.
+    `categorical` are the covariates that a trained model took for categories. Without a `history` the panel may be
+    trained on, so each block is a random draw of the series, however the input is ordered.
     """
     source = replace(source, column_types=source.column_types.following(categorical))
     instant = parse_as_of(as_of, source.column_types)
@@ -55,18 +50,18 @@ def ingest(
     planned = partial(
         specify_grid, column_types=source.column_types, scope=scope, as_of=instant, history=history, known=calendar
     )
+    read = partial(_read, source, scope, instant, cpus=cpus, may_stay_grouped=bool(history))
     with plain_errors():
         spec = None
         cutoff = _cutoff(source, scope, instant, history, calendar)
         if cutoff is not None:
-            rows, summary = _read(source, scope, instant, cutoff, cpus)
-            if len(summary.times) > MOST_STRAYS:
+            shuffle = read(cutoff)
+            if len((summary := shuffle.summary()).times) > MOST_STRAYS:
                 spec = planned(summary, is_cut=True, cpus=cpus)
         if spec is None or not _covers(spec, cutoff):
-            rows, summary = _read(source, scope, instant, None, cpus)
-            spec = planned(summary, cpus=cpus)
-        built = _shuffle(rows, spec)
-        del rows  # each block of rows is freed as soon as it has been split
+            shuffle = read(None)
+            spec = planned(summary := shuffle.summary(), cpus=cpus)
+        built = shuffle.build(spec, summary.series)
         counts = ray.get([block for _, block in built])
         survey = conclude(counts, spec, summary.rows)
         blocks = [block for (block, _), count in zip(built, counts, strict=True) if count.series]
@@ -95,38 +90,29 @@ class _Rows(ray.data.Datasource):
 
 
 def _read(
-    source: Source, scope: Scope, as_of: int | None, cutoff: int | None, cpus: int
-) -> tuple[list[Any], RowSummary]:
+    source: Source, scope: Scope, as_of: int | None, cutoff: int | None, *, cpus: int, may_stay_grouped: bool
+) -> Shuffle:
     unknown = BlockMetadata(num_rows=None, size_bytes=None, exec_stats=None)
     # The last share starts first: with files named by date and a cutoff, it takes the longest.
     tasks = [
         ray.data.ReadTask(partial(read_splits, splits, source.column_types, scope.data, as_of, cutoff), unknown)
         for splits in reversed(share_out(source, cpus))
     ]
-    rows, summaries = [], []
-    for bundle in ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks)).iter_internal_ref_bundles():
+    dataset = ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks))
+    shuffle = None
+    for bundle in dataset.iter_internal_ref_bundles():
         for block, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):
-            if metadata.num_rows:
-                rows.append(block)
-                summaries.append(_summarise.remote(block, scope.data, cutoff))
-    if not rows and as_of is not None:
+            if not metadata.num_rows:
+                continue
+            if shuffle is None:
+                kind = NoShuffle if may_stay_grouped and looks_grouped(ray.get(block)) else Shuffle
+                shuffle = kind(scope.data, cutoff, count_buckets(source.rows, scope.data, cpus))
+            shuffle.add(block)
+    if shuffle is None and as_of is not None:
         raise InputError("Every row is after --as-of. Give a later time.")
-    if not rows:
+    if shuffle is None:
         raise no_rows(scope.data.path)
-    merged: list[RowSummary] = []
-    for start in range(0, len(summaries), 100):
-        merged = [merge_summaries(merged + ray.get(summaries[start : start + 100]))]
-    return rows, merged[0]
-
-
-def _shuffle(rows: list[Any], spec: GridSpec) -> list[Any]:
-    """A block and its block for each bucket."""
-    build = _build.options(num_returns=2)
-    if spec.blocks == 1:
-        return [build.remote(spec, *rows)]
-    divide = _bucket.options(num_returns=spec.blocks)
-    shards = [divide.remote(spec.blocks, block) for block in rows]
-    return [build.remote(spec, *bucket) for bucket in zip(*shards, strict=True)]
+    return shuffle
 
 
 def _cutoff(

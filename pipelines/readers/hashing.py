@@ -16,7 +16,8 @@ def hash_ids(ids: Sequence[pa.Array], rows: int) -> np.ndarray:
     key = np.zeros(rows, np.uint64)
     for column in ids:
         if pa.types.is_integer(column.type):
-            key = _mix(key ^ _mix(column.fill_null(0).to_numpy().astype(np.uint64)))
+            whole = column.fill_null(0) if column.null_count else column
+            key = _mix(key ^ _mix(whole.to_numpy().astype(np.uint64)))
         else:
             key = _mix(key ^ _hash_text(column))
     return key
@@ -30,7 +31,8 @@ def hash_categories(texts: pa.Array) -> np.ndarray:
 def _hash_text(column: pa.Array) -> np.ndarray:
     if not (pa.types.is_binary(column.type) or pa.types.is_fixed_size_binary(column.type)):
         column = column if pa.types.is_large_binary(column.type) else column.cast(pa.large_string())
-    column = column.cast(pa.large_binary()).fill_null(b"")
+    column = column.cast(pa.large_binary())
+    column = column.fill_null(b"") if column.null_count else column
     if not len(column):
         return np.zeros(0, np.uint64)
     _, offset_buffer, data = column.buffers()

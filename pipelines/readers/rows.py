@@ -1,6 +1,6 @@
 """Rows in the one form that the rest of ingest knows, whatever they were read from.
 
-The columns are id0, id1, ... in their own types; `key`, their hash; `time`, an instant or NO_TIME; and v0, v1, ...,
+The columns are id0, id1, ... in their own types; `time`, an instant or NO_TIME; and v0, v1, ...,
 the float64 values of the targets and of the past, future and static covariates.
 """
 
@@ -49,12 +49,16 @@ def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of:
     rows = pa.table(
         {
             **{f"id{index}": column for index, column in enumerate(ids)},
-            "key": hash_ids(ids, len(raw)),
             "time": time,
             **{f"v{index}": column for index, column in enumerate(values.values())},
         }
     )
     return rows if keep.all() else rows.filter(keep)
+
+
+def row_keys(rows: pa.Table) -> np.ndarray:
+    """The hash of each row's id."""
+    return hash_ids([plain_array(rows[name]) for name in rows.column_names if name.startswith("id")], len(rows))
 
 
 def observed(rows: pa.Table, data: DataConfig) -> np.ndarray:

@@ -20,12 +20,14 @@ from .reader import SAMPLE_CELLS, Reader, Request
 from .rows import normalise
 
 INSPECTED_FILES = 200  # the others are checked as they are read
+LINE_BYTES = 40  # a guess, for files that do not say how many rows they have
 
 
 @dataclass(frozen=True)
 class Source:
     files: list[File]
     column_types: ColumnTypes
+    rows: int  # an estimate
     version: str | None = None  # of a Delta or Iceberg table
 
     @property
@@ -60,7 +62,7 @@ def open_source(data: DataConfig, output: str) -> Source:
         column_types = replace(column_types, decimal=data.decimal)
     doubts = next((reader.warnings for reader in readers if reader.warnings), [])
     warnings = [*listing.warnings, *doubts, *column_types.warnings]
-    source = Source(files, replace(column_types, warnings=warnings), listing.version)
+    source = Source(files, replace(column_types, warnings=warnings), _estimate_rows(readers, files), listing.version)
     _try_first_rows(readers, source, data)
     return source
 
@@ -100,6 +102,11 @@ def require_keys(reader: Reader, data: DataConfig) -> None:
 
 def no_rows(uri: str) -> InputError:
     return InputError(f"{redact(uri)} has no rows. Export the data again, or check `data.path`.")
+
+
+def _estimate_rows(readers: list[Reader], files: list[File]) -> int:
+    rows = sum(each.parquet.metadata.num_rows if each.parquet else each.file.size / LINE_BYTES for each in readers)
+    return round(rows * sum(file.size for file in files) / max(sum(each.file.size for each in readers), 1))
 
 
 def _types(name: str, readers: list[Reader], files: list[File], data: DataConfig) -> list[pa.DataType]:

@@ -38,7 +38,7 @@ class Split:
 
 def share_out(source: Source, cpus: int) -> list[list[Split]]:
     """The splits of each read task: large files are divided and small ones packed together."""
-    size = int(np.clip(source.bytes // (2 * cpus), *TASK_BYTES))
+    size = int(np.clip(source.bytes // (6 * cpus), *TASK_BYTES))
     tasks: list[list[Split]] = []
     load = size
     for file in source.files:

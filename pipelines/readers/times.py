@@ -100,7 +100,8 @@ def _first(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarray) ->
         zone = getattr(column.type, "tz", None)
         if zone and not style.zone:
             raise InputError(f"Column `{name}` has a zone in some files only. Set `data.timezone` to the zone to use.")
-        micros = column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64()).fill_null(NO_TIME).to_numpy()
+        micros = column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
+        micros = (micros.fill_null(NO_TIME) if micros.null_count else micros).to_numpy()
         return micros if zone else _localise(micros, style.zone)
     distinct = column.dictionary_encode(null_encoding="encode")
     texts = as_text(distinct.dictionary)

@@ -4,12 +4,11 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from ....models.gaps import fill_forward
 from ...core.panel import Panel, offsets_of, ranges
 from ..schema import Schema
 from .clock import from_local, to_local
 from .effects import Effect, Points
-from .shifts import before_shifts, shift_history
+from .shifts import follow_shifts, shift_history
 from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
 TELLING = 0.25  # a step with a smaller factor says too little about the ordinary level
@@ -76,20 +75,22 @@ def normalise(panel: Panel, schema: Schema, effects: list[Effect], hidden: int =
     if schema.is_plain:
         normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
         return Normalised(normal, panel, schema, [], [], np.zeros(panel.was_negative.shape, np.int64))
-    points, season = Points.of_rows(panel, schema), schema.season
-    responses = _responses(effects, points, hidden)
-    weight = _product(effects, responses, points)
-    telling = weight >= TELLING
-    values = np.divide(panel.targets, weight, out=np.full(weight.shape, np.nan), where=telling)
-    lags = recurring_lags(schema.calendar, schema.cycles)
-    spikes = find_spikes(replace(panel, targets=values), season, lags, eventful=np.abs(weight - 1) > 0.2)
-    unusable = spikes | (~telling & (points.steps <= panel.origin[points.series])[:, None])
-    values[spikes], weight[unusable] = np.nan, 0
-    if (rescaling := before_shifts(replace(panel, targets=values), season, hidden)) is not None:
-        values *= rescaling
-    if unusable.any():
-        values[unusable] = _stand_ins(values, points, season)[unusable]
-    normal = _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema)
+    responses, weight, values = [], np.ones(panel.targets.shape), panel.targets.copy()
+    eventful = hushed = np.zeros(values.shape, bool)
+    if effects:
+        points = Points.of_rows(panel, schema)
+        responses = _responses(effects, points, hidden)
+        weight = _product(effects, responses, points)
+        telling, eventful = weight >= TELLING, np.abs(weight - 1) > 0.2
+        values = np.divide(panel.targets, weight, out=np.full(weight.shape, np.nan), where=telling)
+        hushed = ~telling & (points.steps <= panel.origin[points.series])[:, None]
+    ordinary = replace(panel, targets=values)
+    spikes = find_spikes(ordinary, schema.season, recurring_lags(schema.calendar, schema.cycles), eventful)
+    rows, targets = np.divmod(np.flatnonzero(spikes | hushed), values.shape[1])
+    values[rows, targets], weight[rows, targets] = np.nan, 0
+    follow_shifts(ordinary, schema.season, hidden)
+    values[rows, targets] = _stand_ins(ordinary, rows, targets, schema.season)
+    normal = _on_local_steps(_as_normal(ordinary, weight), schema)
     return Normalised(normal, panel, schema, effects, responses, panel.sum_by_series(spikes))
 
 
@@ -135,19 +136,16 @@ def _responses(effects: list[Effect], points: Points, hidden: int) -> list[np.nd
     return responses
 
 
-def _stand_ins(values: np.ndarray, points: Points, season: int) -> np.ndarray:
-    """N×C: the latest value at the same place in the season, or failing that the latest of all."""
-    rows = np.arange(len(values))
-    earliest = np.maximum(points.panel.offsets[points.series], rows - EFFECT_HISTORY)[:, None]
-    known = np.where(np.isnan(values), np.nan, rows[:, None])
-    found = np.full(values.shape, np.nan)
-    for lag in dict.fromkeys([1, season]):
-        cycles = np.pad(known, ((0, -len(rows) % lag), (0, 0)), constant_values=np.nan).reshape(
-            1, -1, lag * len(known.T)
-        )
-        latest = fill_forward(cycles).reshape(-1, known.shape[1])[: len(rows)]
-        found = np.where(latest >= earliest, latest, found)
-    return np.where(np.isnan(found), np.nan, np.take_along_axis(values, np.nan_to_num(found).astype(np.int64), 0))
+def _stand_ins(panel: Panel, rows: np.ndarray, targets: np.ndarray, season: int) -> np.ndarray:
+    """For these cells: the latest value at the same place in the season, or failing that the latest of all."""
+    first = panel.offsets[np.searchsorted(panel.offsets, rows, side="right") - 1]
+    reach, found = np.minimum(rows - first, EFFECT_HISTORY), np.full(len(rows), np.nan)
+    for step in dict.fromkeys([season, 1]):
+        lag, waiting = step, np.arange(len(rows))
+        while len(waiting := waiting[np.isnan(found[waiting]) & (lag <= reach[waiting])]):
+            found[waiting] = panel.targets[rows[waiting] - lag, targets[waiting]]
+            lag += step
+    return found
 
 
 def _on_local_steps(panel: NormalPanel, schema: Schema) -> NormalPanel:

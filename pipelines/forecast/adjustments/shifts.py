@@ -7,7 +7,7 @@ to the new one.
 import numpy as np
 
 from ....models.gaps import fill_forward, in_cycles, mean_observed
-from ...core.panel import Panel
+from ...core.panel import Panel, ranges
 
 CYCLES = 12  # that are looked at; the change must leave at least four before it
 CLEAR = 5.0  # deviations of the values around their two levels. A steady trend reaches 3.5
@@ -18,28 +18,36 @@ def shift_history(season: int) -> int:
     return CYCLES * _cycle(season)
 
 
-def before_shifts(panel: Panel, season: int, hidden: int) -> np.ndarray | None:
-    """N×C factors for the rows, or None if no series has shifted. The newest `hidden` steps are not looked at."""
+def follow_shifts(panel: Panel, season: int, hidden: int) -> None:
+    """Scale the targets before each shift, in place. The newest `hidden` steps are not looked at."""
     cycle, length, targets = _cycle(season), shift_history(season), panel.targets.shape[1]
     first = panel.origin - hidden + 1 - length
     values = panel.gather(panel.targets, np.arange(len(panel)), first, length).transpose(0, 2, 1).reshape(-1, length)
     rows = np.flatnonzero(~(values <= 0).any(axis=1) & (np.isfinite(values).sum(axis=1) >= length / 2))
-    if not len(rows):
-        return None
     logs = np.log(values[rows])
+    moved = _may_have_shifted(logs, cycle)
+    rows, logs = rows[moved], logs[moved]
+    if not len(rows):
+        return
     logs -= mean_observed(logs)[:, None]
     profile = mean_observed(in_cycles(logs, cycle)) if cycle == season else np.zeros((len(rows), cycle))
     start, change, is_clear = _best_split(logs - np.tile(profile, CYCLES), cycle)
     if cycle == season:  # the change itself has bent the profile
         steady = logs - change[:, None] * (np.arange(length) >= start[:, None])
         start, change, is_clear = _best_split(logs - np.tile(mean_observed(in_cycles(steady, cycle)), CYCLES), cycle)
-    if not is_clear.any():
-        return None
-    factor, since = np.ones(len(values)), np.zeros(len(values), np.int64)
-    factor[rows[is_clear]], since[rows] = np.exp(change[is_clear]), start
-    series = np.repeat(np.arange(len(panel)), panel.lengths)
-    earlier = (panel.steps() - first[series])[:, None] < since.reshape(-1, targets)[series]
-    return np.where(earlier, factor.reshape(-1, targets)[series], 1)
+    series, target = np.divmod(rows[is_clear], targets)
+    counts = np.clip(first[series] + start[is_clear] - panel.start[series], 0, panel.lengths[series])
+    panel.targets[ranges(panel.offsets[series], counts), target.repeat(counts)] *= np.exp(change[is_clear]).repeat(
+        counts
+    )
+
+
+def _may_have_shifted(logs: np.ndarray, cycle: int) -> np.ndarray:
+    """A quick test that most series fail: a shift is at least twice the usual change from cycle to cycle."""
+    levels = logs.reshape(len(logs), CYCLES, cycle) @ np.full(cycle, 1 / cycle)
+    changes = logs[:, cycle:] - logs[:, :-cycle]
+    usual = np.sqrt(np.einsum("ij,ij->i", changes, changes) / changes.shape[1])
+    return ~(np.ptp(levels, axis=1) <= np.maximum(1.6 * usual, LEAST_CHANGE / 2))  # so that a series with gaps passes
 
 
 def _cycle(season: int) -> int:

@@ -31,15 +31,25 @@ def recurring_lags(calendar: Calendar, cycles: list[str]) -> list[int]:
 def find_spikes(panel: Panel, season: int, lags: list[int], eventful: np.ndarray) -> np.ndarray:
     """N×C. On the N×C `eventful` steps, a value has to be three times as far out."""
     size = np.abs(panel.targets)
-    before = np.roll(size, 1, axis=0)
-    jumps = np.isfinite(size) & ~((size <= FAR * before) & (size >= before / FAR))
-    spikes = np.zeros(size.shape, bool)
-    found = np.argwhere(jumps)
+    spikes, jumps = np.zeros(size.shape, bool), np.zeros(size.shape, bool)
+    farther = FAR * size
+    jumps[1:] = ~((size[1:] <= farther[:-1]) & (farther[1:] >= size[:-1])) & np.isfinite(size[1:])
+    found = np.column_stack(np.divmod(np.flatnonzero(jumps), size.shape[1]))
     for rows, targets in (found[i : i + AT_ONCE].T for i in range(0, len(found), AT_ONCE)):
         first = panel.offsets[np.searchsorted(panel.offsets, rows, side="right") - 1]
+        unlike = _is_unlike_the_last(size, rows, targets, first)
+        rows, targets, first = rows[unlike], targets[unlike], first[unlike]
         far = FAR * np.where(eventful[rows, targets], 3, 1)
         spikes[rows, targets] = _stands_out(size, rows, targets, first, far, season, lags)
     return spikes
+
+
+def _is_unlike_the_last(size: np.ndarray, rows: np.ndarray, targets: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """A quick test on a few steps, which every spike passes and most jumps of small counts fail."""
+    last = size.ravel().take((rows - np.arange(1, LEAST_SEEN + 1)[:, None]) * size.shape[1] + targets, mode="clip")
+    value, low, high, highest = size[rows, targets], *np.sort(last, axis=0)[[1, -2, -1]]
+    is_usual = (value <= FAR * high) & ((value >= low / FAR) | (low <= high / 5)) & ~np.isnan(highest)
+    return (rows - first >= LEAST_SEEN) & ~is_usual
 
 
 def _stands_out(

@@ -10,13 +10,16 @@ from .member import Member, PanelFacts
 from .network_settings import network_class, own_settings
 from .network_training import NetworkLearner
 
+LARGE_PANEL = 2_000_000  # windows. They are enough to learn to average noise over a long context
+
 
 def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts: PanelFacts) -> NetworkLearner:
     network, channels, seasons = network_class(name), len(facts.config.data.targets), facts.calendar.seasons
     windows, cheap = facts.series * facts.history * channels, getattr(network, "cheap", False)
     batch_size = max(16, int(np.clip(2 ** round(np.log2(windows / 200)), 64, 256 if cheap else 64)) // channels)
+    cycles = 12 if cheap and windows >= LARGE_PANEL else 4
     suggested: dict[str, Any] = {
-        "context_length": _context(facts.history, facts.config.horizon, seasons, most=512 if cheap else 192),
+        "context_length": _context(facts.history, facts.config.horizon, seasons, cycles, most=512 if cheap else 192),
         "learning_rate": getattr(network, "learning_rate", 1e-3),
         "batch_size": batch_size,
         "steps": int(np.clip(8 * windows / (batch_size * channels), 300, 200_000)),
@@ -38,9 +41,9 @@ def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts
     )
 
 
-def _context(history: int, horizon: int, seasons: tuple[int, ...], most: int) -> int:
-    """Three horizons and two of the longest season that fits, but no more than most series can fill."""
+def _context(history: int, horizon: int, seasons: tuple[int, ...], cycles: int, most: int) -> int:
+    """Three horizons, some `cycles` of the main season and two of the longest that fits, if most series can fill it."""
     room = min(max(most, 2 * horizon, seasons[0] + 8), 0.6 * history)
-    wanted = max(3 * horizon, 4 * seasons[0], 32, *(2 * season for season in seasons if 2 * season <= room))
+    wanted = max(3 * horizon, cycles * seasons[0], 32, *(2 * season for season in seasons if 2 * season <= room))
     # In coarse steps, so that a night's new rows seldom change it and the champion's weights still fit.
     return max(8, int(min(wanted, room)) // 8 * 8)

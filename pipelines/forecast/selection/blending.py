@@ -13,15 +13,26 @@ LEAST_WEIGHT = 0.05
 BAND_POINTS = 500  # steps are calibrated together until they have this many points
 FACTORS = np.geomspace(1 / 4, 4, 41)
 
+Losses = Callable[[np.ndarray], np.ndarray]  # of a blend, from its errors
+
 
 def choose_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]:
     """The members' weights in the quantiles, by their quantile loss."""
+    return weigh(names, *_quantile_errors(backtest, names))
+
+
+def blend_loss(backtest: Backtest, weights: dict[str, float]) -> float:
+    errors, losses = _quantile_errors(backtest, list(weights))
+    return float(losses(np.tensordot(list(weights.values()), errors, 1)).sum())
+
+
+def _quantile_errors(backtest: Backtest, names: Sequence[str]) -> tuple[list[np.ndarray], Losses]:
     points = _some_points(backtest)
     actual, unit = backtest.actual[points, None], backtest.unit[points, None]
     errors = [(backtest.forecasts[name][points, :-1] - actual) * unit for name in names]
     floor = (np.where(np.isinf(backtest.floor[points, None]), -1e30, -actual * unit)).astype(np.float32)
     levels, zero = np.array(backtest.schema.levels, np.float32), np.zeros(len(points), np.float32)
-    return weigh(names, errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels))
+    return errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels)
 
 
 def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]:
@@ -38,9 +49,7 @@ def _some_points(backtest: Backtest) -> np.ndarray:
     return np.random.default_rng(0).permutation(len(backtest.actual))[:MOST_POINTS]
 
 
-def weigh(
-    names: Sequence[str], by_member: list[np.ndarray], losses: Callable[[np.ndarray], np.ndarray]
-) -> dict[str, float]:
+def weigh(names: Sequence[str], by_member: list[np.ndarray], losses: Losses) -> dict[str, float]:
     """Greedy selection with replacement (Caruana et al., 2004), averaged with an even mix of those near the best.
 
     A backtest flatters whichever member its stretch happened to suit; the even mix guards against that.

@@ -13,7 +13,8 @@ from ..peers import learn_peers
 from ..sums.backtest import learn_sums
 from ..training_setup import TrainingSetup
 from .backtest import Backtest, Runner, forecast_members, run_backtest
-from .blending import calibrate, choose_mean_weights, choose_weights
+from .blending import calibrate
+from .thrift import thrifty_weights
 
 KEPT_KEYS = {"data", "horizon", "quantiles", "origin", "models", "holidays", "bounds", "totals", "cumulative"}
 
@@ -34,7 +35,7 @@ class Challenger:
 def select(
     setup: TrainingSetup, results: dict[str, Result], run: Runner = forecast_members, cpu_seconds: float = math.inf
 ) -> Challenger:
-    """Backtest the members, then weigh and calibrate those whose forecast of the whole panel fits in `cpu_seconds`."""
+    """Backtest the members, then weigh and calibrate those that are worth their time and fit in `cpu_seconds`."""
     config, schema = setup.config, setup.schema
     trained = [name for name in setup.learners if name in results and not results[name].error]
     untrained = {name: each.member for name, each in setup.candidates.items() if name not in setup.learners}
@@ -49,7 +50,7 @@ def select(
     backtest = Backtest.join(folds[::-1])
 
     names = [name for name in config.models if name in backtest.forecasts] or [BASELINE]
-    weights, mean_weights = _affordable_weights(backtest, names, cpu_seconds / setup.survey.series)
+    weights, mean_weights = thrifty_weights(setup, backtest, names, cpu_seconds)
     kept = config.model_dump(mode="json", include=KEPT_KEYS)
     forecaster = TrainedForecaster(
         schema=schema,
@@ -76,19 +77,6 @@ def select(
 def _published(setup: TrainingSetup, results: dict[str, Result], name: str) -> Member:
     first, *others = (results.get(fold.key(name), Result()).final for fold in setup.folds)
     return replace(setup.learners[name].member, weights=first, other_seeds=[each for each in others if each])
-
-
-def _affordable_weights(
-    backtest: Backtest, names: list[str], seconds_per_series: float
-) -> tuple[dict[str, float], dict[str, float]]:
-    """Those in the quantiles, and those in the mean."""
-    weights = choose_weights(backtest, names)
-    while len(weights) > 1 and sum(backtest.cost[name] for name in weights) > seconds_per_series:
-        dearest = max(weights, key=lambda name: backtest.cost[name] / weights[name])
-        names = [name for name in names if name != dearest]
-        weights = choose_weights(backtest, names)
-    has_time_for_all = sum(backtest.cost[name] for name in names) <= seconds_per_series / 4
-    return weights, choose_mean_weights(backtest, names if has_time_for_all else list(weights))
 
 
 def _scorecard(backtest: Backtest) -> Scorecard:
