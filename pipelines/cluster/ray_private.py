@@ -4,14 +4,18 @@ Most keep Ray from starting the helpers that serve a dashboard or an autoscaler.
 takes a second or two of CPU to start, which is most of a short run.
 """
 
+import os
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import ray
+
+from .environment import variables
 
 # A shortcut may find its names and still be wrong, so other versions start the slow, public way.
 KNOWN_VERSIONS = ((2, 55), (2, 61))
@@ -75,9 +79,11 @@ def trimmed_start() -> Iterator[dict[str, Any]]:
         _patch(stack, "ray._private.utils.get_dashboard_dependency_error", _skip)  # a slow trial import
         with suppress(*CHANGED):
             _idle_dashboard_agent(stack)
+        folders = [os.environ.get("PYTHONPATH"), str(Path(__file__).with_name("preload"))]
+        stack.enter_context(variables({"PYTHONPATH": os.pathsep.join(filter(None, folders))}))
         system = {
             "enable_metrics_collection": False,
-            "preload_python_modules": ["ray.data"],
+            "preload_python_modules": ["nightcast_worker", "ray.data"],
             # The raylet often tries its own object store a moment too early. Ray's ten tries are a second apart.
             "raylet_client_connect_timeout_milliseconds": 20,
             "raylet_client_num_connect_attempts": 500,

@@ -39,18 +39,23 @@ class Panel:
 
     def sum_by_series(self, rows: np.ndarray) -> np.ndarray:
         """N×C to S×C. Each sum is taken on its own, so a series' neighbours cannot change it."""
+        if rows.dtype == bool:
+            return self.count(rows, self.start, self.start + self.lengths - 1)
         sums = np.zeros((len(self), *rows.shape[1:]), np.result_type(rows, np.int64))
-        if rows.dtype == bool and rows.size:
-            return np.stack([self._count(column) for column in rows.reshape(len(rows), -1).T], -1).reshape(sums.shape)
         filled = self.lengths > 0
         sums[filled] = np.add.reduceat(rows, self.offsets[:-1][filled], axis=0, dtype=sums.dtype)
         return sums
 
-    def _count(self, flags: np.ndarray) -> np.ndarray:
-        """Finding the rarer of true and false is far quicker than adding them up."""
-        if 2 * np.count_nonzero(flags) > len(flags):
-            return self.lengths - self._count(~flags)
-        return np.diff(np.searchsorted(np.flatnonzero(flags), self.offsets))
+    def count(self, flags: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """N×C flags to S×C counts of those that are set, from each series' `first` step to its `last`."""
+        begin, end = (self.offsets[:-1] + (step - self.start).clip(0, self.lengths) for step in (first, last + 1))
+        end, counts = np.maximum(begin, end), np.zeros((len(self), *flags.shape[1:]), np.int64)
+        for column in np.ndindex(flags.shape[1:]):
+            own = flags[:, *column]
+            is_common = 2 * np.count_nonzero(own) > len(own)  # finding the rarer kind is far quicker than adding up
+            found = np.diff(np.searchsorted(np.flatnonzero(own ^ is_common), [begin, end]), axis=0)[0]
+            counts[:, *column] = end - begin - found if is_common else found
+        return counts
 
     def steps(self) -> np.ndarray:
         """The step of each of the N rows."""
@@ -119,8 +124,7 @@ class Panel:
         negative = self.targets < 0
         if not negative.any():
             return self.was_negative
-        negative &= (self.steps() <= np.repeat(step, self.lengths))[:, None]
-        return self.was_negative | (self.sum_by_series(negative) > 0)
+        return self.was_negative | (self.count(negative, self.start, step) > 0)
 
     def to_arrow(self) -> pa.Table:
         """A Ray Data block with one row per series. The large arrays are shared, not copied."""

@@ -18,9 +18,8 @@ def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
     """S×H: whether each step of the horizon falls at such an hour or on such a weekday."""
     shut = np.zeros((len(panel), horizon), bool)
     span = np.minimum(panel.origin - panel.start + 1, opening_history(calendar))
-    age = np.repeat(panel.origin, panel.lengths) - panel.steps()
-    recent = panel.present & (age >= 0) & (age < opening_history(calendar))
-    gappy = np.flatnonzero((panel.sum_by_series(recent) < 0.9 * span) & ~panel.negative_until(panel.origin).any(axis=1))
+    recent = panel.count(panel.present, panel.origin - opening_history(calendar) + 1, panel.origin)
+    gappy = np.flatnonzero((recent < 0.9 * span) & ~panel.negative_until(panel.origin).any(axis=1))
     if not len(gappy):
         return shut
     origins, flags = panel.origin[gappy], panel.present.astype(np.float32)[:, None]

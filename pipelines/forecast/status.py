@@ -46,10 +46,9 @@ def triage(
     panel: Panel, config: ForecastConfig, calendar: Calendar, *, plain: bool = False
 ) -> tuple[np.ndarray, pa.Array]:
     """S×C statuses and S·C reasons. `plain` gives them as a forecaster of format 1 does."""
-    ahead = panel.steps() - np.repeat(panel.origin, panel.lengths)
-    seen = ~np.isnan(panel.targets) & (ahead <= 0)[:, None]
-    recent = panel.sum_by_series(seen & (ahead > -silence_limit(config, calendar))[:, None])
-    ever = panel.sum_by_series(seen) > 0
+    seen = ~np.isnan(panel.targets)
+    recent = panel.count(seen, panel.origin - silence_limit(config, calendar) + 1, panel.origin)
+    ever = panel.count(seen, panel.start, panel.origin) > 0
     if "observed" in panel.repairs:
         ever |= panel.repairs["observed"] > 0
     # A series whose rows were all cut away has gone silent.
@@ -59,7 +58,7 @@ def triage(
     code = list(REASONS).index
     planned = np.zeros(len(panel), bool)
     if config.data.future:
-        known = _known_steps(panel, ahead, config, plain)
+        known = _known_steps(panel, config, plain)
         shut = 0 if plain else never_open(panel, calendar, config.horizon).sum(axis=1)
         planned = ~_lacks_future(known + shut, config.horizon, calendar)
         reason[~planned] = code(NO_FUTURE)
@@ -74,11 +73,12 @@ def triage(
     return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
 
 
-def _known_steps(panel: Panel, ahead: np.ndarray, config: ForecastConfig, plain: bool) -> np.ndarray:
+def _known_steps(panel: Panel, config: ForecastConfig, plain: bool) -> np.ndarray:
     """S counts of the horizon's steps whose known-future values are there.
 
     A blank amount is a value like any other, unless the series has a history in which it was never blank.
     """
+    ahead = panel.steps() - np.repeat(panel.origin, panel.lengths)
     future = panel.covariates[:, len(config.data.past) :]
     blank = np.isnan(future) | (future == BLANK) if plain else np.isnan(future)
     history = (panel.present & (ahead <= 0))[:, None]
