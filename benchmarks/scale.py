@@ -72,7 +72,7 @@ def prediction(folder: Path, turns: int = 5, **settings: Any) -> None:
     }
     shape = {theirs: member.settings[own] for own, theirs in names.items()}
     shape |= {"h": keys["horizon"], "input_size": member.context_length, "max_steps": TRAINING_STEPS}
-    peer = [sys.executable, str(Path(__file__).with_name("peer_predict.py"))]
+    peer = [sys.executable, str(Path(__file__).with_name("rival_neuralforecast.py"))]
     places = [keys["data"]["path"], str(folder / "peer")]
     subprocess.run([*peer, "fit", *places, json.dumps(shape)], check=True, capture_output=True)
     for _ in range(turns):
@@ -91,10 +91,6 @@ def growth(folder: Path) -> None:
             f"{verb}, 10× the series: time {large.seconds / small.seconds:.2f}×, "
             f"driver memory {large.driver / small.driver:.2f}×"
         )
-
-
-def million(folder: Path) -> None:
-    run(folder, "1,000,000 series", "run", panel_keys(folder, 1_000_000, 100, 2))
 
 
 def tiny(folder: Path) -> None:
@@ -130,7 +126,6 @@ PARTS = {
     "growth": growth,
     "tiny": tiny,
     "shapes": shapes,
-    "million": million,
 }
 
 

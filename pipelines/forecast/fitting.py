@@ -7,6 +7,7 @@ weights. It then goes on learning with the newest rows included, and those weigh
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from .training_setup import Fold, TrainingSetup
 
 REFRESH = 0.25  # share of the time spent with the newest rows included
 LEAST_SECONDS = 0.5
+OPTIONAL_SECONDS = 6  # that must be left over for each optional learner
 
 Results = dict[str, Result]
 Phase = Callable[[Learner, TrainingData, Result, float, OnRound], Result]
@@ -70,8 +72,13 @@ def fit_learners(
         waiting = {name: shares[name] * promise[name] for name in own if not own[name].final}
         return run(_refresh, fold, setup.data_for(worker, fold.number, whole=True), results, waiting, 0)
 
-    results = fit_fold(setup.folds[0], resumed, {name: setup.learners[name].share for name in names})
-    took = {name: mean_over_workers(results[name].seconds, worker.device) for name in names if not results[name].error}
+    shares = {name: setup.learners[name].share for name in names}
+    optional = {name: shares.pop(name) for name in names if setup.learners[name].optional}
+    results = fit_fold(setup.folds[0], resumed, shares)
+    if affordable := dict(islice(optional.items(), max(0, int(time_left() / OPTIONAL_SECONDS)))):
+        results = fit_fold(setup.folds[0], results, affordable)
+    trained = [name for name in names if results[name].is_trained]
+    took = {name: mean_over_workers(results[name].seconds, worker.device) for name in trained}
     for fold in setup.folds[1:]:
         if took and time_left() > sum(took.values()):
             results = fit_fold(fold, results, took)

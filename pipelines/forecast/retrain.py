@@ -5,9 +5,8 @@ from functools import partial
 import ray
 
 from ..cluster import WorkerPlan, await_workers
-from ..core.errors import InputError
+from ..core.errors import InputError, one_line
 from ..core.run import Run
-from ..core.storage import redact
 from ..core.words import counted
 from ..lifecycle.session import folder_of
 from ..tracking.tracker import Tracker
@@ -27,7 +26,7 @@ from .tuning import last_search, search_settings
 
 AFTERWARDS = 12  # seconds that the backtest, tracking and publishing take on any panel
 SUMS_SECONDS = 10  # for their backtest
-POINT_SECONDS = 1e-5  # of one CPU, to forecast one step of one target with a few members and write it
+POINT_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
 MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
 LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
 
@@ -40,7 +39,7 @@ def train_challenger(
     plan = await_workers(run) if needs_training(config) else LAPTOP
     setup = set_up_training(config, survey, data.sample, _tuned(run, tracker, data, plan), champion, plan)
     results = _train(run, data, setup) if setup.learners else {}
-    if setup.learners and all(results[name].error for name in setup.learners if name in results):
+    if setup.learners and not any(result.is_trained for result in results.values()):
         if champion and not unfit(champion, config, survey):
             run.degrade("No network could be trained, so the champion made the forecast.")
             return None
@@ -58,7 +57,7 @@ def _tuned(run: Run[ForecastConfig], tracker: Tracker, data: Input, plan: Worker
         except InputError:
             raise
         except Exception as error:
-            run.degrade(f"Tuning failed: {_cause(error)}")
+            run.degrade(f"Tuning failed: {one_line(error)}")
     return search.best() if search else {}
 
 
@@ -78,16 +77,13 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
             fit = partial(fit_learners, setup)
             results = train(data.blocks, fit, shares, plan, seconds, folder_of(run, "checkpoints"), run.say)
         except Exception as error:
-            run.degrade(f"Training failed: {_cause(error)}")
+            run.degrade(f"Training failed: {one_line(error)}")
             return {}
     run.warn(*dropouts(results))
+    if unreached := [name for name, result in results.items() if not (result.curve or result.error)]:
+        run.say(f"The budget left no time for {', '.join(unreached)}, which learn more slowly")
     return results
 
 
 def _time_left(run: Run[ForecastConfig]) -> float:
     return run.config.time_budget - run.working
-
-
-def _cause(error: Exception) -> str:
-    """Ray's errors end with their cause, after a traceback."""
-    return redact((str(error).strip().splitlines() or [type(error).__name__])[-1])[:300]

@@ -62,10 +62,12 @@ def ingest(
             shuffle = read(None)
             spec = planned(summary := shuffle.summary(), cpus=cpus)
         built = shuffle.build(spec, summary.series)
-        counts = ray.get([block for _, block in built])
+        # Asked for first, so that Ray Data looks at each block before it may be spilt to disk.
+        dataset = ray.data.from_arrow_refs([block for block, _ in built])
+        counts = ray.get([count for _, count in built])
         survey = conclude(counts, spec, summary.rows)
         blocks = [block for (block, _), count in zip(built, counts, strict=True) if count.series]
-        return ray.data.from_arrow_refs(blocks), survey
+        return dataset if len(blocks) == len(built) else ray.data.from_arrow_refs(blocks), survey
 
 
 def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:

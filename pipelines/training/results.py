@@ -25,6 +25,10 @@ class Result:
     error: str | None = None
 
     @property
+    def is_trained(self) -> bool:
+        return bool(self.curve) and not self.error
+
+    @property
     def best_loss(self) -> float:
         return min(loss for _, _, loss in self.curve)
 

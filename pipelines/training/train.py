@@ -37,7 +37,7 @@ from .results import Result, load_results, save_results
 from .worker import Worker
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
-LANE_SECONDS = 60  # a lane is a Train run beside another; a shorter training does not repay starting a second
+LANE_SECONDS = 25  # a lane is a Train run beside another; a shorter training does not repay starting a second
 START_SECONDS = 60  # a Train run that takes longer to start has been waiting for a machine
 MOST_POSTS = 300  # of a worker's standings during one training; on an object store each is a request
 CLOCK = "clock.json"  # in a checkpoint, the seconds that were left

@@ -21,6 +21,7 @@ class Points:
     schema: Schema
     series: np.ndarray
     steps: np.ndarray
+    unplanned: np.ndarray | None = None  # S: series whose blank amounts are missing from a plan, and so no state
 
     @classmethod
     def of_rows(cls, panel: Panel, schema: Schema) -> "Points":
@@ -58,9 +59,12 @@ class Points:
             if not len(self.panel.targets):
                 return np.full(self.steps.shape, np.nan)
             values = self.panel.covariates[self.rows, len(self.schema.past) + list(self.schema.future).index(column)]
+            is_known = (self.rows >= 0) & self.panel.present[self.rows]
+            if self.unplanned is not None:
+                is_known &= ~(np.isnan(values) & self.unplanned[self.series])
             values = np.where(np.isnan(values), BLANK_AMOUNT, values)
             values = (values != 0) & (values != BLANK_AMOUNT) if cause == "any amount" else values
-            return np.where((self.rows >= 0) & self.panel.present[self.rows], values, np.nan)
+            return np.where(is_known, values, np.nan)
         if cause in ("any holiday", "holiday"):
             return self.holidays[cause == "holiday"].astype(float)
         days = np.arange(self.dates.min(), self.dates.max() + 1) if self.dates.size else self.dates

@@ -11,7 +11,7 @@ from .effects import Effect, Points
 from .shifts import follow_shifts, shift_history
 from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
-TELLING = 0.25  # a step with a smaller factor says too little about the ordinary level
+TELLING = 0.25  # where effects leave less than this share of a value, it says too little about the ordinary level
 SERIES_SPREAD = 0.4  # how far series are expected to differ in their response to an effect, as a share of it
 EFFECT_HISTORY = 400  # steps that show a series' own response, and that a closure may last
 
@@ -25,7 +25,7 @@ class NormalPanel(Panel):
 
 @dataclass(frozen=True)
 class WayBack:
-    """From some windows' forecasts of a normal panel to forecasts of the original. None changes nothing."""
+    """From some windows' forecasts of a normal panel to forecasts of the original. A field of None needs no step."""
 
     place: np.ndarray | None  # B×H: which local step of the horizon each step is
     factors: np.ndarray | None  # B×H×C
@@ -52,11 +52,11 @@ class Normalised:
         """Origins of the original panel as those of the normal one."""
         return origins if self.schema.is_plain else to_local(self.schema.calendar, origins)
 
-    def way_back(self, series: np.ndarray, origins: np.ndarray) -> WayBack:
+    def way_back(self, series: np.ndarray, origins: np.ndarray, unplanned: np.ndarray | None = None) -> WayBack:
         steps, season = origins[:, None] + np.arange(1, self.schema.horizon + 1), self.schema.season
         ahead, place = np.arange(self.schema.horizon), self.local(steps) - self.local(origins)[:, None] - 1
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
-        points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps)
+        points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps, unplanned)
         factors = _product(self.effects, self.responses, points) if self.effects and len(series) else None
         return WayBack(place if (place != ahead).any() else None, factors)
 

@@ -9,8 +9,8 @@ import numpy as np
 from ....models.gaps import fill_forward, in_cycles, mean_observed
 from ...core.panel import Panel, ranges
 
-CYCLES = 12  # that are looked at; the change must leave at least four before it
-CLEAR = 5.0  # deviations of the values around their two levels. A steady trend reaches 3.5
+CYCLES = 12  # seasons of history that are searched; at least four must come before a shift
+CLEAR = 5.0  # a shift is this many times the scatter around the two levels. A steady trend reaches 3.5
 LEAST_CHANGE = np.log(1.2)
 
 
@@ -51,7 +51,7 @@ def _may_have_shifted(logs: np.ndarray, cycle: int) -> np.ndarray:
 
 
 def _cycle(season: int) -> int:
-    """A season of many steps is not waited for, and counts as noise."""
+    """Twelve of a long season would be too much history, so short stretches stand in and the season counts as noise."""
     return season if 4 <= season <= 48 else 4
 
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ....models.registry import MODELS
 from ....models.statistical.intermittent import RATE_STEPS, mean_of_quantiles
 from ...cluster import WorkerPlan
 from ...core.calendar import Calendar
@@ -19,6 +20,7 @@ from ..config import ForecastConfig
 from ..schema import Schema
 
 BATCH_CELLS = 250_000  # context values per batch: large enough for the matrix units, small enough for the cache
+TIME_FOR_ALL = 200  # the budget's seconds times the CPUs
 
 Batch = tuple[np.ndarray, np.ndarray]  # the series of some windows, as positions in a panel, and their origins
 
@@ -32,6 +34,12 @@ class PanelFacts:
     series: int
     history: int  # steps of a typical series
     plan: WorkerPlan = LAPTOP
+
+    @property
+    def is_hurried(self) -> bool:
+        """Whether the user has left the choice of models to us, with too little time to train them all well."""
+        cpu_seconds = self.plan.workers * self.plan.cpus_per_worker * self.config.time_budget
+        return self.config.models == list(MODELS) and not self.plan.use_gpu and cpu_seconds < TIME_FOR_ALL
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,7 @@ class Learner(Candidate, ABC):
     learning_rate: float
     share: float  # of the training time, against the other learners'
     rounds: int  # of validation
+    optional: bool = field(default=False, kw_only=True)  # it is trained only if the others leave time over
 
     def parameters(self) -> dict[str, Any]:
         """Flat, under the names that `settings` in the config takes."""

@@ -36,6 +36,7 @@ def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts
         learning_rate=values["learning_rate"],
         share=getattr(network, "training_share", 1.0),
         rounds=24 if cheap else 6,
+        optional=facts.is_hurried and not cheap and not chosen,
         batch_size=values["batch_size"],
         mirrored=0.3 * min(1, 30_000 / windows) ** 2,
     )

@@ -14,7 +14,7 @@ from ..sums.backtest import learn_sums
 from ..training_setup import TrainingSetup
 from .backtest import Backtest, Runner, forecast_members, run_backtest
 from .blending import calibrate
-from .thrift import thrifty_weights
+from .costs import worthwhile_weights
 
 KEPT_KEYS = {"data", "horizon", "quantiles", "origin", "models", "holidays", "bounds", "totals", "cumulative"}
 
@@ -37,7 +37,7 @@ def select(
 ) -> Challenger:
     """Backtest the members, then weigh and calibrate those that are worth their time and fit in `cpu_seconds`."""
     config, schema = setup.config, setup.schema
-    trained = [name for name in setup.learners if name in results and not results[name].error]
+    trained = [name for name in setup.learners if name in results and results[name].is_trained]
     untrained = {name: each.member for name, each in setup.candidates.items() if name not in setup.learners}
     folds, held_out = [], []
     for fold in setup.folds:
@@ -50,7 +50,7 @@ def select(
     backtest = Backtest.join(folds[::-1])
 
     names = [name for name in config.models if name in backtest.forecasts] or [BASELINE]
-    weights, mean_weights = thrifty_weights(setup, backtest, names, cpu_seconds)
+    weights, mean_weights = worthwhile_weights(setup, backtest, names, cpu_seconds)
     kept = config.model_dump(mode="json", include=KEPT_KEYS)
     forecaster = TrainedForecaster(
         schema=schema,

@@ -7,6 +7,7 @@ from nightcast.pipelines.forecast.forecaster import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame
 from nightcast.pipelines.forecast.selection.blending import calibrate, choose_mean_weights, choose_weights
 from nightcast.pipelines.forecast.selection.challenger import select
+from nightcast.pipelines.forecast.selection.costs import worthwhile_weights
 from tests.panels import config_for, stores
 
 NORMAL = np.array([-1.2816, 0, 1.2816])
@@ -52,3 +53,17 @@ def test_the_baseline_is_scored_but_competes_only_if_named():
     forecaster = fit_frame(stores(noise=0), config_for(models=["linear"], steps=1)).forecaster
     assert forecaster.weights == {"linear": 1}
     assert "seasonal_naive" in forecaster.scorecard.models
+
+
+@pytest.mark.parametrize(
+    ("series", "noise", "kept"), [(100, 0.05, True), (1_000_000, 0.05, False), (1_000_000, 1, True)]
+)
+def test_a_slow_member_is_kept_on_a_large_panel_only_if_it_adds_much(challenger, series, noise, kept):
+    backtest, random = challenger.backtest, np.random.default_rng(0)
+    errors = random.normal(0, 1, len(backtest.step))
+    quick, slow = errors + random.normal(0, noise, len(errors)), errors
+    forecasts = {"quick": missing_by(backtest, quick), "slow": missing_by(backtest, slow)}
+    backtest = replace(backtest, forecasts=forecasts, cost={"quick": 1e-5, "slow": 1e-4})
+    setup = replace(challenger.setup, survey=replace(challenger.setup.survey, series=series))
+    weights, mean_weights = worthwhile_weights(setup, backtest, ["quick", "slow"], np.inf)
+    assert ("slow" in weights) == ("slow" in mean_weights) == kept

@@ -1,14 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from nightcast import InputError
-from nightcast.models.registry import NETWORKS
+from nightcast.models.registry import MODELS, NETWORKS
+from nightcast.pipelines.forecast.fitting import fit_learners
 from nightcast.pipelines.forecast.forecaster import FORECASTER
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.members import network_module
+from nightcast.pipelines.forecast.selection.challenger import select
 from nightcast.pipelines.forecast.training_setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
 from tests.panels import END, config_for, stores
 
@@ -131,3 +136,16 @@ def test_shards_are_loaded_one_at_a_time_and_each_in_turn():
     for _ in range(400):
         next(batches)
     assert sorted(loaded) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("budget", "trained"), [(0.01, {"mlp", "linear", "trees"}), (99, {*NETWORKS, "trees"})])
+def test_a_short_budget_goes_first_to_the_members_that_learn_quickly(budget, trained):
+    config = config_for(time_budget=budget).model_copy(update={"models": list(MODELS)})
+    panel, survey = ingest_frame(stores(), config.scope)
+    setup = set_up_training(config, survey, panel)
+    brief = {name: replace(learner, steps=1) for name, learner in setup.learners.items()}
+    setup = replace(setup, candidates=setup.candidates | brief, folds=setup.folds[:1])
+    results = fit_learners(setup, Worker([lambda: panel]), dict.fromkeys(brief, Result()), budget, lambda _: None)
+    assert {name for name in select(setup, results).forecaster.members if name in brief} == trained
+    named = set_up_training(config.model_copy(update={"models": ["twins", "mlp"]}), survey, panel)
+    assert not named.learners["twins"].optional

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -9,9 +11,10 @@ from deltalake import write_deltalake
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.core.run import Run
-from nightcast.pipelines.ingest import grid_spec
+from nightcast.pipelines.ingest import grid_spec, shuffle
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.ingest.stage import ingest
+from nightcast.pipelines.readers import splits
 from nightcast.pipelines.readers.source import open_source
 from nightcast.pipelines.starter import check
 from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, names, source_at, statuses
@@ -118,3 +121,34 @@ def test_a_short_history_of_a_count_in_a_partitioned_delta_table(tmp_path):
     panel, short, _ = run(configure(tmp_path), history=30, calendar=survey.calendar)
     assert_same(panel, whole.tail(30))
     assert short.rows < survey.rows
+
+
+@pytest.mark.parametrize("most_buckets", [3, 256])
+def test_no_task_makes_more_than_so_many_pieces(tmp_path, monkeypatch, most_buckets):
+    frame = pd.concat([daily(f"s{n}", 12, level=n) for n in range(40)]).sort_values("time")
+    for part in range(4):
+        frame[part::4].to_parquet(tmp_path / f"{part}.parquet", index=False)
+    monkeypatch.setattr(splits, "TASK_BYTES", (1, 1))
+    monkeypatch.setattr(splits, "PARQUET_NAME", re.compile("$^"))
+    monkeypatch.setattr(grid_spec, "BLOCK_SERIES", 3)
+    monkeypatch.setattr(shuffle, "MOST_BUCKETS", most_buckets)
+    ways, options = [], shuffle._divide.options
+    monkeypatch.setattr(shuffle._divide, "options", lambda **keys: ways.append(keys["num_returns"]) or options(**keys))
+    panel, _, blocks = run(configure(tmp_path))
+    assert_same(panel, ingest_frame(frame, configure().scope)[0])
+    assert blocks >= 10
+    assert ways == ([3, 3, 2] if most_buckets == 3 else [14])
+
+
+@pytest.mark.parametrize(("parts", "blocks"), [("cut anywhere", 4), ("cut by time", 1)])
+def test_input_grouped_by_series_moves_only_those_in_several_files(tmp_path, monkeypatch, parts, blocks):
+    frame = pd.concat([daily(f"s{n}", 40, level=n) for n in range(50)], ignore_index=True)
+    for number, part in frame.groupby(frame.index // 700 if parts == "cut anywhere" else frame.index % 40 // 20):
+        part.to_parquet(tmp_path / f"{number}.parquet", index=False)
+    monkeypatch.setattr(splits, "TASK_BYTES", (1, 1))
+    monkeypatch.setattr(splits, "PARQUET_NAME", re.compile("$^"))
+    monkeypatch.setattr(shuffle, "_summarise_and_divide", None)
+    whole, survey = ingest_frame(frame, configure().scope)
+    panel, short, found = run(configure(tmp_path), history=100, calendar=survey.calendar)
+    assert_same(panel, whole)
+    assert (short.series, short.repairs, found) == (50, survey.repairs, blocks)

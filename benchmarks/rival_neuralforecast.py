@@ -1,7 +1,7 @@
-"""The peer's side of `scale.py`: read with pandas, predict with neuralforecast's TimesNet, write Parquet.
+"""The rival's side of `scale.py`: read with pandas, predict with neuralforecast's TimesNet, write Parquet.
 
-python benchmarks/peer_predict.py fit DATA MODEL_FOLDER SETTINGS_JSON
-python benchmarks/peer_predict.py predict DATA MODEL_FOLDER OUTPUT
+python benchmarks/rival_neuralforecast.py fit DATA MODEL_FOLDER SETTINGS_JSON
+python benchmarks/rival_neuralforecast.py predict DATA MODEL_FOLDER OUTPUT
 """
 
 import json

@@ -31,10 +31,10 @@ class Bill:
         return 1 + PRICE * math.log2(1 + self.members(names) / self.without_members)
 
 
-def thrifty_weights(
+def worthwhile_weights(
     setup: TrainingSetup, backtest: Backtest, names: list[str], most_seconds: float
 ) -> tuple[Shares, Shares]:
-    """Those in the quantiles and those in the mean, of members that take `most_seconds` of one CPU if any do."""
+    """The members' weights in the quantiles, and in the mean. They take at most `most_seconds` of a CPU, if any can."""
     series, config = setup.survey.series, setup.config
     each = setup.facts.history * VALUE_SECONDS + config.horizon * POINT_SECONDS
     costs = {name: series * backtest.cost[name] for name in names}
