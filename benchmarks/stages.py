@@ -33,7 +33,8 @@ from nightcast.pipelines.forecast.training_setup import TrainingSetup, set_up_tr
 from nightcast.pipelines.inference.write import write_tables
 from nightcast.pipelines.ingest.stage import ingest
 from nightcast.pipelines.readers.source import open_source
-from nightcast.pipelines.training.train import Feed, on_workers
+from nightcast.pipelines.training.ray_train import on_workers
+from nightcast.pipelines.training.train import Feed
 
 REPEATS = 3
 TURNS, TURN_STEPS = 16, 32

@@ -83,6 +83,7 @@ def trimmed_start() -> Iterator[dict[str, Any]]:
         stack.enter_context(variables({"PYTHONPATH": os.pathsep.join(filter(None, folders))}))
         system = {
             "enable_metrics_collection": False,
+            "kill_idle_workers_interval_ms": 0,  # after training, prediction finds workers that have done their imports
             "preload_python_modules": ["nightcast_worker", "ray.data"],
             # The raylet often tries its own object store a moment too early. Ray's ten tries are a second apart.
             "raylet_client_connect_timeout_milliseconds": 20,

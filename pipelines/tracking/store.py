@@ -11,7 +11,7 @@ from filelock import FileLock
 
 from ..core.config import Config
 from ..core.sqlite import sqlite_file, with_file
-from ..core.storage import redact
+from ..core.storage import flush, redact
 from .artifacts import kept_with_output
 
 if TYPE_CHECKING:
@@ -80,15 +80,17 @@ def ui_hint(config: Config) -> str:
 def _create_database(uri: str, database: Path) -> None:
     """Beside its place and then moved there: a run killed half way through MLflow's migrations leaves one for good."""
     from mlflow.store.db.utils import _initialize_tables
-    from sqlalchemy import create_engine
+    from sqlalchemy import create_engine, event
 
     unfinished = database.with_name(f".{database.name}.new")
     for leftover in database.parent.glob(".*.new*"):
         if leftover.name.startswith(unfinished.name):
             leftover.unlink()
     engine = create_engine(with_file(uri, unfinished))
+    event.listen(engine, "connect", lambda connection, _: connection.execute("PRAGMA synchronous = OFF"))
     _initialize_tables(engine)
     engine.dispose()
+    flush(unfinished)  # once, instead of after each migration
     unfinished.replace(database)
 
 

@@ -1,13 +1,9 @@
-"""Ray Train around a task's training: workers, their shards, and checkpoints to resume from."""
+"""A task's training on the cluster: workers, their shards, and checkpoints to resume from."""
 
-import hmac
 import json
-import os
-import secrets
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -19,25 +15,22 @@ import ray
 import ray.train
 import ray.train.torch
 import torch
-from ray import cloudpickle
 from ray.data import Dataset
-from ray.train import Checkpoint, CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
+from ray.train import Checkpoint
 
 from ...models.workers import mean_over_workers
 from ..cluster import WorkerPlan, current_device, is_embedded, threads_for
 from ..cluster.arrival import FIRST_SECONDS, reserved
-from ..cluster.ray_private import without_cleaner
 from ..core import storage
-from ..core.background import in_background
 from ..core.panel import Panel
 from ..core.progress import Say
 from .board import Board, posting, watching
-from .rendezvous import torch_config
+from .ray_train import on_workers
 from .results import Result, load_results, save_results
 from .worker import Worker
 
 SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
-LANE_SECONDS = 25  # a lane is a Train run beside another; a shorter training does not repay starting a second
+BRIEF_SECONDS = 25  # starting Ray Train would take up to half of a shorter training
 START_SECONDS = 60  # a Train run that takes longer to start has been waiting for a machine
 MOST_POSTS = 300  # of a worker's standings during one training; on an object store each is a request
 CLOCK = "clock.json"  # in a checkpoint, the seconds that were left
@@ -83,15 +76,19 @@ def train(
     with reserved(replace(plan, workers=1)) as ready:  # the clock starts once there is a machine
         if not ready:
             raise TimeoutError(f"the cluster did not give training its {plan} in time")
-    feed, shared, lanes = Feed.of(dataset), ray.put(fit), _lanes(shares, plan, seconds)
+    is_lone = plan.workers == 1 and not plan.use_gpu
+    in_tasks = is_lone and is_embedded() and seconds < BRIEF_SECONDS
+    two_lanes = is_lone and plan.cpus_per_worker > 1 and (in_tasks or seconds >= BRIEF_SECONDS)
+    feed, shared, lanes = Feed.of(dataset), ray.put(fit), _lanes(shares, 2 if two_lanes else 1)
     plan = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(lanes))
     boards = [storage.join(folder, f"standings-{lane}.json") for lane in range(len(lanes))]
+    deadline = time.time() + seconds
     works = [
-        partial(_fit_with_checkpoints, feed, shared, names, board, seconds, time.time() + seconds)
+        partial(_fit_briefly if in_tasks else _fit_with_checkpoints, feed, shared, names, board, seconds, deadline)
         for names, board in zip(lanes, boards, strict=True)
     ]
     with watching(boards, say, _post_seconds(seconds) / 2):
-        by_lane = on_workers(works, plan, seconds, folder)
+        by_lane = _in_tasks(works, plan, folder) if in_tasks else on_workers(works, plan, seconds, folder)
     return {name: result for results in by_lane for name, result in results.items()}
 
 
@@ -99,73 +96,23 @@ def _post_seconds(planned: float) -> float:
     return max(planned / MOST_POSTS, 1)
 
 
-def _lanes(shares: dict[str, float], plan: WorkerPlan, seconds: float) -> list[list[str]]:
-    """Two sets of models of about equal shares, if a lone CPU worker has the time: a second thread speeds networks
-    this small up far less than a second process."""
-    split = plan.workers == 1 and not plan.use_gpu and plan.cpus_per_worker > 1 and seconds >= LANE_SECONDS
-    lanes: list[list[str]] = [[] for _ in range(min(len(shares), 2 if split else 1))]
+def _lanes(shares: dict[str, float], count: int) -> list[list[str]]:
+    """Sets of models of about equal shares, to train side by side: a second thread speeds networks this small up far
+    less than a second process."""
+    lanes: list[list[str]] = [[] for _ in range(min(len(shares), count))]
     for name in sorted(shares, key=lambda name: -shares[name]):
         min(lanes, key=lambda lane: sum(shares[each] for each in lane)).append(name)
     return lanes
 
 
-def on_workers(
-    works: Sequence[Callable[[WorkerPlan], Any]], plan: WorkerPlan, seconds: float, folder: str
-) -> list[Any]:
-    """Give each work the plan's workers, all at once, and return what it returns on the first of them."""
-    folders, key = [storage.join(folder, str(number)) for number in range(len(works))], secrets.token_bytes(32)
-    outcomes = [
-        _start(partial(_leave_result, work, plan, own, key), plan, own)
-        for work, own in zip(works, folders, strict=True)
-    ]
+def _in_tasks(works: Sequence[Callable[[WorkerPlan], Results]], plan: WorkerPlan, folder: str) -> list[Results]:
+    """Without Ray Train, on the workers that have read the data. An embedded Ray has no node to lose."""
+    task: Any = ray.remote(num_cpus=plan.cpus_per_worker, max_retries=1)(lambda work: work(plan))
+    storage.write_bytes(storage.join(folder, "begun"), b"")  # the standings need the folder
     try:
-        if wait(outcomes, 2 * seconds + FIRST_SECONDS).not_done:
-            raise TimeoutError(f"the cluster did not give training its {plan} in time")
-        for outcome in outcomes:
-            outcome.result()
-        return [_take_result(own, key) for own in folders]
+        return ray.get([task.remote(work) for work in works], timeout=FIRST_SECONDS)
     finally:
         storage.remove(folder)
-
-
-def _leave_result(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str, key: bytes) -> None:
-    """Older versions of Ray Train return nothing. The file is signed, as others may write to the same bucket."""
-    result = work(plan)
-    if ray.train.get_context().get_world_rank() == 0:
-        pickled = cloudpickle.dumps(result)
-        storage.write_bytes(storage.join(folder, "result"), hmac.digest(key, pickled, "sha256") + pickled)
-
-
-def _take_result(folder: str, key: bytes) -> Any:
-    signed = storage.read_bytes(storage.join(folder, "result"))
-    if not hmac.compare_digest(signed[:32], hmac.digest(key, signed[32:], "sha256")):
-        raise OSError(f"the result of training was changed in {folder}")
-    return cloudpickle.loads(signed[32:])
-
-
-def _start(work: Callable[[], None], plan: WorkerPlan, folder: str) -> Future[Any]:
-    """One Train run. Lost workers are replaced, or done without."""
-    os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
-    filesystem, path = storage.locate(folder)
-    kind = without_cleaner(ray.train.torch.TorchTrainer) if is_embedded() else ray.train.torch.TorchTrainer
-    trainer = kind(  # Ray swaps in newer config classes at run time than mypy sees
-        lambda: work(),
-        torch_config=torch_config(),
-        scaling_config=ScalingConfig(
-            num_workers=(1, plan.workers) if plan.workers > 1 else 1,  # type: ignore[arg-type]
-            use_gpu=plan.use_gpu,
-            resources_per_worker=plan.resources,
-        ),
-        run_config=RunConfig(
-            name="train",
-            storage_path=path,
-            storage_filesystem=filesystem,
-            # Each minute's wait for a machine counts as a failure of the controller.
-            failure_config=FailureConfig(max_failures=3, controller_failure_limit=FIRST_SECONDS // 60),  # type: ignore[call-arg]
-            checkpoint_config=CheckpointConfig(num_to_keep=1),
-        ),
-    )
-    return in_background(trainer.fit)  # which can be given up on, and leaves Ctrl-C to us
 
 
 def this_worker(feed: Feed, plan: WorkerPlan) -> Worker:
@@ -201,6 +148,16 @@ def _fit_with_checkpoints(
 
     with posting(worker.board, board, _post_seconds(planned)) if worker.rank == 0 else nullcontext():
         return ray.get(fit)(worker, resumed, seconds, save)
+
+
+def _fit_briefly(
+    feed: Feed, fit: ray.ObjectRef, names: list[str], board: str, planned: float, deadline: float, plan: WorkerPlan
+) -> Results:
+    torch.set_num_threads(threads_for(plan.cpus_per_worker))
+    worker, work = replace(feed.worker(), board=Board(names)), ray.get(fit)
+    seconds = max(deadline - time.time(), planned / 4)
+    with posting(worker.board, board, _post_seconds(planned)):
+        return work(worker, {name: Result() for name in names}, seconds, lambda _: None)
 
 
 def _load(blocks: Sequence[ray.ObjectRef], rank: int, workers: int) -> Panel:

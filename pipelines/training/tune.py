@@ -26,9 +26,10 @@ from ..core import storage
 from ..core.config import Config, Range
 from ..core.errors import InputError
 from ..core.run import Run
+from .ray_train import on_workers
 from .results import Curve, OnRound
 from .searches import Search
-from .train import Feed, on_workers, this_worker
+from .train import Feed, this_worker
 from .worker import Worker
 
 FAILED = 1e9  # the loss that the searcher is told of a trial that diverged

@@ -17,8 +17,8 @@ from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, devi
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.inference import mapping
 from nightcast.pipelines.training import rendezvous, tune
+from nightcast.pipelines.training.ray_train import on_workers
 from nightcast.pipelines.training.sizing import LAPTOP, Size
-from nightcast.pipelines.training.train import on_workers
 from tests.panels import config_for
 
 SETTINGS = {"width": 8, "hidden": 8, "layers": 1, "batch_size": 64, "steps": 100_000, "learning_rate": 0.004}

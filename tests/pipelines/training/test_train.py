@@ -13,7 +13,8 @@ import nightcast
 from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.forecast.training_setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.training.train import Feed, on_workers, this_worker
+from nightcast.pipelines.training.ray_train import on_workers
+from nightcast.pipelines.training.train import Feed, this_worker
 from tests.clusters import listening_hosts
 from tests.panels import END, config_for, night_of, stores
 
