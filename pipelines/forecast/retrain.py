@@ -24,7 +24,7 @@ from .selection.gate import unfit
 from .training_setup import Settings, TrainingSetup, set_up_training
 from .tuning import last_search, search_settings
 
-AFTERWARDS = 6  # seconds that the backtest, tracking and publishing take on any panel
+AFTERWARDS = 8  # seconds that the backtest, tracking and publishing take on any panel
 SUMS_SECONDS = 10  # for their backtest
 POINT_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
 MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
@@ -67,7 +67,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
 
     config, plan = run.config, setup.facts.plan
     points = data.survey.series * len(config.data.targets) * config.horizon
-    reserve = AFTERWARDS + 0.05 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
+    reserve = AFTERWARDS + 0.045 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
     reserve += SUMS_SECONDS * bool(config.totals or config.cumulative)
     seconds = max(_time_left(run) - reserve, LEAST_TRAINING * config.time_budget) * setup.effort
     names, shares = ", ".join(setup.learners), {name: each.share for name, each in setup.learners.items()}

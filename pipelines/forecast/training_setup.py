@@ -24,6 +24,7 @@ from .overview import BACKTEST_POINTS
 from .schema import Schema
 
 BACKTEST_WINDOWS = 10_000  # counting each target
+FULL_BACKTEST = 240  # seconds of budget; a shorter one gets a backtest that is smaller in proportion
 MOST_ORIGINS = 60
 MOST_FOLDS = 4
 SMALL_PANEL = 200_000  # values; a larger one needs all its time for one fold
@@ -104,7 +105,7 @@ def set_up_training(
     champion: TrainedForecaster | None = None,
     plan: WorkerPlan = LAPTOP,
 ) -> TrainingSetup:
-    offsets = backtest_offsets(sample, config.horizon)
+    offsets = backtest_offsets(sample, config.horizon, config.time_budget)
     schema = Schema.learn(sample.rewind(offsets[0], 0), config, survey)
     facts = PanelFacts(config, survey.calendar, survey.series, typical_history(sample), plan)
     candidates = {
@@ -142,12 +143,13 @@ def typical_history(sample: Panel) -> int:
     return int(np.median(np.maximum(sample.origin - sample.start + 1, 1)))
 
 
-def backtest_offsets(sample: Panel, horizon: int) -> list[int]:
+def backtest_offsets(sample: Panel, horizon: int, budget: float) -> list[int]:
     """How many steps before the origin each backtest origin lies, oldest first. The first is the held-out stretch."""
     history = typical_history(sample)
     stretch = max(1, min(int(np.clip(0.12 * history, horizon, 60 * horizon)), history // 3))
     per_origin = sample.was_negative.size
-    count = max(1, min(MOST_ORIGINS, BACKTEST_POINTS // (per_origin * horizon), BACKTEST_WINDOWS // per_origin))
+    windows = min(BACKTEST_POINTS / horizon, BACKTEST_WINDOWS) * min(budget / FULL_BACKTEST, 1)
+    count = int(np.clip(windows // per_origin, 1, MOST_ORIGINS))
     return sorted({round(offset) for offset in np.linspace(stretch, min(horizon, stretch), count)}, reverse=True)
 
 

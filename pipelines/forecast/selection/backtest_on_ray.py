@@ -12,7 +12,7 @@ from ..members.member import Member
 from ..schema import Schema
 from .backtest import Forecasts, forecast_members
 
-LEAST_WINDOWS = 1000  # per task, counting each target: fewer cost less than starting it
+LEAST_POINTS = 15_000  # per task: fewer cost less than starting it
 
 
 def forecast_on_ray(
@@ -23,7 +23,8 @@ def forecast_on_ray(
     series: np.ndarray,
     origins: np.ndarray,
 ) -> Forecasts:
-    tasks = min(len(series) * len(schema.targets) // LEAST_WINDOWS, len(series), int(ray.cluster_resources()["CPU"]))
+    points = len(series) * len(schema.targets) * max(schema.horizon, 15)  # reading a context costs as much as 15 steps
+    tasks = min(points // LEAST_POINTS, len(series), int(ray.cluster_resources()["CPU"]))
     if tasks <= 1:
         return forecast_members(members, panel, schema, series, origins)
 
