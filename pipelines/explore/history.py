@@ -18,7 +18,7 @@ from ..readers.column_types import ColumnTypes, plain_array
 from ..readers.files import reading
 from ..readers.numbers import to_categories, to_numbers
 from ..readers.reader import Reader, Request
-from ..readers.rows import normalise
+from ..readers.rows import normalise, row_keys
 from ..readers.source import Source, open_source
 from .published import Published, as_text
 from .shelf import Shelf
@@ -45,11 +45,12 @@ class History:
         def normalised() -> Iterator[pa.Table]:
             for raw in _raw_tables(source, data):
                 rows = normalise(raw, types, data, None)
+                keys = row_keys(rows)
                 for name in spellings.keys() & set(raw.column_names):
                     spellings[name] = _spellings(raw, name, types, data) | spellings[name]
-                summary[:] = [merge_summaries([*summary, summarise_rows(rows, data)])]
+                summary[:] = [merge_summaries([*summary, summarise_rows(rows, keys, data)])]
                 say(f"Reading the input: {summary[0].rows:,} rows so far")
-                yield rows
+                yield rows.append_column("key", pa.array(keys))
 
         shelf = Shelf(normalised(), buckets)
         spec = specify_grid(summary[0], types, config.scope, known=schema.calendar)

@@ -110,6 +110,6 @@ def _switched_on(
         known = replace(
             normal, effects=[normal.effects[i] for i in kept], responses=[normal.responses[i] for i in kept]
         )
-        way_back = known.way_back(np.full(len(copies), copy), copies.origin)
+        way_back = known.way_back(np.full(len(copies), copy), copies.origin, draft.ordinary.unplanned)
         forecasts.append(replace(draft, way_back=way_back).finish().values[copy])
     return np.array(forecasts)

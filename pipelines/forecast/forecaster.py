@@ -22,7 +22,7 @@ from .opening_hours import never_open, opening_history
 from .peers import OWN_HISTORY, PEERS, Group, forecast_from_peers
 from .prediction import Draft, Prediction, limits
 from .schema import Schema
-from .status import FALLBACK, FROM_PEERS, NO_FUTURE, OK, SKIPPED, triage
+from .status import FALLBACK, FROM_PEERS, OK, SKIPPED, triage
 from .stored import read_forecaster, write_forecaster
 from .sums.learnt import Sums
 
@@ -133,11 +133,11 @@ class TrainedForecaster:
                 model[chosen] = self.labels.index(name)
                 waiting = waiting & (~chosen | ~np.isfinite(values).all(axis=(1, 3)))
 
-        unplanned = np.asarray(pc.equal(reason, NO_FUTURE)).reshape(status.shape).any(axis=1)
+        ordinary = Prediction(values, status, reason, model, normal.spikes)
         shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_plain)
         return Draft(
-            Prediction(values, status, reason, model, normal.spikes),
-            normal.way_back(np.arange(len(panel)), panel.origin, unplanned),
+            ordinary,
+            normal.way_back(np.arange(len(panel)), panel.origin, ordinary.unplanned),
             shut,
             *limits(panel.negative_until(panel.origin) | (status == SKIPPED), config),
         )

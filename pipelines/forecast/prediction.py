@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .adjustments.normal import WayBack
 from .config import ForecastConfig
+from .status import NO_FUTURE
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,11 @@ class Prediction:
     reason: pa.Array  # S·C
     model: np.ndarray  # S×C places in `TrainedForecaster.labels`
     spikes: np.ndarray  # S×C
+
+    @property
+    def unplanned(self) -> np.ndarray:
+        """S: whether a series lacks known-future values."""
+        return np.asarray(pc.equal(self.reason, NO_FUTURE)).reshape(self.status.shape).max(axis=1)
 
     def of(self, first: int, count: int) -> "Prediction":
         """Of so many series from the `first`."""

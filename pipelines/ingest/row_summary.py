@@ -49,7 +49,7 @@ def summarise_rows(rows: pa.Table, key: np.ndarray, data: DataConfig, cutoff: in
     instants = pa.array(time[sampled], mask=~seen[sampled])
     spans = _least(pa.table({"key": key[sampled], "first": instants, "last": instants}))
     blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
-    return RowSummary(len(rows), np.count_nonzero(timed), times, counts, blanks, spans, _busy(distinct, data))
+    return RowSummary(len(rows), int(np.count_nonzero(timed)), times, counts, blanks, spans, _busy(distinct, data))
 
 
 def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:

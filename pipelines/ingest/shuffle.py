@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 import ray
 
 from ..core.data_config import DataConfig
+from .buckets import Keyed, Rows, build_block, build_without, divide, shared_keys, with_keys
 from .grid_spec import MOST_BUCKETS, GridSpec
-from .pieces import Keyed, Rows, build_block, build_without, divide, shared_keys, with_keys
 from .row_summary import RowSummary, merge_summaries, summarise_rows
 
 Handle = Any  # to something in Ray's object store
@@ -32,7 +32,7 @@ class Shuffle:
         self.pieces: list[list[Handle]] = []
 
     def add(self, rows: Handle) -> None:
-        task = _summarise_and_divide.options(num_returns=1 + self.buckets)
+        task: Any = _summarise_and_divide.options(num_returns=1 + self.buckets)
         summary, *pieces = task.remote(self.data, self.cutoff, self.buckets, rows)
         self.summaries.append(summary)
         self.pieces.append(pieces)
@@ -53,7 +53,8 @@ class NoShuffle(Shuffle):
     """For input that is grouped by series. Only the few series that lie in more than one block of rows are moved."""
 
     def add(self, rows: Handle) -> None:
-        summary, keys = _summarise_and_list.options(num_returns=2).remote(self.data, self.cutoff, rows)
+        task: Any = _summarise_and_list.options(num_returns=2)
+        summary, keys = task.remote(self.data, self.cutoff, rows)
         self.summaries.append(summary)
         self.pieces.append([rows, keys])
 

@@ -19,9 +19,9 @@ from ..core.panel import Panel
 from ..readers.rows import parse_as_of
 from ..readers.source import Source, no_rows
 from ..readers.splits import latest_recorded, read_splits, share_out
+from .buckets import looks_grouped
 from .counts import conclude
 from .grid_spec import MOST_STRAYS, GridSpec, count_buckets, specify_grid
-from .pieces import looks_grouped
 from .shuffle import NoShuffle, Shuffle
 from .survey import Survey
 

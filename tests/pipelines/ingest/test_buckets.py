@@ -2,7 +2,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from nightcast.pipelines.ingest.pieces import Piece, divide, with_keys
+from nightcast.pipelines.ingest.buckets import divide, with_keys
+from nightcast.pipelines.ingest.packed import PackedRows
 from nightcast.pipelines.readers.dates import NO_TIME
 from nightcast.pipelines.readers.rows import row_keys
 
@@ -15,7 +16,7 @@ ROWS = 3000
 )
 def test_values_travel_narrow_only_if_that_loses_nothing(last, is_narrowed):
     values = np.r_[np.arange(ROWS), last]
-    piece = Piece.of(pa.table({"v0": values}))
+    piece = PackedRows.of(pa.table({"v0": values}))
     assert (piece.narrow["v0"].type == pa.float32()) == is_narrowed
     np.testing.assert_array_equal(piece.rows()["v0"].to_numpy(), values)
 
@@ -24,7 +25,7 @@ def test_values_travel_narrow_only_if_that_loses_nothing(last, is_narrowed):
 @pytest.mark.parametrize("run", [1, 100])
 def test_whole_numbers_come_back_as_they_were(last, run):
     rows = pa.table({"id0": [*(np.arange(ROWS) // run).tolist(), last]})
-    assert Piece.of(rows).rows().equals(rows)
+    assert PackedRows.of(rows).rows().equals(rows)
 
 
 def test_dividing_twice_is_dividing_once_into_more():
