@@ -60,18 +60,12 @@ def look_up(index: Index, entry: int, target: int) -> Detail:
     origin = latest["at"][0].as_py() - 1 if latest else index.published.runs[0]["origin_step"]
     seen = panel.steps()[~np.isnan(panel.targets[:, target])] if panel else []
     steps = np.arange(min([origin, *seen[:1]]), max([origin + config.horizon, *seen[-1:]]) + 1)
-    names = ["forecast", "mean", *map(quantile_column, config.quantiles)]
-    published = (
-        {name: along(steps, latest["at"], latest[name]) for name in names if name in latest.column_names}
-        if latest
-        else {}
-    )
     detail = Detail(
         index.calendar,
         steps,
         origin,
         along(steps, panel.steps(), panel.targets[:, target]) if panel else np.full(len(steps), np.nan),
-        published,
+        published_along(steps, latest["at"], latest, config.quantiles) if latest else {},
         config.quantiles,
         model=latest["model"][0].as_py() if latest else "",
         earlier={run["at"][0].as_py() - 1: along(steps, run["at"], run["forecast"]) for run in runs.values()},
@@ -85,6 +79,11 @@ def look_up(index: Index, entry: int, target: int) -> Detail:
         return _explained(detail, index, history.panel(rows, origin), entry, target) if latest else detail
     except Exception as error:  # a user's own model may not be installed here, and the rest is still worth showing
         return replace(detail, trouble=one_line(error))
+
+
+def published_along(steps: np.ndarray, at: ArrayLike, run: pa.Table, quantiles: list[float]) -> dict[str, np.ndarray]:
+    names = ["forecast", "mean", *map(quantile_column, quantiles)]
+    return {name: along(steps, at, run[name]) for name in names if name in run.column_names}
 
 
 def _explained(detail: Detail, index: Index, panel: Panel, entry: int, target: int) -> Detail:
@@ -105,9 +104,8 @@ def _anomalies(index: Index, key: int, panel: Panel, target: int, runs: dict[int
     judged = np.zeros(0, np.int64)
     for number, run in runs.items():
         run = run.filter(~np.isin(run["at"], judged))
-        columns = [quantile_column(level) for level in index.published.runs[number]["config"]["quantiles"]] or [
-            "forecast"
-        ]
+        quantiles = index.published.runs[number]["config"]["quantiles"]
+        columns = list(map(quantile_column, quantiles)) or ["forecast"]
         at, lower, upper = (run[name].to_numpy() for name in ("at", columns[0], columns[-1]))
         found += events.surprises(panel, target, index.calendar.seasons[0], at, lower, upper)
         judged = np.concatenate([judged, at])
@@ -117,15 +115,16 @@ def _anomalies(index: Index, key: int, panel: Panel, target: int, runs: dict[int
 
 
 def _covariates(history: History, panel: Panel, steps: np.ndarray) -> dict[str, np.ndarray]:
+    """Those known ahead come first."""
     data = history.spec.scope.data
-    columns = {
-        name: along(steps, panel.steps(), panel.covariates[:, i]) for i, name in enumerate(data.past + data.future)
-    }
+    values = dict(zip(data.past + data.future, panel.covariates.T, strict=True))
+    columns = {name: along(steps, panel.steps(), values[name]) for name in data.future + data.past}
     texts = {name: history.texts(name, columns[name]) for name in columns if name in history.spellings}
     return columns | {name: column.to_numpy(zero_copy_only=False) for name, column in texts.items()}
 
 
 def _by_run(forecasts: pa.Table, target: int) -> dict[int, pa.Table]:
+    """Each without the columns that only other runs have."""
     rows = forecasts.filter(pc.equal(forecasts["target"], target)).sort_by("at")
     runs = {number: rows.filter(pc.equal(rows["run"], number)) for number in np.unique(rows["run"]).tolist()}
     return {

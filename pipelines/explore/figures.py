@@ -1,19 +1,12 @@
-"""The figures that the list sorts by, from one pass over the shelves. That pass also sums the totals' histories."""
+"""The figures that the list sorts by."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from ..core.panel import Panel, offsets_of
-from ..forecast.status import SKIPPED
-from ..forecast.sums.learnt import SERIES
+from ..core.panel import Panel
 from .entries import Entries
-from .history import History
-from .published import total_keys
-
-MOST_TOTAL_CELLS = 8_000_000
-MOST_TOTAL_STEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -32,11 +25,10 @@ class Figures:
         """For the entries of one bucket of forecasts."""
         entry = entries.places(forecasts["key"].to_numpy())
         forecasts, entry = forecasts.filter(entry >= 0), entry[entry >= 0]
-        key, run, target, at, median = (
-            forecasts[name].to_numpy() for name in ("key", "run", "target", "at", "forecast")
-        )
+        key, run, target, at = (forecasts[name].to_numpy() for name in ("key", "run", "target", "at"))
+        median = forecasts["forecast"].to_numpy()
         mean = forecasts["mean"].to_numpy() if "mean" in forecasts.column_names else median
-        mean = np.where(np.isnan(mean), median, mean)  # the first release published no mean
+        mean = median if np.isnan(mean[run <= 1]).any() else mean  # the first release published no mean
         cells, cell = np.unique(entry * self.size.shape[1] + target, return_inverse=True)
 
         def ratio(into: np.ndarray, rows: np.ndarray, above: np.ndarray, below: np.ndarray) -> None:
@@ -56,59 +48,3 @@ class Figures:
             actual = actuals.gather(actuals.targets, series, at[rows], 1)[np.arange(len(rows)), 0, target[rows]]
             known = (actuals.key[series] == key[rows]) & ~np.isnan(actual)
             ratio(self.error, rows[known], np.abs(median[rows] - actual)[known], np.abs(actual[known]))
-
-
-def empty_totals(entries: Entries, origin: int) -> Panel:
-    """A panel for the totals' histories up to the origin. The more totals there are, the fewer steps each gets."""
-    key, targets = np.sort(entries.key[~entries.at(SERIES)]), entries.status.shape[1]
-    steps = int(np.clip(MOST_TOTAL_CELLS // max(len(key) * targets, 1), 1, MOST_TOTAL_STEPS))
-    rows = len(key) * steps
-    return Panel(
-        ids={},
-        key=key,
-        start=np.full(len(key), origin - steps + 1),
-        origin=np.full(len(key), origin),
-        offsets=offsets_of(np.full(len(key), steps)),
-        targets=np.full((rows, targets), np.nan),
-        covariates=np.empty((rows, 0)),
-        static=np.empty((len(key), 0)),
-        was_negative=np.zeros((len(key), targets), bool),
-        repairs={},
-        present=np.ones(rows, bool),
-    )
-
-
-def add_to_totals(totals: Panel, entries: Entries, panel: Panel, statics: dict[str, pa.Array]) -> None:
-    """Add each observed value of the panel's series, unless they were skipped, to the totals that they belong to."""
-    entry, steps = entries.places(panel.key), panel.steps()
-    labels = {name: column.take(entry.clip(0)) for name, column in entries.labels.items()} | statics
-    series = np.repeat(np.arange(len(panel)), panel.lengths)
-    counted = ((entry >= 0)[:, None] & (entries.status[entry] != SKIPPED))[series] & ~np.isnan(panel.targets)
-    row, target = np.nonzero(counted & ((steps >= totals.start[0]) & (steps <= totals.origin[0]))[:, None])
-    sums, blank = totals.targets.reshape(-1), pa.nulls(len(panel), pa.string())
-    for level, columns in list(entries.levels.items())[1:]:
-        keys = total_keys(pa.repeat(level, len(panel)), [labels[name] if name in columns else blank for name in labels])
-        total = np.searchsorted(totals.key, keys).clip(max=len(totals) - 1)
-        cells = (totals.offsets[total][series[row]] + steps[row] - totals.start[0]) * panel.targets.shape[1] + target
-        known = (totals.key[total] == keys)[series[row]]
-        sums[cells[known]] = np.nan_to_num(sums[cells[known]])
-        np.add.at(sums, cells[known], panel.targets[row, target][known])
-
-
-def static_labels(history: History, panel: Panel) -> dict[str, pa.Array]:
-    """The series' texts in the static columns that group totals."""
-    static = history.spec.scope.data.static
-    return {name: history.texts(name, panel.static[:, i]) for i, name in enumerate(static) if name in history.spellings}
-
-
-def with_static_labels(entries: Entries, found: list[tuple[np.ndarray, dict[str, pa.Array]]]) -> Entries:
-    """`found` has the keys and the static labels of each bucket's series."""
-    if not found:
-        return entries
-    entry, source = entries.places(np.concatenate([keys for keys, _ in found])), np.arange(len(entries.key))
-    source[entry[entry >= 0]] = len(source) + np.flatnonzero(entry >= 0)
-    filled = {
-        name: pa.concat_arrays([entries.labels[name], *(labels[name] for _, labels in found)]).take(source)
-        for name in found[0][1]
-    }
-    return replace(entries, labels=entries.labels | filled)

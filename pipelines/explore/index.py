@@ -11,10 +11,11 @@ from ..core.calendar import Calendar
 from ..core.errors import InputError
 from ..core.panel import Panel
 from .entries import Entries
-from .figures import Figures, add_to_totals, empty_totals, static_labels, with_static_labels
+from .figures import Figures
 from .history import History
 from .published import Published
 from .shelf import BUCKET_ROWS, Shelf
+from .totals import add_to_totals, empty_totals, static_labels, with_static_labels
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,8 @@ class Index:
                 figures.fill(entries, forecasts, panel)
         for forecasts in filter(None, map(shelves["totals"].bucket, range(buckets))):
             figures.fill(entries, forecasts, totals)
-        return cls(
-            published, calendar, with_static_labels(entries, statics), figures, history, trouble, totals, shelves
-        )
+        entries = with_static_labels(entries, statics)
+        return cls(published, calendar, entries, figures, history, trouble, totals, shelves)
 
     @cached_property
     def searched(self) -> pa.Array:

@@ -16,11 +16,10 @@ from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError, unknown
 from ..forecast.config import ForecastConfig
 from ..forecast.sums.learnt import SERIES
-from ..forecast.tables import quantile_column
 from ..ingest.frame import ingest_frame
 from ..readers.column_types import plain_array
 from ..readers.frame import Frame, as_frame
-from .detail import Detail, along
+from .detail import Detail, along, published_along
 from .index import Index
 from .pages.render import chart_page, entry_page
 from .pages.wording import title
@@ -72,23 +71,24 @@ def plot_table(forecast: Frame, history: Frame | None, id: Any, target: str | No
     table = _rows_of(table, labels | {"target": name}, "forecast")
     table = table.filter(pc.equal(table["origin"], pc.max(table["origin"]))).sort_by("step")
 
-    scope = Scope(DataConfig(path="", time=[time], targets=[name]))
-    if history is None:
-        # The origin and the times forecast are enough to show the calendar.
-        times = pa.concat_arrays([plain_array(table["origin"])[:1], plain_array(table[time])])
-        past = pa.table({time: times, name: np.zeros(len(times))})
-    else:
-        past = _rows_of(_as_arrow(history), labels, "history")
-    panel, survey = ingest_frame(past, scope)
-    at = survey.calendar.steps(plain_array(table[time]))
-    steps = np.arange(at[0] - 1 if history is None else min(panel.start[0], at[0] - 1), at[-1] + 1)
-    levels = sorted(float(each[1:].replace("_", ".")) / 100 for each in names if re.fullmatch(r"q\d+(_\d+)?", each))
-    levels = [round(level, 9) for level in levels]
-    columns = [each for each in ("forecast", "mean", *map(quantile_column, levels)) if each in names]
-    published = {each: along(steps, at, table[each]) for each in columns}
+    past = None if history is None else _rows_of(_as_arrow(history), labels, "history")
+    return Plot(chart_page(_detail_of(table, past, time, name), " · ".join(filter(None, [title(labels), name]))), 430)
+
+
+def _detail_of(forecast: pa.Table, history: pa.Table | None, time: str, target: str) -> Detail:
+    """From one series' rows. The forecast's times show the calendar, which a sparse history might not."""
+    scope, times = Scope(DataConfig(path="", time=[time], targets=[target])), plain_array(forecast[time])
+    grid = pa.concat_arrays([plain_array(forecast["origin"])[:1], times])
+    panel, survey = ingest_frame(pa.table({time: grid, target: np.zeros(len(grid))}), scope)
+    if history is not None:
+        panel, survey = ingest_frame(history, scope, calendar=survey.calendar)
+    at = survey.calendar.steps(times)
+    steps = np.arange(min(panel.start[0], at[0] - 1), at[-1] + 1)
     actual = np.full(len(steps), np.nan) if history is None else along(steps, panel.steps(), panel.targets[:, 0])
-    detail = Detail(survey.calendar, steps, int(at[0] - 1), actual, published, levels)
-    return Plot(chart_page(detail, " · ".join(filter(None, [title(labels), name]))), 430)
+    columns = [name for name in forecast.column_names if re.fullmatch(r"q\d+(_\d+)?", name)]
+    quantiles = sorted(round(float(name[1:].replace("_", ".")) / 100, 9) for name in columns)
+    published = published_along(steps, at, forecast, quantiles)
+    return Detail(survey.calendar, steps, int(at[0] - 1), actual, published, quantiles)
 
 
 def _labels(id: Any, columns: list[str]) -> dict[str, str]:
@@ -112,7 +112,8 @@ def _as_arrow(frame: Frame) -> pa.Table:
 
 
 def _rows_of(table: pa.Table, labels: dict[str, str], what: str) -> pa.Table:
-    for name, text in labels.items():
+    for shown, text in labels.items():
+        name = shown if shown in table.column_names else shown.removesuffix("_id")  # the output may have renamed it
         if name not in table.column_names:
             raise InputError(f"In the {what}: {unknown('column', name, table.column_names)}")
         table = table.filter(pc.equal(as_text(plain_array(table[name])), text))

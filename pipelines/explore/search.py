@@ -32,7 +32,7 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
     # In "store 17", the first word names a column. Ids need not hold it.
     for word in [word for word in words if word not in map(str.lower, entries.labels)] or words:
         in_labels = np.asarray(pc.match_substring(index.searched, word))
-        chosen &= in_labels[:, None] | np.array([word in name.lower() for name in targets])
+        chosen &= in_labels[:, None] | np.array([len(targets) > 1 and word in name.lower() for name in targets])
     for text in {*words, " ".join(words)} - {""}:
         exact += np.asarray(pc.match_substring(index.searched, f"\n{text}\n"))
     rows = np.flatnonzero(chosen)

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from datetime import datetime
 from pathlib import Path
 
 import jinja2
@@ -35,6 +36,8 @@ def templates_in(folder: Path, allowed: str = "") -> jinja2.Environment:
 
 
 def _figure(value: object, digits: int = 3) -> str:
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
     if not isinstance(value, float):
         return "–" if value is None else str(value)[:200]
     if 0 < abs(value) < 0.01:

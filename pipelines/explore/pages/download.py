@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...forecast.config import OUTPUT_COLUMNS
 from ..detail import along, look_up
 from ..index import Index
 from .drawing import remarks
@@ -23,7 +24,10 @@ def as_csv(index: Index, entry: int, target: int) -> str:
     labels, said = index.entries.named(entry), remarks(detail.holidays + detail.events)
     ahead = partial(along, detail.steps, detail.steps[detail.ahead])
     columns: list[tuple[str, Iterable[Any]]] = [
-        *((name, [text] * len(detail.steps)) for name, text in labels.items()),
+        *(
+            (name + "_id" * bool(re.fullmatch(OUTPUT_COLUMNS, name)), [text] * len(detail.steps))
+            for name, text in labels.items()
+        ),
         (data.time[0] if len(data.time) == 1 else "time", detail.calendar.times(detail.steps).to_pylist()),
         ("target", [data.targets[target]] * len(detail.steps)),
         ("actual", detail.actual),

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.calendar import WEEK
 from ...forecast.tables import quantile_column
 from ...report.charts import Band, Chart, Line, time_labels
 from ..detail import SHOWN_STEPS, Detail
 from ..events import Events
+
+MOST_COVARIATES = 12  # a download has all
 
 
 def forecast_chart(detail: Detail, title: str = "") -> Chart:
@@ -40,7 +43,7 @@ def earlier_chart(detail: Detail) -> Chart | None:
 def covariate_charts(detail: Detail) -> list[Chart]:
     """A category is drawn as its place among the series' categories, and named on hover."""
     charts = []
-    for name, values in detail.covariates.items():
+    for name, values in list(detail.covariates.items())[:MOST_COVARIATES]:
         if values.dtype == object:
             places = {text: place for place, text in enumerate(sorted(set(values) - {None}), 1)}
             named = [(step, text) for step, text in zip(detail.steps.tolist(), values, strict=True) if text is not None]
@@ -59,9 +62,8 @@ def why_chart(detail: Detail, baseline: np.ndarray, effects: list[tuple[str, np.
 
 def member_chart(detail: Detail, weights: dict[str, float]) -> Chart:
     names = sorted(detail.members, key=lambda name: -weights.get(name, 0))
-    return _over_horizon(
-        detail, [Line(f"{name} ({weights.get(name, 0):.0%})", "other", detail.members[name]) for name in names]
-    )
+    lines = [Line(f"{name} ({weights.get(name, 0):.0%})", "other", detail.members[name]) for name in names]
+    return _over_horizon(detail, lines)
 
 
 def remarks(events: Events) -> dict[int, str]:
@@ -90,10 +92,9 @@ def _along_time(
     shown = detail.steps >= (end - SHOWN_STEPS if first is None else first)
     steps, past = detail.steps[shown], max(4 * int(detail.ahead.sum()), 3 * detail.calendar.seasons[0], 56)
     lines = [replace(line, values=np.asarray(line.values)[shown]) for line in lines]
+    lines = [line for line in lines if np.isfinite(np.asarray(line.values)).any()]
     return replace(
-        _chart(
-            detail, title, steps, [line for line in lines if np.isfinite(np.asarray(line.values)).any()], events or []
-        ),
+        _chart(detail, title, steps, lines, events or []),
         bands=[Band(band.name, np.asarray(band.lower)[shown], np.asarray(band.upper)[shown]) for band in bands or []],
         origin=int(detail.origin - steps[0]),
         first_shown=max(0, int(end - past - steps[0])),
@@ -104,6 +105,7 @@ def _chart(detail: Detail, title: str, steps: np.ndarray, lines: list[Line], eve
     first, last = int(steps[0]), int(steps[-1])
     said = {step - first: text for step, text in remarks(detail.holidays + events).items() if first <= step <= last}
     shaded = sorted({step - first for step, _ in detail.holidays if first <= step <= last})
+    shaded = shaded if detail.calendar.duration <= WEEK else []  # most months have a holiday
     return Chart(title, "", time_labels(detail.calendar, steps), lines, remarks=said, shaded=shaded)
 
 

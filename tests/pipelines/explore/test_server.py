@@ -51,7 +51,7 @@ def test_a_series_is_searched_opened_linked_and_downloaded_in_a_browser(shop, po
     published = nightcast.read_latest(shop.output).set_index("store").loc[store]
     with browser_page() as page:
         page.goto(f"http://127.0.0.1:{port}/")
-        page.get_by_label("Search by id").fill(f"{store} y")
+        page.get_by_label("Search by id").fill(store)
         page.wait_for_url("**/?text=*")
         page.get_by_role("link", name=f"store {store}").click()
         page.get_by_text("Copy link").click()
