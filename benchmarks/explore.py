@@ -59,7 +59,8 @@ def time_pages(root: str, first: str) -> dict[str, list[float]]:
         text = " ".join(parse_qs(urlsplit(link).query)["id"])
         timed("search for a first letter", f"?{urlencode({'text': text[0]})}")
         assert link in links_in(timed("search for an id", f"?{urlencode({'text': text})}"))
-        assert 'id="why"' in timed("series", link)
+        page = timed("series", link)
+        assert 'id="why"' in page and "Unexplained" not in page
         timed("download", link.replace("?", ".csv?", 1))
     return seconds
 

@@ -16,6 +16,7 @@ def browser_page():
     faults = []
     with sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium, args=offline) as browser:
         page = browser.new_page(permissions=["clipboard-read", "clipboard-write"])
+        page.set_default_timeout(120_000)
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))

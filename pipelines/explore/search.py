@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from .index import Index
@@ -47,7 +46,12 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
         "error": lambda: [index.figures.error.ravel()[rows], size],
         "status": lambda: [entries.status.ravel()[rows]],
     }[query.sort]()
-    table = pa.table({str(place): np.nan_to_num(rank, nan=-1) for place, rank in enumerate([*ranks, -rows])})
-    keys = [(name, "descending") for name in table.column_names]
-    top = pc.select_k_unstable(table, min(query.page * PAGE_ROWS, len(rows)), keys).to_numpy()
+    top = _greatest(ranks, min(query.page * PAGE_ROWS, len(rows)))
     return [divmod(int(row), len(targets)) for row in rows[top[(query.page - 1) * PAGE_ROWS :]]], len(rows)
+
+
+def _greatest(ranks: list[np.ndarray], count: int) -> np.ndarray:
+    """The first `count` places by each rank in turn, greatest first and NaN last. The others are never sorted."""
+    keys = [-np.nan_to_num(rank, nan=-1) for rank in ranks]
+    running = np.flatnonzero(keys[0] <= np.partition(keys[0], count - 1)[count - 1])
+    return running[np.lexsort([key[running] for key in keys[::-1]])[:count]]
