@@ -10,15 +10,29 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import urlopen
 
 import pandas as pd
 import pytest
 
 import nightcast
+from tests.clusters import wait_until
 
 TUTORIAL = (Path(__file__).parents[1] / "docs/tutorial.md").read_text()
 
 pytestmark = pytest.mark.cluster
+
+
+def linked_page(folder, env):
+    """From a free port, as the usual one may be taken. The server answers 503 until it is ready."""
+    (path,) = re.findall(r"<http://127.0.0.1:8642/(.*?)>", TUTORIAL)
+    command = ["nightcast", "explore", "--port", "0"]
+    with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            address = re.search(r"http://\S+", server.stdout.readline())[0]
+            return wait_until(lambda: urlopen(address + path).read())
+        finally:
+            server.terminate()
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +45,8 @@ def shop(tmp_path_factory):
     for language, text in blocks:
         if named := re.match(r"# (\S+)\n", text):
             (folder / named[1]).write_text(text)
+        elif text == "nightcast explore\n":
+            (folder / "page.html").write_bytes(linked_page(folder, env))
         elif language == "sh":
             done = subprocess.run(["bash", "-ec", text], cwd=folder, env=env, capture_output=True, text=True)
             assert (done.returncode, done.stderr) == (0, ""), text
@@ -44,6 +60,11 @@ def test_the_forecast_knows_of_the_holidays_and_the_promotion(shop):
     forecast = nightcast.read_latest(shop / "forecasts").query("store == '17'").set_index("date")["forecast"]
     assert forecast[["2025-04-18", "2025-04-21"]].tolist() == [0, 0]
     assert forecast["2025-04-25"] / forecast["2025-04-24"] == pytest.approx(1.5 * 1.25, rel=0.15)
+
+
+def test_the_linked_page_explains_the_store(shop):
+    page = (shop / "page.html").read_text()
+    assert all(word in page for word in ("Baseline", "promotion", "Karfreitag"))
 
 
 def test_the_regions_add_up_to_the_chain(shop):
