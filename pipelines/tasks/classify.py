@@ -24,7 +24,7 @@ from .config import NETWORK, TaskConfig
 from .groups import group_charts, per_series
 from .labels import Labels, label_hashes
 from .model import EMPTY, Arrays, TaskModel, TrainingData, steps_for, weighted_sum
-from .reading import SAMPLE_CELLS, Input, has_values, series_of
+from .reading import SAMPLE_CELLS, Input, cut_series, has_values, series_of
 
 LONGEST = 1024  # steps; of a longer series, the newest are read
 SAMPLE_SERIES = 2000
@@ -35,6 +35,7 @@ PLAIN_TYPES = ("int", "uint", "float", "double", "bool")  # labels of other type
 class Classifier(TaskModel):
     task, table, columns = "classify", "labels", "label|probability|given"
     head = Head
+    to_last_row = True  # the label may stand on a row after the last value
     needs_ids = True
     shown_series = 500
     step_seconds = 5e-5
@@ -166,7 +167,8 @@ class Classifier(TaskModel):
         return np.array([places.get(key, -1) for key in label_hashes(panel).tolist()], np.int64)
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return bridged((values[-self.length :] - self.arrays["centre"]) / self.arrays["spread"])
+        newest = values[: _observed_length(values)][-self.length :]
+        return bridged((newest - self.arrays["centre"]) / self.arrays["spread"])
 
     def _windows(self, panel: Panel) -> np.ndarray:
         return np.stack([window(self._scaled(each), 0, self.length) for each in series_of(panel)])
@@ -176,10 +178,16 @@ def _labelled(panel: Panel) -> Panel:
     return panel.take(np.flatnonzero(~np.isnan(label_hashes(panel)) & has_values(panel)))
 
 
+def _observed_length(values: np.ndarray) -> int:
+    """The number of a series' steps up to its last value."""
+    return int(np.flatnonzero(~np.isnan(values).all(1)).max(initial=-1)) + 1
+
+
 def _draw(samplers: dict[float, Sampler], block: Panel) -> Panel:
     hashes = label_hashes(block := _labelled(block))
     # On every row, so that cutting a series short cannot lose its label.
     block = replace(block, covariates=hashes.repeat(block.lengths)[:, None])
+    block = cut_series(block, 0, np.array([_observed_length(each) for each in series_of(block)], np.int64))
     parts = [sampler.draw(block.take(np.flatnonzero(hashes == key))) for key, sampler in samplers.items()]
     return join_samples(parts) if any(parts) else block.take(np.arange(0))
 

@@ -15,12 +15,13 @@ from torch import nn
 
 from ...models.training import Batch, Recipe, Round, fit
 from ...models.workers import mean_over_workers
-from ..core.panel import Panel, offsets_of, ranges
+from ..core.panel import Panel
 from ..forecast.members.network_module import weights_of
 from ..training.results import Curve, OnRound, Result, Weights
 from ..training.worker import Worker, sparing_threads
 from .config import NETWORK
 from .model import TaskModel, TrainingData
+from .reading import cut_series
 
 ROUNDS = 8  # of validation
 REFRESH = 0.25  # share of the time, and of the steps, spent with the held-out data included
@@ -68,11 +69,9 @@ def learn(
     torch.manual_seed(seed + worker.rank)
     sample, split = training.sample, training.split(training.sample)
     in_bulk = replace(model, settings=model.settings | {"batch_size": VALIDATION_WINDOWS // VALIDATION_BATCHES})
-    held_out = in_bulk.examples(_rows(sample, split, sample.lengths), np.random.default_rng(0))
+    held_out = in_bulk.examples(cut_series(sample, split, sample.lengths), np.random.default_rng(0))
     validation = [tuple(map(torch.from_numpy, batch)) for batch in islice(held_out, VALIDATION_BATCHES)]
-    batches = _batches(
-        model, sample, seed, worker, lambda panel: _rows(panel, 0 * panel.lengths, training.split(panel))
-    )
+    batches = _batches(model, sample, seed, worker, lambda panel: cut_series(panel, 0, training.split(panel)))
     recipe = Recipe(model.settings["steps"], model.settings["learning_rate"], seconds, rounds=ROUNDS, patience=4)
     return _fit(model, worker, batches, validation, recipe, on_round)
 
@@ -101,13 +100,6 @@ def _batches(
             next(examples := model.examples(visible(sample), random))
         for batch in islice(examples, SHARD_STEPS if len(shards) > 1 else None):
             yield tuple(map(torch.from_numpy, batch))
-
-
-def _rows(panel: Panel, first: np.ndarray, stop: np.ndarray) -> Panel:
-    """Each series cut to some of its rows. Those with none left are dropped."""
-    rows = ranges(panel.offsets[:-1] + first, stop - first)
-    cut = {"targets": panel.targets[rows], "covariates": panel.covariates[rows], "offsets": offsets_of(stop - first)}
-    return replace(panel, start=panel.start + first, **cut).take(np.flatnonzero(stop > first))
 
 
 def _fit(

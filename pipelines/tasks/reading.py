@@ -1,13 +1,13 @@
 """A task's input, wherever it lies: in Ray's object store, or in this process."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..core.panel import Panel
+from ..core.panel import Panel, offsets_of, ranges
 from ..ingest.sample import Sampler, join_samples
 from ..ingest.survey import Survey
 from .labels import Labels, doubtful_labels
@@ -50,3 +50,11 @@ def with_values(panel: Panel) -> Panel:
 def series_of(panel: Panel) -> list[np.ndarray]:
     """Each series' L×C targets."""
     return np.split(panel.targets, panel.offsets[1:-1]) if len(panel) else []
+
+
+def cut_series(panel: Panel, first: np.ndarray | int, stop: np.ndarray) -> Panel:
+    """Each series cut to its rows from `first` to before `stop`. Those with none left are dropped."""
+    rows = ranges(panel.offsets[:-1] + first, stop - first)
+    cut = {name: getattr(panel, name)[rows] for name in ("targets", "covariates", "present")}
+    cut |= {"start": panel.start + first, "origin": panel.start + stop - 1, "offsets": offsets_of(stop - first)}
+    return replace(panel, **cut).take(np.flatnonzero(stop > first))

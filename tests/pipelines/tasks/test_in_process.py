@@ -53,6 +53,13 @@ def test_whole_numbers_as_labels_come_back_as_such_and_may_stand_on_one_row():
     assert table["probability"].between(0.5, 1).all()
 
 
+def test_a_label_may_stand_on_an_empty_last_row_which_changes_no_result():
+    frame, keys = troubled(), KEYS | {"label": "kind", "models": ["convolutions"]}
+    ends = frame.groupby("meter").tail(1).assign(power=np.nan, heat=np.nan, hour=pd.Timestamp("2024-01-07"))
+    padded = pd.concat([frame.assign(kind=None), ends])
+    pd.testing.assert_frame_equal(nightcast.classify(padded, **keys), nightcast.classify(frame, **keys))
+
+
 def test_a_class_that_is_spelt_like_no_label_is_pointed_out():
     frame, keys = troubled().fillna({"kind": "NA"}), KEYS | {"label": "kind", "models": ["convolutions"]}
     with pytest.warns(UserWarning, match=r"`NA` is taken as a class.*data\.missing"):
