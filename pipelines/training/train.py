@@ -29,7 +29,8 @@ from .ray_train import on_workers
 from .results import Result, load_results, save_results
 from .worker import Worker
 
-SHARD_BYTES = 128 * 2**20  # of the panel in a worker's memory at a time
+HELD_BYTES = 128 * 2**20  # a worker's part of the panel stays in its memory, up to this size
+SHARD_BYTES = 24 * 2**20  # a larger part is loaded so much at a time; every model waits for its first shard
 BRIEF_SECONDS = 25  # starting Ray Train would take up to half of a shorter training
 START_SECONDS = 60  # a Train run that takes longer to start has been waiting for a machine
 MOST_POSTS = 300  # of a worker's standings during one training; on an object store each is a request
@@ -56,7 +57,9 @@ class Feed:
     def worker(self, rank: int = 0, workers: int = 1, device: str = "cpu") -> Worker:
         by_block = len(self.blocks) >= 2 * workers
         mine = self.blocks[rank::workers] if by_block else self.blocks
-        size = max(1, int(SHARD_BYTES // self.block_bytes))
+        size = (
+            len(mine) if len(mine) * self.block_bytes <= HELD_BYTES else max(1, round(SHARD_BYTES / self.block_bytes))
+        )
         part = (0, 1) if by_block else (rank, workers)
         shards: list[Callable[[], Panel]] = [
             partial(_load, mine[i : i + size], *part) for i in range(0, len(mine), size)
