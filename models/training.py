@@ -4,7 +4,8 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import torch
 from torch import Tensor, distributed, nn
@@ -96,7 +97,10 @@ class Stepper:
     """Takes optimiser steps. The clock is read between stretches of steps, never inside one."""
 
     def __init__(self, model: nn.Module, loss: Loss, batches: Iterator[Batch], recipe: Recipe) -> None:
-        self.loss, self.batches, self.recipe = loss, batches, recipe
+        began = time.monotonic()
+        self.loss, self.batches = loss, chain([next(batches)], batches)
+        loading = mean_over_workers(time.monotonic() - began)  # which would otherwise pass for the pace of the steps
+        self.recipe = replace(recipe, seconds=max(recipe.seconds - loading, recipe.seconds / 2))
         self.parameters: list[Tensor] = list(model.parameters())
         self.device = self.parameters[0].device
         self.model = model

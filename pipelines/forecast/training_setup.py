@@ -1,8 +1,7 @@
 """Everything that is settled before training starts: the schema, the held-out stretch, and each member's settings."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -82,13 +81,13 @@ class TrainingSetup:
         offsets = self.folds[fold].offsets
         hidden, effects = (0, self.effects) if whole else (offsets[0], self.folds[fold].effects)
 
-        def normal(shard: Callable[[], Panel]) -> NormalPanel:
-            return normalise(shard().rewind(hidden, len(self.schema.past)), self.schema, effects).panel
+        @lru_cache(maxsize=2)  # every network starts with the same shard
+        def normal(shard: int) -> NormalPanel:
+            return normalise(worker.shards[shard]().rewind(hidden, len(self.schema.past)), self.schema, effects).panel
 
-        shards: list[Callable[[], NormalPanel]] = [partial(normal, shard) for shard in worker.shards]
         seed = int(np.random.SeedSequence([self.config.seed, worker.rank, fold, whole]).generate_state(1)[0])
         return TrainingData(
-            shards=[cache(shards[0])] if len(shards) == 1 else shards,
+            shards=[partial(normal, shard) for shard in range(len(worker.shards))],
             sample=cache(lambda: normalise(self.sample, self.schema, effects, hidden).panel),
             schema=self.schema,
             offsets=offsets,

@@ -5,6 +5,7 @@ than `MOST_BUCKETS` pieces, so their number grows in step with the rows; a bucke
 No task keeps state, so Ray can make any lost block again.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,10 +17,12 @@ import ray
 from ..core.data_config import DataConfig
 from .buckets import Keyed, Rows, build_block, build_without, divide, shared_keys, with_keys
 from .grid_spec import MOST_BUCKETS, GridSpec
+from .pacing import Pacer
 from .row_summary import RowSummary, merge_summaries, summarise_rows
 
 Handle = Any  # to something in Ray's object store
 Built = tuple[Handle, Handle]  # a block and its counts
+Buckets = deque[Sequence[Handle]]  # the pieces of each
 MOST_SHARED = 0.1  # of the series. With more in several blocks of rows, the input is not grouped after all
 
 
@@ -30,10 +33,12 @@ class Shuffle:
         self.data, self.cutoff, self.buckets = data, cutoff, buckets
         self.summaries: list[Handle] = []
         self.pieces: list[list[Handle]] = []
+        self.submit = Pacer().submit
 
     def add(self, rows: Handle) -> None:
-        task: Any = _summarise_and_divide.options(num_returns=1 + self.buckets)
-        summary, *pieces = task.remote(self.data, self.cutoff, self.buckets, rows)
+        summary, *pieces = self.submit(
+            _summarise_and_divide, 1 + self.buckets, self.data, self.cutoff, self.buckets, rows
+        )
         self.summaries.append(summary)
         self.pieces.append(pieces)
 
@@ -45,49 +50,52 @@ class Shuffle:
 
     def build(self, spec: GridSpec, series: float) -> list[Built]:
         """Once only, as it lets go of the rows."""
-        pieces, self.pieces = self.pieces, []
-        return _build(spec, list(zip(*pieces, strict=True)), spec.blocks, at_once=self.buckets)
+        buckets, self.pieces = deque(zip(*self.pieces, strict=True)), []
+        return self._blocks(spec, buckets, spec.blocks, at_once=self.buckets)
+
+    def _blocks(self, spec: GridSpec, buckets: Buckets, count: int, at_once: int) -> list[Built]:
+        """About `count` blocks. A task has room for so many pieces `at_once`.
+
+        Each bucket is let go of once its task has it, so that Ray frees its pieces after that task.
+        """
+        divided = len(buckets)
+        ways = min(round(count / divided + 0.25), MOST_BUCKETS)
+        if ways <= 1:
+            built, together = [], max(1, divided // count)
+            while buckets:
+                pieces = [piece for _ in range(min(together, len(buckets))) for piece in buckets.popleft()]
+                built.append(self.submit(_build_block, 2, spec, *pieces))
+            return built
+        finer: Buckets = deque()
+        while buckets:
+            bucket = buckets.popleft()
+            shares = (bucket[first : first + at_once] for first in range(0, len(bucket), at_once))
+            finer += zip(*(self.submit(_divide, ways, ways, divided, *share) for share in shares), strict=True)
+        return self._blocks(spec, finer, count, at_once=ways)
 
 
 class NoShuffle(Shuffle):
     """For input that is grouped by series. Only the few series that lie in more than one block of rows are moved."""
 
     def add(self, rows: Handle) -> None:
-        task: Any = _summarise_and_list.options(num_returns=2)
-        summary, keys = task.remote(self.data, self.cutoff, rows)
+        summary, keys = self.submit(_summarise_and_list, 2, self.data, self.cutoff, rows)
         self.summaries.append(summary)
         self.pieces.append([rows, keys])
 
     def build(self, spec: GridSpec, series: float) -> list[Built]:
-        (rows, keys), self.pieces = zip(*self.pieces, strict=True), []
-        shared, counted = _shared_keys.options(num_returns=2).remote(*keys)
+        (rows, keys), self.pieces = map(deque, zip(*self.pieces, strict=True)), []
+        shared, counted = self.submit(_shared_keys, 2, *keys)
         share = ray.get(counted) / series
         if share > MOST_SHARED or spec.blocks > 4 * len(rows):
-            return _build(spec, [rows], spec.blocks, at_once=1)
-        built = [_build_without.options(num_returns=3).remote(spec, shared, each) for each in rows]
-        moved = _build(spec, [[left for *_, left in built]], max(1, round(spec.blocks * share)), at_once=16)
+            return self._blocks(spec, deque([list(rows)]), spec.blocks, at_once=1)
+        built = [self.submit(_build_without, 3, spec, shared, rows.popleft()) for _ in keys]
+        moved = self._blocks(spec, deque([[left for *_, left in built]]), max(1, round(spec.blocks * share)), 16)
         return [(block, counts) for block, counts, _ in built] + moved
 
 
-def _build(spec: GridSpec, buckets: Sequence[Sequence[Handle]], blocks: int, at_once: int) -> list[Built]:
-    """About so many blocks from the buckets' pieces. A task has room for so many pieces `at_once`."""
-    ways = min(round(blocks / len(buckets) + 0.25), MOST_BUCKETS)
-    if ways <= 1:
-        together = max(1, len(buckets) // blocks)
-        groups = [buckets[first : first + together] for first in range(0, len(buckets), together)]
-        task = _build_block.options(num_returns=2)
-        return [task.remote(spec, *(piece for bucket in group for piece in bucket)) for group in groups]
-    finer: list[Sequence[Handle]] = []
-    divided, task = len(buckets), _divide.options(num_returns=ways)
-    for pieces in buckets:
-        starts = range(0, len(pieces), at_once)
-        finer += zip(*(task.remote(ways, divided, *pieces[first : first + at_once]) for first in starts), strict=True)
-    return _build(spec, finer, blocks, at_once=ways)
-
-
-_build_block: Any = ray.remote(build_block)
-_build_without: Any = ray.remote(build_without)
-_shared_keys: Any = ray.remote(shared_keys)
+_build_block = ray.remote(build_block)
+_build_without = ray.remote(build_without)
+_shared_keys = ray.remote(shared_keys)
 
 
 @ray.remote

@@ -22,10 +22,12 @@ from ..readers.splits import latest_recorded, read_splits, share_out
 from .buckets import looks_grouped
 from .counts import conclude
 from .grid_spec import MOST_STRAYS, GridSpec, count_buckets, specify_grid
+from .pacing import Pacer
 from .shuffle import NoShuffle, Shuffle
 from .survey import Survey
 
 MARGIN = 32  # steps read beyond the history, because the origin is only guessed when reading starts
+READ_AHEAD = 384 << 20  # bytes of rows for each CPU
 T = TypeVar("T")
 
 
@@ -62,12 +64,10 @@ def ingest(
             shuffle = read(None)
             spec = planned(summary := shuffle.summary(), cpus=cpus)
         built = shuffle.build(spec, summary.series)
-        # Asked for first, so that Ray Data looks at each block before it may be spilt to disk.
-        dataset = ray.data.from_arrow_refs([block for block, _ in built])
         counts = ray.get([count for _, count in built])
         survey = conclude(counts, spec, summary.rows)
         blocks = [block for (block, _), count in zip(built, counts, strict=True) if count.series]
-        return dataset if len(blocks) == len(built) else ray.data.from_arrow_refs(blocks), survey
+        return ray.data.from_arrow_refs(blocks), survey
 
 
 def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
@@ -75,8 +75,8 @@ def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
     refs = blocks.to_arrow_refs()
     if len(refs) == 1:
         return [work(Panel.from_arrow(ray.get(refs[0])))]
-    task: Any = ray.remote(lambda block: work(Panel.from_arrow(block)))
-    return ray.get([task.remote(block) for block in refs])
+    task, pacer = ray.remote(lambda block: work(Panel.from_arrow(block))), Pacer()
+    return ray.get([pacer.submit(task, 1, block) for block in refs])
 
 
 class _Rows(ray.data.Datasource):
@@ -101,6 +101,8 @@ def _read(
         for splits in reversed(share_out(source, cpus))
     ]
     dataset = ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks))
+    options = dataset.context.execution_options  # or reading would run far ahead of the shuffle
+    options.resource_limits = options.resource_limits.copy(object_store_memory=cpus * READ_AHEAD)
     shuffle = None
     for bundle in dataset.iter_internal_ref_bundles():
         for block, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):
