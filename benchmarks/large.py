@@ -3,7 +3,7 @@
 python benchmarks/large.py FOLDER against CLONE   a predict-only night on a million series, beside another version's
 python benchmarks/large.py FOLDER ten-million     ten million series beside one million
 
-FOLDER keeps the generated panels and the champions for another turn. It needs 35 GB, so remove it afterwards.
+FOLDER keeps the generated panels and the champions for another turn. It needs 30 GB, so remove it afterwards.
 """
 
 import argparse
@@ -35,13 +35,13 @@ def against(folder: Path, clone: Path) -> None:
 
 
 def ten_million(folder: Path) -> None:
-    """Training takes its budget whatever the size, so it is left out of the cost per series."""
+    """Training and the backtest take as long whatever the size, so they are left out of the cost per series."""
     costs = []
     for series in (1_000_000, 10_000_000):
         config = write_config(folder / str(series), time_budget=150, keep_runs=1, **panel_keys(folder, series, 60, 1))
         cost = nightcast("run", config)
         stages = manifest(config)["seconds"]
-        costs.append((stages["ingest"] + stages["predict"]) / series)
+        costs.append((cost.seconds - stages["train"] - stages["backtest"]) / series)
         print(f"{series:,} series: {cost}; {1e6 * costs[-1]:.1f} µs each\n    {describe(config)}", flush=True)
     print(f"A series of ten million costs {costs[1] / costs[0]:.2f} times one of a million.")
 

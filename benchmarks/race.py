@@ -13,7 +13,7 @@ from command import manifest, measure, nightcast, write_config
 
 from nightcast import read_latest
 
-SERIES, STEPS, HORIZON, TURNS = 200_000, 120, 14, 3
+SERIES, STEPS, HORIZON, TURNS = 200_000, 120, 14, 2
 
 
 def write_counts(folder: Path) -> np.ndarray:

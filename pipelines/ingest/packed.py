@@ -33,6 +33,9 @@ def _narrowed(column: pa.Array) -> pa.Array:
         with np.errstate(over="ignore"):
             single = (values := column.to_numpy()).astype(np.float32)
         return pa.array(single) if not ((single != values) & (values == values)).any() else column
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        shortest, longest = pc.min_max(pc.binary_length(column)).as_py().values()
+        return column.cast(pa.binary(longest)) if 0 < shortest == longest else column  # codes need no offsets
     if column.type != pa.int64():
         return column
     values = column.to_numpy()

@@ -50,7 +50,8 @@ class Shuffle:
 
     def build(self, spec: GridSpec, series: float) -> list[Built]:
         """Once only, as it lets go of the rows."""
-        buckets, self.pieces = deque(zip(*self.pieces, strict=True)), []
+        buckets: Buckets = deque(zip(*self.pieces, strict=True))
+        self.pieces = []
         return self._blocks(spec, buckets, spec.blocks, at_once=self.buckets)
 
     def _blocks(self, spec: GridSpec, buckets: Buckets, count: int, at_once: int) -> list[Built]:

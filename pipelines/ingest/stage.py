@@ -75,7 +75,8 @@ def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
     refs = blocks.to_arrow_refs()
     if len(refs) == 1:
         return [work(Panel.from_arrow(ray.get(refs[0])))]
-    task, pacer = ray.remote(lambda block: work(Panel.from_arrow(block))), Pacer()
+    task: Any = ray.remote(lambda block: work(Panel.from_arrow(block)))
+    pacer = Pacer()
     return ray.get([pacer.submit(task, 1, block) for block in refs])
 
 

@@ -43,11 +43,14 @@ def follow_shifts(panel: Panel, season: int, hidden: int) -> None:
 
 
 def _may_have_shifted(logs: np.ndarray, cycle: int) -> np.ndarray:
-    """A quick test that most series fail: a shift is at least twice the usual change from cycle to cycle."""
-    levels = logs.reshape(len(logs), CYCLES, cycle) @ np.full(cycle, 1 / cycle)
+    """A quick test that most series fail: a shift stands out from the usual change from cycle to cycle."""
+    logs = logs[:, cycle * np.isfinite(logs[:, ::cycle]).any(axis=0).argmax() :]  # without cycles that no series has
+    levels = logs.reshape(len(logs), logs.shape[1] // cycle, cycle) @ np.full(cycle, 1 / cycle)
     changes = logs[:, cycle:] - logs[:, :-cycle]
     usual = np.sqrt(np.einsum("ij,ij->i", changes, changes) / changes.shape[1])
-    return ~(np.ptp(levels, axis=1) <= np.maximum(1.6 * usual, LEAST_CHANGE / 2))  # so that a series with gaps passes
+    return ~(
+        np.ptp(levels.T.copy(), axis=0) <= np.maximum(1.5 * usual, LEAST_CHANGE / 2)
+    )  # so that a series with gaps passes
 
 
 def _cycle(season: int) -> int:

@@ -36,3 +36,10 @@ def test_dividing_twice_is_dividing_once_into_more():
             assert set(row_keys(finer.rows()) % 12) == {first + 3 * second}
             found += len(finer.rows())
     assert found == ROWS
+
+
+@pytest.mark.parametrize("last", ["00ß1", "s1", ""])
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
+def test_text_comes_back_as_it_was(last, kind):
+    rows = pa.table({"id0": pa.array(["x", *(f"s{n:04}" for n in range(ROWS)), last], kind)})[1:]
+    assert PackedRows.of(rows).rows().equals(rows)

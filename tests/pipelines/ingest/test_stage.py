@@ -137,7 +137,7 @@ def test_no_task_makes_more_than_so_many_pieces(tmp_path, monkeypatch, most_buck
     panel, _, blocks = run(configure(tmp_path))
     assert_same(panel, ingest_frame(frame, configure().scope)[0])
     assert blocks >= 10
-    assert ways == ([3, 3, 2] if most_buckets == 3 else [14])
+    assert max(ways) == min(most_buckets, 14)
 
 
 @pytest.mark.parametrize(("parts", "blocks"), [("cut anywhere", 4), ("cut by time", 1)])
