@@ -43,7 +43,7 @@ def choose_examples(sample: Panel, backtest: Backtest | None, live: Live | None)
     middle = max(0, min(len(ranked) // 2 - 1, len(rest) - EACH))
     return [
         Example(int(series), int(target), f"{kind}: off by {_share(error, size)} (MASE {mase:.2f}) {where}")
-        for kind, chosen in {"Typical": rest[middle : middle + EACH], "Worst": worst}.items()
+        for kind, chosen in {"Typical": rest[middle : middle + EACH], "Worst by MASE": worst}.items()
         for (series, target), mase, error, size in chosen
     ]
 

@@ -26,7 +26,7 @@ def test_the_top_answers_the_three_questions_and_the_page_fetches_nothing(report
     top = page[page.index("<body>") : page.index("<h2>Champion")]
     for said in ("It worked", "seasonal naive", "on earlier nights", "made from similar series", "far outside"):
         assert said in top
-    assert "Worst: off by" in page
+    assert "Worst by MASE: off by" in page
     assert not re.search(r"<(script [^>]*src|link|img|iframe)|url\(|@import", page)
 
 
