@@ -6,7 +6,8 @@ such as `Wroc³aw`, and under the right code page all their letters are of one a
 
 import re
 
-CENTRAL = ("áäčďéěíĺľňóôŕřšťúůýž", "ąćęłńóśźż", "áéíóöőúüű", "čćđšž", "ăâîşţ")  # Czech and Slovak, Polish, Hungarian…
+# Czech with Slovak, Polish, Hungarian, Croatian with Slovene, and Romanian
+CENTRAL = ("áäčďéěíĺľňóôŕřšťúůýž", "ąćęłńóśźż", "áéíóöőúüű", "čćđšž", "ăâîşţ")
 ALPHABETS = {
     "cp1250": CENTRAL,
     "iso8859_2": CENTRAL,
@@ -15,7 +16,7 @@ ALPHABETS = {
 NOT_WESTERN = re.compile(
     r"""[^\W\d]{2}[³¹º¿¼¾¶±][^\W\d] | \b£[a-z]*[ó¹êñ] | [a-z]Ÿ | \bŒ[^uidn] | \ufffd  # Polish and Romanian
       | ì\w | ñ[b-df-hj-np-tv-xz] | ø\w*[áíýè] | [áíýè]\w*ø | õr\b                    # Czech, Polish and Hungarian
-      | \bÝ | \wþ | ý\w*[ýüç] | [üç]\w*ý | \wý\b | ð[ýü]                         # Turkish
+      | \bÝ | \wþ | ý\w*[ýüç] | [üç]\w*ý | \wý\b | ð[ýü]                             # Turkish
     """,
     re.VERBOSE,
 )

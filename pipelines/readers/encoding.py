@@ -40,7 +40,8 @@ def guess_code_page(head: bytes) -> tuple[str, str]:
     if latin := other_latin_readings(b", ".join(words)):
         if len(latin) > 1:
             raise _unclear(" or ".join(f"{page} (`{text[:40]}`)" for page, text in latin.items()))
-        return next((page, text[:40]) for page, text in latin.items())
+        page, text = latin.popitem()
+        return page, text[:40]
     if sum(map(_is_another_script, words)) <= 0.3 * len(words):
         return "cp1252", b", ".join(words[:3]).decode("cp1252", "replace")
     cells = [cell for cell in dict.fromkeys(re.split(rb"[,;\t\r\n\"]", lines)) if not cell.isascii()]

@@ -123,9 +123,8 @@ def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | N
     decimal = decimal or settle_decimal([written], ";")[0] or "."
     texts, marked = tidy(written), np.asarray(_marked(written, markers))
     numbers = _read(texts, decimal)
-    unread = (
-        (np.asarray(texts.is_valid()) & np.asarray(numbers.is_null())) | _stray_letters(written, numbers)
-    ) & ~marked
+    unread = np.asarray(texts.is_valid()) & np.asarray(numbers.is_null())
+    unread = (unread | _stray_letters(written, numbers)) & ~marked
     if unread.any():
         text = written.filter(unread)[0].as_py()
         other = "," if decimal == "." else "."
