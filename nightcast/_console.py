@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from nightcast.pipelines.tasks.outcome import TaskOutcome
     from nightcast.pipelines.training.searches import Search
 
-HELD_BACK = "`latest` still points to an earlier run, because that run had newer data."
-
 
 def explain(error: Exception) -> str:
     """Plain words for what the user can mend or wait out, and a traceback for anything else."""
@@ -55,7 +53,7 @@ def summarise_night(outcome: Outcome) -> None:
     tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    _close(run, [*digest.attention(outcome), *[HELD_BACK] * (not outcome.is_latest)], places)
+    _close(run, digest.attention(outcome), places, held_back=not outcome.is_latest)
 
 
 def summarise_scenario(run: Run[Config], manifest: dict[str, Any]) -> None:
@@ -75,11 +73,8 @@ def summarise_task(outcome: TaskOutcome) -> None:
         print(f"{name:13}  {weight:>6}  {', '.join(f'{key} {score:.3f}' for key, score in scores.items())}")
     print(f"\n{_published(run)} {outcome.summary}")
     places = {table.title(): folder_of(run, table) for table in outcome.rows}
-    _close(
-        run,
-        [*run.faults, *run.warnings, *[HELD_BACK] * (not outcome.is_latest)],
-        places | {"Report": folder_of(run, "report.html")},
-    )
+    places["Report"] = folder_of(run, "report.html")
+    _close(run, [*run.faults, *run.warnings], places, held_back=not outcome.is_latest)
 
 
 def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) -> None:
@@ -127,10 +122,12 @@ def _paragraphs(*texts: str | None) -> None:
         print(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if width else text)
 
 
-def _close(run: Run[Config], notes: list[str], places: dict[str, str]) -> None:
+def _close(run: Run[Config], notes: list[str], places: dict[str, str], *, held_back: bool = False) -> None:
     from nightcast.pipelines.core.storage import redact
     from nightcast.pipelines.tracking.store import ui_hint
 
+    if held_back:
+        notes = [*notes, "This run has not become `latest`, because another run has newer data."]
     _paragraphs(*(f"Note: {note}" for note in notes))
     print()
     for name, place in (places | {"MLflow": ui_hint(run.config)}).items():

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 
 from .config import Config
 from .errors import one_line
-from .progress import Say as Say
+from .progress import Say
 from .storage import redact
 
 C = TypeVar("C", bound=Config, covariant=True)

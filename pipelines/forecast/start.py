@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..core.config_file import load_config
-from ..core.run import Run, Say
+from ..core.progress import Say
+from ..core.run import Run
 from ..lifecycle.alerts import alerting
 from ..lifecycle.start import begin_run
 from ..readers.source import Source

@@ -6,7 +6,8 @@ from pathlib import Path
 from ..cluster import lasting_folder
 from ..core import storage
 from ..core.config_file import C
-from ..core.run import Run, Say
+from ..core.progress import Say
+from ..core.run import Run
 from ..core.sqlite import sqlite_file, with_file
 from ..ingest.frequency import parse_frequency
 from ..readers.source import Source, open_source

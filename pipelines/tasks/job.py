@@ -14,7 +14,8 @@ from ..core.config_file import load_config
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
-from ..core.run import Run, Say
+from ..core.progress import Say
+from ..core.run import Run
 from ..forecast.policy import check_freshness, has_passed
 from ..inference.tables import Tables
 from ..inference.write import write_tables
