@@ -29,6 +29,8 @@ def mean_of_quantiles(quantiles: np.ndarray, levels: Sequence[float], context: n
     """
     median = quantiles[..., len(levels) // 2]
     mean = median + (quantiles - median[..., None]) @ _quadrature(levels)
+    if not (context == 0).any():
+        return mean
     is_zero = np.where(np.isnan(context), np.nan, context == 0)
     zeros = mean_observed(is_zero)
     rows = np.flatnonzero((zeros > 0.05) & ~(context < 0).any(axis=1))

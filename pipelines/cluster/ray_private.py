@@ -173,7 +173,9 @@ def _fix_the_size(stack: ExitStack) -> None:
         try_trigger_scaling = on_executor_shutdown = _skip
 
         def __init__(self, *_: Any, **__: Any) -> None:
-            self.resources = ExecutionResources.from_resource_dict(ray.cluster_resources())
+            # Told of twice the CPUs, Ray Data has the next task waiting when a worker finishes one.
+            real = ray.cluster_resources()
+            self.resources = ExecutionResources.from_resource_dict(real | {"CPU": 2 * real.get("CPU", 0)})
 
         def get_total_resources(self) -> ExecutionResources:
             return self.resources

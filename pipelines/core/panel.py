@@ -3,6 +3,7 @@
 Axes: S series, N rows of all series, C targets. Time is a whole number of steps; a `Calendar` says what they mean.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -49,13 +50,13 @@ class Panel:
     def count(self, flags: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """N×C flags to S×C counts of those that are set, from each series' `first` step to its `last`."""
         begin, end = (self.offsets[:-1] + (step - self.start).clip(0, self.lengths) for step in (first, last + 1))
-        end, counts = np.maximum(begin, end), np.zeros((len(self), *flags.shape[1:]), np.int64)
-        for column in np.ndindex(flags.shape[1:]):
-            own = flags[:, *column]
-            is_common = 2 * np.count_nonzero(own) > len(own)  # finding the rarer kind is far quicker than adding up
-            found = np.diff(np.searchsorted(np.flatnonzero(own ^ is_common), [begin, end]), axis=0)[0]
-            counts[:, *column] = end - begin - found if is_common else found
-        return counts
+        end, columns = np.maximum(begin, end), math.prod(flags.shape[1:])
+        is_common = 2 * np.count_nonzero(flags) > flags.size  # finding the rarer kind is far quicker than adding up
+        rows, column = np.divmod(np.flatnonzero(~flags if is_common else flags), max(columns, 1))
+        series = np.searchsorted(self.offsets, rows, side="right") - 1
+        cells = (series * columns + column)[(rows >= begin[series]) & (rows < end[series])]
+        found = np.bincount(cells, minlength=len(self) * columns).reshape(len(self), columns)
+        return ((end - begin)[:, None] - found if is_common else found).reshape(len(self), *flags.shape[1:])
 
     def steps(self) -> np.ndarray:
         """The step of each of the N rows."""

@@ -66,8 +66,16 @@ def read_bytes(uri: str | Path) -> bytes:
 def write_parquet(uri: str | Path, table: pa.Table) -> None:
     buffer = pa.BufferOutputStream()
     repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    pq.write_table(table, buffer, use_dictionary=repeating)
+    ranged = [name for name in table.column_names if name not in _texts(table.schema)]  # texts are in no order
+    pq.write_table(table, buffer, use_dictionary=repeating, write_statistics=ranged)
     write_bytes(uri, memoryview(buffer.getvalue()))
+
+
+def read_parquet(uri: str | Path) -> pa.Table:
+    """One file, in one thread. Texts that repeat are read far quicker by way of their dictionary."""
+    data = pa.py_buffer(read_bytes(uri))
+    schema = pq.read_schema(pa.BufferReader(data))
+    return pq.ParquetFile(pa.BufferReader(data), read_dictionary=_texts(schema)).read(use_threads=False).cast(schema)
 
 
 def list_names(uri: str | Path) -> list[str]:
@@ -109,6 +117,10 @@ def flush(path: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def _texts(schema: pa.Schema) -> list[str]:
+    return [field.name for field in schema if field.type in (pa.string(), pa.large_string())]
 
 
 def _write_object(filesystem: pafs.FileSystem, path: str, data: bytes | memoryview) -> None:

@@ -120,7 +120,7 @@ class TrainedForecaster:
         series = np.flatnonzero((status == OK).any(axis=1))
         steps = np.arange(1, schema.horizon + 1)[:, None]
         values[series] = self.combine({name: forecast(name, series) for name in self.voters}, steps, self.widening)
-        failed = (status == OK) & ~np.isfinite(values).all(axis=(1, 3))
+        failed = (status == OK) & ~_is_finite(values)
         status, reason = np.where(failed, FALLBACK, status), pc.if_else(failed.ravel(), NO_FORECAST, reason)
 
         model = np.zeros(status.shape, np.int8)
@@ -131,7 +131,7 @@ class TrainedForecaster:
             if len(series := np.flatnonzero(chosen.any(axis=1))):
                 values[series] = np.where(chosen[series, None, :, None], forecast(name, series), values[series])
                 model[chosen] = self.labels.index(name)
-                waiting = waiting & (~chosen | ~np.isfinite(values).all(axis=(1, 3)))
+                waiting = waiting & (~chosen | ~_is_finite(values))
 
         ordinary = Prediction(values, status, reason, model, normal.spikes)
         shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_plain)
@@ -191,6 +191,11 @@ class TrainedForecaster:
 _PLAIN_FIELDS = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening")
 
 
+def _is_finite(values: np.ndarray) -> np.ndarray:
+    """S×C from S×H×C×·."""
+    return np.isfinite(values).all(axis=1).all(axis=-1)
+
+
 def blend(forecasts: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
     """The weighted mean, taken around one member so that members that agree give exactly their value."""
     first, *others = weights
@@ -201,4 +206,6 @@ def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Scale each quantile's distance from the median, which is the middle one, and keep them in order."""
     middle = quantiles.shape[-1] // 2
     median = quantiles[..., middle, None]
-    return np.sort(median + (quantiles - median) * factors, axis=-1)
+    stretched = median + (quantiles - median) * factors
+    is_ordered = all((stretched[..., i] <= stretched[..., i + 1]).all() for i in range(2 * middle))
+    return stretched if is_ordered else np.sort(stretched, axis=-1)

@@ -7,7 +7,6 @@ from typing import Generic
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from ray.data import Dataset
 
 from ..core import storage
@@ -60,7 +59,7 @@ def write_and_read_back(tables: Tables, folder: str, file: str) -> Tables:
     stored = {}
     for name, table in tables.items():
         storage.write_parquet(uri := storage.join(folder, name, file), table)
-        stored[name] = pq.read_table(pa.BufferReader(storage.read_bytes(uri)), use_threads=False)
+        stored[name] = storage.read_parquet(uri)
     return stored
 
 

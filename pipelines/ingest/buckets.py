@@ -31,12 +31,14 @@ def divide(keyed: Keyed, buckets: int, divided: int = 1) -> list[PackedRows]:
 
     The low bits of the key decide, so a sample of the least keys draws on every bucket.
     """
-    parts = []
-    for rows, keys in keyed:
+    packed, parts, first = PackedRows.of(pa.concat_tables(rows for rows, _ in keyed)), [], 0
+    for _, keys in keyed:
         bucket = (keys // np.uint64(divided) if divided > 1 else keys) % np.uint64(buckets)
+        order = np.argsort(bucket.astype(np.min_scalar_type(buckets - 1)), kind="stable")
         edges = offsets_of(np.bincount(bucket.view(np.int64), minlength=buckets))
-        parts.append((rows.take(np.argsort(bucket.astype(np.min_scalar_type(buckets - 1)), kind="stable")), edges))
-    return [PackedRows.of(pa.concat_tables(rows[at[i] : at[i + 1]] for rows, at in parts)) for i in range(buckets)]
+        parts.append((packed.narrow.slice(first, len(keys)).take(order), edges))
+        first += len(keys)
+    return [packed.piece(rows[edges[i] : edges[i + 1]] for rows, edges in parts) for i in range(buckets)]
 
 
 def build_block(spec: GridSpec, *sources: Rows) -> tuple[pa.Table, BlockCounts]:

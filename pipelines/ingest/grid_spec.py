@@ -17,7 +17,7 @@ from .row_summary import LATEST, RowSummary
 
 BLOCK_BYTES = 48 << 20
 BLOCK_SERIES = 45_000
-BUCKET_VALUES = 1_500_000  # a block is made no larger than this until there are MOST_BUCKETS of them
+BUCKET_VALUES = 2_000_000  # a block is made no larger than this until there are MOST_BUCKETS of them
 MOST_BUCKETS = 256
 WORTH_A_TASK = 100_000  # rows
 MOST_STRAYS = 10  # distinct times at each end

@@ -10,6 +10,7 @@ from .member import Member, PanelFacts
 from .network_settings import network_class, own_settings
 from .network_training import NetworkLearner
 
+MANY_SERIES = 100_000  # counting each target. On CPUs, their forecasts would take most of the night at the full width
 LARGE_PANEL = 2_000_000  # windows. They are enough to learn to average noise over a long context
 
 
@@ -26,6 +27,8 @@ def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts
         "season": seasons[0],
         **(network.suggest(windows) if hasattr(network, "suggest") else {}),
     }
+    if cheap and facts.series * channels >= MANY_SERIES and not facts.plan.use_gpu and "width" in suggested:
+        suggested["width"] //= 2
     size, values = Size.of(facts.plan, facts.config.time_budget, windows), own_settings(name) | suggested
     if name in MODELS:  # what a user's network means by its settings is not known
         values = size.grow(values, windows, channels)

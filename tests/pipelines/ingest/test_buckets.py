@@ -25,7 +25,7 @@ def test_values_travel_narrow_only_if_that_loses_nothing(last, is_narrowed):
 @pytest.mark.parametrize("run", [1, 100])
 def test_whole_numbers_come_back_as_they_were(last, run):
     rows = pa.table({"id0": [*(np.arange(ROWS) // run).tolist(), last]})
-    assert PackedRows.of(rows).rows().equals(rows)
+    assert divide(with_keys(rows), 1)[0].rows().equals(rows)
 
 
 def test_dividing_twice_is_dividing_once_into_more():
