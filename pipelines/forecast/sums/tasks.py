@@ -16,6 +16,7 @@ from ..adjustments.clock import to_local
 from ..adjustments.normal import normalise
 from ..config import ForecastConfig
 from ..forecaster import TrainedForecaster, blend
+from ..peers import PEERS
 from ..prediction import Draft, Prediction
 from ..status import SKIPPED
 from .groups import Groups, group_keys
@@ -40,7 +41,7 @@ class Job:
         cls, forecaster: TrainedForecaster, config: ForecastConfig, origin: int, first: int, shards: int = 1
     ) -> "Job":
         context = max(forecaster.members[name].context_length for name in forecaster.sums.weights)
-        return cls(forecaster, config, origin, min(context, origin - first + 2), shards)
+        return cls(forecaster, config, origin, min(context + 1, origin - first + 2), shards)
 
     def shard_of(self, keys: np.ndarray) -> np.ndarray:
         return keys % np.uint64(self.shards)
@@ -90,7 +91,9 @@ def _draft(job: Job, block: pa.Table) -> list[Any]:
     forecaster, panel = job.forecaster, Panel.from_arrow(block)
     normal = normalise(panel, forecaster.schema, forecaster.effects)
     draft, keys = forecaster.draft(normal, job.config), group_keys(panel, job.config)
-    values, counted = draft.ordinary.values, draft.ordinary.status != SKIPPED
+    # A total's history cannot foretell a series that has next to none, so such a series is only added afterwards.
+    values, is_new = draft.ordinary.values, draft.ordinary.model == forecaster.labels.index(PEERS)
+    counted = (draft.ordinary.status != SKIPPED) & ~is_new
     variance = np.where(counted, (deviations(values, forecaster.schema) ** 2).mean(axis=1), 0)
     means = np.maximum(values[..., -1], draft.floor[:, None])
     history = History.of(normal.panel, forecaster.schema, Groups.of(keys), counted, means, job.length)

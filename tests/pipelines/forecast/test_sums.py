@@ -151,3 +151,14 @@ def test_totals_that_do_not_add_up_are_caught(forecaster, monkeypatch):
     monkeypatch.setattr(Totals, "merge", lambda pieces: (merged := merge(pieces)).take(np.arange(1, len(merged.keys))))
     with pytest.raises(Unverified, match="do not add up"):
         predict_frame(forecaster, chain(), "totals")
+
+
+@pytest.mark.parametrize("days", [3, 10])
+def test_a_new_store_is_not_pulled_down_by_a_total_that_never_had_it(days):
+    frame = pd.concat([stores(5), stores(4, days=days).query("store == 's3'").assign(store="new")])
+    keys = {"id": "store", "time": "day", "targets": "y", "horizon": 7, "models": ["theta"]}
+    alone, reconciled = (nightcast.forecast(frame, **keys, totals=totals) for totals in ([], [[]]))
+    ratios = reconciled.groupby("store")["mean"].sum() / alone.groupby("store")["mean"].sum()
+    np.testing.assert_allclose(ratios, 1, atol=0.01)
+    total = nightcast.forecast(frame, **keys, totals=[[]], table="totals")
+    assert total["mean"].sum() == pytest.approx(reconciled["mean"].sum())
