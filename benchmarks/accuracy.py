@@ -19,6 +19,7 @@ import pandas as pd
 from command import manifest, nightcast, write_config
 
 from nightcast import read_latest
+from nightcast.models.registry import MODELS
 from nightcast.pipelines.forecast import metrics
 from nightcast.pipelines.forecast.forecaster import FORECASTER, TrainedForecaster
 from nightcast.pipelines.forecast.in_process import predict_frame
@@ -158,13 +159,14 @@ def main() -> None:
     parser.add_argument("comparison", choices=["peers", "tuning", "covariates"])
     parser.add_argument("panels", nargs="*", help=", ".join(TASKS))
     parser.add_argument("--budget", type=int, default=300, help="seconds for each run; a search gets twice that")
+    parser.add_argument("--models", nargs="+", default=list(MODELS))
     options = parser.parse_args()
     if options.comparison == "covariates":
         return covariates(options.folder, time_budget=options.budget)
     for panel in options.panels or TASKS:
         task = TASKS[panel]
         for tune in (False, True) if options.comparison == "tuning" else (False,):
-            result = evaluate(options.folder, task, tune=tune, time_budget=options.budget)
+            result = evaluate(options.folder, task, tune=tune, time_budget=options.budget, models=options.models)
             ratios = (np.array([result["mase"], result["sql"]]) / task.peer).round(3)
             print(panel, "tuned" if tune else "defaults", result, "over the best peer:", *ratios, flush=True)
 
