@@ -70,7 +70,8 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
     reserve = AFTERWARDS + 0.045 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
     reserve += SUMS_SECONDS * bool(config.totals or config.cumulative)
     seconds = max(_time_left(run) - reserve, LEAST_TRAINING * config.time_budget) * setup.effort
-    names, shares = ", ".join(setup.learners), {name: each.share for name, each in setup.learners.items()}
+    names = ", ".join(name for name, each in setup.learners.items() if not each.optional)
+    shares = {name: each.share for name, each in setup.learners.items()}
     start = ", from the champion's weights" if setup.warm else ""
     with run.stage("train", f"Training {names} on {plan} for up to {seconds:.0f} s{start}"):
         try:
