@@ -33,8 +33,12 @@ class History:
         targets, covariates = (
             panel.gather(rows, everyone, first, length + schema.horizon) for rows in (panel.targets, panel.covariates)
         )
-        # The first step lies before all history, or else before any member's context.
-        targets[:, 1:length] = _without_gaps(targets[:, 1:length], schema.season)
+        targets[:, :length] = _without_gaps(targets[:, :length], schema.season)
+        # A part that began later would be a jump in the total, so its first values stand in for the steps before.
+        # The very first step is spared: it lies before all history, or else before any member's context.
+        late, backwards = np.flatnonzero(panel.start > first + 1), slice(length - 1, 0, -1)
+        if len(late) and length > 1:
+            targets[late, backwards] = _without_gaps(targets[late, backwards], schema.season)
         values = np.concatenate([np.where(counted[:, None], targets, np.nan), covariates], axis=-1)
         seen, leaders = np.isfinite(values), groups.first_row  # a block is in the order of its keys
         return cls(
@@ -82,15 +86,13 @@ class History:
 
 
 def _without_gaps(values: np.ndarray, season: int) -> np.ndarray:
-    """A part's gap would be a dip in the total, and its start a rise. So it takes the part's value of a season before,
-    or else its last; and steps before its start are filled in the same way from later ones."""
+    """A part's gap would be a dip in the total, so it takes the part's value of a season before, or else its last."""
     rows = values.transpose(0, 2, 1).reshape(-1, values.shape[1])
-    gappy = np.flatnonzero(np.isnan(rows).any(axis=1))
+    gappy = np.flatnonzero((np.isnan(rows[:, 1:]) > np.isnan(rows[:, :-1])).any(axis=1))
     if not len(gappy):
         return values
-    filled, rows = rows[gappy], rows.copy()
-    for _ in ("forwards", "backwards"):
-        by_season = fill_forward(in_cycles(filled, season)).reshape(len(gappy), -1)[:, -rows.shape[1] :]
-        filled = fill_forward(by_season)[:, ::-1]
-    rows[gappy] = filled
+    rows = rows.copy()
+    rows[gappy] = fill_forward(
+        fill_forward(in_cycles(rows[gappy], season)).reshape(len(gappy), -1)[:, -rows.shape[1] :]
+    )
     return rows.reshape(len(values), -1, values.shape[1]).transpose(0, 2, 1)
