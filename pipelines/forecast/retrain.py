@@ -45,7 +45,8 @@ def train_challenger(
             return None
         run.degrade("No network could be trained, so only methods that need no training competed.")
     with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {counted(len(setup.offsets), 'origin')}"):
-        seconds = max(MEMBERS_SHARE * _time_left(run), 0.25 * config.time_budget)
+        # A panel too large for its budget overruns it anyway, and a poor forecast would not mend that.
+        seconds = max(MEMBERS_SHARE * _time_left(run), 0.25 * config.time_budget, run.seconds.get("ingest", 0))
         return select(setup, results, partial(forecast_on_ray, config), seconds * ray.cluster_resources()["CPU"])
 
 
