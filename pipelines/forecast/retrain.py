@@ -82,7 +82,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
             run.degrade(f"Training failed: {one_line(error)}")
             return {}
     run.warn(*dropouts(results))
-    if unreached := [name for name, result in results.items() if not (result.curve or result.error)]:
+    if unreached := [name for name, result in results.items() if result.is_untried]:
         run.say(f"The budget left no time for {', '.join(unreached)}, which learn more slowly")
     return results
 

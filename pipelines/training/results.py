@@ -29,6 +29,10 @@ class Result:
         return bool(self.curve) and not self.error
 
     @property
+    def is_untried(self) -> bool:
+        return not (self.curve or self.error)
+
+    @property
     def best_loss(self) -> float:
         return min(loss for _, _, loss in self.curve)
 

@@ -30,7 +30,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
     tracker.log(metrics=_by_level("", challenger.forecaster.sums.scores))
     for name in setup.candidates:
         scores, result = challenger.scores(name), challenger.results.get(name)
-        if result and not (result.curve or result.error):  # an optional learner, for which there was no time
+        if result and result.is_untried:  # an optional learner, for which there was no time
             continue
         parameters: dict[str, object] = {"model": name}
         metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
