@@ -30,9 +30,10 @@ def _quantile_errors(backtest: Backtest, names: Sequence[str]) -> tuple[list[np.
     points = _some_points(backtest)
     actual, unit = backtest.actual[points, None], backtest.unit[points, None]
     errors = [(backtest.forecasts[name][points, :-1] - actual) * unit for name in names]
-    floor = (np.where(np.isinf(backtest.floor[points, None]), -1e30, -actual * unit)).astype(np.float32)
+    floor = backtest.floor[points, None]
+    least = np.where(np.isinf(floor), -1e30, (np.nan_to_num(floor, neginf=0) - actual) * unit).astype(np.float32)
     levels, zero = np.array(backtest.schema.levels, np.float32), np.zeros(len(points), np.float32)
-    return errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, floor), levels=levels)
+    return errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, least), levels=levels)
 
 
 def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> dict[str, float]:

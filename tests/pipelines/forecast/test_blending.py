@@ -67,3 +67,13 @@ def test_a_slow_member_is_kept_on_a_large_panel_only_if_it_adds_much(challenger,
     setup = replace(challenger.setup, survey=replace(challenger.setup.survey, series=series))
     weights, mean_weights = worthwhile_weights(setup, backtest, ["quick", "slow"], np.inf)
     assert ("slow" in weights) == ("slow" in mean_weights) == kept
+
+
+def test_members_are_weighed_within_the_bounds_even_where_those_are_below_zero():
+    frame = stores(20).assign(y=lambda f: f["y"] - 500)
+    free, bounded = (
+        fit_frame(frame, config_for(models=["seasonal_naive", "smoothing"], bounds=bounds)).forecaster.weights
+        for bounds in ({}, {"y": [-1000, None]})
+    )
+    assert free["smoothing"] > 0.8
+    assert bounded == pytest.approx(free)
