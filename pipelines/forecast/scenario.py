@@ -17,6 +17,7 @@ from ..core.panel import Panel
 from ..core.run import Run
 from ..inference.tables import Unverified
 from ..inference.write import write_and_read_back
+from ..ingest.pacing import Pacer
 from ..ingest.survey import Survey
 from ..lifecycle.session import base_manifest, folder_of, log_run, session
 from ..publish import open_run, prune, publish
@@ -28,6 +29,7 @@ from ..readers.rows import normalise, row_keys
 from ..readers.source import Source, open_readers
 from .config import ForecastConfig
 from .nightly import champion_for_prediction
+from .reading import Input
 from .writing import write_forecast
 
 NAME = r"\w[\w.-]{0,99}"
@@ -83,22 +85,10 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
     config, output = run.config, storage.join(run.config.output, "scenarios", name)
     with session(run, "scenario") as tracker, open_run(output, run.id) as folder:
         data, forecaster = champion_for_prediction(run, tracker, source)
-        task: Any = ray.remote(num_returns=2)(_changed)
-        blocks, used = zip(
-            *(task.remote(block, changes, data.survey, config.horizon) for block in data.blocks.to_arrow_refs()),
-            strict=True,
-        )
-        if unused := len(changes.time) - len(np.unique(np.concatenate(ray.get(list(used))))):
-            text = f"{unused:,} of the scenario's {len(changes.time):,} rows match no series and time of the horizon."
-            if unused == len(changes.time):
-                raise InputError(
-                    f"{text} It starts at {data.survey.calendar.label(data.survey.origin + 1)}. Mend the file."
-                )
-            run.warn(text)
+        imagined = _under_scenario(run, data, changes)
         # The night's own folder is never published, so it serves as scratch space.
         with run.stage("predict", f"Forecasting {data.survey.series:,} series as planned, and as in `{name}`"):
             planned = write_forecast(config, data, forecaster, folder_of(run, "plan"))
-            imagined = replace(data, blocks=ray.data.from_arrow_refs(list(blocks)))
             written = write_forecast(config, imagined, forecaster, folder_of(run, "scenario"))
             compare: Any = ray.remote(_compare)
             ray.get(
@@ -115,6 +105,20 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
         publish(output, manifest | {"as_of": None})
         prune(output, config.keep_runs)
     return manifest | {"folder": folder}
+
+
+def _under_scenario(run: Run[ForecastConfig], data: Input, changes: Changes) -> Input:
+    survey, pacer, task, shared = data.survey, Pacer(), ray.remote(_changed), ray.put(changes)
+    changed = [
+        pacer.submit(task, 2, block, shared, survey, run.config.horizon) for block in data.blocks.to_arrow_refs()
+    ]
+    used = np.unique(np.concatenate(ray.get([rows for _, rows in changed])))
+    if unused := len(changes.time) - len(used):
+        text = f"{unused:,} of the scenario's {len(changes.time):,} rows match no series and time of the horizon."
+        if not len(used):
+            raise InputError(f"{text} It starts at {survey.calendar.label(survey.origin + 1)}. Mend the file.")
+        run.warn(text)
+    return replace(data, blocks=ray.data.from_arrow_refs([block for block, _ in changed]))
 
 
 def _changed(block: pa.Table, changes: Changes, survey: Survey, horizon: int) -> tuple[pa.Table, np.ndarray]:
