@@ -1,6 +1,6 @@
 """Accuracy on public panels, through the command, on rows that it was never shown.
 
-python benchmarks/accuracy.py FOLDER peers [PANEL ...]   the defaults beside the best peer
+python benchmarks/accuracy.py FOLDER rivals [PANEL ...]  the defaults beside the best rival
 python benchmarks/accuracy.py FOLDER tuning [PANEL ...]  the defaults beside `nightcast tune`
 python benchmarks/accuracy.py FOLDER covariates          electricity prices with and without known-future columns
 
@@ -36,7 +36,7 @@ class Task:
     targets: list[str]
     horizon: int
     season: int
-    peer: tuple[float, float]  # the lowest MASE and quantile loss of any peer; docs/benchmarks.md has the method
+    rival: tuple[float, float]  # the lowest MASE and quantile loss of any rival; docs/benchmarks.md has the method
     origins: int = 1
     spacing: int = 0
     future: tuple[str, ...] = ()
@@ -156,7 +156,7 @@ def covariates(folder: Path, **keys: Any) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("comparison", choices=["peers", "tuning", "covariates"])
+    parser.add_argument("comparison", choices=["rivals", "tuning", "covariates"])
     parser.add_argument("panels", nargs="*", help=", ".join(TASKS))
     parser.add_argument("--budget", type=int, default=300, help="seconds for each run; a search gets twice that")
     parser.add_argument("--models", nargs="+", default=list(MODELS))
@@ -167,8 +167,8 @@ def main() -> None:
         task = TASKS[panel]
         for tune in (False, True) if options.comparison == "tuning" else (False,):
             result = evaluate(options.folder, task, tune=tune, time_budget=options.budget, models=options.models)
-            ratios = (np.array([result["mase"], result["sql"]]) / task.peer).round(3)
-            print(panel, "tuned" if tune else "defaults", result, "over the best peer:", *ratios, flush=True)
+            ratios = (np.array([result["mase"], result["sql"]]) / task.rival).round(3)
+            print(panel, "tuned" if tune else "defaults", result, "over the best rival:", *ratios, flush=True)
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ class TrainedForecaster:
         context = max(
             RATE_STEPS, *(self.members[name].context_length for name in [*self.voters, *self.sums.weights, BASELINE])
         )
-        if self.schema.is_plain:
+        if self.schema.is_format_1:
             return context
         needed = history_needed(self.schema, self.effects, context)
         return max(needed, opening_history(self.schema.calendar), OWN_HISTORY * bool(self.schema.future))
@@ -108,7 +108,7 @@ class TrainedForecaster:
 
     def draft(self, normal: Normalised, config: ForecastConfig) -> Draft:
         schema, panel = self.schema, normal.original
-        status, reason = triage(panel, config, schema.calendar, plain=schema.is_plain)
+        status, reason = triage(panel, config, schema.calendar, format_1=schema.is_format_1)
         reason = reason.cast(pa.string())
         values = np.zeros((len(panel), schema.horizon, status.shape[1], len(schema.levels) + 1))
 
@@ -134,7 +134,7 @@ class TrainedForecaster:
                 waiting = waiting & (~chosen | ~_is_finite(values))
 
         ordinary = Prediction(values, status, reason, model, normal.spikes)
-        shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_plain)
+        shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
         return Draft(
             ordinary,
             normal.way_back(np.arange(len(panel)), panel.origin, ordinary.unplanned),
@@ -153,7 +153,7 @@ class TrainedForecaster:
             "scorecard": asdict(self.scorecard),
             "sums": asdict(self.sums),
             **{name: list(map(asdict, getattr(self, name))) for name in ("effects", "held_out_effects", "peers")},
-            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
+            **{name: getattr(self, name) for name in _JSON_FIELDS},
         }
         groups = {f"{name}/held_out": weights for name, weights in self.held_out_weights.items()}
         for name, member in self.members.items():
@@ -184,11 +184,11 @@ class TrainedForecaster:
             held_out_effects=[Effect(**each) for each in stored["held_out_effects"]],
             scorecard=Scorecard(**stored["scorecard"]),
             sums=Sums(**stored["sums"]),
-            **{name: stored[name] for name in _PLAIN_FIELDS},
+            **{name: stored[name] for name in _JSON_FIELDS},
         )
 
 
-_PLAIN_FIELDS = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening")
+_JSON_FIELDS = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening")
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from .notes import dropouts, series_notes, warn_of
 from .overview import overview_of
 from .predict import Predictor
 from .selection.challenger import Challenger, select
-from .sums.tasks import predict_in_one
+from .sums.blockwise import predict_in_one
 from .sums.totals import Totals, totals_table, verified_sums, verify_adding_up
 from .training_setup import set_up_training
 
@@ -51,10 +51,8 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     warn_of([*survey.warnings, *census.warnings(config), *series_notes(findings, census, survey)])
     warn_of([f"Repairs: {repairs}."] if repairs else [])
     if table == "totals":
-        totals, raw = (
-            Totals.merge([Totals.of(panel, prediction, forecaster.schema, config)]),
-            read_frame(frame, config.data)[0],
-        )
+        totals = Totals.merge([Totals.of(panel, prediction, forecaster.schema, config)])
+        raw = read_frame(frame, config.data)[0]
         tables[table] = totals_table(totals, forecaster, config, survey, lambda name: [raw[name]])
         verify_adding_up(verified_sums(tables[table], totals, forecaster.schema, config), findings.means)
     return tables[table].to_pandas()

@@ -104,7 +104,7 @@ def scores(point_terms: pd.DataFrame, by: np.ndarray | list[np.ndarray] | None =
     )
 
 
-def plain(values: "pd.Series | dict[str, float]") -> dict[str, float | None]:
+def for_json(values: "pd.Series | dict[str, float]") -> dict[str, float | None]:
     """As JSON can hold them: None in place of NaN."""
     return {str(name): float(value) if np.isfinite(value) else None for name, value in values.items()}
 
@@ -112,4 +112,4 @@ def plain(values: "pd.Series | dict[str, float]") -> dict[str, float | None]:
 def sum_scores(*, actual: np.ndarray, mean: np.ndarray) -> dict[str, float | None]:
     """Scores that compare across levels of totals: errors of the mean as shares of what happened."""
     size = np.abs(actual).sum() or np.nan
-    return plain({"relative_error": np.abs(mean - actual).sum() / size, "total_bias": (mean - actual).sum() / size})
+    return for_json({"relative_error": np.abs(mean - actual).sum() / size, "total_bias": (mean - actual).sum() / size})

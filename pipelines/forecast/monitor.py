@@ -37,14 +37,14 @@ class Live:
     def scores(self) -> dict[str, float]:
         points = self.points
         typical = typical_size(points["actual"].to_numpy(), points["channel"].to_numpy())
+        total = points["actual"].abs().sum() or np.nan
         return {
             "wape": (points["error"].abs() / typical).mean(),
             "mase": points["scaled_error"].mean(),
             "mae": points["error"].abs().mean(),
             "bias": points["error"].mean(),
             "coverage": points["covered"].mean(),
-            "total_bias": (points["mean"] - points["actual"]).sum(min_count=1)
-            / (points["actual"].abs().sum() or np.nan),
+            "total_bias": (points["mean"] - points["actual"]).sum(min_count=1) / total,
             "points": len(points),
             "outliers": len(self.outliers),
         }

@@ -30,7 +30,7 @@ from .writing import write_forecast
 
 PREDICT_ONLY = "Asked to predict only."
 
-Reigning = Champion[TrainedForecaster] | None
+MaybeChampion = Champion[TrainedForecaster] | None
 
 
 def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> Outcome:
@@ -66,7 +66,7 @@ def champion_for_prediction(
     return data, replace(choice.champion.model, widening=_monitor(run, data)[1])
 
 
-def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, Reigning]:
+def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, MaybeChampion]:
     """A night that expects no training reads only the rows that the champion needs."""
     find = run.stage("track")(partial(find_champion, tracker, TrainedForecaster.load, run.degrade))
     if run.as_of or (may_train and run.config.retrain_every is None):
@@ -92,7 +92,7 @@ def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]
             return None, widening
 
 
-def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:
+def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: MaybeChampion, why: str) -> Choice:
     if champion is None:
         raise no_champion(run, tracker.failure)
     if mismatch := champion.model.mismatch(run.config, data.survey):
@@ -100,14 +100,14 @@ def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Rei
     return Choice(champion, why)
 
 
-def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: Reigning, why: str) -> Choice:
-    reigning = champion.model if champion else None
-    challenger = train_challenger(run, tracker, data, reigning)
+def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: MaybeChampion, why: str) -> Choice:
+    current = champion.model if champion else None
+    challenger = train_challenger(run, tracker, data, current)
     if challenger is None:
         return _keep(run, tracker, data, champion, why)
     with run.stage("gate"):
         decision = judge(
-            champion=reigning,
+            champion=current,
             challenger=challenger.forecaster,
             backtest=challenger.backtest,
             config=run.config,

@@ -10,7 +10,7 @@ from ..lifecycle.session import base_manifest
 from ..tracking.champion import Champion
 from .config import ForecastConfig
 from .forecaster import FORECASTER, TrainedForecaster
-from .metrics import plain
+from .metrics import for_json
 from .monitor import Live
 from .predict import Findings
 from .reading import Input
@@ -63,5 +63,5 @@ class Outcome:
             "baseline": challenger.scores(BASELINE) if challenger else {},
             "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
             "live_by_level": self.live.by_level if self.live else {},
-            "live": plain(self.live.scores() if self.live else {}),
+            "live": for_json(self.live.scores() if self.live else {}),
         }

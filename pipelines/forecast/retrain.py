@@ -24,9 +24,9 @@ from .selection.gate import unfit
 from .training_setup import Settings, TrainingSetup, set_up_training
 from .tuning import last_search, search_settings
 
-AFTERWARDS = 8  # seconds that the backtest, tracking and publishing take on any panel
+CLOSING_SECONDS = 8  # that the backtest, tracking and publishing take on any panel
 SUMS_SECONDS = 10  # for their backtest
-POINT_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
+FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
 MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
 LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
 
@@ -68,7 +68,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> dict[
 
     config, plan = run.config, setup.facts.plan
     points = data.survey.series * len(config.data.targets) * config.horizon
-    reserve = AFTERWARDS + 0.045 * config.time_budget + points * POINT_SECONDS / ray.cluster_resources()["CPU"]
+    reserve = CLOSING_SECONDS + 0.045 * config.time_budget + points * FORECAST_SECONDS / ray.cluster_resources()["CPU"]
     reserve += SUMS_SECONDS * bool(config.totals or config.cumulative)
     seconds = max(_time_left(run) - reserve, LEAST_TRAINING * config.time_budget) * setup.effort
     names = ", ".join(name for name, each in setup.learners.items() if not each.optional)

@@ -62,7 +62,7 @@ class Schema:
     cycles: list[str]  # those of the calendar that the history repeats
     holidays: str | dict[str, str] | None = None  # as in the config
     has_a_year: bool = False  # of history, or nearly
-    is_plain: bool = False  # from format 1, whose members read the history as it is, without adjustments
+    is_format_1: bool = False  # its members then read the history as it is, without adjustments
 
     @classmethod
     def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":
@@ -117,13 +117,13 @@ class Schema:
     @property
     def local_calendar(self) -> Calendar:
         """That of the steps which members see."""
-        return self.calendar if self.is_plain else local_calendar(self.calendar)
+        return self.calendar if self.is_format_1 else local_calendar(self.calendar)
 
     def calendar_features(self, steps: np.ndarray) -> np.ndarray:
         """T local steps to T×K: two harmonics of each cycle, and flags for a month's first and last day."""
         angles = [2 * np.pi * self.local_calendar.phase(cycle, steps) for cycle in self.cycles]
         waves = [wave(harmonic * angle) for angle in angles for harmonic in (1, 2) for wave in (np.sin, np.cos)]
-        if "month" in self.cycles and self.calendar.duration < 2 * DAY and not self.is_plain:
+        if "month" in self.cycles and self.calendar.duration < 2 * DAY and not self.is_format_1:
             dates = dates_of(self.local_calendar, steps)
             waves += [day_of_month(dates) == 1, day_of_month(dates) == month_length(dates)]
         return np.array(waves, np.float32).reshape(len(waves), len(steps)).T.copy()
@@ -152,11 +152,9 @@ class Schema:
     def covers(self, other: "Schema") -> bool:
         """Whether weights learnt under this schema can go on learning where `other` was learnt."""
         mine, theirs = self.past | self.future | self.static, other.past | other.future | other.static
-        return (self.cycles, self.has_a_year, self.is_plain) == (
-            other.cycles,
-            other.has_a_year,
-            other.is_plain,
-        ) and all(
+        if (self.cycles, self.has_a_year, self.is_format_1) != (other.cycles, other.has_a_year, other.is_format_1):
+            return False
+        return all(
             set(encoding.categories or ()) <= set(mine[name].categories or ())
             and encoding.has_blanks <= mine[name].has_blanks
             for name, encoding in theirs.items()

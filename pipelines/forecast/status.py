@@ -43,9 +43,9 @@ def enough(config: ForecastConfig, calendar: Calendar) -> int:
 
 
 def triage(
-    panel: Panel, config: ForecastConfig, calendar: Calendar, *, plain: bool = False
+    panel: Panel, config: ForecastConfig, calendar: Calendar, *, format_1: bool = False
 ) -> tuple[np.ndarray, pa.Array]:
-    """S×C statuses and S·C reasons. `plain` gives them as a forecaster of format 1 does."""
+    """S×C statuses and S·C reasons. With `format_1`, as a forecaster of that format gives them."""
     seen = ~np.isnan(panel.targets)
     recent = panel.count(seen, panel.origin - silence_limit(config, calendar) + 1, panel.origin)
     ever = panel.count(seen, panel.start, panel.origin) > 0
@@ -58,14 +58,14 @@ def triage(
     code = list(REASONS).index
     planned = np.zeros(len(panel), bool)
     if config.data.future:
-        known = _known_steps(panel, config, plain)
-        shut = 0 if plain else never_open(panel, calendar, config.horizon).sum(axis=1)
+        known = _known_steps(panel, config, format_1)
+        shut = 0 if format_1 else never_open(panel, calendar, config.horizon).sum(axis=1)
         planned = ~_lacks_future(known + shut, config.horizon, calendar)
         reason[~planned] = code(NO_FUTURE)
     reason[recent < enough(config, calendar)] = code(TOO_FEW)
     reason[recent == 0] = code(SILENT)
     reason[~ever] = code(NEVER)
-    if not plain:  # rows for the horizon say that a series is expected to run
+    if not format_1:  # rows for the horizon say that a series is expected to run
         expected = planned & (recent == 0).all(axis=1)
         reason[expected[:, None] & ever] = code(RETURNING)
         reason[expected & ~ever.any(axis=1)] = code(NEW)
@@ -73,16 +73,16 @@ def triage(
     return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
 
 
-def _known_steps(panel: Panel, config: ForecastConfig, plain: bool) -> np.ndarray:
+def _known_steps(panel: Panel, config: ForecastConfig, format_1: bool) -> np.ndarray:
     """S counts of the horizon's steps whose known-future values are there.
 
     A blank amount is a value like any other, unless the series has a history in which it was never blank.
     """
     ahead = panel.steps() - np.repeat(panel.origin, panel.lengths)
     future = panel.covariates[:, len(config.data.past) :]
-    blank = np.isnan(future) | (future == BLANK) if plain else np.isnan(future)
+    blank = np.isnan(future) | (future == BLANK) if format_1 else np.isnan(future)
     history = (panel.present & (ahead <= 0))[:, None]
-    if not plain:
+    if not format_1:
         always_given = (panel.sum_by_series(blank & history) == 0) & (panel.sum_by_series(history) > 0)
         blank &= np.repeat(always_given, panel.lengths, axis=0)
     inside = panel.present & (ahead > 0) & (ahead <= config.horizon)

@@ -54,7 +54,7 @@ def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
     for scores in scorecard["models"].values():
         scores |= {"rmsse": None, "total_bias": None}
     return stored | {
-        "schema": stored["schema"] | {"is_plain": True},
+        "schema": stored["schema"] | {"is_format_1": True},
         "members": {name: member | {"seeds": 0} for name, member in stored["members"].items()},
         "mean_weights": stored["weights"],
         "widening": 1.0,

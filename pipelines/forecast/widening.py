@@ -23,9 +23,8 @@ def next_widening(previous: float, points: pd.DataFrame) -> float:
         weight = (reach.abs() / sides["scale"]).clip(upper=1)  # nor does one that has next to none
         missed = (sides["actual"] - sides["forecast"] - reach) * reach > 0
         excess += (weight * (missed - np.minimum(sides[level], 1 - sides[level]))).sum()
-        score = (
-            sides[level].map({each: abs(NormalDist().inv_cdf(each)) for each in sides[level].unique()}).astype(float)
-        )
+        scores = {each: abs(NormalDist().inv_cdf(each)) for each in sides[level].unique()}
+        score = sides[level].map(scores).astype(float)
         slope += (weight * score * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)).sum()  # as for normal errors
     if not slope:
         return previous

@@ -93,8 +93,8 @@ def _closures(target: int, values: np.ndarray, causes: list[_Cause], points: Poi
             rows, zeros = cause.sums(left), cause.sums(zero & left)
             for state in np.flatnonzero((zeros >= 0.98 * rows) & (rows >= 3) & ~np.isnan(cause.states)):
                 inside = cause.state_of_row == state
-                others = (np.bincount(slot, each & left & ~inside) for each in (zero, left))
-                surprise = -np.log((next(others) + 0.5) / (next(others) + 0.5))[slot[inside & left & zero]]
+                other_zeros, other_rows = (np.bincount(slot, each & left & ~inside) for each in (zero, left))
+                surprise = -np.log((other_zeros + 0.5) / (other_rows + 0.5))[slot[inside & left & zero]]
                 by_date = np.bincount(cause.occasion_of_row[inside & left & zero], surprise)
                 evidence = by_date.sum() - by_date.max() * (cause.name in EVIDENCE)  # one date alone proves nothing
                 if evidence > best:
@@ -192,8 +192,8 @@ def _factors(cause: _Cause, actual: np.ndarray, expected: np.ndarray) -> np.ndar
     pooled = squares.sum() / max((count[count > 0] - 1).sum(), 1)
     variance = np.maximum(squares / np.maximum(count - 1, 1), pooled) / size
     change = ratio - usual
-    counts = (change**2 > EVIDENCE.get(cause.name, 3.0) ** 2 * variance) & (np.abs(change) > LEAST_EFFECT * usual)
-    counts &= (count >= (2 if cause.name in EVIDENCE else 1)) & (usual > 0)
+    is_real = (change**2 > EVIDENCE.get(cause.name, 3.0) ** 2 * variance) & (np.abs(change) > LEAST_EFFECT * usual)
+    is_real &= (count >= (2 if cause.name in EVIDENCE else 1)) & (usual > 0)
     factors = np.ones(len(count))
-    factors[counts] += (change[counts] - variance[counts] / change[counts]) / usual  # the less sure, the nearer 1
+    factors[is_real] += (change[is_real] - variance[is_real] / change[is_real]) / usual  # the less sure, the nearer 1
     return np.maximum(factors, LEAST_FACTOR)

@@ -11,7 +11,7 @@ from .effects import Effect, Points
 from .shifts import follow_shifts, shift_history
 from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
-TELLING = 0.25  # where effects leave less than this share of a value, it says too little about the ordinary level
+LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
 SERIES_SPREAD = 0.4  # how far series are expected to differ in their response to an effect, as a share of it
 EFFECT_HISTORY = 400  # steps that show a series' own response, and that a closure may last
 
@@ -50,7 +50,7 @@ class Normalised:
 
     def local(self, origins: np.ndarray) -> np.ndarray:
         """Origins of the original panel as those of the normal one."""
-        return origins if self.schema.is_plain else to_local(self.schema.calendar, origins)
+        return origins if self.schema.is_format_1 else to_local(self.schema.calendar, origins)
 
     def way_back(self, series: np.ndarray, origins: np.ndarray, unplanned: np.ndarray | None = None) -> WayBack:
         steps, season = origins[:, None] + np.arange(1, self.schema.horizon + 1), self.schema.season
@@ -63,8 +63,6 @@ class Normalised:
 
 def history_needed(schema: Schema, effects: list[Effect], context: int) -> int:
     """How many steps decide what the newest `context` steps of a normal panel hold."""
-    if schema.is_plain:
-        return context
     reach = max(RECENT, min(schema.season, LONGEST_LAG), *recurring_lags(schema.calendar, schema.cycles))
     return max(context, shift_history(schema.season)) + reach + schema.season + EFFECT_HISTORY * bool(effects)
 
@@ -72,21 +70,21 @@ def history_needed(schema: Schema, effects: list[Effect], context: int) -> int:
 def normalise(panel: Panel, schema: Schema, effects: list[Effect], hidden: int = 0) -> Normalised:
     """No row of the result depends on a later target, except that series' shifts and responses to effects are read from
     all but their newest `hidden` steps."""
-    if schema.is_plain:
+    if schema.is_format_1:
         normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
         return Normalised(normal, panel, schema, [], [], np.zeros(panel.was_negative.shape, np.int64))
     responses, weight, values = [], np.ones(panel.targets.shape), panel.targets.copy()
-    eventful = hushed = np.zeros(values.shape, bool)
+    eventful = suppressed = np.zeros(values.shape, bool)
     if effects:
         points = Points.of_rows(panel, schema)
         responses = _responses(effects, points, hidden)
         weight = _product(effects, responses, points)
-        telling, eventful = weight >= TELLING, np.abs(weight - 1) > 0.2
+        telling, eventful = weight >= LEAST_TELLING, np.abs(weight - 1) > 0.2
         values = np.divide(panel.targets, weight, out=np.full(weight.shape, np.nan), where=telling)
-        hushed = ~telling & (points.steps <= panel.origin[points.series])[:, None]
+        suppressed = ~telling & (points.steps <= panel.origin[points.series])[:, None]
     ordinary = replace(panel, targets=values)
     spikes = find_spikes(ordinary, schema.season, recurring_lags(schema.calendar, schema.cycles), eventful)
-    rows, targets = np.divmod(np.flatnonzero(spikes | hushed), values.shape[1])
+    rows, targets = np.divmod(np.flatnonzero(spikes | suppressed), values.shape[1])
     values[rows, targets], weight[rows, targets] = np.nan, 0
     follow_shifts(ordinary, schema.season, hidden)
     values[rows, targets] = _stand_ins(ordinary, rows, targets, schema.season)
@@ -109,7 +107,7 @@ def _responses(effects: list[Effect], points: Points, hidden: int) -> list[np.nd
     """A series may feel an effect more or less than the others do. Its changes over a season show by how much."""
     panel, season = points.panel, points.schema.season
     responses = [np.ones(len(panel)) for _ in effects]
-    age = panel.origin[points.series] - hidden - points.steps if effects else np.zeros(0)
+    age = panel.origin[points.series] - hidden - points.steps
     for target in {effect.target for effect in effects if not effect.closes}:
         factors = {index: effect.at(points) for index, effect in enumerate(effects) if effect.target == target}
         values = np.where(np.all([each > 0 for each in factors.values()], axis=0), panel.targets[:, target], np.nan)

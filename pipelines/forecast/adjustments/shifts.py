@@ -37,9 +37,8 @@ def follow_shifts(panel: Panel, season: int, hidden: int) -> None:
         start, change, is_clear = _best_split(logs - np.tile(mean_observed(in_cycles(steady, cycle)), CYCLES), cycle)
     series, target = np.divmod(rows[is_clear], targets)
     counts = np.clip(first[series] + start[is_clear] - panel.start[series], 0, panel.lengths[series])
-    panel.targets[ranges(panel.offsets[series], counts), target.repeat(counts)] *= np.exp(change[is_clear]).repeat(
-        counts
-    )
+    factors = np.exp(change[is_clear]).repeat(counts)
+    panel.targets[ranges(panel.offsets[series], counts), target.repeat(counts)] *= factors
 
 
 def _may_have_shifted(logs: np.ndarray, cycle: int) -> np.ndarray:
@@ -48,9 +47,8 @@ def _may_have_shifted(logs: np.ndarray, cycle: int) -> np.ndarray:
     levels = logs.reshape(len(logs), logs.shape[1] // cycle, cycle) @ np.full(cycle, 1 / cycle)
     changes = logs[:, cycle:] - logs[:, :-cycle]
     usual = np.sqrt(np.einsum("ij,ij->i", changes, changes) / changes.shape[1])
-    return ~(
-        np.ptp(levels.T.copy(), axis=0) <= np.maximum(1.5 * usual, LEAST_CHANGE / 2)
-    )  # so that a series with gaps passes
+    is_steady = np.ptp(levels.T.copy(), axis=0) <= np.maximum(1.5 * usual, LEAST_CHANGE / 2)
+    return ~is_steady  # a series with gaps compares as NaN, and so passes
 
 
 def _cycle(season: int) -> int:

@@ -21,8 +21,8 @@ def check_settings(config: ForecastConfig) -> None:
 
 
 def needs_training(config: ForecastConfig) -> bool:
-    return any(kind_of(name) is not StatisticalMember for name in config.models)
+    return any(kind_of(name).learns for name in config.models)
 
 
 def gains_from_gpus(config: ForecastConfig, members: Iterable[str]) -> bool:
-    return config.gpus is not False and any(kind_of(name) is NetworkMember for name in members)
+    return config.gpus is not False and any(kind_of(name).uses_gpus for name in members)

@@ -63,6 +63,8 @@ class Member(ABC):
     other_seeds: list[Weights] = field(default_factory=list, compare=False, repr=False)  # their forecasts are averaged
 
     resumes: ClassVar[bool] = False  # whether it can go on learning from the champion's weights
+    learns: ClassVar[bool] = True  # whether it needs training
+    uses_gpus: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

@@ -13,7 +13,7 @@ from .network_settings import check_network
 
 
 class NetworkMember(Member):
-    resumes = True
+    resumes = uses_gpus = True
 
     @classmethod
     def propose(cls, name: str, chosen: dict[str, Any], facts: PanelFacts) -> Candidate:

@@ -69,10 +69,8 @@ class NetworkLearner(Learner):
 
 def _validation(member: Member, data: TrainingData) -> list[Windows]:
     series, origins, scale = validation_windows(data)
-    cutter, size = (
-        cutter_for(member, data.sample(), data.schema, origins.min()),
-        max(256 // len(data.schema.targets), 4),
-    )
+    cutter = cutter_for(member, data.sample(), data.schema, origins.min())
+    size = max(256 // len(data.schema.targets), 4)
     return [cutter.labelled(series[i : i + size], origins[i : i + size], scale) for i in range(0, len(series), size)]
 
 

@@ -14,6 +14,8 @@ from .member import Batch, Candidate, Member, PanelFacts
 
 
 class StatisticalMember(Member):
+    learns = False
+
     @classmethod
     def propose(cls, name: str, chosen: dict[str, Any], facts: PanelFacts) -> Candidate:
         seasons = facts.calendar.seasons

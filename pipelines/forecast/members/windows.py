@@ -22,7 +22,7 @@ def widths(schema: Schema) -> Widths:
         past=encode(schema.past, np.zeros((1, 1, len(schema.past)))).shape[-1],
         known=encode(schema.known, np.zeros((1, 1, len(schema.known)))).shape[-1],
         static=encode(schema.static, np.zeros((1, len(schema.static)))).shape[-1],
-        looks_ahead=not schema.is_plain,
+        looks_ahead=not schema.is_format_1,
     )
 
 

@@ -8,7 +8,7 @@ from ...training.results import Result
 from ..adjustments.normal import normalise
 from ..forecaster import FORECASTER, Scorecard, TrainedForecaster, blend
 from ..members.member import Member
-from ..metrics import METRICS, plain, scores
+from ..metrics import METRICS, for_json, scores
 from ..peers import learn_peers
 from ..sums.backtest import learn_sums
 from ..training_setup import TrainingSetup
@@ -69,8 +69,8 @@ def select(
     )
     forecasts = backtest.forecasts | {FORECASTER: forecaster.combine(backtest.forecasts, backtest.step)}
     backtest = replace(backtest, forecasts=forecasts)
-    trials = [(replace(forecaster, members=each, effects=fold.effects), fold.offsets) for fold, each in held_out]
-    forecaster = replace(forecaster, scorecard=_scorecard(backtest), sums=learn_sums(trials, setup.sample, config))
+    by_fold = [(replace(forecaster, members=each, effects=fold.effects), fold.offsets) for fold, each in held_out]
+    forecaster = replace(forecaster, scorecard=_scorecard(backtest), sums=learn_sums(by_fold, setup.sample, config))
     return Challenger(forecaster, backtest, setup, results)
 
 
@@ -81,10 +81,10 @@ def _published(setup: TrainingSetup, results: dict[str, Result], name: str) -> M
 
 def _scorecard(backtest: Backtest) -> Scorecard:
     terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
-    models = {name: plain(scores(each).iloc[0]) for name, each in terms.items()}
+    models = {name: for_json(scores(each).iloc[0]) for name, each in terms.items()}
     by_step = scores(terms[FORECASTER], backtest.step).reindex(range(1, backtest.schema.horizon + 1))
     return Scorecard(
         models=dict(sorted(models.items(), key=lambda item: (item[1]["sql"] or 0, item[1]["mae"] or 0))),
-        mase_by_step=list(plain(by_step["mase"]).values()),
-        coverage_by_step=list(plain(by_step["coverage"]).values()),
+        mase_by_step=list(for_json(by_step["mase"]).values()),
+        coverage_by_step=list(for_json(by_step["coverage"]).values()),
     )

@@ -58,11 +58,11 @@ def judge(
     }
     members[BASELINE] = challenger.members[BASELINE]  # it decides which points are scored
     effects, origins = champion.effects if whole else champion.held_out_effects, np.unique(offsets[fair])[::-1].tolist()
-    rival = run_backtest(members, effects, backtest.sample, champion.schema, config, origins, run)
+    replayed = run_backtest(members, effects, backtest.sample, champion.schema, config, origins, run)
     old, new = (
         _loss(backtest, fair, forecast)
         for forecast in (
-            champion.combine(rival.forecasts, rival.step),
+            champion.combine(replayed.forecasts, replayed.step),
             challenger.combine(backtest.forecasts, backtest.step)[fair],
         )
     )

@@ -13,30 +13,30 @@ from ..forecaster import TrainedForecaster
 from ..metrics import error_scale, sum_scores
 from ..selection.blending import weigh
 from ..status import SKIPPED
+from .blockwise import predict_in_one
 from .groups import Groups, group_keys
 from .history import History
 from .learnt import SERIES, Sums, grouping_name, steps_name
 from .spread import learn_spreads, terms_of, values_of_sums
-from .tasks import predict_in_one
 
 MOST_ORIGINS = 12
 MOST_WINDOWS = 4_000  # counting each target
 MOST_TOTALS = 200  # that choose the members' weights
 
-Trial = tuple[TrainedForecaster, list[int]]  # a forecaster, and the offsets of origins in its held-out stretch
+HeldOut = tuple[TrainedForecaster, list[int]]  # a fold's forecaster, and the offsets of the origins it has not seen
 
 
-def learn_sums(trials: Sequence[Trial], sample: Panel, config: ForecastConfig) -> Sums:
+def learn_sums(folds: Sequence[HeldOut], sample: Panel, config: ForecastConfig) -> Sums:
     if not (config.totals or config.cumulative):
         return Sums()
-    count = max(1, min(MOST_ORIGINS, MOST_WINDOWS // sample.was_negative.size) // len(trials))
-    trials = [
+    count = max(1, min(MOST_ORIGINS, MOST_WINDOWS // sample.was_negative.size) // len(folds))
+    folds = [
         (each, sorted(set(np.quantile(offsets, np.linspace(1, 0, count), method="nearest").tolist())))
-        for each, offsets in trials
+        for each, offsets in folds
     ]
-    weights = _weights_for_totals(trials, sample, config) if config.totals else {}
+    weights = _weights_for_totals(folds, sample, config) if config.totals else {}
     found = defaultdict(list)
-    for forecaster, offsets in trials:
+    for forecaster, offsets in folds:
         for offset in offsets:
             for level, sums in _sums_at(replace(forecaster, sums=Sums(weights)), sample, config, offset):
                 found[level].append(sums.reshape(-1, sums.shape[-1]))
@@ -75,13 +75,13 @@ def _sums_at(
         yield steps_name(steps), terms[:, :steps].sum(axis=1)
 
 
-def _weights_for_totals(trials: Sequence[Trial], sample: Panel, config: ForecastConfig) -> dict[str, float]:
+def _weights_for_totals(folds: Sequence[HeldOut], sample: Panel, config: ForecastConfig) -> dict[str, float]:
     """Totals are smoother than their parts, so other members may suit them."""
-    first = trials[0][0]
+    first = folds[0][0]
     names, schema = [name for name in first.members if name in config.models] or first.voters, first.schema
     groups, errors = Groups.of(group_keys(sample, config)), defaultdict(list)
-    length = max(first.members[name].context_length for name in names) + max(max(offsets) for _, offsets in trials)
-    for forecaster, offsets in trials:
+    length = max(first.members[name].context_length for name in names) + max(max(offsets) for _, offsets in folds)
+    for forecaster, offsets in folds:
         normal = normalise(sample, schema, forecaster.effects, hidden=max(offsets)).panel
         counted, means = np.ones(sample.was_negative.shape, bool), np.zeros((len(sample), 1, 1))
         history = History.of(normal, schema, groups, counted, means, min(length, int(normal.lengths.max()) + 1))

@@ -60,8 +60,8 @@ class History:
         every = every.where(np.argsort(every.leader, kind="stable"))
         groups = Groups.of(every.keys[:, None])
         led = every.where(groups.first_row)
-        sums = (groups.sum(each) for each in (every.sums, every.counts, every.drafted))
-        return cls(groups.keys, next(sums), next(sums), next(sums), led.leader, led.covariates, led.static)
+        sums, counts, drafted = map(groups.sum, (every.sums, every.counts, every.drafted))
+        return cls(groups.keys, sums, counts, drafted, led.leader, led.covariates, led.static)
 
     def panel(self, schema: Schema, origin: int) -> NormalPanel:
         """Amounts among the covariates are averaged over the parts."""

@@ -14,11 +14,12 @@ from ray.data import Dataset
 from ...core.data_config import DataConfig
 from ...core.panel import Panel
 from ...inference.write import Written, check_parts, write_and_read_back, write_parts
+from ...ingest.pacing import Pacer
 from ...readers.files import reading
 from ...readers.reader import SAMPLE_CELLS, Request
 from ...readers.source import Source, open_readers
 from ..predict import Findings, Predictor
-from .tasks import Job, reconcile, reconciled
+from .blockwise import Job, reconcile, reconciled
 from .totals import Totals, totals_table, verified_sums, verify_adding_up
 
 BLOCKS_PER_SHARD = 4
@@ -28,13 +29,13 @@ def write_with_totals(blocks: Dataset, predictor: Predictor, source: Source, fol
     refs, survey = blocks.to_arrow_refs(), predictor.survey
     shards = -(-len(refs) // BLOCKS_PER_SHARD)
     job = ray.put(Job.of(predictor.forecaster, predictor.config, survey.origin, survey.first, shards))
-    shared = ray.put(predictor)
+    shared, call = ray.put(predictor), partial(_call, Pacer())
     written = [
-        _call(_write_block, 1 + shards, job, shared, folder, block, *handles)
-        for block, handles in zip(refs, reconcile(_call, job, shards, refs), strict=True)
+        call(_write_block, 1 + shards, job, shared, folder, block, *handles)
+        for block, handles in zip(refs, reconcile(call, job, shards, refs), strict=True)
     ]
     summed = [
-        _call(_write_totals, 1, shared, source, folder, shard, *(each[1 + shard] for each in written))[0]
+        call(_write_totals, 1, shared, source, folder, shard, *(each[1 + shard] for each in written))[0]
         for shard in range(shards)
     ]
     tables = check_parts(
@@ -45,9 +46,8 @@ def write_with_totals(blocks: Dataset, predictor: Predictor, source: Source, fol
     return replace(tables, rows=Counter({**tables.rows, "totals": sum(rows)}))
 
 
-def _call(function: Callable[..., Sequence[Any]], returns: int, *arguments: Any) -> list[Any]:
-    task: Any = _run.options(num_returns=returns)
-    handles = task.remote(function, *arguments)
+def _call(pacer: Pacer, function: Callable[..., Sequence[Any]], returns: int, *arguments: Any) -> list[Any]:
+    handles = pacer.submit(_run, returns, function, *arguments)
     return handles if returns > 1 else [handles]
 
 
@@ -65,9 +65,9 @@ def _write_block(job: Job, predictor: Predictor, folder: str, block: pa.Table, *
 
 
 def _write_totals(
-    predictor: Predictor, source: Source, folder: str, shard: int, *pieces: Totals
+    predictor: Predictor, source: Source, folder: str, shard: int, *by_block: Totals
 ) -> list[tuple[int, np.ndarray]]:
-    forecaster, config, totals = predictor.forecaster, predictor.config, Totals.merge(pieces)
+    forecaster, config, totals = predictor.forecaster, predictor.config, Totals.merge(by_block)
     table = totals_table(totals, forecaster, config, predictor.survey, partial(_raw_column, source, config.data))
     stored = write_and_read_back({"totals": table}, folder, f"part-{shard:04d}.parquet")["totals"]
     return [(len(stored), verified_sums(stored, totals, forecaster.schema, config))]

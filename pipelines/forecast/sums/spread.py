@@ -70,8 +70,10 @@ def learn_spreads(by_level: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[st
         loss = np.array([pinball(actual=actual, forecast=each, levels=levels) @ unit for each in edges])
         losses[name], counts[name] = loss / (loss.min() + 1e-300), len(points)
     pooled = sum(losses.values()) / max(len(losses), 1)
-    plainest = 1e-3 * np.array([abs(np.log(scale)) + abs(correlation - 0.1) for scale, correlation in tried])
+    tie_breaker = 1e-3 * np.array([abs(np.log(scale)) + abs(correlation - 0.1) for scale, correlation in tried])
     return {
-        name: tried[np.argmin((counts[name] * loss + PRIOR_POINTS * pooled) / (counts[name] + PRIOR_POINTS) + plainest)]
+        name: tried[
+            np.argmin((counts[name] * loss + PRIOR_POINTS * pooled) / (counts[name] + PRIOR_POINTS) + tie_breaker)
+        ]
         for name, loss in losses.items()
     }

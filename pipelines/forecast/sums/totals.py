@@ -56,13 +56,13 @@ class Totals:
         )
 
     @classmethod
-    def merge(cls, pieces: Sequence["Totals"]) -> "Totals":
+    def merge(cls, by_block: Sequence["Totals"]) -> "Totals":
         keys, grouping, sums, parts, static = (
-            np.concatenate([getattr(each, name) for each in pieces])
+            np.concatenate([getattr(each, name) for each in by_block])
             for name in ("keys", "grouping", "sums", "parts", "static")
         )
         groups = Groups.of(keys[:, None])
-        ids, first = pa.concat_tables(each.ids for each in pieces).take(groups.first_row), groups.first_row
+        ids, first = pa.concat_tables(each.ids for each in by_block).take(groups.first_row), groups.first_row
         merged = cls(groups.keys, grouping[first], groups.sum(sums), groups.sum(parts), ids, static[first])
         return merged.take(np.argsort(merged.grouping, kind="stable"))
 
@@ -76,10 +76,8 @@ def totals_table(
         chosen = totals.grouping == number
         values[chosen] = values_of_sums(totals.sums[chosen], forecaster.sums.spreads[name], schema.levels)
     total, target = np.nonzero(totals.parts)
-    flat, step = (
-        values[total, :, target].reshape(-1, values.shape[-1]),
-        np.tile(np.arange(1, schema.horizon + 1), len(total)),
-    )
+    flat = values[total, :, target].reshape(-1, values.shape[-1])
+    step = np.tile(np.arange(1, schema.horizon + 1), len(total))
     total, target = total.repeat(schema.horizon), target.repeat(schema.horizon)
 
     def where_it_groups(name: str, column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -117,10 +115,8 @@ def verified_sums(table: pa.Table, totals: Totals, schema: Schema, config: Forec
     if not np.array_equal(table["step"].to_numpy(), np.tile(np.arange(1, schema.horizon + 1), count)):
         raise Unverified(f"the totals' {len(table):,} rows are not those of {count:,} totals")
     verify_values(table.select(table.column_names[table.column_names.index("target") :]), schema)
-    names, sums = (
-        list(map(grouping_name, config.totals)),
-        np.zeros((len(config.totals), len(schema.targets), schema.horizon)),
-    )
+    names = list(map(grouping_name, config.totals))
+    sums = np.zeros((len(names), len(schema.targets), schema.horizon))
     for row in table.group_by(["grouping", "target", "step"]).aggregate([("mean", "sum")]).to_pylist():
         sums[names.index(row["grouping"]), schema.targets.index(row["target"]), row["step"] - 1] = row["mean_sum"]
     return sums
@@ -141,12 +137,10 @@ def _as_written(
     for batch in batches:
         distinct = plain_array(batch).unique()
         written.append(distinct.cast(written[0].type) if written else distinct)
-        data = config.data
-        found = (
-            to_categories(distinct, data.missing)
-            if is_category
-            else to_numbers(distinct, name, data.missing, data.decimal)
-        )
+        if is_category:
+            found = to_categories(distinct, config.data.missing)
+        else:
+            found = to_numbers(distinct, name, config.data.missing, config.data.decimal)
         codes = np.concatenate([codes, found])
         if np.isin(wanted, codes).all():
             break

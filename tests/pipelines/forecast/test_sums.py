@@ -148,7 +148,7 @@ def test_a_night_publishes_the_same_sums_however_it_is_sharded_and_scores_them(r
 
 def test_totals_that_do_not_add_up_are_caught(forecaster, monkeypatch):
     merge = Totals.merge
-    monkeypatch.setattr(Totals, "merge", lambda pieces: (merged := merge(pieces)).take(np.arange(1, len(merged.keys))))
+    monkeypatch.setattr(Totals, "merge", lambda each: (merged := merge(each)).take(np.arange(1, len(merged.keys))))
     with pytest.raises(Unverified, match="do not add up"):
         predict_frame(forecaster, chain(), "totals")
 

@@ -113,10 +113,10 @@ def _forecast_totals(job: Job, *parts: History) -> list[ByTotal]:
     return [ByTotal(history.keys, np.nan_to_num(values[..., -1] - history.drafted), variance)]
 
 
-def _solve(shards: int, *pieces: Any) -> list[ByTotal]:
+def _solve(shards: int, *gaps_and_parts: Any) -> list[ByTotal]:
     """From each shard's gaps, and then each block's parts."""
-    by_shard: Sequence[ByTotal] = pieces[:shards]
-    by_block: Sequence[Parts] = pieces[shards:]
+    by_shard: Sequence[ByTotal] = gaps_and_parts[:shards]
+    by_block: Sequence[Parts] = gaps_and_parts[shards:]
     order = np.argsort(np.concatenate([each.keys for each in by_shard]))
     gaps, variance = (
         np.concatenate([getattr(each, name) for each in by_shard])[order] for name in ("values", "variance")
