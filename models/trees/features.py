@@ -23,7 +23,7 @@ class TreeWindows:
     known: np.ndarray  # B×(L+H)×·: covariates known ahead
     is_state: list[bool]  # of each of those: whether it takes few values
     beside: np.ndarray  # B×recent×·: the newest values of past covariates and of the other targets
-    plain: np.ndarray  # B×K×·: features that are used as they are, such as the calendar
+    unscaled: np.ndarray  # B×K×·: features that are used as they are, such as the calendar
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def make_rows(windows: TreeWindows, seasons: tuple[int, ...]) -> Rows:
         _mean(is_zero[:, -2 * span :]),
         nonzero[:, ::-1].argmax(axis=1)[:, None],
         np.isfinite(genuine[:, -span:]).mean(axis=1, keepdims=True),
-        *np.moveaxis(windows.plain, -1, 0),
+        *np.moveaxis(windows.unscaled, -1, 0),
     ]
     columns = [*linear, *of_known, *other]
     features = np.empty((len(columns), *steps.shape), np.float32)

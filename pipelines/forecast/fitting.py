@@ -33,7 +33,7 @@ def fit_learners(
     deadline, names = time.monotonic() + seconds, [name for name in resumed if name in setup.learners]
 
     def time_left() -> float:
-        return mean_over_workers(deadline - time.monotonic(), worker.device)
+        return mean_over_workers(deadline - time.monotonic())
 
     def run(
         phase: Phase, fold: Fold, data: TrainingData, before: Results, shares: dict[str, float], reserve: float
@@ -66,7 +66,7 @@ def fit_learners(
         waiting = {name: shares[name] for name, result in own.items() if not (result.held_out or result.error)}
         results = run(_learn, fold, setup.data_for(worker, fold.number), results, waiting, REFRESH * time_left())
         own = {name: results[fold.key(name)] for name in shares if not results[fold.key(name)].error}
-        losses = {name: mean_over_workers(result.best_loss, worker.device) + 1e-9 for name, result in own.items()}
+        losses = {name: mean_over_workers(result.best_loss) + 1e-9 for name, result in own.items()}
         # A learner 10% behind the best will get little weight, and so gets a seventh of its share.
         promise = {name: np.exp(20 * (1 - loss / min(losses.values()))) + 0.05 for name, loss in losses.items()}
         waiting = {name: shares[name] * promise[name] for name in own if not own[name].final}
@@ -78,7 +78,7 @@ def fit_learners(
     if affordable := dict(islice(optional.items(), max(0, int(time_left() / OPTIONAL_SECONDS)))):
         results = fit_fold(setup.folds[0], results, affordable)
     trained = [name for name in names if results[name].is_trained]
-    took = {name: mean_over_workers(results[name].seconds, worker.device) for name in trained}
+    took = {name: mean_over_workers(results[name].seconds) for name in trained}
     for fold in setup.folds[1:]:
         if took and time_left() > sum(took.values()):
             results = fit_fold(fold, results, took)

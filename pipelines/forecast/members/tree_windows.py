@@ -30,7 +30,7 @@ def tree_rows(
     others = targets[:, -recent:] if len(schema.targets) > 1 else targets[:, -recent:, :0]
     beside = np.concatenate([_numbers(list(schema.past.values()), covariates[:, length - recent : length]), others], -1)
     constant = np.column_stack([target, _numbers(list(schema.static.values()), panel.static[series])])
-    plain = [*_calendar(schema, origins[:, None] + steps), *constant.T[..., None]]
+    unscaled = [*_calendar(schema, origins[:, None] + steps), *constant.T[..., None]]
     windows = TreeWindows(
         context=targets[each, :, target],
         genuine=panel.gather(panel.weight, series, first, length)[each, :, target] > 0,
@@ -38,7 +38,7 @@ def tree_rows(
         known=_numbers(known, covariates[..., past + len(schema.known) - len(known) :]),
         is_state=[encoding.categories is not None or encoding.takes_few for encoding in known],
         beside=beside[..., :MOST_BESIDE],
-        plain=np.stack(np.broadcast_arrays(steps, *plain)[1:], axis=-1),
+        unscaled=np.stack(np.broadcast_arrays(steps, *unscaled)[1:], axis=-1),
     )
     return make_rows(windows, schema.calendar.seasons)
 
