@@ -14,7 +14,7 @@ import pyarrow.csv as pacsv
 import pyarrow.fs as pafs
 
 from ..core.errors import InputError
-from .encoding import choose_encoding, error_handler
+from .encoding import USUAL, choose_encoding, cp1252_warnings, error_handler
 from .header import find_header
 from .names import match_columns
 
@@ -25,7 +25,7 @@ OTHER_FORMATS = {
     b'{"': "JSON",
     b"[{": "JSON",
 }
-HEAD = 1 << 18
+HEAD = 1 << 18  # bytes from which the dialect is guessed
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,14 @@ def sniff(
     return Dialect(compression, encoding, delimiter, rows[last][0], names, warnings)
 
 
+def encoding_warnings(filesystem: pafs.FileSystem, path: str, dialect: Dialect, limit: int) -> list[str]:
+    """The warning that `sniff` gave, or else one for text that is not UTF-8 within the first `limit` bytes."""
+    if dialect.warnings or dialect.encoding != USUAL:
+        return dialect.warnings
+    with filesystem.open_input_stream(path, compression=dialect.compression) as stream:
+        return cp1252_warnings(islice(iter(lambda: stream.read(HEAD), b""), limit // HEAD), path)
+
+
 def read_delimited(
     filesystem: pafs.FileSystem, path: str, dialect: Dialect, columns: dict[str, int], size: int
 ) -> Iterator[pa.Table]:
@@ -71,11 +79,13 @@ def read_delimited(
         for _ in range(dialect.header_lines):
             text.readline()
         while chunk := text.read(size) + text.readline():
-            open_quote = chunk.count('"') % 2
-            for _ in range(100 * open_quote):  # a cell may span lines, but a lone inch mark never closes
-                chunk += (line := text.readline())
-                if line.count('"') % 2:
-                    break
+            if chunk.count('"') % 2:
+                for _ in range(100):  # a cell may span lines, but a lone inch mark never closes
+                    chunk += (line := text.readline())
+                    if line.count('"') % 2:
+                        break
+                else:
+                    _require_closed_quotes(chunk, dialect.delimiter)
             table = _parse(chunk.replace("\x1a", ""), dialect, sorted(set(columns.values())))
             yield pa.table({name: pc.utf8_trim_whitespace(table[str(i)]) for name, i in columns.items()})
 
@@ -95,7 +105,8 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
         return "skip"
 
     schema = pa.schema([(str(position), pa.string()) for position in positions])
-    if '""' not in chunk:  # a space before an opening quote; beside a doubled one, it may be part of a cell
+    # Arrow misses an opening quote that follows a space. Where quotes are doubled, that space may be within a cell.
+    if '""' not in chunk:
         chunk = chunk.replace(dialect.delimiter + ' "', dialect.delimiter + '"')
     content = (chunk + "\n").encode()
     table = pacsv.read_csv(
@@ -107,10 +118,10 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
     # Spreadsheets drop or add empty cells at the end of a line. A filled cell too many means the others have shifted.
     rows = []
     for line in ragged:
-        if line.startswith("#"):
+        if _is_comment(line, dialect.delimiter):
             continue
         if line.count('"') % 2 and "\n" in line.strip():
-            raise InputError(f"The quote in the line {line.splitlines()[0][:80]!r} is never closed. Mend that line.")
+            raise _unclosed_quote(line)
         cells = next(csv.reader([line], delimiter=dialect.delimiter), [])
         if any(cell.strip() for cell in cells[width:]):
             raise InputError(
@@ -120,6 +131,29 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
         if sum(bool(cell.strip()) for cell in cells) > 1:  # a lone cell is a note
             rows.append({str(position): cell for position, cell in enumerate(cells)})
     return pa.concat_tables([table, pa.Table.from_pylist(rows, schema)])
+
+
+def _is_comment(line: str, delimiter: str) -> bool:
+    """A line such as `#12,2024-01-31,5` is a row: it has an id, a time and a value."""
+    if not line.startswith("#"):
+        return False
+    return line[1:2].isspace() or sum(bool(re.search(r"\d", cell)) for cell in line.split(delimiter)[1:]) < 2
+
+
+def _require_closed_quotes(chunk: str, delimiter: str) -> None:
+    """In the last column, an open quote would swallow the lines below it and still leave a row of the right width."""
+    lines, start = io.StringIO(chunk).readlines(), 0
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for _ in reader:
+            start = reader.line_num
+    except csv.Error:
+        if reader.line_num > start + 1:
+            raise _unclosed_quote(lines[start]) from None
+
+
+def _unclosed_quote(text: str) -> InputError:
+    return InputError(f"The quote in the line {text.splitlines()[0][:80]!r} is never closed. Mend that line.")
 
 
 def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 
 from charset_normalizer import from_bytes
 
@@ -9,7 +10,7 @@ from ..core.errors import InputError
 from .alphabets import other_latin_readings
 
 USUAL = "utf-8-sig"  # with any byte that is not UTF-8 read as cp1252
-MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 CODE_PAGES = ["cp1251", "koi8_r", "cp866", "cp932", "euc_jp", "gb18030", "cp950", "euc_kr"]
 CODE_PAGES += ["cp1253", "cp1255", "cp1256", "cp874"]
 WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
@@ -19,7 +20,7 @@ CLEAR_LEAD = 0.2  # in charset-normalizer's measure of how like a language the t
 
 def choose_encoding(head: bytes, stated: str | None, path: str) -> tuple[str, list[str]]:
     """From the first bytes of a file. A warning goes with any guess."""
-    if marked := next((name for mark, name in MARKS.items() if head.startswith(mark)), None):
+    if marked := next((name for mark, name in BYTE_ORDER_MARKS.items() if head.startswith(mark)), None):
         return marked, []
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", []
@@ -27,13 +28,31 @@ def choose_encoding(head: bytes, stated: str | None, path: str) -> tuple[str, li
         return USUAL, []
     if stated or "\ufffd" not in head.decode("utf-8", "replace")[:-1]:
         return stated or USUAL, []
-    encoding, example = guess_code_page(head)
-    return USUAL if encoding == "cp1252" else encoding, [
-        f"{path} is not UTF-8 and is read as {encoding}. If `{example}` looks wrong, set `data.encoding`."
-    ]
+    encoding, example = _guess_code_page(head)
+    return USUAL if encoding == "cp1252" else encoding, [_warning(path, encoding, example)]
 
 
-def guess_code_page(head: bytes) -> tuple[str, str]:
+def cp1252_warnings(blocks: Iterable[bytes], path: str) -> list[str]:
+    """For a file whose first bytes passed for UTF-8: a warning if any later ones will be read as cp1252."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for block in blocks:
+            decoder.decode(block)
+    except UnicodeDecodeError as error:
+        word = next(match[0] for match in WORD.finditer(error.object) if match.end() > error.start)
+        return [_warning(path, "cp1252", word.decode("cp1252", "replace")[:40])]
+    return []
+
+
+def error_handler(encoding: str, otherwise: str) -> str:
+    return "nightcast-cp1252" if encoding == USUAL else otherwise
+
+
+def _warning(path: str, encoding: str, example: str) -> str:
+    return f"{path} is not UTF-8 and is read as {encoding}. If `{example}` looks wrong, set `data.encoding`."
+
+
+def _guess_code_page(head: bytes) -> tuple[str, str]:
     """The code page, and a few words as it reads them."""
     lines = head[: max(head.rfind(b"\n"), head.rfind(b"\r"))] or head  # the last may end within a character
     words = [word for word in dict.fromkeys(WORD.findall(lines)) if not _is_utf8(word)]
@@ -53,10 +72,6 @@ def guess_code_page(head: bytes) -> tuple[str, str]:
         return matches[0].encoding, cells[0].decode(matches[0].encoding, "replace")[:40]
     readings = [f"{each.encoding} (`{cells[0].decode(each.encoding, 'replace')[:20]}`)" for each in matches[:4]]
     raise _unclear(" or ".join(readings))
-
-
-def error_handler(encoding: str, otherwise: str) -> str:
-    return "nightcast-cp1252" if encoding == USUAL else otherwise
 
 
 def _is_utf8(word: bytes) -> bool:

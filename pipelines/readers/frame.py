@@ -20,17 +20,18 @@ NIXTLA = {"id": "unique_id", "time": "ds", "targets": "y"}
 def read_frame(frame: Frame, data: DataConfig) -> tuple[pa.Table, ColumnTypes]:
     """The config's columns, and what they mean. A pandas index counts as columns."""
     found = _columns(as_frame(frame))
-    if not found or not len(next(iter(found.values()))):
+    if not found or not len(found[0][1]):
         raise InputError("The frame has no rows.")
     if data.layout == "wide":
-        arrays = [_to_array(values) for values in found.values()]
-        unpivot = Unpivot([(name, array.type) for name, array in zip(found, arrays, strict=True)], data)
+        arrays = [_to_array(values) for _, values in found]
+        unpivot = Unpivot([(name, array.type) for (name, _), array in zip(found, arrays, strict=True)], data)
         found = _columns(unpivot.apply(pa.table({name: arrays[i] for name, i in unpivot.positions.items()})))
-    positions, columns = match_columns(data.columns, list(found)), list(found.values())
+    stored = [name for name, _ in found]
+    positions = match_columns(data.columns, stored)
     for name in data.columns:
         if name not in positions:
-            raise missing_column(name, data, list(found), "The frame")
-    raw = pa.table({name: _to_array(columns[position]) for name, position in positions.items()})
+            raise missing_column(name, data, stored, "The frame")
+    raw = pa.table({name: _to_array(found[position][1]) for name, position in positions.items()})
 
     def scan(names: Sequence[str], accept: Callable[[pa.DataType], bool], cells: int | None) -> Iterator[pa.Table]:
         if accepted := [name for name in names if accept(raw[name].type)]:
@@ -58,16 +59,17 @@ def with_default_columns(frame: Frame, keys: Mapping[str, Any]) -> dict[str, Any
 
 
 def column_names(frame: Frame) -> list[str]:
-    return list(_columns(as_frame(frame)))
+    return list(dict.fromkeys(name for name, _ in _columns(as_frame(frame))))
 
 
-def _columns(frame: pd.DataFrame | pa.Table) -> dict[str, Any]:
+def _columns(frame: pd.DataFrame | pa.Table) -> list[tuple[str, Any]]:
+    """Names and values. A name may occur twice, but a column hides an index of its name."""
     if isinstance(frame, pa.Table):
-        return dict(zip(frame.column_names, frame.columns, strict=True))
+        return list(zip(frame.column_names, frame.columns, strict=True))
     names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns]
-    found = {name: frame.iloc[:, position] for position, name in enumerate(names)}
     levels = ["index" if name is None else str(name) for name in frame.index.names]
-    return {name: frame.index.get_level_values(level) for level, name in enumerate(levels)} | found
+    index = {name: frame.index.get_level_values(level) for level, name in enumerate(levels) if name not in names}
+    return [*index.items(), *((name, frame.iloc[:, position]) for position, name in enumerate(names))]
 
 
 def _to_array(values: Any) -> pa.Array:

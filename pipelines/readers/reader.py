@@ -47,7 +47,6 @@ class Reader:
             wanted = [*request.wide.id, *request.wide.time[:-1]]
         self.parquet = open_parquet(filesystem, file.path) if kind == "parquet" else None
         self.dialect = sniff(filesystem, file.path, request.encoding, wanted, is_wide) if kind == "text" else None
-        self.warnings = list(self.dialect.warnings) if self.dialect else []
         if self.parquet:
             fields = [(current_name(field, file.names), plain_type(field)) for field in self.parquet.schema_arrow]
         elif self.dialect:
@@ -64,7 +63,7 @@ class Reader:
         fields = [(display_name(name), kind) for name, kind in fields]
         self.unpivot = Unpivot(fields, request.wide) if request.wide and not self.is_empty else None
         if self.unpivot:
-            fields, self.warnings = list(self.unpivot.fields), self.warnings + self.unpivot.warnings
+            fields = list(self.unpivot.fields)
         self.width = len(fields)
         self.constants = {name: pa.scalar(value, pa.string()) for name, value in file.partitions.items()}
         self.constants |= file.constants

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -14,12 +15,14 @@ from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.storage import locate, redact
 from .column_types import ColumnTypes, missing_column, settle_column_types
+from .delimited import encoding_warnings
 from .file import File
 from .files import list_files, reading
 from .reader import SAMPLE_CELLS, Reader, Request
 from .rows import normalise
 
 INSPECTED_FILES = 200  # the others are checked as they are read
+INSPECTED_BYTES = 256 << 20  # of text, shared among the files, in the search for bytes that are not UTF-8
 LINE_BYTES = 40  # a guess, for files that do not say how many rows they have
 
 
@@ -60,8 +63,7 @@ def open_source(data: DataConfig, output: str) -> Source:
     if len({dialect.delimiter for dialect in dialects.values()}) > 1:
         # Files of different locales each have to show their own mark.
         column_types = replace(column_types, decimal=data.decimal)
-    doubts = next((reader.warnings for reader in readers if reader.warnings), [])
-    warnings = [*listing.warnings, *doubts, *column_types.warnings]
+    warnings = [*listing.warnings, *_file_warnings(readers), *column_types.warnings]
     source = Source(files, replace(column_types, warnings=warnings), _estimate_rows(readers, files), listing.version)
     _try_first_rows(readers, source, data)
     return source
@@ -102,6 +104,22 @@ def require_keys(reader: Reader, data: DataConfig) -> None:
 
 def no_rows(uri: str) -> InputError:
     return InputError(f"{redact(uri)} has no rows. Export the data again, or check `data.path`.")
+
+
+def _file_warnings(readers: list[Reader]) -> list[str]:
+    """One for each code page that was guessed, and the first few about the headers of wide tables."""
+
+    def of_encoding(reader: Reader) -> dict[str, str]:
+        if not (dialect := reader.dialect):
+            return {}
+        with reading(reader.file.path):
+            texts = encoding_warnings(reader.filesystem, reader.file.path, dialect, INSPECTED_BYTES // len(readers))
+        return {dialect.encoding: text for text in texts}
+
+    with ThreadPoolExecutor(16) as pool:
+        by_encoding = ChainMap(*pool.map(of_encoding, readers))
+    of_headers = dict.fromkeys(text for reader in readers if reader.unpivot for text in reader.unpivot.warnings)
+    return [*by_encoding.values(), *list(of_headers)[:5]]
 
 
 def _estimate_rows(readers: list[Reader], files: list[File]) -> int:

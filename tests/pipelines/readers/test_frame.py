@@ -25,7 +25,14 @@ def test_polars_and_arrow_tables_are_read_as_pandas_is(form):
     assert_same(ingest_frame(FORMS[form](), configure(past="wind").scope)[0], load(FRAME, past="wind")[0])
 
 
-def test_anything_else_is_refused():
+def test_two_columns_of_one_name_are_refused_if_that_name_is_used():
+    frame = pd.concat([FRAME, FRAME["wind"]], axis=1)
+    assert_same(ingest_frame(frame, configure().scope)[0], load(FRAME)[0])
+    with pytest.raises(InputError, match="2 columns are named `wind`"):
+        ingest_frame(frame, configure(past="wind").scope)
+
+
+def test_what_is_no_table_is_refused():
     with pytest.raises(InputError, match="got list"):
         ingest_frame([1, 2], configure().scope)
 

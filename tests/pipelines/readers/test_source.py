@@ -83,6 +83,24 @@ def test_a_code_page_that_stays_unclear_needs_the_key(tmp_path, encoding, place,
     assert place in names(load_files(tmp_path, encoding=encoding)[0])
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_text_that_is_not_utf8_is_warned_of_even_if_it_comes_late(tmp_path, pack):
+    text = pd.concat([daily(days=20_000), daily("Wrocław")]).to_csv(index=False)
+    (tmp_path / "in.csv").write_bytes(pack(text.encode("cp1250")))
+    [warning] = source_at(tmp_path).column_types.warnings
+    assert "read as cp1252. If `Wroc³aw` looks wrong, set `data.encoding`" in warning
+    assert not source_at(tmp_path, encoding="cp1250").column_types.warnings
+    (tmp_path / "in.csv").write_bytes(pack(text.encode()))
+    assert not source_at(tmp_path).column_types.warnings
+
+
+def test_each_code_page_among_the_files_is_warned_of_once(tmp_path):
+    for place, encoding in (("Genève", "cp1252"), ("Málaga", "cp1252"), ("Wrocław Gdańsk Łódź", "cp1250")):
+        daily(place).to_csv(tmp_path / f"{place[0]}.csv", index=False, encoding=encoding)
+    first, second = sorted(source_at(tmp_path).column_types.warnings)
+    assert "G.csv is not UTF-8 and is read as cp1252" in first and "cp1250" in second
+
+
 def test_only_notes_are_left_out_for_their_name(tmp_path):
     daily("a").to_parquet(tmp_path / "license_sales.parquet")
     daily("b").to_csv(tmp_path / "manifest_counts.csv")
@@ -130,7 +148,23 @@ def test_a_line_that_would_shift_values_is_named(tmp_path, line, said):
         load_files(tmp_path)
 
 
-def test_markers_empty_files_and_a_column_added_later_change_nothing(tmp_path):
+@pytest.mark.parametrize("later", ["x", '"x, y"'])
+def test_an_open_quote_in_the_last_column_is_named_and_an_inch_mark_is_text(tmp_path, later):
+    text = f"id,time,y,note\na,2024-01-01,1,x\na,2024-01-02,2,NOTE\na,2024-01-03,3,{later}\na,2024-01-04,4,x\n"
+    (tmp_path / "in.csv").write_text(text.replace("NOTE", '"big'))
+    with pytest.raises(InputError, match=r"2024-01-02.*never closed"):
+        load_files(tmp_path)
+    (tmp_path / "in.csv").write_text(text.replace("NOTE", '12" pipe'))
+    assert values(load_files(tmp_path)[0]) == {"a": [1, 2, 3, 4]}
+
+
+def test_an_id_that_starts_with_a_hash_is_no_comment(tmp_path):
+    rows = "#12,2024-01-01,1,\n#12,2024-01-02,2,\n#12,2024-01-03,3,\n"
+    (tmp_path / "in.csv").write_text(f"id,time,y\n{rows}# tills 1, 2, 3, 4\n#rows,3\n")
+    assert values(load_files(tmp_path)[0]) == {"#12": [1, 2, 3]}
+
+
+def test_marker_files_empty_files_and_a_column_added_later_change_nothing(tmp_path):
     frame = daily().assign(heat=[np.nan] * 20 + [1.0] * 20)
     frame[:20].drop(columns="heat").to_parquet(tmp_path / "b.parquet")
     frame[20:].iloc[:, ::-1].to_parquet(tmp_path / "000000_0")

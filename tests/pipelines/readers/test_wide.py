@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from nightcast.pipelines.core.errors import InputError
@@ -7,6 +8,7 @@ from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.predict import Predictor
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.readers import delimited
+from nightcast.pipelines.readers.total_rows import total_row_warnings
 from tests.panels import config_for
 from tests.pipelines.ingest.inputs import (
     assert_same,
@@ -117,6 +119,13 @@ def test_times_of_day_across_with_a_row_per_date(tmp_path, labels):
     frame = pd.DataFrame(np.arange(5 * len(labels)).reshape(5, -1), pd.Index(DAYS[:5], name="date"), labels)
     _, _, panel, survey = guessed(tmp_path, frame.to_csv())
     assert values(panel)[None] == list(range(frame.size)) and next_times(survey, 1) == [DAYS[5]]
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.binary(), pa.dictionary(pa.int32(), pa.string())])
+def test_an_id_that_is_named_like_a_total_is_warned_of(kind):
+    ids = pa.array(["Summerville", None, "Grand Total"], kind)
+    assert "`Grand Total` is read as a series" in total_row_warnings([pa.array([1, 2, 3]), ids])[0]
+    assert not total_row_warnings([ids[:2]])
 
 
 def test_a_row_without_its_date_is_counted(tmp_path):
