@@ -12,7 +12,7 @@ from .numbers import is_number, is_text, settle_decimal
 from .time_style import settle_time_style
 from .times import TimeStyle, is_written
 
-JUDGED_CELLS = 10_000_000  # from all files alike. A later cell that contradicts them is an error
+JUDGED_CELLS = 10_000_000  # drawn evenly from all files. A later cell that contradicts them is an error
 
 # scan(names, accept, cells) lazily yields batches of the named columns, from the files in which `accept` holds for
 # their stored type. If `cells` is given, about that many are read, evenly from all files.
@@ -29,7 +29,7 @@ class ColumnTypes:
     warnings: list[str]
 
     def following(self, categorical: Collection[str] | None) -> "ColumnTypes":
-        """As a trained model read them, where the data allows both: tonight's codes may all happen to be 0."""
+        """With the `either` columns read as a trained model read them: tonight's codes may all happen to be 0."""
         if categorical is None:
             return self
         return replace(self, categorical=(self.categorical - self.either) | (self.either & set(categorical)))

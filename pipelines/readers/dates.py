@@ -39,6 +39,7 @@ WORD_RESPELLINGS = [
 DASHES = [(r"-+", "-"), (r"^-|-$", "")]
 DIGITS = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {9: "s", 10: "s", 12: "ms", 13: "ms", 15: "us", 16: "us", 18: "ns", 19: "ns"}
+SPREADSHEET_1970 = 25569  # the number that spreadsheets give 1 January 1970
 FORMATS = ["%Y-%m-%d", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y", "%G-w%V-%u"]
 MONTH_FORMATS = ["%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y"]
 SHAPES = {"%Y": r"\d{4}", "%G": r"\d{4}", "%b": "[A-Za-z]+"}
@@ -52,7 +53,7 @@ class Written:
 
 
 def parse_times(texts: pa.Array, order: str | None) -> Written:
-    """Read every spelling that needs no `order`, and with one, dates such as 01/02/2024."""
+    """Dates such as 01/02/2024 need an `order`. All other spellings are read without one."""
     try:
         wall = texts.cast(pa.timestamp("us")).cast(pa.int64()).fill_null(NO_TIME).to_numpy()
         return Written(wall, np.full(len(texts), NO_TIME))
@@ -134,6 +135,7 @@ def _lower(texts: pa.Array) -> pa.Array:
 
 
 def _split(texts: pa.Array) -> tuple[pa.Array, pa.StructArray]:
+    """The date of each text, and the groups of DATE_AND_CLOCK, which are null if it has no time of day."""
     texts = _lower(texts)
     parts = pc.extract_regex(texts, DATE_AND_CLOCK)
     return pc.coalesce(pc.struct_field(parts, "date"), texts), parts
@@ -169,7 +171,7 @@ def _digits(texts: pa.Array) -> np.ndarray:
             days[rows] = counts.astype("M8[us]").astype(np.int64)
     rows = np.asarray(pc.match_substring_regex(texts, r"^[2-6]\d{4}([.,]\d+)?$"))
     serial = pc.replace_substring(texts.filter(rows), ",", ".").cast(pa.float64()).to_numpy()
-    days[rows] = np.round((serial - 25569) * (DAY // SECOND)).astype(np.int64) * SECOND
+    days[rows] = np.round((serial - SPREADSHEET_1970) * (DAY // SECOND)).astype(np.int64) * SECOND
     return days
 
 

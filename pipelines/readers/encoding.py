@@ -10,7 +10,12 @@ from ..core.errors import InputError
 from .alphabets import other_latin_readings
 
 USUAL = "utf-8-sig"  # with any byte that is not UTF-8 read as cp1252
-BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
+}
 CODE_PAGES = ["cp1251", "koi8_r", "cp866", "cp932", "euc_jp", "gb18030", "cp950", "euc_kr"]
 CODE_PAGES += ["cp1253", "cp1255", "cp1256", "cp874"]
 WORD = re.compile(rb"[A-Za-z\x80-\xff]+")

@@ -42,6 +42,7 @@ def _stack(rows: Sequence[Row], usual: int) -> tuple[int, list[str]] | None:
         return None
     years = [position for position, cell in enumerate(upper) if YEAR.fullmatch(cell)]
     parts = [cell for cell in lower[years[0] :] if cell] if years else []
+    # A label spans columns if it is repeated or followed by a blank, with names below.
     has_spans = any(a and b in (a, "") and under for (a, b), under in zip(pairwise(upper), lower[1:], strict=True))
     divides_years = has_spans and len(parts) > 2 and _are_parts_of_a_year(parts)
     if not divides_years and any(NUMBER.fullmatch(cell) and not YEAR.fullmatch(cell) for cell in lower):

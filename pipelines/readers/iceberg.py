@@ -48,9 +48,9 @@ def list_iceberg(filesystem: pafs.FileSystem, metadata: str) -> Listing:
         "files other than Parquet": any(file.file_format != "PARQUET" for file in stored),
         "default values of columns": any(field.initial_default is not None for field in schema.fields),
     }
-    for feature in (feature for feature, is_used in unsupported.items() if is_used):
+    if used := [feature for feature, is_used in unsupported.items() if is_used]:
         raise InputError(
-            f"The Iceberg table {root} uses {feature}, which Nightcast cannot read. "
+            f"The Iceberg table {root} uses {used[0]}, which Nightcast cannot read. "
             "Rewrite its files as plain Parquet, as Spark's rewrite_data_files and rewrite_position_delete_files do."
         )
     # A column is known by its id, so that it outlives a renaming. Files that were added from outside have none.

@@ -13,7 +13,7 @@ def display_name(name: str) -> str:
 
 
 def match_columns(wanted: Sequence[str], found: Sequence[str]) -> dict[str, int]:
-    """The position of each wanted name that is there. Case and spacing count only if they must."""
+    """The position of each wanted name that is there. An exact match goes before one that ignores case and spacing."""
     names = [display_name(name) for name in found]
     loose = [fold(name) for name in names]
     positions = {}
@@ -28,6 +28,7 @@ def match_columns(wanted: Sequence[str], found: Sequence[str]) -> dict[str, int]
 
 
 def words(name: str) -> list[str]:
+    """`OrderID` and `order_id` both give order, id. A name without letters gives one empty word."""
     return re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()) or [""]
 
 

@@ -17,7 +17,7 @@ from .hashing import hash_categories
 
 BLANKS = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."]
 SPREADSHEET_ERRORS = ["#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"]
-WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0", "t": "1", "f": "0", "y": "1", "n": "0"}
+TRUTH_WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0", "t": "1", "f": "0", "y": "1", "n": "0"}
 RESPELLINGS = [
     (r"^[\s\pZ']+|[\s\pZ]+$", ""),
     (r"[\s\pZ]*(\p{Sc}|\b(usd|eur|gbp|chf)\b)[\s\pZ]*|[\s\pZ]*%$", ""),
@@ -25,7 +25,7 @@ RESPELLINGS = [
     (r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2"),  # negatives in accounts
     (r"^\+", ""),
 ]
-GROUPS = {".": r"[,'\x{2019}\pZ]", ",": r"[.'\x{2019}\pZ]"}  # thousands marks, by decimal mark
+THOUSANDS_MARKS = {".": r"[,'\x{2019}\pZ]", ",": r"[.'\x{2019}\pZ]"}  # by decimal mark
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -40,7 +40,7 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def to_numbers(column: pa.Array, name: str, markers: Sequence[str], decimal: str | None) -> np.ndarray:
-    """Float64. With no `decimal` mark given, this column has to settle it."""
+    """Float64. If `decimal` is None, the decimal mark is settled from this column alone."""
     if is_text(column.type):
         values = _parse(column.cast(pa.string()), name, markers, decimal)
     else:
@@ -64,7 +64,7 @@ def to_categories(column: pa.Array, markers: Sequence[str]) -> np.ndarray:
 
 
 def spell_without_marks(number: float) -> str:
-    """1.234 as 1234e-3. Beside numbers that were typed as text, it is the same under either decimal mark."""
+    """1.234 as 1234e-3, which reads the same under either decimal mark. For numbers in a column that also has text."""
     if not math.isfinite(number) or number % 1 == 0:
         return f"{number:.0f}"
     sign, digits, exponent = Decimal(str(number)).as_tuple()
@@ -83,7 +83,7 @@ def spells_number(texts: pa.Array) -> np.ndarray:
 
 
 def share_of_numbers(column: pa.Array) -> float:
-    """How many of the filled cells of a text column are numbers. NaN if none is filled."""
+    """The share of numbers among the filled cells of a text column. NaN if none is filled."""
     texts = tidy(column.cast(pa.string())).drop_null()
     return float(np.mean(_fits(texts, ".") | _fits(texts, ","))) if len(texts) else np.nan
 
@@ -120,7 +120,7 @@ def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | N
             pass  # not plain numbers, so take the slower way
     distinct = column.dictionary_encode(null_encoding="encode")
     written = distinct.dictionary
-    decimal = decimal or settle_decimal([written], ";")[0] or "."
+    decimal = decimal or settle_decimal([written], ";")[0] or "."  # with ";", a doubtful mark is an error
     texts, marked = tidy(written), np.asarray(_marked(written, markers))
     numbers = _read(texts, decimal)
     unread = np.asarray(texts.is_valid()) & np.asarray(numbers.is_null())
@@ -149,21 +149,22 @@ def _marked(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
 
 
 def tidy(texts: pa.Array) -> pa.Array:
-    """Without what surrounds the digits; null where blank."""
+    """Without surrounding spaces, currency or percent signs. Yes and no become 1 and 0, and blanks become null."""
     texts = pc.utf8_lower(texts)
     for pattern, replacement in RESPELLINGS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
-    texts = pc.coalesce(pa.array(WORDS.values()).take(pc.index_in(texts, pa.array(list(WORDS)))), texts)
+    texts = pc.coalesce(pa.array(TRUTH_WORDS.values()).take(pc.index_in(texts, pa.array(list(TRUTH_WORDS)))), texts)
     return pc.if_else(pc.is_in(texts, pa.array(BLANKS + SPREADSHEET_ERRORS)), None, texts)
 
 
 def _fits(texts: pa.Array, decimal: str) -> np.ndarray:
-    group = GROUPS[decimal]
+    """Whether each tidied text is a number under this decimal mark."""
+    group = THOUSANDS_MARKS[decimal]
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"  # the last: lakhs
     pattern = rf"^-?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
     return np.asarray(pc.match_substring_regex(texts, pattern).fill_null(False))
 
 
 def _read(texts: pa.Array, decimal: str) -> pa.Array:
-    plain = pc.replace_substring(pc.replace_substring_regex(texts, GROUPS[decimal], ""), ",", ".")
+    plain = pc.replace_substring(pc.replace_substring_regex(texts, THOUSANDS_MARKS[decimal], ""), ",", ".")
     return pc.if_else(_fits(texts, decimal), plain, None).cast(pa.float64())

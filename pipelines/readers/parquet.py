@@ -58,7 +58,7 @@ def unwrap(column: pa.Array, field: pa.Field) -> pa.Array:
 
 
 def current_name(field: pa.Field, names: Mapping[int | str, str] | None) -> str:
-    """By a table's `names`. A column that it has dropped gets one that no config asks for."""
+    """The column's name in its Iceberg table today. A dropped column gets a name that no config asks for."""
     if names is None:
         return str(field.name)
     number = (field.metadata or {}).get(b"PARQUET:field_id")

@@ -1,4 +1,4 @@
-"""One file of any format and layout as long tables of raw columns, those from its folders included."""
+"""One file, of any format and layout, as long tables of raw columns. Folders named column=value add columns."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,11 +23,11 @@ SAMPLE_CELLS = 100_000
 
 @dataclass(frozen=True)
 class Request:
-    """What to read. `init` has no config yet, so this is less than one."""
+    """The part of a config that a reader needs. `init` reads files before there is a config."""
 
-    columns: Sequence[str] | None = None  # all that have a name of their own
+    columns: Sequence[str] | None = None  # None for all whose names are unique
     encoding: str | None = None
-    wide: DataConfig | None = None
+    wide: DataConfig | None = None  # only if the layout is wide
     ids: Sequence[str] = ()
 
     @classmethod
@@ -40,23 +40,25 @@ class Reader:
 
     def __init__(self, filesystem: pafs.FileSystem, file: File, request: Request) -> None:
         self.filesystem, self.file = filesystem, file
-        kind, wanted, is_wide = format_of(filesystem, file), request.columns or (), bool(request.wide)
-        if file.sheet is not None and kind != "workbook":
+        file_format, is_wide = format_of(filesystem, file), bool(request.wide)
+        if file.sheet is not None and file_format != "workbook":
             raise InputError(f"{file.path} is no workbook. Remove `data.sheet`, or leave the file out of `data.path`.")
-        if request.wide:  # the header has neither the time nor the targets
-            wanted = [*request.wide.id, *request.wide.time[:-1]]
-        self.parquet = open_parquet(filesystem, file.path) if kind == "parquet" else None
-        self.dialect = sniff(filesystem, file.path, request.encoding, wanted, is_wide) if kind == "text" else None
+        # A wide table's header names neither the time nor the targets.
+        in_header = [*request.wide.id, *request.wide.time[:-1]] if request.wide else request.columns or []
+        self.parquet = open_parquet(filesystem, file.path) if file_format == "parquet" else None
+        self.dialect = (
+            sniff(filesystem, file.path, request.encoding, in_header, is_wide) if file_format == "text" else None
+        )
         if self.parquet:
             fields = [(current_name(field, file.names), plain_type(field)) for field in self.parquet.schema_arrow]
         elif self.dialect:
             fields = [(name, pa.string()) for name in self.dialect.names]
         else:
-            sheet = Workbook(filesystem, file.path).sheet(file.sheet, wanted, is_wide)
+            sheet = Workbook(filesystem, file.path).sheet(file.sheet, in_header, is_wide)
             ids = match_columns(request.ids, sheet.names).values()
             self._cells = cache(lambda position: sheet.column(position, position in ids))
             fields = [(name, pa.null()) for name in sheet.names]
-            used = range(len(fields)) if is_wide or not wanted else match_columns(wanted, sheet.names).values()
+            used = range(len(fields)) if is_wide or not in_header else match_columns(in_header, sheet.names).values()
             for position in used:
                 fields[position] = (sheet.names[position], self._cells(position).type)
         self.is_empty = self.parquet.metadata.num_rows == 0 if self.parquet else not fields
@@ -64,7 +66,7 @@ class Reader:
         self.unpivot = Unpivot(fields, request.wide) if request.wide and not self.is_empty else None
         if self.unpivot:
             fields = list(self.unpivot.fields)
-        self.width = len(fields)
+        self.width = len(fields)  # the constants come after these columns
         self.constants = {name: pa.scalar(value, pa.string()) for name, value in file.partitions.items()}
         self.constants |= file.constants
         fields += [(name, value.type) for name, value in self.constants.items() if name not in dict(fields)]
@@ -88,7 +90,7 @@ class Reader:
         if self.unpivot:
             tables: Iterator[pa.Table] = map(self.unpivot.apply, self._read(self.unpivot.positions, groups, cells))
         else:
-            tables = self._read(stored or {"": 0}, groups, cells)  # the number of rows is needed even so
+            tables = self._read(stored or {"": 0}, groups, cells)  # any column gives the number of rows
         for table in filter(len, tables):
             supplied = {
                 name: pa.repeat(self.constants[key], len(table)) for name in names if (key := self.partition(name))

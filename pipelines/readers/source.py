@@ -70,7 +70,7 @@ def open_source(data: DataConfig, output: str) -> Source:
 
 
 def by_sheet(files: list[File], sheets: Sequence[str]) -> list[File]:
-    """Each sheet as a file of its own. Several supply the column `sheet`."""
+    """Each sheet as a file of its own. If there are several, the column `sheet` holds each one's name."""
     return [
         replace(file, sheet=sheet, constants={"sheet": pa.scalar(sheet)} if len(sheets) > 1 else {})
         for file in files
@@ -114,7 +114,7 @@ def _file_warnings(readers: list[Reader]) -> list[str]:
             return {}
         with reading(reader.file.path):
             texts = encoding_warnings(reader.filesystem, reader.file.path, dialect, INSPECTED_BYTES // len(readers))
-        return {dialect.encoding: text for text in texts}
+        return {dialect.encoding: texts[0]} if texts else {}
 
     with ThreadPoolExecutor(16) as pool:
         by_encoding = ChainMap(*pool.map(of_encoding, readers))

@@ -25,7 +25,7 @@ from .rows import normalise
 from .source import Source, open_readers, require_keys, spread
 from .times import TimeStyle, to_instants
 
-TASK_BYTES = (4 << 20, 32 << 20)
+TASK_BYTES = (4 << 20, 32 << 20)  # the least and the most for one read task
 OPENING_BYTES = 64 << 10  # what opening a file costs, in bytes read
 
 
@@ -65,7 +65,9 @@ def read_splits(
                 rows = normalise(raw, column_types, data, as_of)
                 if not is_old:
                     yield rows
-                elif sum(map(len, old := [*old, rows])) > len(old[0]) + BATCH_CELLS // rows.num_columns:
+                    continue
+                old.append(rows)
+                if sum(map(len, old[1:])) > BATCH_CELLS // rows.num_columns:  # the first may be thinned already
                     old = [_thin(old, data)]
     if old:
         yield _thin(old, data)
@@ -119,8 +121,8 @@ def _group_ends(reader: Reader, column_types: ColumnTypes, data: DataConfig) -> 
         return np.zeros(0, np.int64)
     name, groups = data.time[0], reader.parquet.num_row_groups
     kind = reader.types[name]
-    is_unsorted = is_text(kind) and not reader.partition(name)  # text does not sort by time
-    if len(data.time) > 1 or column_types.time.weeks or is_unsorted:
+    is_stored_text = is_text(kind) and not reader.partition(name)  # text does not sort by time
+    if len(data.time) > 1 or column_types.time.weeks or is_stored_text:
         return np.full(groups, NO_TIME)
     if key := reader.partition(name):
         ends = [reader.constants[key].as_py()] * groups

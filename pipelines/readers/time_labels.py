@@ -36,7 +36,7 @@ DATE_WORD = re.compile(
 UNITS = r"q|qtr|quarter|m|month|w|wk|week|d|day|h|hr|he|hh|hour|p|sp|period|t|step|v|x"
 NUMBERED = re.compile(rf"(?:(?:{UNITS})[ _.]?)?(\d{{1,5}})|(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)(?: ?[-–] ?[\d:]+)?")
 TRIMMINGS = re.compile(r"\s*[(\[].*[)\]]$|\*+$|^(x|y|yr|fy|cy)[ _]?(?=\d)")  # 2024 (est.), and R's X2024.01.31
-YEAR_FIRST = re.compile(r"(\d\d?)[- ]([^\W\d]+)")  # a spreadsheet turns Jan-05 into 5-Jan
+YEAR_FIRST = re.compile(r"(\d\d?)[- ]([^\W\d]+)")  # a spreadsheet turns Jan-05 (January 2005) into 5-Jan
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def find_labels(names: dict[int, str], kind: Kind) -> list[Label]:
     else:
         numbers = ((label, _number(label.time, kind)) for label in options)
         options = [Label(label.position, label.measure, number) for label, number in numbers if number]
+    # Keep the first option of each column, which has the longest time.
     labels = list({label.position: label for label in reversed(options)}.values())[::-1]
     if kind == "date" and labels:
         usual = Counter(_span(label.time) for label in labels).most_common(1)[0][0]

@@ -49,6 +49,11 @@ def part_named(name: str) -> str | None:
     return match.lastgroup if match else None
 
 
+def usual_periods(found: int) -> int | None:
+    """The number of periods in an ordinary day, if `found` is that or up to an hour more, as when the clocks change."""
+    return next((count for count in PERIODS_A_DAY if count <= found <= count + count // 24), None)
+
+
 def whole_numbers(texts: pa.Array) -> np.ndarray:
     """From texts such as `7`, `W07` or `7.0`; NO_NUMBER for any other."""
     distinct = texts.dictionary_encode(null_encoding="encode")
@@ -68,6 +73,7 @@ def settle_weeks(batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[str,
     """The rule under which the years have the weeks that occur, and any warning."""
     seen = {code for years, weeks in batches for code in np.unique(years * 100 + weeks).tolist()}
     # Whether a year has 53 weeks is known if that week occurs, or if the data passes from week 52 to the next year.
+    # A code is written as 202452, so adding 1 gives week 53 and adding 49 gives week 1 of the next year.
     is_long = {code // 100: code + 1 in seen for code in seen if code % 100 == 52 and code + 49 in seen}
     is_long |= {code // 100: True for code in seen if code % 100 == 53}
     years, found = np.array(list(is_long), np.int64), np.array(list(is_long.values()), bool)
@@ -90,7 +96,7 @@ def no_such_week(year: int, week: int, rule: str) -> InputError:
 def settle_periods(
     batches: Iterable[tuple[np.ndarray, np.ndarray]], data: DataConfig, zone: str | None
 ) -> tuple[Periods | None, list[str]]:
-    """From midnights and the numbers beside them. None if those are hours of the clock."""
+    """From batches of each row's midnight and period number. None if the numbers are hours of the clock."""
     numbers: set[int] = set()
     greatest: dict[int, int] = {}
     for midnights, batch in batches:
@@ -126,8 +132,7 @@ def _periods_a_day(numbers: set[int], data: DataConfig) -> int | None:
         counts_up = max(numbers) > 24 or {1, 2} <= numbers
         if counts_up and most * stated.every <= DAY + HOUR:
             return DAY // stated.every
-    fits = (count for count in PERIODS_A_DAY if count <= most <= count + count // 24)
-    return next(fits, None) if max(numbers) > 24 else None
+    return usual_periods(most) if max(numbers) > 24 else None
 
 
 def _clocks_may_change(day: int) -> bool:

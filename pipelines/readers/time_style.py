@@ -31,7 +31,8 @@ def settle_time_style(kinds: Sequence[pa.DataType], scan: TimeScan, data: DataCo
     are_integers = len(data.time) == 1 and all(map(pa.types.is_integer, kinds)) and len(sample) > 0
     integers = str(kinds[0]) if are_integers and len(set(kinds)) == 1 else "int64"
     if len(data.time) == 1 and all(map(is_written, kinds)) and _is_count(sample):
-        for key in (key for key in ("frequency", "timezone") if getattr(data, key)):
+        if data.frequency or data.timezone:
+            key = "frequency" if data.frequency else "timezone"
             raise InputError(f"Column `{name}` is a count, which has no calendar. Remove `data.{key}`, or give dates.")
         return TimeStyle(storage="int64", spelling=COUNT), []
     if _has_weeks(sample, data):

@@ -17,9 +17,9 @@ from .time_parts import NO_NUMBER, Periods, no_such_week, part_named, week_start
 @dataclass(frozen=True)
 class TimeStyle:
     zone: str | None = None
-    storage: str = "timestamp[us]"
-    spelling: str | None = None
-    order: str | None = None
+    storage: str = "timestamp[us]"  # the Arrow type that times are given back in
+    spelling: str | None = None  # of integer times: a strftime format, the unit of a Unix time, or COUNT
+    order: str | None = None  # of day, month and year, as in `data.date_order`
     weeks: str | None = None  # the rule, if times are a year and a week
     periods: Periods | None = None  # if the last time column numbers the parts of a day
 
@@ -28,18 +28,20 @@ class TimeStyle:
 
 
 def is_written(kind: pa.DataType) -> bool:
+    """Text or numbers, which have to be parsed to give a time."""
     return is_text(kind) or is_number(kind)
 
 
 def to_instants(columns: Sequence[pa.Array], names: Sequence[str], style: TimeStyle, needed: np.ndarray) -> np.ndarray:
     """NO_TIME where there is none. An unreadable time is an error in the `needed` rows, those that hold a value."""
     if style.spelling == COUNT:
-        return _counts(columns[0], names[0], needed)
+        return _read_counts(columns[0], names[0], needed)
     if style.weeks:
-        return _localise(_weeks(columns, style.weeks, needed), style.zone)
+        return _localise(_read_weeks(columns, style.weeks, needed), style.zone)
+    # How many columns hold the date. One more may hold the time of day.
     parts = min(len(columns), 3) if len(columns) > 2 or (len(columns) == 2 and is_year(columns[0])) else 1
-    date = _join(columns[:parts], names[1]) if parts > 1 else columns[0]
-    instants = _first(date, "`, `".join(names[:parts]), style, needed)
+    date = _join_date(columns[:parts], names[1]) if parts > 1 else columns[0]
+    instants = _read_dates(date, "`, `".join(names[:parts]), style, needed)
     if len(columns) == parts:
         return instants
     known = instants != NO_TIME
@@ -50,7 +52,7 @@ def to_instants(columns: Sequence[pa.Array], names: Sequence[str], style: TimeSt
         expected = "a period of its day (if the clocks change on that day, set `data.timezone`)"
         _require_read(texts, times, pa.array(np.arange(len(texts))), needed & known, names[-1], expected)
         return np.where(known, times, NO_TIME)
-    clock = _second(columns[-1], names[-1], needed)
+    clock = _read_times_of_day(columns[-1], names[-1], needed)
     known &= clock != NO_TIME
     return np.where(known, from_wall(midnight + np.where(known, clock, 0), style.zone), NO_TIME)
 
@@ -67,15 +69,15 @@ def year_and_week(columns: Sequence[pa.Array]) -> tuple[np.ndarray, np.ndarray]:
     return (numbers[0], numbers[1]) if len(numbers) == 2 else np.divmod(numbers[0], 100)
 
 
-def _weeks(columns: Sequence[pa.Array], rule: str, needed: np.ndarray) -> np.ndarray:
+def _read_weeks(columns: Sequence[pa.Array], rule: str, needed: np.ndarray) -> np.ndarray:
     years, weeks = year_and_week(columns)
     starts = week_starts(years, weeks, rule)
-    for row in np.flatnonzero((starts == NO_TIME) & (years > 0) & (weeks != NO_NUMBER) & needed)[:1]:
-        raise no_such_week(years[row], weeks[row], rule)
+    if (rows := np.flatnonzero((starts == NO_TIME) & (years > 0) & (weeks != NO_NUMBER) & needed)).size:
+        raise no_such_week(years[rows[0]], weeks[rows[0]], rule)
     return starts
 
 
-def _counts(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
+def _read_counts(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
     distinct = column.dictionary_encode(null_encoding="encode")
     texts = as_text(distinct.dictionary)
     digits = pc.struct_field(pc.extract_regex(texts, r"^(?P<n>-?\d{1,11})(?:\.0)?$"), "n")
@@ -84,18 +86,18 @@ def _counts(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
     return instants[distinct.indices]
 
 
-def _join(parts: Sequence[pa.Array], second: str) -> pa.Array:
+def _join_date(parts: Sequence[pa.Array], second_name: str) -> pa.Array:
     """A date from a year, a month or a quarter, and perhaps a day."""
     texts = [pc.replace_substring_regex(as_text(part), r"[.,]0+$", "") for part in parts]
-    kind = part_named(second)
+    kind = part_named(second_name)
     if kind is None and len(parts) == 2:
-        raise InputError(f"After a year, `data.time` needs a column named month, quarter or week, not `{second}`.")
+        raise InputError(f"After a year, `data.time` needs a column named month, quarter or week, not `{second_name}`.")
     if kind and kind != "month":
         texts[1] = pc.replace_substring_regex(texts[1], r"^(\d)", rf"{kind[0]}\1")
     return pc.binary_join_element_wise(*texts, "-")
 
 
-def _first(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarray) -> np.ndarray:
+def _read_dates(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarray) -> np.ndarray:
     if not is_written(column.type):
         zone = getattr(column.type, "tz", None)
         if zone and not style.zone:
@@ -118,7 +120,7 @@ def _first(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarray) ->
     return instants[distinct.indices]
 
 
-def _second(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
+def _read_times_of_day(column: pa.Array, name: str, needed: np.ndarray) -> np.ndarray:
     if pa.types.is_duration(column.type):
         return column.cast(pa.duration("us"), safe=False).cast(pa.int64()).fill_null(NO_TIME).to_numpy()
     if pa.types.is_timestamp(column.type):

@@ -15,7 +15,7 @@ from .numbers import is_number, without_marks
 from .time_labels import Kind, Label, find_labels, read_dates
 from .time_parts import part_named
 
-TOTALS = re.compile(r"total|sum|average|avg|mean|annual|year|ytd|gesamt|^(\d{4}.?)?q\d(.?\d{4})?$|^\d{4}$", re.I)
+TOTAL_COLUMN = re.compile(r"total|sum|average|avg|mean|annual|year|ytd|gesamt|^(\d{4}.?)?q\d(.?\d{4})?$|^\d{4}$", re.I)
 
 Fields = Sequence[tuple[str, pa.DataType]]
 
@@ -53,7 +53,7 @@ class Unpivot:
         self.fields += [(self.time, self.times.type), *self.types.items()]
 
     def apply(self, table: pa.Table) -> pa.Table:
-        """From the columns named as in `positions`. An empty cell becomes no row."""
+        """The long table, from stored columns that are named as in `positions`. An empty cell gives no row."""
         if self.lead:
             table = _dated_rows(table, str(self.kept[self.lead]))
         count = len(table)
@@ -98,7 +98,9 @@ def _labels(names: dict[int, str], data: DataConfig) -> tuple[Kind, list[Label]]
 def _left_out(names: dict[int, str], labels: list[Label]) -> list[str]:
     """A warning of columns among the times that are neither times nor totals."""
     timed = {label.position for label in labels}
-    rest = {i: name for i, name in names.items() if i not in timed and name != "index" and not TOTALS.search(name)}
+    rest = {
+        i: name for i, name in names.items() if i not in timed and name != "index" and not TOTAL_COLUMN.search(name)
+    }
     for name in rest.values():
         if re.fullmatch(r"\d[\d\s/.:-]*", name):
             raise InputError(f"The column `{name}` is not a time like those beside it. Mend its name, or remove it.")

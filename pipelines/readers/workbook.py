@@ -109,6 +109,7 @@ def _text(cell: Any) -> str:
 
 
 def _is_half_converted(cells: list[Any]) -> bool:
+    """Opened in the wrong locale, 01/02/2024 becomes a date with day and month swapped, and 13/02/2024 stays text."""
     dates = {cell for cell in cells if isinstance(cell, date)}
     typed = [match for cell in cells if isinstance(cell, str) and (match := TYPED_DATE.match(cell))]
     could_swap = all(each.day <= 12 for each in dates) and len({each.month for each in dates}) > 1

@@ -97,11 +97,12 @@ def _orders(labels: dict[str, pa.Array], instants: np.ndarray, targets: list[str
         return bool(PRODUCT_WORDS & set(words(name))), bool(PLACE_WORDS & set(words(name))), is_id_name(name)
 
     ids = [name for name in sorted(groups, key=rank, reverse=True)[:1] if any(rank(name))]
-    span, each = np.ptp(instants), len(instants) / (sizes[ids[0]] if ids else 1)
+    span, orders_per_series = np.ptp(instants), len(instants) / (sizes[ids[0]] if ids else 1)
     # The shortest bins of which a fair share have an order; hours only if there are too few days.
     fitting = [name for name, size in BINS.items() if span / size >= LEAST_BINS] or ["D"]
-    fitting = fitting[1:] or fitting if (instants % DAY).any() else [name for name in fitting if name != "h"] or ["D"]
-    frequency = next((name for name in fitting if each * BINS[name] / span >= 0.3), fitting[-1])
+    has_hours = (instants % DAY).any()
+    fitting = [name for name in fitting if name != "h"] or ["h" if has_hours else "D"]
+    frequency = next((name for name in fitting if orders_per_series * BINS[name] / span >= 0.3), fitting[-1])
     notes = [
         f"This looks like a log of orders, so rows are summed to {frequency}, and a step without one is zero. "
         f"Also considered for `data.frequency`: {', '.join(name for name in BINS if name != frequency)}."

@@ -39,7 +39,7 @@ def _guess_long(seen: Preview, location: str) -> Guess:
     time = guess_time(seen.columns)
     dated = seen.columns[time[0]].is_valid()
     columns = {name: column.filter(dated) for name, column in seen.columns.items()}
-    rivals = [name for name in time_columns(columns) if name not in time]
+    other_times = [name for name in time_columns(columns) if name not in time]
     usable = {name: column for name, column in columns.items() if not roles.is_row_number(name, column) or name in time}
     numbers = roles.guess_numbers({name: each for name, each in usable.items() if name not in time}, seen.delimiter)
     ids = roles.guess_ids(usable, time, numbers)
@@ -47,7 +47,7 @@ def _guess_long(seen: Preview, location: str) -> Guess:
     if not numbers:
         raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
     keys: dict[str, Any] = {"id": ids, "time": time}
-    notes = [f"Also considered for `data.time`: {', '.join(rivals[:8])}."] if rivals else []
+    notes = [f"Also considered for `data.time`: {', '.join(other_times[:8])}."] if other_times else []
     measured = roles.guess_targets(numbers, [])
     if binning := guess_binning(usable, time, instants_of(columns, time), ids, measured):
         keys |= {"targets": measured[:MOST_TARGETS]} | binning.keys
@@ -70,13 +70,12 @@ def _guess_wide(seen: Preview, wide: Wide) -> Guess:
     first = next(iter(seen.columns))
     named = {n: each for n, each in labels.items() if n not in numbers or n in (first, *lead) or roles.is_id_name(n)}
     named = {n: each for n, each in named.items() if not roles.is_row_number(n, each)} or named
-    once = {"": pa.array(np.zeros(has_value.sum()))}
-    ids = roles.guess_ids(named | once, lead or [""], numbers)
+    one_time = {"": pa.array(np.zeros(has_value.sum()))}  # without a `lead`, each series has one row
+    ids = roles.guess_ids(named | one_time, lead or [""], numbers)
     cells = {}
     for target, names in wide.cells.items():
         rows = MOST_WIDE_CELLS // len(names) + 1
-        texts = pa.concat_arrays([seen.columns[name][:rows].cast(pa.string()) for name in names])
-        cells[target] = texts
+        cells[target] = pa.concat_arrays([seen.columns[name][:rows].cast(pa.string()) for name in names])
     values = roles.guess_numbers(cells, seen.delimiter, least=0.3)
     targets = list(values or cells)
     missing = roles.guess_markers([(cells[name], values[name]) for name in values])

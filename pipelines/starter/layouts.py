@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..core.calendar import DAY
 from ..readers.time_labels import Label, find_labels
-from ..readers.time_parts import PERIODS_A_DAY, whole_numbers
+from ..readers.time_parts import usual_periods, whole_numbers
 from ..readers.times import as_text, is_written
 from .time_roles import time_columns
 
@@ -30,14 +30,14 @@ def guess_wide(columns: dict[str, pa.Array]) -> Wide | None:
     def wide(labels: list[Label], lead: list[str], time: str, what: str) -> Wide:
         measures = list(dict.fromkeys(label.measure for label in labels))
         cells = {
-            _unused(measure if len(measures) > 1 or len(measure) > 2 else "value", columns): [
+            _free_name(measure if len(measures) > 1 or len(measure) > 2 else "value", columns): [
                 names[label.position] for label in labels if label.measure == measure
             ]
             for measure in measures
         }
         first, last = names[labels[0].position], names[labels[-1].position]
         note = f"The columns from `{first}` to `{last}` are read as {what}, not as targets of their own."
-        return Wide([*lead, _unused(time, columns)], cells, note)
+        return Wide([*lead, _free_name(time, columns)], cells, note)
 
     def times_beside(labels: list[Label]) -> dict[str, np.ndarray]:
         taken = {names[label.position] for label in labels}
@@ -46,14 +46,16 @@ def guess_wide(columns: dict[str, pa.Array]) -> Wide | None:
     dates = find_labels(names, "date")
     # Beside a column of dates, `sales 2022` and `sales 2023` are targets. So are meters numbered 2001 and 2002.
     are_years = all(label.time.isdigit() and len(label.time) < 6 for label in dates)
-    if _count(dates) >= 3 and not (are_years and any(len(times) > 10 for times in times_beside(dates).values())):
+    if _distinct_times(dates) >= 3 and not (
+        are_years and any(len(times) > 10 for times in times_beside(dates).values())
+    ):
         numbers = find_labels(names, "number")
         if not (are_years and len(numbers) > len(dates) and _counts_up(numbers)):
             return wide(dates, [], "time", "dates")
 
     months, numbers = find_labels(names, "month"), find_labels(names, "number")
     labels = months if len(months) >= len(numbers) else numbers
-    if _count(labels) < 4:
+    if _distinct_times(labels) < 4:
         return None
     spelt = [names[label.position].removeprefix(label.measure).strip(" _").lower() for label in labels]
     taken = {names[label.position] for label in labels}
@@ -63,9 +65,9 @@ def guess_wide(columns: dict[str, pa.Array]) -> Wide | None:
     days = [name for name, times in found.items() if name != year and not (times % DAY).any()]
     lead = days[:1] or [plain[part] for part in ("year", "month", "day") if part in plain]
     if (days or len(lead) == 3) and _are_times_of_day(labels, spelt):
-        return wide(labels, lead, "hour" if _count(labels) < 26 else "period", "times of day")
+        return wide(labels, lead, "hour" if _distinct_times(labels) < 26 else "period", "times of day")
     if year and set(found) <= {year}:
-        if lead[1:] == [plain.get("month")] and _count(labels) == 31:
+        if lead[1:] == [plain.get("month")] and _distinct_times(labels) == 31:
             return wide(labels, lead, "day", "days of the month")
         if len(lead) < 2 and (part := _part_of_year(labels, spelt)):
             return wide(labels, [year], part, f"{part}s")
@@ -79,7 +81,7 @@ def guess_wide(columns: dict[str, pa.Array]) -> Wide | None:
     return None
 
 
-def _count(labels: list[Label]) -> int:
+def _distinct_times(labels: list[Label]) -> int:
     return len({label.time for label in labels})
 
 
@@ -96,17 +98,18 @@ def _part_of_year(labels: list[Label], spelt: list[str]) -> str | None:
     for part, prefix in PART_PREFIXES.items():
         if all(re.fullmatch(rf"({prefix})[ _.]?\d+", text) for text in spelt):
             return part
-    are_named = not any(re.search(r"\d", text) for text in spelt)
+    if not any(re.search(r"\d", text) for text in spelt):  # Jan, Feb, Mar
+        return "month"
     are_bare = all(map(str.isdigit, spelt)) and _counts_up(labels)
-    return "month" if are_named else {12: "month", 52: "week", 53: "week"}.get(_count(labels)) if are_bare else None
+    return {12: "month", 52: "week", 53: "week"}.get(_distinct_times(labels)) if are_bare else None
 
 
 def _are_times_of_day(labels: list[Label], spelt: list[str]) -> bool:
     if all(":" in label.time for label in labels):
         return True
-    are_hours = all(re.fullmatch(r"(h|hr|he|hh|hour|p|sp|period)?[ _.]?\d+", text) for text in spelt)
-    fills_a_day = any(count <= _count(labels) <= count + count // 24 for count in PERIODS_A_DAY)
-    return are_hours and fills_a_day and _counts_up(labels) and not labels[0].measure
+    are_numbered = all(re.fullmatch(r"(h|hr|he|hh|hour|p|sp|period)?[ _.]?\d+", text) for text in spelt)
+    fills_a_day = usual_periods(_distinct_times(labels)) is not None
+    return are_numbered and fills_a_day and _counts_up(labels) and not labels[0].measure
 
 
 def _holds_years(column: pa.Array) -> bool:
@@ -117,7 +120,7 @@ def _holds_years(column: pa.Array) -> bool:
     return len(years) > len(texts) / 2 and bool(((years > 1700) & (years < 2200)).all())
 
 
-def _unused(name: str, columns: dict[str, pa.Array]) -> str:
+def _free_name(name: str, columns: dict[str, pa.Array]) -> str:
     while name.lower() in (each.lower() for each in columns):
         name += "2"
     return name

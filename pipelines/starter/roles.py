@@ -126,7 +126,7 @@ def is_id_name(name: str) -> bool:
 
 
 def _nameless(ids: Sequence[pa.Array]) -> int:
-    """The rows that ingest would set aside. A part of a compound id may be blank if it is text."""
+    """How many rows ingest would set aside. A part of a compound id may be blank if it is text."""
     if not any(column.null_count for column in ids):
         return 0
     blank = np.array([np.asarray(column.is_null()) for column in ids])
@@ -138,6 +138,7 @@ def codes_of(column: pa.Array) -> np.ndarray:
 
 
 def combine(codes: Sequence[np.ndarray]) -> np.ndarray:
+    """One code for each combination that occurs."""
     combined = codes[0]
     for more in codes[1:]:
         combined = codes_of(pa.array(combined * (more.max() + 1) + more))

@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..readers.dates import NO_TIME, ORDERS, parse_clock, parse_in_any_order
 from ..readers.names import words
 from ..readers.numbers import share_of_numbers
-from ..readers.time_parts import NO_NUMBER, PERIODS_A_DAY, part_named, whole_numbers
+from ..readers.time_parts import NO_NUMBER, part_named, usual_periods, whole_numbers
 from ..readers.times import TimeStyle, as_text, is_written, to_instants
 
 TIME_WORDS = {"date", "time", "datetime", "timestamp", "ts", "ds", "dt", "day", "week", "month", "year", "period"}
@@ -22,7 +22,7 @@ COUNT_WORDS = TIME_WORDS | {"t", "d", "step", "timestep", "tick", "cycle", "hour
 
 
 def guess_time(columns: dict[str, pa.Array]) -> list[str]:
-    """The column with the most distinct times, and one for the time of day if it has none."""
+    """`data.time`: dates, perhaps with a time of day beside them; or else the parts of a date, or a count."""
     plain = {name.strip().lower(): name for name in columns}
     plain = {words(name)[-1]: name for name in columns if words(name)[-1] in ("year", "week")} | plain
     found = time_columns(columns)
@@ -100,7 +100,7 @@ def _is_period(name: str, column: pa.Array) -> bool:
     if not is_written(column.type) or not PERIOD_WORDS & set(words(name)):
         return False
     numbers = whole_numbers(as_text(column.unique().drop_null()))
-    return numbers.min() in (0, 1) and any(count <= len(numbers) <= count + count // 24 for count in PERIODS_A_DAY[1:])
+    return numbers.min() in (0, 1) and usual_periods(len(numbers)) not in (None, 24)
 
 
 def _is_count(name: str, column: pa.Array) -> bool:

@@ -83,7 +83,7 @@ def test_a_date_and_a_period_are_one_time(frequency, stated, base):
 
 
 @pytest.mark.parametrize(("first", "missing", "conflicts"), [("2024-03-29", 2, 0), ("2024-10-25", 0, 2)])
-def test_days_of_46_and_50_half_hours(tmp_path, first, missing, conflicts):
+def test_days_of_46_and_50_half_hours_are_exact_with_a_zone_and_counted_without(tmp_path, first, missing, conflicts):
     frame = periods(first, 5, zone="Europe/London")
     panel, _ = load(frame, time=["date", "period"], timezone="Europe/London")
     assert values(panel)["a"] == list(range(len(frame)))

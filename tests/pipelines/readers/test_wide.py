@@ -70,7 +70,7 @@ def test_dates_across_the_columns_are_read_as_the_long_table(tmp_path, way):
     assert_read_as(guessed(tmp_path, "Sales\n\n" + wide(times, labels).to_csv() + "\nSource: tills\n"), times)
 
 
-def test_subtotals_are_left_out_and_other_strangers_named(tmp_path):
+def test_subtotals_are_left_out_and_other_columns_are_left_out_with_a_warning(tmp_path):
     frame = wide(MONTHS, MONTHS.strftime("%b %Y"))
     for position, name in ((12, "2022"), (12, "Total 2022"), (3, "Q1 2022"), (0, "Lat"), (20, "Margin 2023")):
         frame.insert(position, name, [7.5, 8.5])
@@ -103,7 +103,7 @@ def test_a_header_that_could_mislead_is_refused(tmp_path, labels, said):
         "1 2 3 4 5 6 7 8 9 10 11 12",
     ],
 )
-def test_months_across_with_a_row_per_year(tmp_path, labels):
+def test_months_across_with_a_row_per_year_make_one_series(tmp_path, labels):
     rows = [[year, *range(12 * n, 12 * n + 12), 999] for n, year in enumerate(range(2020, 2024))]
     rows[-1][9:] = ["***"] * 5
     lines = [["Year", *labels.split(), "Annual"], *rows, ["Mean", *[5] * 13]]
@@ -115,7 +115,7 @@ def test_months_across_with_a_row_per_year(tmp_path, labels):
 @pytest.mark.parametrize(
     "labels", [[f"h{n}" for n in range(24)], [f"{n // 2:02}:{n % 2 * 30:02}" for n in range(48)], range(1, 49)]
 )
-def test_times_of_day_across_with_a_row_per_date(tmp_path, labels):
+def test_times_of_day_across_with_a_row_per_date_make_one_series(tmp_path, labels):
     frame = pd.DataFrame(np.arange(5 * len(labels)).reshape(5, -1), pd.Index(DAYS[:5], name="date"), labels)
     _, _, panel, survey = guessed(tmp_path, frame.to_csv())
     assert values(panel)[None] == list(range(frame.size)) and next_times(survey, 1) == [DAYS[5]]
@@ -140,7 +140,7 @@ def test_a_header_may_be_longer_than_the_first_bytes_that_are_read(tmp_path, mon
     assert_read_as(guessed(tmp_path, wide(DAYS, DAYS.strftime("%Y-%m-%d")).to_csv()), DAYS)
 
 
-def test_a_count_across_the_columns(tmp_path):
+def test_a_count_across_the_columns_is_read_as_steps(tmp_path):
     _, _, panel, survey = guessed(tmp_path, wide(DAYS, (f"d_{n}" for n in range(1, 41))).to_csv())
     assert values(panel) == values(load(long(DAYS))[0]) and survey.origin_label == "step 40"
 
@@ -148,7 +148,7 @@ def test_a_count_across_the_columns(tmp_path):
 @pytest.mark.parametrize("corner", [("id", ""), ("", "id"), ("id", "id")])
 @pytest.mark.parametrize("repeats", [False, True])
 @pytest.mark.parametrize("month", ["%b", "%m"])
-def test_years_over_months(tmp_path, corner, repeats, month):
+def test_years_over_months_are_joined_into_dates(tmp_path, corner, repeats, month):
     upper = [corner[0], *(str(time.year) if repeats or time.month == 1 else "" for time in MONTHS)]
     text = "Report\n" + ",".join(upper) + "\n" + wide(MONTHS, MONTHS.strftime(month)).rename_axis(corner[1]).to_csv()
     loaded = guessed(tmp_path, text)
@@ -158,7 +158,7 @@ def test_years_over_months(tmp_path, corner, repeats, month):
 
 @pytest.mark.parametrize("name", ["in.csv", "in.xlsx"])
 @pytest.mark.parametrize("dates_on_top", [False, True])
-def test_two_measures_in_a_header_of_two_rows(tmp_path, name, dates_on_top):
+def test_two_measures_in_a_header_of_two_rows_become_two_targets(tmp_path, name, dates_on_top):
     frame = long(DAYS).assign(visits=lambda frame: frame["y"] * 2).rename(columns={"y": "sales"})
     pivot = frame.pivot(index="id", columns="time")
     pivot = pivot.swaplevel(axis=1).sort_index(axis=1) if dates_on_top else pivot

@@ -67,7 +67,7 @@ def test_a_label_merged_over_rows_holds_for_each(tmp_path):
     assert values(panel) == {("N", "a"): [1, 2], ("N", "b"): [3, 4], ("S", "a"): [5, 6]}
 
 
-def test_cells_of_dates_and_of_times_of_day(tmp_path):
+def test_cells_of_dates_and_of_times_of_day_are_read_to_the_second(tmp_path):
     rows = [[date(2024, 1, 31), time(hour), datetime(2024, 1, 31, hour, 59, 59, 998_000), hour] for hour in range(23)]
     path = save(tmp_path, Data=[["day", "clock", "drifted", "y"], *rows])
     assert next_times(load_files(path, id=[], time=["day", "clock"])[1], 1) == [pd.Timestamp("2024-01-31 23:00")]

@@ -38,7 +38,7 @@ def test_ids_time_targets_and_frequency_are_guessed_and_run(tmp_path, name):
     assert load_config_files(config)[1].series == 6
 
 
-def test_a_spreadsheet_with_two_time_columns_and_a_marker(tmp_path):
+def test_two_time_columns_and_a_marker_are_found_in_a_european_csv(tmp_path):
     time = pd.date_range("2024-03-10", periods=200, freq="h")
     level = np.where(np.arange(200) % 30 == 0, -200, np.arange(200) / 4)
     frame = pd.DataFrame({"Date": time.strftime("%d/%m/%Y"), "Time": time.strftime("%H.%M.%S"), "CO(GT)": level})
