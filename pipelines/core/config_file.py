@@ -49,17 +49,24 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
     try:
         config = kind.model_validate(keys)
     except ValidationError as error:
-        raise InputError("\n".join(dict.fromkeys(_explain(kind, fault) for fault in error.errors()))) from None
+        raise InputError("\n".join(dict.fromkeys(_explain(kind, keys, fault) for fault in error.errors()))) from None
     tracking_uri = config.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or "sqlite:///mlflow.db"
-    if database := sqlite_file(tracking_uri):
-        tracking_uri = with_file(tracking_uri, folder / database)
-    data = config.data.model_copy(update={"path": _locate(config.data.path, folder)})
-    located = {"data": data, "output": _locate(config.output, folder), "tracking_uri": tracking_uri}
+    located = {
+        "data": config.data.model_copy(update={"path": _locate(config.data.path, folder)}),
+        "output": _locate(config.output, folder),
+        "tracking_uri": _locate_database(tracking_uri, folder),
+        "registry_uri": config.registry_uri and _locate_database(config.registry_uri, folder),
+    }
     return config.model_copy(update=located)
 
 
 def _locate(location: str, folder: Path) -> str:
     return location if "://" in location else os.path.normpath(folder / Path(location).expanduser())
+
+
+def _locate_database(uri: str, folder: Path) -> str:
+    database = sqlite_file(uri)
+    return with_file(uri, folder / database) if database else uri
 
 
 def _override(keys: dict[str, Any], override: str) -> None:
@@ -77,17 +84,29 @@ def _override(keys: dict[str, Any], override: str) -> None:
         raise InputError(f"The value of --set {name} is not valid YAML. Put quotes around it.") from None
 
 
-def _explain(kind: type[Config], fault: Any) -> str:
-    place = [str(part) for part in fault["loc"]]
-    key = ".".join(place)
+def _explain(kind: type[Config], keys: Mapping[str, Any], fault: Any) -> str:
+    place = _as_written(keys, fault["loc"])
     if fault["type"] == "missing":
-        return f"The config needs `{key}`. Add it."
+        return f"The config needs `{'.'.join([*place, str(fault['loc'][-1])])}`. Add it."
+    key = ".".join(place)
     if fault["type"] == "extra_forbidden":
         known = keys_of(kind)
         siblings = [name for name in known if name.split(".")[:-1] == place[:-1]]
         misplaced = [name for name in known if name.split(".")[-1] == place[-1]]
         return unknown("key", key, misplaced or siblings)
-    return f"Config key `{key}`: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
+    subject = f"Config key `{key}`" if key else "Config"  # a rule about several keys names them itself
+    return f"{subject}: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
+
+
+def _as_written(value: Any, location: Sequence[str | int]) -> list[str]:
+    """The parts of a fault's location that are in the config. Pydantic adds the name of each type that it tried."""
+    place = []
+    for part in location:
+        inside = dict(enumerate(value)) if isinstance(value, list | tuple) else value
+        if isinstance(inside, Mapping) and part in inside:
+            place.append(str(part))
+            value = inside[part]
+    return place
 
 
 def keys_of(section: type[BaseModel]) -> list[str]:

@@ -20,7 +20,8 @@ def load(folder, text=LEAST, *overrides):
 def test_relative_places_start_at_the_configs_folder(tmp_path):
     config = load(tmp_path)
     assert (config.data.path, config.output) == (str(tmp_path / "in"), str(tmp_path / "forecasts"))
-    assert config.tracking_uri == f"sqlite:///{tmp_path}/mlflow.db"
+    assert (config.tracking_uri, config.registry_uri) == (f"sqlite:///{tmp_path}/mlflow.db", None)
+    assert load(tmp_path, LEAST, "registry_uri=sqlite:///models.db").registry_uri == f"sqlite:///{tmp_path}/models.db"
 
 
 def test_the_environment_names_the_tracking_server_unless_the_config_does(tmp_path, monkeypatch):
@@ -45,12 +46,14 @@ def test_overrides_reach_nested_keys_and_are_yaml(tmp_path):
         ("models=[nowhere.to_be:Found]", "Cannot import"),
         ("models=[pathlib:Path]", "not a torch module"),
         ("horizon=0", "`horizon`"),
-        ("quantiles=[10, 90]", "less than 1"),
+        ("quantiles=[10, 90]", "`quantiles.0`: .* less than 1"),
         ("retrain_every=7", "such as 90m"),
         ("settings.twins.widht=8", "Did you mean `width`"),
         ("settings.twins.attention=some", "use one of"),
         ("settings.mlp.steps=0.5", "whole number"),
-        ("tune.space.mlp.width={low: 9, high: 3}", "low"),
+        ("tune.space.mlp.width={low: 9, high: 3}", "key `tune.space.mlp.width`: `low` must be below"),
+        ("tune.space.mlp.width={high: 3}", "needs `tune.space.mlp.width.low`"),
+        ("cumulative=[9]", "^Config: `cumulative` sums 9 steps"),
         ("tune.space.mpl.width=[8]", "Did you mean `mlp`"),
         ("horizon", "key=value"),
     ],
