@@ -25,6 +25,7 @@ from nightcast.pipelines.forecast.config import ForecastConfig
 from nightcast.pipelines.forecast.forecaster import TrainedForecaster
 
 TRAINING_STEPS = 30
+BUDGET = 2000  # seconds. From 2,400, the networks would grow beyond their default sizes even on two CPUs
 BARE_RAY = """
 import sys
 from nightcast.pipelines.cluster.connection import running_ray
@@ -40,20 +41,23 @@ def run(folder: Path, name: str, verb: str, keys: dict[str, Any]) -> Cost:
     sizes = [file.stat().st_size / 1e6 for file in (config.parent / "forecasts/latest/forecast").iterdir()]
     print(f"{name}, {verb}: {cost}\n    {night['seconds']}")
     print(f"    {night['rows']['forecast']:,} rows in {len(sizes)} files of {min(sizes):.1f} to {max(sizes):.1f} MB")
-    print(
-        "   ", *(f"{model} {weight:.0%}" for model, weight in night["weights"].items()), *night["degraded"], flush=True
-    )
+    weights = [f"{model} {weight:.0%}" for model, weight in night["weights"].items()]
+    print("   ", *weights, *night["degraded"], flush=True)
     return cost
 
 
-def fixed_effort(*models: str) -> dict[str, Any]:
+def fixed_effort(model: str, **settings: Any) -> dict[str, Any]:
     """So that time shows the data's size, and not the budget."""
-    return {"models": models, "settings": {name: {"steps": TRAINING_STEPS} for name in models}, "time_budget": 3600}
+    return {"models": [model], "settings": {model: {"steps": TRAINING_STEPS, **settings}}, "time_budget": BUDGET}
+
+
+def fixed_mlp() -> dict[str, Any]:
+    """Its size would otherwise follow the panel's, and two panels would be compared on different networks."""
+    return fixed_effort("mlp", width=256, layers=2)
 
 
 def prediction(folder: Path, turns: int = 5, **settings: Any) -> None:
-    keys = panel_keys(folder, 20_000, 500, 1) | fixed_effort("timesnet")
-    keys["settings"]["timesnet"] |= settings
+    keys = panel_keys(folder, 20_000, 500, 1) | fixed_effort("timesnet", **settings)
     shutil.rmtree(folder / "timesnet", ignore_errors=True)  # or the other shape's champion might stay
     run(folder, "timesnet", "run", keys)
     forecaster = TrainedForecaster.load(folder / "timesnet/forecasts/latest/model")
@@ -72,19 +76,19 @@ def prediction(folder: Path, turns: int = 5, **settings: Any) -> None:
     }
     shape = {theirs: member.settings[own] for own, theirs in names.items()}
     shape |= {"h": keys["horizon"], "input_size": member.context_length, "max_steps": TRAINING_STEPS}
-    peer = [sys.executable, str(Path(__file__).with_name("rival_neuralforecast.py"))]
-    places = [keys["data"]["path"], str(folder / "peer")]
-    subprocess.run([*peer, "fit", *places, json.dumps(shape)], check=True, capture_output=True)
+    rival = [sys.executable, str(Path(__file__).with_name("rival_neuralforecast.py"))]
+    places = [keys["data"]["path"], str(folder / "rival")]
+    subprocess.run([*rival, "fit", *places, json.dumps(shape)], check=True, capture_output=True)
     for _ in range(turns):
         ours = run(folder, "timesnet", "predict", keys)
-        theirs = measure([*peer, "predict", *places, str(folder / "peer.parquet")])
+        theirs = measure([*rival, "predict", *places, str(folder / "rival.parquet")])
         print(f"pandas and neuralforecast, {shape}: {theirs}; ours is {theirs.seconds / ours.seconds:.2f}× as fast")
 
 
 def growth(folder: Path) -> None:
     for verb in ("run", "predict"):
         small, large = (
-            run(folder, f"{series:,} series", verb, panel_keys(folder, series, 100, 2) | fixed_effort("mlp"))
+            run(folder, f"{series:,} series", verb, panel_keys(folder, series, 100, 2) | fixed_mlp())
             for series in (10_000, 100_000)
         )
         print(
@@ -113,7 +117,7 @@ def shapes(folder: Path) -> None:
         ("rows in the longest of uneven series", 500_000, uneven),
     ):
         small, large = (
-            run(folder, f"{each:,} {name}", "run", keys_for(each) | fixed_effort("mlp")) for each in (size // 10, size)
+            run(folder, f"{each:,} {name}", "run", keys_for(each) | fixed_mlp()) for each in (size // 10, size)
         )
         print(f"10× the {name}: time {large.seconds / small.seconds:.2f}×")
 

@@ -82,7 +82,7 @@ class Loop:
 
 
 def training(folder: Path) -> None:
-    """A Train worker and a bare process take turns at the same steps, so that both meet the same load and periods."""
+    """A Train worker and a bare process take turns at the same steps, so that other load slows both alike."""
     config = parse_config(ForecastConfig, panel_keys(folder, 20_000, 500, 2), folder)
     with running_ray():
         data = read_input(Run(config), open_source(config.data, config.output))
@@ -103,7 +103,7 @@ def training(folder: Path) -> None:
 
 
 def predicting(config: ForecastConfig, forecaster: TrainedForecaster, folder: Path) -> None:
-    """The forecaster has one network."""
+    """The stage that forecasts, writes and verifies, beside the forward pass of the forecaster's only network."""
     (member,) = (forecaster.members[name] for name in forecaster.weights)
     schema, turns = forecaster.schema, itertools.count()
     with running_ray():
