@@ -11,9 +11,9 @@ import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 
+import psutil
 import yaml
 
 from nightcast.pipelines.cluster.embedded import MARK
@@ -47,14 +47,7 @@ def wait_until(condition, seconds=180):
     raise TimeoutError(f"{condition} did not come true in {seconds} s")
 
 
-def _psutil():
-    """Ray's own copy. Importing Ray any earlier would come before the settings of conftest.py."""
-    import_module("ray")
-    return import_module("psutil")
-
-
 def is_alive(pid):
-    psutil = _psutil()
     try:
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -63,13 +56,13 @@ def is_alive(pid):
 
 def listening_hosts():
     """The addresses on which this process accepts connections."""
-    ports = _psutil().Process().net_connections()
+    ports = psutil.Process().net_connections()
     return {port.laddr.ip.removeprefix("::ffff:") for port in ports if port.status == "LISTEN"}
 
 
 def _kill_tagged(tag):
     """Kill what inherited `TAG=tag`, and its descendants: a worker overwrites its environment with its title."""
-    psutil, doomed = _psutil(), []
+    doomed = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
             if process.environ().get(TAG) == tag:

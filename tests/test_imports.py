@@ -84,6 +84,13 @@ def test_forecasting_names_no_model():
     assert texts & set(MODELS) == set()
 
 
+def test_one_file_holds_every_use_of_rays_private_interfaces():
+    private = re.compile(r"\bray(\.\w+)*(\._[a-z]|\.v2\b)|from ray\S* import .*\b_[a-zA-Z]|_do_request|_py_driver")
+    assert [file.name for file in (ROOT / "pipelines").rglob("*.py") if private.search(file.read_text())] == [
+        "ray_private.py"
+    ]
+
+
 def test_training_and_prediction_in_python_need_neither_ray_nor_mlflow():
     script = """
 import sys

@@ -144,7 +144,9 @@ with running_ray(num_cpus=1):
         assert Path((tmp_path / "store").read_text()).is_relative_to(Path(short).resolve())
 
 
-def test_a_ray_whose_private_parts_are_unknown_starts_without_them_and_asks_no_metadata_address(tmp_path, home, env):
+def test_a_ray_whose_private_interfaces_are_unknown_starts_without_them_and_asks_no_metadata_address(
+    tmp_path, home, env
+):
     script = """
 import os, psutil, ray
 from nightcast.pipelines.cluster import ray_private

@@ -1,0 +1,77 @@
+"""The deployment files, the pinned versions and the manual agree with each other and with Ray."""
+
+import json
+import re
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import yaml
+from packaging.requirements import Requirement
+from packaging.version import Version
+
+from nightcast.pipelines.cluster import WorkerPlan
+from nightcast.pipelines.cluster.nodes import Node, declared_nodes
+from nightcast.pipelines.cluster.workers import plan_for
+from nightcast.pipelines.core.config_file import parse_config
+from nightcast.pipelines.forecast.config import ForecastConfig
+
+ROOT = Path(__file__).parents[3]
+
+
+def test_cluster_yaml_is_valid_and_scales_gpus_from_zero():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    cluster = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+    jsonschema.validate(cluster, json.loads((files("ray.autoscaler") / "ray-schema.json").read_text()))
+    validate_config(prepare_config(cluster))
+    assert cluster["auth_mode"] == "token"
+    assert not any(kind.get("min_workers") for kind in cluster["available_node_types"].values())
+    assert plan_for([Node(8)], declared_nodes(prepare_config(cluster)), workers=4, gpus=None) == WorkerPlan(4, 8, True)
+
+
+def test_every_machine_has_an_image_and_a_profile_and_jobs_start_beside_their_scripts():
+    cluster, page = yaml.safe_load((ROOT / "cluster.yaml").read_text()), (ROOT / "docs/cluster.md").read_text()
+    for kind in cluster["available_node_types"].values():
+        assert "nvidia-driver" in kind["node_config"]["ImageId"]
+        assert f"`{kind['node_config']['IamInstanceProfile']['Name']}`" in page
+    assert "iam:PassRole" in page
+    (project,) = cluster["file_mounts"]
+    assert cluster["head_start_ray_commands"][-1].startswith(f"cd {project} && ray start --head")
+    assert re.search(r"^ray dashboard .*\nexport RAY_API_SERVER_ADDRESS=http://127.0.0.1:8265", page, re.MULTILINE)
+
+
+def test_the_documented_mlflow_server_accepts_the_kuberay_address():
+    from mlflow.server.security_utils import get_default_allowed_hosts, is_allowed_host_header
+
+    host = re.search(r"tracking_uri: http://(\S+)", (ROOT / "docs/kuberay.yaml").read_text())[1]
+    allowed = re.search(
+        r"^mlflow server .*--allowed-hosts '(.*?)'", (ROOT / "docs/cluster.md").read_text(), re.MULTILINE
+    )
+    assert not is_allowed_host_header(get_default_allowed_hosts(), host)
+    assert is_allowed_host_header(allowed[1].split(","), host)
+
+
+def test_the_oldest_stack_that_is_run_is_the_oldest_that_is_allowed():
+    required = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    floors = {each.name: Version(spec.version) for each in required for spec in each.specifier if spec.operator == ">="}
+    pins = [Requirement(line) for line in (ROOT / ".ci/oldest.txt").read_text().splitlines() if line[0] != "#"]
+    assert {pin.name: Version(str(pin.specifier).lstrip("=")) for pin in pins}.items() <= floors.items()
+    assert (floors["ray"], floors["pandas"].release[:2]) == (Version("2.55"), (2, 2))
+
+
+def test_the_deployment_files_name_the_tested_ray():
+    version = next(line[5:] for line in (ROOT / "constraints.txt").read_text().splitlines() if line.startswith("ray=="))
+    assert f"ray:{version}-" in (ROOT / "cluster.yaml").read_text()
+    assert f"rayVersion: {version}\n" in (ROOT / "docs" / "kuberay.yaml").read_text()
+
+
+def test_the_kuberay_file_declares_the_workers_it_has(tmp_path):
+    mounted, cluster, _ = yaml.safe_load_all((ROOT / "docs" / "kuberay.yaml").read_text())
+    (group,) = cluster["spec"]["workerGroupSpecs"]
+    limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
+    declared = declared_nodes(yaml.safe_load(mounted["data"]["ray_bootstrap_config.yaml"]))
+    assert declared == [Node(limits["cpu"], limits["nvidia.com/gpu"])] * group["maxReplicas"]
+    config = parse_config(ForecastConfig, yaml.safe_load(mounted["data"]["nightcast.yaml"]), tmp_path)
+    assert config.output.startswith("s3://")
