@@ -12,8 +12,8 @@ from typing import Any
 import nightcast
 
 from ..core.config import Config
+from ..core.credentials import redact
 from ..core.errors import InputError
-from ..core.storage import redact
 from .embedded import embedded_ray
 from .paths import check_shared
 from .quiet import quiet_ray, shut_down_quietly
@@ -51,7 +51,7 @@ def running_ray(num_cpus: int | None = None) -> Iterator[None]:
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
-    """Through public interfaces only, as people do not choose their cluster's Ray."""
+    """Join a cluster through Ray's public interfaces only, as it may run any version of Ray."""
     import ray
     from ray.exceptions import AuthenticationError
 

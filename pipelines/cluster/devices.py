@@ -38,7 +38,7 @@ def loaded_once(owner: object, load: Callable[[], T]) -> T:
 
 
 def try_gpu(device: str = "cuda") -> Gpu:
-    """A node may declare a GPU whose driver is too old for this torch, or for which it has no code."""
+    """Compute on the GPU. Its driver may be too old for this torch, or torch may have no kernels for it."""
     import torch
 
     if not torch.version.cuda and not torch.version.hip:

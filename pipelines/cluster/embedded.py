@@ -23,7 +23,7 @@ LONGEST_TEMP = 35  # bytes; Ray adds up to 68 for a socket, whose whole path may
 
 
 def is_embedded() -> bool:
-    """Workers can tell too, as they inherit the environment."""
+    """Whether Nightcast started this Ray. Workers can tell too, as they inherit the environment."""
     return MARK in os.environ
 
 
@@ -76,7 +76,10 @@ def embedded_ray(num_cpus: int | None) -> Iterator[None]:
 
 
 def _search_path() -> list[str]:
-    """Have workers import what the driver imports, and look in the current folder last unless our clone is."""
+    """The driver's import path, for the workers.
+
+    The current folder goes last, unless it is Nightcast's own clone or that clone has already been put last.
+    """
     here = str(Path.cwd())
     folders = list(dict.fromkeys(str(Path(folder).absolute()) for folder in sys.path))
     if str(Path(nightcast.__file__).parents[1]) not in (here, folders[-1]):

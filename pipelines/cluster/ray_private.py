@@ -1,4 +1,4 @@
-"""Every use of Ray's private parts. Only the embedded Ray makes any, and each is done without if Ray has changed.
+"""Every use of Ray's private interfaces. They serve only the embedded Ray, and each is skipped if Ray has changed.
 
 Most keep Ray from starting the helpers that serve a dashboard or an autoscaler. Each helper is a Python process that
 takes a second or two of CPU to start, which is most of a short run.
@@ -19,7 +19,7 @@ from .environment import variables
 
 # A shortcut may find its names and still be wrong, so other versions start the slow, public way.
 KNOWN_VERSIONS = ((2, 55), (2, 61))
-CHANGED = (ImportError, AttributeError)
+CHANGED = (ImportError, AttributeError)  # what a private name raises once Ray has moved it
 AGENT_PORTS = ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port")
 
 
@@ -39,7 +39,7 @@ def reload_token() -> None:
 
 @contextmanager
 def private_node() -> Iterator[None]:
-    """For the life of an embedded Ray. The first two stand in for variables that Ray read when it was imported."""
+    """Around the life of an embedded Ray. Ray read its environment on import, so its constants are patched."""
     with ExitStack() as stack:
         _patch(stack, "ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
         # Under `uv run`, Ray would copy the current folder, data and all, and build an environment in the copy.
@@ -50,7 +50,7 @@ def private_node() -> Iterator[None]:
 
 @contextmanager
 def without_api_server() -> Iterator[bool]:
-    """Around `ray.init`. Says whether it has worked."""
+    """Around `ray.init`, to keep it from starting the API server. Gives whether that can be done."""
     with ExitStack() as stack:
         try:
             from ray._private.ray_constants import DASHBOARD_ADDRESS, KV_NAMESPACE_DASHBOARD
@@ -59,12 +59,12 @@ def without_api_server() -> Iterator[bool]:
         else:
             works = is_known()
 
-        def refusing(node: Any, **_: Any) -> None:
+        def publish_a_closed_port(node: Any, **_: Any) -> None:
             """Ray Data asks the server about slow tasks, and would wait long for an address."""
             key = DASHBOARD_ADDRESS.encode()
             node.get_gcs_client().internal_kv_put(key, b"127.0.0.1:0", True, KV_NAMESPACE_DASHBOARD)
 
-        yield works and _patch(stack, "ray._private.node.Node.start_api_server", refusing)
+        yield works and _patch(stack, "ray._private.node.Node.start_api_server", publish_a_closed_port)
 
 
 @contextmanager
@@ -100,7 +100,7 @@ def trimmed_data() -> Iterator[None]:
             for name in ("register_dataset_to_stats_actor", "update_execution_metrics", "update_iteration_metrics"):
                 _patch(stack, f"ray.data._internal.stats._StatsManager.{name}", _skip)
             with suppress(*CHANGED):
-                _fix_the_size(stack)
+                _without_autoscaler(stack)
         yield
 
 
@@ -165,7 +165,7 @@ def _idle_dashboard_agent(stack: ExitStack) -> None:
     stack.enter_context(patch.object(services, python_for.__name__, command))
 
 
-def _fix_the_size(stack: ExitStack) -> None:
+def _without_autoscaler(stack: ExitStack) -> None:
     from ray.data import ExecutionResources
     from ray.data._internal.cluster_autoscaler import ClusterAutoscaler
 

@@ -69,11 +69,12 @@ def most_workers(*, use_gpu: bool) -> int:
 
 
 def threads_for(cpus: int) -> int:
-    """Half. Torch's threads spin while they wait, so one that has to share its core makes a step 40 times slower."""
+    """Half the CPUs. Torch's threads spin while they wait, so one that shares its core slows a step 40 times."""
     return max(1, cpus // 2)
 
 
 def _absent(live: Sequence[Node], scalable: Sequence[Node]) -> list[Node]:
+    """The nodes that the autoscaler has yet to start."""
     return list((Counter(scalable) - Counter(live)).elements())
 
 
@@ -83,6 +84,7 @@ def _room(node: Node, cpus: int, use_gpu: bool) -> int:
 
 
 def _fill(nodes: Sequence[Node], use_gpu: bool) -> WorkerPlan:
+    """The plan that makes most use of these nodes."""
     counts = [_room(node, 1, True) if use_gpu else max(1, round(node.cpus / THREADS)) for node in nodes]
     shares = [node.cpus // count for node, count in zip(nodes, counts, strict=True)]
     if use_gpu:

@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def in_background(call: Callable[[], T]) -> Future[T]:
-    """Unlike an executor's, this thread does not keep the process alive."""
+    """Run `call` in a thread that, unlike an executor's, does not keep the process alive."""
     outcome: Future[T] = Future()
 
     def run() -> None:

@@ -31,14 +31,17 @@ Unit = Literal["microsecond", "day", "business day", "month"]
 
 @dataclass(frozen=True)
 class Calendar:
-    """Step n is unit number `n * every + shift` since 1970. Steps under a day are equal in absolute time."""
+    """Step n is unit number `n * every + shift` since 1970. Weeks from Monday are days with `every` 7 and `shift` 4.
+
+    Steps under a day are equal in absolute time. Longer ones follow the local clock.
+    """
 
     unit: Unit
     every: int = 1
     shift: int = 0
     clock: int = 0  # local time of day of steps of a day or more
     day: int = 1  # monthly steps fall on this one of the month's `weekdays`; -1 is the last
-    weekdays: str = ALL_DAYS
+    weekdays: str = ALL_DAYS  # a 1 for each weekday that counts, from Monday
     zone: str | None = None
     storage: str = "timestamp[us]"  # the Arrow type of the input's times
     spelling: str | None = None  # of integer times: a strftime format, the unit of a Unix time, or COUNT

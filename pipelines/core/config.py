@@ -5,18 +5,11 @@ from collections.abc import Sequence
 from datetime import timedelta
 from typing import Annotated, Any, ClassVar
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from .credentials import redact
 from .data_config import DataConfig, Scope
 from .errors import unknown
-from .storage import redact
 
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 

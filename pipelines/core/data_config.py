@@ -35,7 +35,7 @@ class DataConfig(BaseModel):
     future: Columns = []
     static: Columns = []
     categorical: Columns = []
-    label: str | None = None  # for `classify`, which reads it in its own way
+    label: str | None = None  # the column of classes for `classify`, which no other task reads
     frequency: str | None = None
     aggregate: Literal["mean", "sum", "min", "max", "last"] | None = None
     duplicates: Literal["mean", "sum", "error"] = "mean"

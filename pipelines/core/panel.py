@@ -129,11 +129,11 @@ class Panel:
 
     def to_arrow(self) -> pa.Table:
         """A Ray Data block with one row per series. The large arrays are shared, not copied."""
-        each = np.arange(len(self) + 1)
+        one_row_each = np.arange(len(self) + 1)
         return pa.table(
             {
                 **{f"id:{name}": column for name, column in self.ids.items()},
-                **{f"repair:{name}": _pack(counts, each) for name, counts in self.repairs.items()},
+                **{f"repair:{name}": _pack(counts, one_row_each) for name, counts in self.repairs.items()},
                 "key": self.key,
                 "start": self.start,
                 "origin": self.origin,
@@ -142,8 +142,8 @@ class Panel:
                 "targets": _pack(self.targets, self.offsets),
                 "covariates": _pack(self.covariates, self.offsets),
                 "present": _pack(self.present[:, None], self.offsets),
-                "static": _pack(self.static, each),
-                "was_negative": _pack(self.was_negative, each),
+                "static": _pack(self.static, one_row_each),
+                "was_negative": _pack(self.was_negative, one_row_each),
             }
         )
 

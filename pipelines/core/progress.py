@@ -11,8 +11,8 @@ class Standing:
 
     state: Literal["waiting", "learning", "finishing", "done", "failed"] = "waiting"
     loss: float | None = None  # the lowest so far on held-out data
-    allowed: float = 0.0  # seconds, for its present state
-    left: float = 0.0  # of those; it may stop sooner
+    allowed: float = 0.0  # the seconds that it may spend in its present state
+    left: float = 0.0  # how many of those seconds remain; it may stop sooner
 
 
 Standings = dict[str, Standing]  # by model

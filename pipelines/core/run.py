@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 from typing import Generic, TypeVar
 
 from .config import Config
+from .credentials import redact
 from .errors import one_line
 from .progress import Say
-from .storage import redact
 
 C = TypeVar("C", bound=Config, covariant=True)
 DEGRADED = 3  # the exit status of a degraded run under `fail_if_degraded`
@@ -49,12 +49,12 @@ class Run(Generic[C]):
 
     @property
     def exit_status(self) -> int:
-        """Of a run that has come to its end."""
+        """The status of a run that has come to its end without an error."""
         return DEGRADED if self.faults and self.config.fail_if_degraded else 0
 
     @contextmanager
     def despite(self, loss: str) -> Iterator[None]:
-        """Around work that the tables do not need: an error there degrades the run, which goes on."""
+        """Around work that the tables do not need. An error there only degrades the run; `loss` says what is lost."""
         try:
             yield
         except Exception as error:
@@ -62,6 +62,7 @@ class Run(Generic[C]):
 
     @contextmanager
     def stage(self, name: str, doing: str | None = None) -> Iterator[None]:
+        """Count the block's time under `name`, and tell the user what the run is `doing`."""
         if doing:
             self.say(doing)
         began = time.monotonic()

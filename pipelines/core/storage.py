@@ -66,8 +66,9 @@ def read_bytes(uri: str | Path) -> bytes:
 def write_parquet(uri: str | Path, table: pa.Table) -> None:
     buffer = pa.BufferOutputStream()
     repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    ranged = [name for name in table.column_names if name not in _texts(table.schema)]  # texts are in no order
-    pq.write_table(table, buffer, use_dictionary=repeating, write_statistics=ranged)
+    # Ids are in no order, so their least and greatest values would help no reader to skip a file.
+    not_text = [name for name in table.column_names if name not in _texts(table.schema)]
+    pq.write_table(table, buffer, use_dictionary=repeating, write_statistics=not_text)
     write_bytes(uri, memoryview(buffer.getvalue()))
 
 

@@ -64,7 +64,7 @@ def _on_gpus(blocks: list[Any], work: ray.ObjectRef, shares: list[float]) -> tup
     """
     kind: Any = ray.remote(_GpuWorker)
     workers = [kind.options(num_cpus=1, num_gpus=share).remote() for share in shares[: len(blocks)]]
-    busy = {worker.start.remote(work): (worker, None) for worker in workers}
+    busy = {worker.start.remote(work): (worker, None) for worker in workers}  # no block while it starts
     results: list[Any] = []
     left = list(blocks)
     try:

@@ -1,5 +1,6 @@
 """Make a task's tables through Ray Data, write them, and verify them as they lie in storage."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
@@ -43,7 +44,7 @@ def write_tables(
 
 
 def check_parts(parts: list[Part[Note]], series: int, folder: str) -> Written[Note]:
-    """That they hold every series, and that the tables' folders hold their files and no others."""
+    """Check that the parts hold every series, and that the tables' folders hold their files and no others."""
     parts = sorted(parts, key=lambda part: part.file)
     if (written := sum(part.series for part in parts)) != series:
         raise Unverified(f"{written:,} series were written of the {series:,} that were read")
@@ -64,11 +65,13 @@ def write_and_read_back(tables: Tables, folder: str, file: str) -> Tables:
 
 
 def write_parts(table: pa.Table, maker: TableMaker[Note], folder: str) -> list[Part[Note]]:
-    """A file's name follows from its series, so a retried task doubles nothing."""
+    """Write and verify one block's tables. A file is named by the block's series, so a retry doubles nothing."""
     block = Panel.from_arrow(table)
-    count, parts = int(np.clip(-(-maker.rows(block) // FILE_ROWS), 1, len(block))), []
+    count = int(np.clip(math.ceil(maker.rows(block) / FILE_ROWS), 1, len(block)))
+    parts = []
     for number, series in enumerate(np.array_split(np.arange(len(block)), count)):
-        panel, file = block if count == 1 else block.take(series), f"part-{block.key.min():016x}-{number:04d}.parquet"
+        panel = block if count == 1 else block.take(series)
+        file = f"part-{block.key.min():016x}-{number:04d}.parquet"
         tables, note = maker.make(panel)
         stored = write_and_read_back(tables, folder, file)
         maker.verify(panel, stored)

@@ -1,6 +1,9 @@
 """From typed rows to a panel on one time grid.
 
-A `row_summary` decides the `grid_spec`. The `shuffle` divides the rows into `buckets` of whole series, each of which is
-put on the `grid` as a block. The blocks' `counts` add up to the `survey`. `stage` runs that on Ray, and `frame` in
-memory.
+1. A summary of all rows (`row_summary`) decides the calendar and the origin (`grid_spec`).
+2. The rows are divided into buckets of whole series (`shuffle`, `buckets`).
+3. Each bucket is put on the time grid, and becomes one block of the panel (`grid`).
+4. The blocks' counts add up to a description of the input (`counts`, `survey`).
+
+`stage` does that on Ray, and `frame` in memory.
 """

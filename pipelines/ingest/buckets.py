@@ -15,7 +15,6 @@ from .packed import LOOKED_AT, PackedRows, has_runs
 
 ROWS_AT_ONCE = 500_000  # so that the work stays in the processor's cache
 
-
 Rows: TypeAlias = pa.Table | PackedRows
 Keyed = list[tuple[pa.Table, np.ndarray]]  # rows in parts, each with its rows' keys
 
@@ -27,7 +26,7 @@ def with_keys(*sources: Rows) -> Keyed:
 
 
 def divide(keyed: Keyed, buckets: int, divided: int = 1) -> list[PackedRows]:
-    """The rows by bucket, after they have been `divided` so many ways already.
+    """One piece of the rows for each bucket. `divided` is the number of buckets that earlier rounds have made.
 
     The low bits of the key decide, so a sample of the least keys draws on every bucket.
     """
@@ -52,7 +51,7 @@ def looks_grouped(rows: pa.Table) -> bool:
 
 
 def shared_keys(*keys: np.ndarray) -> tuple[np.ndarray, int]:
-    """Those that stand in more than one of these sets, and how many they are."""
+    """The keys that are in more than one of these sets, and their number, which the driver can fetch alone."""
     ordered = np.sort(np.concatenate(keys))
     shared = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
     return shared, len(shared)

@@ -19,20 +19,20 @@ PER_ROW = ("duplicates", "binned", "zero_filled", "set_aside")  # the same for e
 @dataclass(frozen=True)
 class BlockCounts:
     series: int
-    first: int
+    first: int  # the earliest step
     repairs: Counter[str]
-    gaps: int  # between observations that follow each other in a series
-    unit_gaps: int  # those of one step
-    gap_steps: int
+    gaps: int  # pairs of observations that follow each other in a series
+    unit_gaps: int  # those that are one step apart
+    gap_steps: int  # the sum of all their distances
 
 
 def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
     repairs = Counter({name: int((n[:, 0] if name in PER_ROW else n).sum()) for name, n in panel.repairs.items()})
     repairs["set_aside"] += nameless
-    cells = np.flatnonzero(np.logical_or.reduce([column == column for column in panel.targets.T]))
-    within = np.ones(len(cells) + 1, bool)
-    within[np.searchsorted(cells, panel.offsets)] = False
-    gaps = np.diff(cells)[within[1:-1]]
+    observed = np.flatnonzero(np.logical_or.reduce([column == column for column in panel.targets.T]))  # not NaN
+    same_series = np.ones(len(observed) + 1, bool)  # as the observation before
+    same_series[np.searchsorted(observed, panel.offsets)] = False
+    gaps = np.diff(observed)[same_series[1:-1]]
     return BlockCounts(
         series=len(panel),
         first=int(panel.start.min(initial=spec.origin)),

@@ -5,17 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.calendar import (
-    ALL_DAYS,
-    BUSINESS_DAYS,
-    DAY,
-    HOUR,
-    Calendar,
-    Unit,
-    show,
-    to_wall,
-    unit_numbers,
-)
+from ..core.calendar import ALL_DAYS, BUSINESS_DAYS, DAY, HOUR, Calendar, Unit, show, to_wall, unit_numbers
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.frequency import Frequency, parse_frequency
@@ -182,6 +172,7 @@ def _agrees(calendar: Calendar, stated: Frequency) -> bool:
 
 
 def _adjacency(calendar: Calendar, times: np.ndarray) -> float:
+    """The share of the times that are one step after the one before."""
     return float(np.mean(np.diff(calendar.bins(times)) == 1))
 
 

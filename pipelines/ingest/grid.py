@@ -17,7 +17,7 @@ from .grid_spec import COARSER, GridSpec
 from .merge import merge_rows
 from .survey import REPAIRS, output_names, series_name
 
-NO_STEP = 2**62  # beyond every step, in either direction
+NO_STEP = 2**62  # the first step of a series without rows; its negative is the last
 
 
 @dataclass(frozen=True)
@@ -44,21 +44,16 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
     values = np.stack([rows[f"v{index}"].to_numpy() for index in range(len(data.values))])
     placed = Placed(series, step, time, values)
 
-    stray = (time == NO_TIME) | (seen & (time > spec.latest))
-    unused = stray.copy()
-    if not spec.is_cut:
-        stray |= seen & (time < spec.earliest)
-        unused = stray | (time < 2 * spec.earliest - spec.latest - spec.calendar.duration)  # empty rows stray too
+    stray, unused = _strays(time, seen, spec)
     repairs = {name: np.zeros((count, targets), np.int64) for name in REPAIRS}
     repairs["set_aside"] += np.bincount(series[stray], minlength=count)[:, None]
 
     origin = np.full(count, spec.origin)
     if scope.per_series:
-        last = _greatest(placed.where(seen & ~unused), count)
+        last = _last_steps(placed.where(seen & ~unused), count)
         origin = np.where(last == -NO_STEP, origin, np.minimum(last, origin))
     if scope.to_last_row:
-        unused |= time > 2 * spec.latest - spec.earliest + spec.calendar.duration
-        last = _greatest(placed.where(~unused), count)
+        last = _last_steps(placed.where(~unused), count)
         origin = np.where(last == -NO_STEP, origin, last)
     ahead = step - origin[series]
     unused |= ahead > scope.ahead
@@ -69,7 +64,7 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
         filled = seen | np.isfinite(values[varying - len(data.future) : varying]).any(axis=0)
         if (faults := used & ~on_grid & filled).any():
             raise off_grid(spec.calendar, int(time[faults].max()))
-        used &= on_grid | bool(data.aggregate)
+        used &= on_grid
 
     before, kept = placed.where(old), placed.where(used)
     start, lengths = _extent(kept, before, origin, spec)
@@ -120,7 +115,7 @@ def _identify(rows: pa.Table, spec: GridSpec) -> tuple[dict[str, pa.Array], np.n
 
 
 def _steps(time: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's step, and whether it may stay there."""
+    """Each row's step, and whether its time is on the grid. Under `data.aggregate` every time counts as on it."""
     distinct = pa.array(time).dictionary_encode()
     instants, codes = distinct.dictionary.to_numpy(), distinct.indices.to_numpy()
     instants = np.where(instants == NO_TIME, spec.earliest, instants)
@@ -128,16 +123,34 @@ def _steps(time: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
     return spec.calendar.bins(instants).take(codes), np.ones(len(time), bool) if on_grid.all() else on_grid.take(codes)
 
 
-def _greatest(rows: Placed, count: int, sign: int = 1) -> np.ndarray:
-    """Each series' last step, or with a `sign` of -1 its first."""
+def _strays(time: np.ndarray, seen: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that count as set aside; and those again, with the empty rows that lie too far out to be kept."""
+    span = spec.latest - spec.earliest
+    stray = (time == NO_TIME) | (seen & (time > spec.latest))
+    unused = stray.copy()
+    if not spec.is_cut:
+        stray |= seen & (time < spec.earliest)
+        unused = stray | (time < spec.earliest - span - spec.calendar.duration)
+    if spec.scope.to_last_row:
+        unused |= time > spec.latest + span + spec.calendar.duration
+    return stray, unused
+
+
+def _first_steps(rows: Placed, count: int) -> np.ndarray:
+    steps = np.full(count, NO_STEP)
+    np.minimum.at(steps, rows.series, rows.step)
+    return steps
+
+
+def _last_steps(rows: Placed, count: int) -> np.ndarray:
     steps = np.full(count, -NO_STEP)
-    np.maximum.at(steps, rows.series, sign * rows.step)
-    return sign * steps
+    np.maximum.at(steps, rows.series, rows.step)
+    return steps
 
 
 def _extent(kept: Placed, before: Placed, origin: np.ndarray, spec: GridSpec) -> tuple[np.ndarray, np.ndarray]:
     """The first step and the length of each series."""
-    start, end = _greatest(kept, len(origin), -1), _greatest(kept, len(origin))
+    start, end = _first_steps(kept, len(origin)), _last_steps(kept, len(origin))
     start[start == NO_STEP] = origin[start == NO_STEP] + 1
     if spec.history:
         start[before.series] = origin[before.series] - spec.history + 1
@@ -189,7 +202,7 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
 
 
 def _mask_partial_bins(panel: Panel, rows: Placed, spec: GridSpec) -> np.ndarray:
-    """Returns which steps are left as they were."""
+    """Mask the sums of bins that the readings cover only in part. Returns which rows of the panel are whole."""
     if not spec.coverage:
         return np.array(True)
     is_partial = np.isin(panel.steps(), spec.coverage.steps)
@@ -197,7 +210,7 @@ def _mask_partial_bins(panel: Panel, rows: Placed, spec: GridSpec) -> np.ndarray
         rows = rows.where(~np.isnan(rows.values[: panel.targets.shape[1]]).all(axis=0))
         readings = np.bincount(rows.series, minlength=len(panel))
         series, by_time = np.flatnonzero(readings), replace(rows, step=rows.time)
-        first, last = (_greatest(by_time, len(panel), sign)[series] for sign in (-1, 1))
+        first, last = _first_steps(by_time, len(panel))[series], _last_steps(by_time, len(panel))[series]
         cells = (panel.offsets[:-1] - panel.start)[series] + spec.calendar.bins(np.stack([first, last]))
         is_partial[cells[spec.coverage.of_series(spec.calendar, first, last, readings[series])]] = True
     panel.repairs["incomplete"] += panel.sum_by_series(is_partial[:, None] & ~np.isnan(panel.targets))

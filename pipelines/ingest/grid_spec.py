@@ -32,7 +32,7 @@ class GridSpec:
     origin: int
     earliest: int  # instants of the first and last observations that are not strays
     latest: int
-    history: int | None
+    history: int | None  # how many steps up to the origin are kept; None for all
     hides_future: bool  # --as-of was given
     is_cut: bool  # rows before `earliest` are old history, not strays
     blocks: int
@@ -54,20 +54,10 @@ def specify_grid(
     data, style = scope.data, column_types.time
     _require_observations(summary, scope, as_of, style)
     start, stop = _without_strays(summary.times, summary.counts)
-    start, stop = 0 if is_cut else start, stop if as_of is None else len(summary.times)
+    start = 0 if is_cut else start
+    stop = stop if as_of is None else len(summary.times)
     times = summary.times[start:stop]
-    evidence = times[-(LATEST - MOST_STRAYS) :]
-    if len(times) < CONVINCING and not is_cut:  # rows with empty targets show the calendar too
-        between = (summary.blanks > times[0]) & (summary.blanks < times[-1])
-        evidence = np.union1d(times, summary.blanks[between | (len(times) == 1)])
-    is_count = style.spelling == COUNT
-    known = known if known and known.has_dates != is_count else None
-    calendar = _counting(evidence, known) if is_count else find_calendar(evidence, style.zone, data, known)
-    spelling = None if data.aggregate and calendar.unit == "microsecond" else style.spelling
-    storage = style.storage if spelling == style.spelling else "timestamp[us]"
-    if storage.startswith("date") and calendar.unit == "microsecond":
-        raise InputError(f"Column `{data.time[0]}` holds dates only. Set `data.frequency` to D or longer.")
-    calendar = replace(calendar, storage=storage, spelling=spelling)
+    calendar = _calendar(times, summary.blanks, style, data, known, is_cut=is_cut)
 
     first, origin = (int(step) for step in calendar.bins(np.array([times[0], times[-1] if as_of is None else as_of])))
     if as_of is not None and calendar.instants(np.array([origin]))[0] > as_of:
@@ -85,8 +75,8 @@ def specify_grid(
         last, before = map(style.show, times[:-3:-1])
         warnings.append(f"The origin, {last}, follows a gap since {before}. If it is a mistake, give --as-of.")
     earliest, latest = int(times[0]), int(times[-1])
-    busy = summary.busy[(summary.busy > earliest - calendar.duration) & (summary.busy <= latest)]
-    coverage = find_coverage(earliest, busy, calendar) if len(busy) else None
+    readings = summary.readings[(summary.readings > earliest - calendar.duration) & (summary.readings <= latest)]
+    coverage = find_coverage(earliest, readings, calendar) if len(readings) else None
     warnings += [
         f"The readings cover only part of the bin {calendar.label(step)}, so its sum is treated as missing."
         for step in (coverage.steps if coverage else ())
@@ -99,12 +89,31 @@ def specify_grid(
 
 
 def count_buckets(rows: int, data: DataConfig, cpus: int) -> int:
-    """Into how many the shuffle first divides so many rows: as many for each CPU."""
-    busy = int(np.clip(rows // WORTH_A_TASK, 1, cpus))
-    return min(math.ceil(max(rows, 1) * len(data.values) / BUCKET_VALUES / busy) * busy, MOST_BUCKETS)
+    """How many buckets the shuffle first divides so many rows into: the same number for each CPU that is used."""
+    used = int(np.clip(rows // WORTH_A_TASK, 1, cpus))
+    return min(math.ceil(max(rows, 1) * len(data.values) / BUCKET_VALUES / used) * used, MOST_BUCKETS)
+
+
+def _calendar(
+    times: np.ndarray, blanks: np.ndarray, style: TimeStyle, data: DataConfig, known: Calendar | None, *, is_cut: bool
+) -> Calendar:
+    """The calendar of the observed `times`, which gives times back in the input's own `style`."""
+    evidence = times[-(LATEST - MOST_STRAYS) :]
+    if len(times) < CONVINCING and not is_cut:  # rows with empty targets show the calendar too
+        between = (blanks > times[0]) & (blanks < times[-1])
+        evidence = np.union1d(times, blanks[between | (len(times) == 1)])
+    is_count = style.spelling == COUNT
+    known = known if known and known.has_dates != is_count else None
+    calendar = _counting(evidence, known) if is_count else find_calendar(evidence, style.zone, data, known)
+    spelling = None if data.aggregate and calendar.unit == "microsecond" else style.spelling
+    storage = style.storage if spelling == style.spelling else "timestamp[us]"
+    if storage.startswith("date") and calendar.unit == "microsecond":
+        raise InputError(f"Column `{data.time[0]}` holds dates only. Set `data.frequency` to D or longer.")
+    return replace(calendar, storage=storage, spelling=spelling)
 
 
 def _counting(times: np.ndarray, known: Calendar | None) -> Calendar:
+    """The calendar of times that are just 1, 2, 3."""
     if known and known.holds(times).all():
         return known
     every = int(np.gcd.reduce(np.diff(times), initial=0)) or SECOND

@@ -15,7 +15,7 @@ class Merged:
     values: np.ndarray  # K×V
     equal: np.ndarray  # K, rows that repeated another
     conflicts: np.ndarray  # K×V, values beyond the first where they differed
-    rows: np.ndarray  # K
+    rows: np.ndarray  # K, how many were merged
 
 
 def merge_rows(cells: np.ndarray, times: np.ndarray, values: np.ndarray, data: DataConfig, labels: list[int]) -> Merged:

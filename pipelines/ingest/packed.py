@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 LOOKED_AT = 2_000  # rows, to guess whether a column has runs of equal values
-LEAST_RUN = 8
+LEAST_RUN = 8  # rows in a run, on average, for the runs to count
 INLINE_BYTES = 100 << 10  # Ray keeps a smaller result in the driver's memory
 
 
@@ -23,7 +23,10 @@ class PackedRows:
         return cls(pa.table([_narrowed(column) for column in rows.columns], rows.column_names), rows.schema)
 
     def piece(self, parts: Iterable[pa.Table]) -> "PackedRows":
-        """Some parts of `narrow` as one, ready to be sent."""
+        """Some parts of `narrow` as one, ready to be sent.
+
+        A piece is sent unpacked if only packing would make it small enough to end up in the driver's memory.
+        """
         joined = pa.concat_tables(parts).combine_chunks()
         piece = replace(self, narrow=pa.table([_as_runs(column) for column in joined.columns], joined.column_names))
         is_small = piece.narrow.nbytes < INLINE_BYTES

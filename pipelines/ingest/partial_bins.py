@@ -21,7 +21,7 @@ class Coverage:
     spacing: float  # the mean time between readings
 
     def of_series(self, calendar: Calendar, first: np.ndarray, last: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        """2×S: whether a series starts, and whether it ends, within a bin. Only one with a steady beat can tell."""
+        """2×S: whether a series starts, and whether it ends, within a bin. Only regular readings can tell that."""
         is_steady = (last - first <= 1.2 * self.spacing * (readings - 1)) & (last - first > 2 * calendar.duration)
         heads, tails = _empty_ends(calendar, first, last)
         return np.stack([heads > self.head, tails > self.tail]) & is_steady

@@ -13,7 +13,7 @@ from ..core.frequency import parse_frequency
 from ..readers.dates import NO_TIME
 from ..readers.rows import observed
 
-EARLIEST, LATEST = 100, 10_000
+EARLIEST, LATEST = 100, 10_000  # how many distinct times are kept at each end
 SAMPLED_SERIES = 1024
 
 
@@ -25,11 +25,11 @@ class RowSummary:
     counts: np.ndarray  # the observed rows at each
     blanks: np.ndarray  # a few of the instants of rows without one
     spans: pa.Table  # key, first and last observation of the series with the least keys: a uniform sample
-    busy: np.ndarray  # under `aggregate: sum`, the LATEST times, rounded so that even a dense log shows several bins
+    readings: np.ndarray  # under `aggregate: sum`, the LATEST times, rounded so that a dense log shows several bins
 
     @property
     def series(self) -> float:
-        """An estimate from how close together the least keys are."""
+        """How many there are. Beyond SAMPLED_SERIES, it is estimated from how close together the least keys lie."""
         if len(self.spans) < SAMPLED_SERIES:
             return len(self.spans)
         return float((SAMPLED_SERIES - 1) * 2.0**64 / self.spans["key"][-1].as_py())
@@ -47,23 +47,24 @@ def summarise_rows(rows: pa.Table, key: np.ndarray, data: DataConfig, cutoff: in
 
     sampled = _with_least_keys(key)
     instants = pa.array(time[sampled], mask=~seen[sampled])
-    spans = _least(pa.table({"key": key[sampled], "first": instants, "last": instants}))
+    spans = _sampled_spans(pa.table({"key": key[sampled], "first": instants, "last": instants}))
     blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
-    return RowSummary(len(rows), int(np.count_nonzero(timed)), times, counts, blanks, spans, _busy(distinct, data))
+    readings = _rounded_readings(distinct, data)
+    return RowSummary(len(rows), int(np.count_nonzero(timed)), times, counts, blanks, spans, readings)
 
 
 def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
     times, positions = np.unique(np.concatenate([each.times for each in summaries]), return_inverse=True)
     counts = np.bincount(positions, np.concatenate([each.counts for each in summaries]), len(times))
-    spans = _least(pa.concat_tables(each.spans for each in summaries))
+    spans = _sampled_spans(pa.concat_tables(each.spans for each in summaries))
     rows, timed = sum(each.rows for each in summaries), sum(each.timed for each in summaries)
     blanks = np.unique(np.concatenate([each.blanks for each in summaries]))[:EARLIEST]
-    busy = np.unique(np.concatenate([each.busy for each in summaries]))[-LATEST:]
-    return RowSummary(rows, timed, *_ends(times, counts), blanks, spans, busy)
+    readings = np.unique(np.concatenate([each.readings for each in summaries]))[-LATEST:]
+    return RowSummary(rows, timed, *_ends(times, counts), blanks, spans, readings)
 
 
 def _with_least_keys(key: np.ndarray) -> np.ndarray | slice:
-    """The rows of at least the SAMPLED_SERIES least keys. Keys are even, so a low bar finds them without sorting."""
+    """The rows of at least the SAMPLED_SERIES least keys. Keys are spread evenly, so a threshold finds them."""
     share = 2 * SAMPLED_SERIES / max(len(key), 1)
     while share < 1:
         rows = np.flatnonzero(key < np.uint64(share * 2**64))
@@ -73,7 +74,7 @@ def _with_least_keys(key: np.ndarray) -> np.ndarray | slice:
     return slice(None)
 
 
-def _busy(times: np.ndarray, data: DataConfig) -> np.ndarray:
+def _rounded_readings(times: np.ndarray, data: DataConfig) -> np.ndarray:
     if data.aggregate != "sum" or not data.frequency:
         return np.zeros(0, np.int64)
     stated = parse_frequency(data.frequency)
@@ -89,7 +90,7 @@ def _ends(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return times[order], counts[order]
 
 
-def _least(spans: pa.Table) -> pa.Table:
+def _sampled_spans(spans: pa.Table) -> pa.Table:
     grouped = spans.group_by("key", use_threads=False).aggregate([("first", "min"), ("last", "max")])
     named = grouped.rename_columns({"first_min": "first", "last_max": "last"})
     return named.sort_by("key").slice(0, SAMPLED_SERIES)

@@ -49,15 +49,15 @@ class Shuffle:
         return merged[0]
 
     def build(self, spec: GridSpec, series: float) -> list[Built]:
-        """Once only, as it lets go of the rows."""
+        """The blocks of about so many `series`. It can be called only once, as it lets go of the rows."""
         buckets: Buckets = deque(zip(*self.pieces, strict=True))
         self.pieces = []
         return self._blocks(spec, buckets, spec.blocks, at_once=self.buckets)
 
     def _blocks(self, spec: GridSpec, buckets: Buckets, count: int, at_once: int) -> list[Built]:
-        """About `count` blocks. A task has room for so many pieces `at_once`.
+        """Join buckets, or divide them further, into about `count` blocks. A task divides `at_once` pieces at most.
 
-        Each bucket is let go of once its task has it, so that Ray frees its pieces after that task.
+        Each bucket is popped as its task is submitted, so that Ray frees its pieces after that task.
         """
         divided = len(buckets)
         ways = min(round(count / divided + 0.25), MOST_BUCKETS)
@@ -85,12 +85,13 @@ class NoShuffle(Shuffle):
 
     def build(self, spec: GridSpec, series: float) -> list[Built]:
         (rows, keys), self.pieces = map(deque, zip(*self.pieces, strict=True)), []
-        shared, counted = self.submit(_shared_keys, 2, *keys)
-        share = ray.get(counted) / series
+        shared, shared_count = self.submit(_shared_keys, 2, *keys)
+        share = ray.get(shared_count) / series
         if share > MOST_SHARED or spec.blocks > 4 * len(rows):
             return self._blocks(spec, deque([list(rows)]), spec.blocks, at_once=1)
         built = [self.submit(_build_without, 3, spec, shared, rows.popleft()) for _ in keys]
-        moved = self._blocks(spec, deque([[left for *_, left in built]]), max(1, round(spec.blocks * share)), 16)
+        shared_rows = [left for *_, left in built]
+        moved = self._blocks(spec, deque([shared_rows]), max(1, round(spec.blocks * share)), at_once=16)
         return [(block, counts) for block, counts, _ in built] + moved
 
 

@@ -49,7 +49,7 @@ def ingest(
     source = replace(source, column_types=source.column_types.following(categorical))
     instant = parse_as_of(as_of, source.column_types)
     cpus = max(1, int(ray.cluster_resources().get("CPU", 1)))
-    planned = partial(
+    specify = partial(
         specify_grid, column_types=source.column_types, scope=scope, as_of=instant, history=history, known=calendar
     )
     read = partial(_read, source, scope, instant, cpus=cpus, may_stay_grouped=bool(history))
@@ -58,11 +58,13 @@ def ingest(
         cutoff = _cutoff(source, scope, instant, history, calendar)
         if cutoff is not None:
             shuffle = read(cutoff)
-            if len((summary := shuffle.summary()).times) > MOST_STRAYS:
-                spec = planned(summary, is_cut=True, cpus=cpus)
+            summary = shuffle.summary()
+            if len(summary.times) > MOST_STRAYS:  # fewer might be only stray dates, which put the cutoff too late
+                spec = specify(summary, is_cut=True, cpus=cpus)
         if spec is None or not _covers(spec, cutoff):
             shuffle = read(None)
-            spec = planned(summary := shuffle.summary(), cpus=cpus)
+            summary = shuffle.summary()
+            spec = specify(summary, cpus=cpus)
         built = shuffle.build(spec, summary.series)
         counts = ray.get([count for _, count in built])
         survey = conclude(counts, spec, summary.rows)
@@ -80,7 +82,7 @@ def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
     return ray.get([pacer.submit(task, 1, block) for block in refs])
 
 
-class _Rows(ray.data.Datasource):
+class _ReadTasks(ray.data.Datasource):
     def __init__(self, tasks: list[ray.data.ReadTask]) -> None:
         super().__init__()
         self.tasks = tasks
@@ -101,7 +103,7 @@ def _read(
         ray.data.ReadTask(partial(read_splits, splits, source.column_types, scope.data, as_of, cutoff), unknown)
         for splits in reversed(share_out(source, cpus))
     ]
-    dataset = ray.data.read_datasource(_Rows(tasks), override_num_blocks=len(tasks))
+    dataset = ray.data.read_datasource(_ReadTasks(tasks), override_num_blocks=len(tasks))
     options = dataset.context.execution_options  # or reading would run far ahead of the shuffle
     options.resource_limits = options.resource_limits.copy(object_store_memory=cpus * READ_AHEAD)
     shuffle = None
@@ -142,7 +144,7 @@ def _covers(spec: GridSpec, cutoff: int | None) -> bool:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """Ray wraps an error from a task in its own, with the traceback in the message."""
+    """Raise a task's `InputError` as it was. Ray wraps it in its own error, with the traceback in the message."""
     try:
         yield
     except Exception as error:

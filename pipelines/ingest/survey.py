@@ -25,7 +25,7 @@ REPAIRS = {
 class Survey:
     calendar: Calendar
     origin: int  # the latest one, under `origin: per_series`
-    first: int
+    first: int  # the earliest step of any series
     series: int
     rows: int
     time_column: str  # its name in the output

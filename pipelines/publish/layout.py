@@ -40,7 +40,7 @@ def run_folder(output: Output, run_id: str) -> str:
 
 
 def run_ids(output: Output) -> list[str]:
-    """Complete or not, oldest first."""
+    """Every run, complete or not, oldest first."""
     return [name for name in storage.list_names(storage.join(output, "runs")) if _RUN_ID.fullmatch(name)]
 
 
@@ -54,7 +54,7 @@ def read_manifest(output: Output, run_id: str) -> Manifest | None:
 
 
 def complete_runs(output: Output) -> list[Manifest]:
-    """In the order in which they started, without those whose manifest is damaged."""
+    """The runs' manifests, in the order in which the runs started. A damaged one is left out with a warning."""
     found = []
     for run_id in run_ids(output):
         try:
@@ -98,7 +98,7 @@ def origin_of(manifest: Manifest) -> datetime:
 
 
 def has_locks(output: Output) -> bool:
-    """Object stores have none, nor have some mounts. A local `output` must exist."""
+    """Whether files can be locked: not on an object store, nor on some mounts. A local `output` must exist."""
     if not storage.is_local(output):
         return False
     with (local_path(output) / LOCK).open("a") as lock:

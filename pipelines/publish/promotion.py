@@ -52,6 +52,7 @@ def publish(output: Output, manifest: Manifest) -> bool:
 
 
 def _current(output: Output) -> Manifest | None:
+    """The pointer, unless the run that it names is gone."""
     pointer = read_pointer(output)
     return pointer if pointer and MANIFEST in storage.list_names(run_folder(output, pointer["run_id"])) else None
 

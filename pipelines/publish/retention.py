@@ -110,7 +110,7 @@ def _heartbeat(folder: str) -> Iterator[None]:
 
     def beat() -> None:
         while not done.wait(HEARTBEAT.total_seconds()):
-            with suppress(OSError):  # many beats may be missed
+            with suppress(OSError):  # only hours of missed beats would matter
                 storage.write_bytes(marker, b"")
 
     storage.write_bytes(marker, b"")
@@ -124,7 +124,7 @@ def _heartbeat(folder: str) -> Iterator[None]:
 
 
 def _is_ours(folder: str) -> bool:
-    """A run killed as it began or was removed leaves an empty folder."""
+    """Whether it holds the marker, or is empty: a kill while a folder is made or removed leaves it so."""
     if storage.is_local(folder) and (local_path(folder).is_symlink() or not local_path(folder).is_dir()):
         return False
     names = storage.list_names(folder)
