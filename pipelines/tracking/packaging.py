@@ -15,7 +15,7 @@ from ..core.data_config import DataConfig
 
 DATA = "forecaster"  # the folder inside an MLflow model's data
 LOADER = Path(__file__).with_name("nightcast_model.py")
-# What predicting from a frame may import. The name `nightcast` on the package index is not ours.
+# What predicting from a frame may import. Never list `nightcast`: that name on the package index is not ours.
 REQUIREMENTS = (
     *("einops", "holidays", "jinja2", "lightgbm", "mlflow", "numpy", "pandas", "pyarrow"),
     *("charset-normalizer", "python-calamine"),
@@ -24,7 +24,7 @@ REQUIREMENTS = (
 
 
 def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConfig | None) -> None:
-    """`save` writes the model's own files. With `data`, a signature names the columns that it reads."""
+    """`save` writes the model's own files. With `data`, the model gets a signature."""
     import mlflow.pyfunc
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -42,12 +42,12 @@ def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConf
 
 
 def _archive_code(target: Path) -> None:
-    """One file, as each would be a request to the tracking server."""
+    """As one file, because each file is a request to the tracking server."""
     package = Path(nightcast.__file__).parent
     nested = [file for name in ("models", "pipelines") for file in (package / name).rglob("*")]  # these may be links
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for file in [*package.iterdir(), *nested]:
-            if file.suffix in (".py", ".html"):
+            if file.suffix == ".py":
                 archive.write(file, file.relative_to(package.parent))
 
 
@@ -57,10 +57,10 @@ def _signature(data: DataConfig) -> Any:
     from mlflow.models import ModelSignature
     from mlflow.types.schema import AnyType, ColSpec, Schema
 
-    if data.layout == "wide":  # the config does not name its columns, and MLflow would drop them
-        return None
-    inputs = [ColSpec(AnyType(), name, required=False) for name in data.columns]
-    return ModelSignature(Schema([*inputs]), Schema([ColSpec(AnyType())]))
+    outputs = Schema([ColSpec(AnyType())])
+    if data.layout == "wide":  # its columns are times, which no list can name, and MLflow drops every unnamed column
+        return ModelSignature(outputs=outputs)
+    return ModelSignature(Schema([ColSpec(AnyType(), name, required=False) for name in data.columns]), outputs)
 
 
 def _pinned() -> list[str]:
