@@ -53,7 +53,7 @@ def summarise_night(outcome: Outcome) -> None:
     tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    _close(run, digest.attention(outcome), places, held_back=not outcome.is_latest)
+    _close(run, digest.attention(outcome), places, superseded=not outcome.is_latest)
 
 
 def summarise_scenario(run: Run[Config], manifest: dict[str, Any]) -> None:
@@ -74,7 +74,7 @@ def summarise_task(outcome: TaskOutcome) -> None:
     print(f"\n{_published(run)} {outcome.summary}")
     places = {table.title(): folder_of(run, table) for table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    _close(run, [*run.faults, *run.warnings], places, held_back=not outcome.is_latest)
+    _close(run, [*run.faults, *run.warnings], places, superseded=not outcome.is_latest)
 
 
 def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) -> None:
@@ -94,7 +94,7 @@ def summarise_search(run: Run[Config], search: Search) -> None:
         )
         print(f"{model}: loss {winner['loss']:.4f}, the best of {counted(len(trials), 'trial')}, with {settings}")
     print("Later runs use these settings." if search.winners() else "No trial gave a loss. Raise `tune.time_budget`.")
-    _close(run, run.warnings, {})
+    _close(run, [*run.faults, *run.warnings], {})
 
 
 def _leaderboard(forecaster: TrainedForecaster) -> None:
@@ -122,11 +122,11 @@ def _paragraphs(*texts: str | None) -> None:
         print(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if width else text)
 
 
-def _close(run: Run[Config], notes: list[str], places: dict[str, str], *, held_back: bool = False) -> None:
+def _close(run: Run[Config], notes: list[str], places: dict[str, str], *, superseded: bool = False) -> None:
     from nightcast.pipelines.core.storage import redact
     from nightcast.pipelines.tracking.store import ui_hint
 
-    if held_back:
+    if superseded:
         notes = [*notes, "This run has not become `latest`, because another run has newer data."]
     _paragraphs(*(f"Note: {note}" for note in notes))
     print()

@@ -31,12 +31,15 @@ def session(run: Run[Config], kind: str) -> Iterator[Tracker]:
     with ExitStack() as stack:
         run.say("Starting Ray")
         stack.enter_context(alerting(run.config, run.id))
-        stack.enter_context(warnings.catch_warnings(action="ignore", category=DamagedRunWarning))  # `finish` tells
+        # `finish` names each damaged run once.
+        stack.enter_context(warnings.catch_warnings(action="ignore", category=DamagedRunWarning))
         tracker = stack.enter_context(track(run.config, kind))
         stack.enter_context(connect(run.config))
         stack.enter_context(open_run(run.config.output, run.id))
         run.seconds["start"] = round(run.elapsed, 2)
         yield tracker
+    if tracker.failure and not any(fault.startswith(UNTRACKED) for fault in run.faults):
+        run.warn(f"{UNTRACKED}: {tracker.failure}")  # not every run calls `finish`, and closing may fail after it
     if run.faults and (undelivered := alert(run.config, "degraded", run.faults, run.id)):
         run.warn(undelivered)
 
@@ -74,7 +77,7 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
 
 def finish(run: Run[Config], tracker: Tracker, manifest: dict[str, Any], report: Callable[[], str]) -> bool:
     """Write the report, publish the run and remove old ones. Returns whether it has become the latest."""
-    if failed_before := tracker.failure:
+    if failed_before := tracker.failure:  # first, so that the report shows it
         run.degrade(f"{UNTRACKED}: {tracker.failure}")
     with run.stage("report"), run.despite("The report could not be written"):
         page = report()
