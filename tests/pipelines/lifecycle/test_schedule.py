@@ -86,26 +86,23 @@ def test_a_failure_is_retried_after_a_pause_and_only_so_often(scheduler_of, monk
     assert "No retry is left" in scheduler.said
 
 
-def test_a_degraded_night_is_not_retried_and_has_told_the_webhook_itself(scheduler_of, webhook, monkeypatch):
+@pytest.mark.parametrize(
+    ("command", "said", "attempts", "alerted"),
+    [("exit 3", "published, but degraded", 1, False), ("kill -9 $$", "No retry is left", 2, True)],
+)
+def test_a_killed_job_is_retried_and_reported_once_but_a_degraded_one_is_neither(
+    scheduler_of, webhook, monkeypatch, command, said, attempts, alerted
+):
     monkeypatch.setenv("NIGHTCAST_WEBHOOK", webhook.url)
-    scheduler = scheduler_of("exit 3")
-    for _ in range(2):
-        scheduler.step(NOON)
-        finish(scheduler)
-    assert "published, but degraded" in scheduler.said
-    assert (len(submitted(scheduler)), webhook.posts) == (1, [])
-
-
-def test_a_killed_job_is_reported_once_and_retried(scheduler_of, webhook, monkeypatch):
-    monkeypatch.setenv("NIGHTCAST_WEBHOOK", webhook.url)
-    scheduler = scheduler_of("kill -9 $$")
+    scheduler = scheduler_of(command)
     for _ in range(4):
         scheduler.step(NOON)
         finish(scheduler)
-    assert "No retry is left" in scheduler.said
+    assert said in scheduler.said
     ids = [job.submission_id for job in submitted(scheduler)]
-    assert len(ids) == 2
-    assert [(post["outcome"], post["causes"][0].split()[0]) for post in webhook.posts] == [("failed", id) for id in ids]
+    assert len(ids) == attempts
+    posted = [(post["outcome"], post["causes"][0].split()[0]) for post in webhook.posts]
+    assert posted == [("failed", id) for id in ids if alerted]
 
 
 def test_a_night_that_is_published_is_not_run_again_on_a_new_cluster(scheduler_of):
