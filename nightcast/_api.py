@@ -25,7 +25,7 @@ class Forecaster:
         self._stored = TrainedForecaster.load(folder)
 
     def predict(self, frame: Frame, table: str = "forecast") -> pd.DataFrame:
-        """The `table` for a long-format history with the columns that it was trained on. Needs no Ray."""
+        """The `table` for a history that is laid out like the one it was trained on. Needs no Ray."""
         from nightcast.pipelines.forecast.in_process import predict_frame
         from nightcast.pipelines.readers.frame import as_frame
 
@@ -82,15 +82,17 @@ def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster
     from nightcast.pipelines import publish
     from nightcast.pipelines.core import storage
 
-    latest = None if run_id else publish.latest_manifest(output)
-    run_id = latest["run_id"] if latest else run_id or "latest"  # with nothing published, loading says so
+    if not run_id:
+        if (latest := publish.latest_manifest(output)) is None:
+            raise publish.nothing_published(output)
+        run_id = str(latest["run_id"])
     return Forecaster(storage.join(publish.run_folder(output, run_id), publish.MODEL))
 
 
 def plot(
     source: str | Path | Frame = "nightcast.yaml", id: Any = None, *, target: str | None = None, history: Frame = None
 ) -> Plot:
-    """One series for a notebook to show, or to `save` as HTML. Without an `id` and a `target`, the first.
+    """One series for a notebook to show, or to `save` as HTML. By default, the first series and target.
 
     From a config's path, it is the series' page of `nightcast explore`. From a forecast table, it is the chart
     of that forecast, after the `history` if that is given.

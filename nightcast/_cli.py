@@ -72,7 +72,8 @@ def init(
 @app.command()
 def check(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
     """Show what a run would see, without training."""
-    with _running(config, as_of, [*(overrides or ()), "webhook=''"]) as (started, source):
+    without_alerts = [*(overrides or ()), "webhook=''"]
+    with _running(config, as_of, without_alerts) as (started, source):
         from nightcast.pipelines.starter.check import check_input
 
         description = check_input(started, source)
@@ -219,7 +220,7 @@ def _main_of(function: Callable[..., None]) -> None:
 def _running(
     config: Path, as_of: str | None, overrides: list[str] | None
 ) -> "Iterator[tuple[Run[ForecastConfig], Source]]":
-    """A run whose progress is shown. The config is checked first, so a command's slow imports belong inside."""
+    """A run whose progress is shown. Put slow imports inside the block, so that a wrong config fails at once."""
     from nightcast._progress import progress
     from nightcast.pipelines.forecast.start import begin_forecast
 

@@ -20,7 +20,7 @@ def launch(command: Callable[[], object]) -> None:
         print(explain(error), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
-        gc.freeze()  # and the interpreter's exit would run one more
+        gc.freeze()  # spares the collection that the interpreter runs as it exits
 
 
 def _find_users_models() -> None:

@@ -13,7 +13,7 @@ QUIET_SECONDS = 30.0  # after so long a log gets a line; later in a long stage, 
 
 
 def progress() -> AbstractContextManager[Say]:
-    """Around a run, but not its summary."""
+    """Shows what is said inside the block. Print a summary only after it has ended."""
     if sys.stdout and sys.stdout.isatty() and os.environ.get("TERM") != "dumb" and "utf" in sys.stdout.encoding.lower():
         from nightcast._terminal import Display
 

@@ -18,7 +18,7 @@ def test_a_polars_frame_with_nixtlas_names_needs_no_column_keys():
     assert nightcast.cluster(frame, clusters=2, models=["shapes"])["unique_id"].nunique() == 6
 
 
-def test_another_table_can_be_asked_for():
+def test_the_series_table_is_returned_when_it_is_asked_for():
     keys = {"id": "store", "time": "day", "targets": "y", "horizon": 3, "models": ["seasonal_naive"]}
     assert nightcast.forecast(stores(), **keys, table="series")["status"].tolist() == ["ok"] * 6
 
@@ -28,9 +28,12 @@ def test_a_misspelt_key_is_an_input_error():
         nightcast.forecast(stores(), time="day", targets="y", horizon=3, quantile=[0.5])
 
 
-def test_a_config_is_run_and_its_forecast_and_forecaster_read_back(ray_cluster, tmp_path):
+def test_an_empty_output_has_no_forecaster_and_names_the_remedy(tmp_path):
     with pytest.raises(nightcast.InputError, match="nightcast run"):
         nightcast.load_forecaster(tmp_path / "forecasts")
+
+
+def test_a_config_is_run_and_its_forecast_and_forecaster_read_back(ray_cluster, tmp_path):
     manifest = nightcast.run(write_project(tmp_path, stores()), overrides=["horizon=2"])
     assert manifest["rows"]["forecast"] == 12
     forecaster = nightcast.load_forecaster(tmp_path / "forecasts", manifest["run_id"])

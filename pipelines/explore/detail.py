@@ -1,4 +1,4 @@
-"""All that is known of one target of one series or total, along one run of T steps."""
+"""All that is known of one target of one series or total, along T consecutive steps."""
 
 from dataclasses import dataclass, field, replace
 
@@ -115,7 +115,7 @@ def _anomalies(index: Index, key: int, panel: Panel, target: int, runs: dict[int
 
 
 def _covariates(history: History, panel: Panel, steps: np.ndarray) -> dict[str, np.ndarray]:
-    """Those known ahead come first."""
+    """Each covariate along the steps. Those that are known ahead come first."""
     data = history.spec.scope.data
     values = dict(zip(data.past + data.future, panel.covariates.T, strict=True))
     columns = {name: along(steps, panel.steps(), values[name]) for name in data.future + data.past}
@@ -124,7 +124,7 @@ def _covariates(history: History, panel: Panel, steps: np.ndarray) -> dict[str, 
 
 
 def _by_run(forecasts: pa.Table, target: int) -> dict[int, pa.Table]:
-    """Each without the columns that only other runs have."""
+    """One target's rows by the number of their run, each without the columns that only other runs have."""
     rows = forecasts.filter(pc.equal(forecasts["target"], target)).sort_by("at")
     runs = {number: rows.filter(pc.equal(rows["run"], number)) for number in np.unique(rows["run"]).tolist()}
     return {

@@ -28,10 +28,11 @@ class Figures:
         key, run, target, at = (forecasts[name].to_numpy() for name in ("key", "run", "target", "at"))
         median = forecasts["forecast"].to_numpy()
         mean = forecasts["mean"].to_numpy() if "mean" in forecasts.column_names else median
-        mean = median if np.isnan(mean[run <= 1]).any() else mean  # the first release published no mean
+        mean = median if np.isnan(mean[run <= 1]).any() else mean  # a run of format 1 has no mean
         cells, cell = np.unique(entry * self.size.shape[1] + target, return_inverse=True)
 
         def ratio(into: np.ndarray, rows: np.ndarray, above: np.ndarray, below: np.ndarray) -> None:
+            """For each entry and target, the sum of `above` over the sum of `below`."""
             tops, bottoms, counts = (np.bincount(cell[rows], each, len(cells)) for each in (above, below, None))
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 into.flat[cells] = np.where((tops == 0) & (counts > 0), 0, tops / bottoms)

@@ -40,7 +40,7 @@ class History:
         types = source.column_types.following(schema.categorical)
         spelt = [name for name in (*data.past, *data.future) if name in types.categorical] + static_columns(config)
         spellings: dict[str, dict[float, str]] = {name: {} for name in spelt}
-        summary: list[RowSummary] = []
+        summaries: list[RowSummary] = []  # merged into one as they come
 
         def normalised() -> Iterator[pa.Table]:
             for raw in _raw_tables(source, data):
@@ -48,12 +48,12 @@ class History:
                 keys = row_keys(rows)
                 for name in spellings.keys() & set(raw.column_names):
                     spellings[name] = _spellings(raw, name, types, data) | spellings[name]
-                summary[:] = [merge_summaries([*summary, summarise_rows(rows, keys, data)])]
-                say(f"Reading the input: {summary[0].rows:,} rows so far")
+                summaries[:] = [merge_summaries([*summaries, summarise_rows(rows, keys, data)])]
+                say(f"Reading the input: {summaries[0].rows:,} rows so far")
                 yield rows.append_column("key", pa.array(keys))
 
         shelf = Shelf(normalised(), buckets)
-        spec = specify_grid(summary[0], types, config.scope, known=schema.calendar)
+        spec = specify_grid(summaries[0], types, config.scope, known=schema.calendar)
         if not spec.calendar.same_grid(schema.calendar):
             raise InputError(f"Its frequency is now {spec.calendar.frequency}, and the run's was {run['frequency']}.")
         spec = replace(spec, origin=max(spec.origin, run["origin_step"]))

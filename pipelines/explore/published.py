@@ -68,7 +68,7 @@ class Published:
     def forecasts(self, name: str, calendar: Calendar) -> Iterator[pa.Table]:
         """The `forecast` or `totals` table of every run: `key`, `run`, `target` (a place), `at` (a step) and values."""
         for number, run in enumerate(self.runs):
-            if name == "totals" and any(_named(run, key) != _named(self.runs[0], key) for key in ("totals", "static")):
+            if name == "totals" and not _share(run, self.runs[0], "totals", "static"):
                 continue
             for table in self._read(run, name):
                 place = table.column_names.index("target")
@@ -81,7 +81,7 @@ class Published:
                     "at": calendar.steps(times.dictionary)[times.indices.to_numpy()],
                     **{each: values[each] for each in values.column_names if each != "grouping"},
                 }
-                yield pa.table(columns).drop_null()  # without the targets that the latest run has not
+                yield pa.table(columns).drop_null()  # the rows of targets that the latest run lacks
 
     def alarms(self, calendar: Calendar) -> Iterator[pa.Table]:
         """The events that `nightcast detect` has published for the same series."""
@@ -121,12 +121,14 @@ def as_text(column: pa.Array) -> pa.Array:
     return column.cast(pa.string())
 
 
-def _named(run: Manifest, key: str) -> Any:
-    return (run["config"] | run["config"]["data"]).get(key)
+def _share(run: Manifest, other: Manifest, *keys: str) -> bool:
+    """Whether their configs agree on these keys, which may be those of the `data` section."""
+    ours, theirs = (each["config"] | each["config"]["data"] for each in (run, other))
+    return all(ours.get(key) == theirs.get(key) for key in keys)
 
 
 def _is_alike(run: Manifest, latest: Manifest) -> bool:
-    return run["frequency"] == latest["frequency"] and _named(run, "id") == _named(latest, "id")
+    return run["frequency"] == latest["frequency"] and _share(run, latest, "id")
 
 
 def _comes_before(run: Manifest, latest: Manifest) -> bool:

@@ -28,7 +28,7 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
     chosen = chosen[:, None] & np.array([query.target in ("", name) for name in targets])
     exact = np.zeros(len(chosen), np.int16)
     words = query.text.lower().split()
-    # In "store 17", the first word names a column. Ids need not hold it.
+    # A word that names a column, as in "store 17", is not looked for in the labels.
     for word in [word for word in words if word not in map(str.lower, entries.labels)] or words:
         in_labels = np.asarray(pc.match_substring(index.searched, word))
         chosen &= in_labels[:, None] | np.array([len(targets) > 1 and word in name.lower() for name in targets])

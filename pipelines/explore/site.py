@@ -49,7 +49,8 @@ class Preparation(threading.Thread):
             return
         pa.default_memory_pool().release_unused()
         self.doing = "Loading the models"
-        with suppress(Exception):  # whoever asks for that page will be told
+        # Drawing one page makes the user's first one quick. An error here shows when that page is asked for.
+        with suppress(Exception):
             entry_page(index, int(np.argmax(index.entries.at(SERIES) & (index.entries.status[:, 0] == OK))), 0)
 
 
@@ -78,7 +79,7 @@ class Site:
         return Answer(message_page("This could not be shown", fault), HTTPStatus.INTERNAL_SERVER_ERROR)
 
     def _preparation(self) -> Preparation:
-        """That of the latest run. It is begun when a new run has been published."""
+        """The latest run's preparation, which is begun here if that run is new."""
         if self._current and not self._current.is_alive():
             latest = latest_manifest(self._config.output)
             if latest and latest["run_id"] != self._current.published.runs[0]["run_id"]:

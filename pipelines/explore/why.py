@@ -63,7 +63,7 @@ def by_member(
 
 
 def _causes(forecaster: TrainedForecaster, panel: Panel, target: int) -> list[Cause]:
-    """Those that can close a series come first, so that nothing else has an effect on a day that is closed."""
+    """The causes that can close a series come first, so that nothing else has an effect on a closed day."""
     schema, effects = forecaster.schema, [effect for effect in forecaster.effects if effect.target == target]
     columns = enumerate(schema.future, len(schema.past))
     causes = [Cause(name, column, _usual(schema, panel, target, name, column)) for column, name in columns]

@@ -134,7 +134,7 @@ class Scheduler:
         return self._submit(f"{stem}{len(attempts) + 1}")
 
     def _published_since(self, due: datetime) -> bool:
-        """A restarted cluster has forgotten its jobs."""
+        """Asks the output folder, because a restarted cluster has forgotten its jobs."""
         latest = latest_manifest(self.config.output)
         return latest is not None and latest["as_of"] is None and started_at(latest["run_id"]) >= due
 

@@ -78,7 +78,7 @@ def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str
 
 @guarded
 def crown(tracker: Tracker, version: int, backfill_step: int | None) -> None:
-    """Move the alias to `version`, unless that is a backfill's and the champion is from a later night."""
+    """Move the alias to `version`. A backfill passes its origin, and never displaces a champion of a later night."""
     current = _aliased(tracker)
     if backfill_step is None or current is None or _trained_through(current) <= backfill_step:
         tracker.client.set_registered_model_alias(tracker.config.name, ALIAS, str(version))

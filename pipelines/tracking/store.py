@@ -32,12 +32,12 @@ ENVIRONMENT = {
 
 def open_client(config: Config) -> "tuple[MlflowClient, str]":
     """A client, and the id of the config's experiment."""
-    for name, value in ENVIRONMENT.items():
-        os.environ.setdefault(name, value)
+    for variable, value in ENVIRONMENT.items():
+        os.environ.setdefault(variable, value)
     from mlflow import MlflowClient
 
-    for name in ("mlflow", "alembic", "urllib3"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+    for library in ("mlflow", "alembic", "urllib3"):
+        logging.getLogger(library).setLevel(logging.ERROR)
     uri, name = str(config.tracking_uri), experiment_name(config)
     if not (database := sqlite_file(uri)):
         client = MlflowClient(uri, registry_uri(config))
@@ -63,6 +63,10 @@ def registry_uri(config: Config) -> str:
     return config.registry_uri or os.environ.get("MLFLOW_REGISTRY_URI") or beside_runs
 
 
+def is_unity_catalog(config: Config) -> bool:
+    return registry_uri(config).startswith(("databricks-uc", "uc:"))
+
+
 def model_name(config: Config) -> str:
     if is_unity_catalog(config) and config.name.count(".") != 2:
         raise ValueError(f"Unity Catalog needs a three-part name. Write `name: CATALOG.SCHEMA.{config.name}`.")
@@ -78,7 +82,7 @@ def ui_hint(config: Config) -> str:
 
 
 def _create_database(uri: str, database: Path) -> None:
-    """Beside its place and then moved there: a run killed half way through MLflow's migrations leaves one for good."""
+    """Under another name first, because a database whose migrations were cut short can never be opened again."""
     from mlflow.store.db.utils import _initialize_tables
     from sqlalchemy import create_engine, event
 
@@ -104,7 +108,3 @@ def _experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str
             if not client.get_experiment_by_name(name):  # else another run has just made it
                 raise
     return client.get_experiment_by_name(name).experiment_id  # type: ignore[union-attr]
-
-
-def is_unity_catalog(config: Config) -> bool:
-    return registry_uri(config).startswith(("databricks-uc", "uc:"))
