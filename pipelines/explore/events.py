@@ -7,7 +7,7 @@ from ..core.calendar import DAY, Calendar, from_wall
 from ..core.panel import Panel
 from ..forecast.adjustments.clock import dates_of
 from ..forecast.adjustments.effects import Points
-from ..forecast.adjustments.normal import TELLING, Normalised
+from ..forecast.adjustments.normal import LEAST_TELLING, Normalised
 from ..forecast.holidays import holidays_in, place_of
 from ..forecast.metrics import FAR, beyond, error_scale
 from ..forecast.schema import Schema
@@ -59,7 +59,8 @@ def spikes(normal: Normalised, target: int) -> Events:
         factor *= effect.at(points) ** response[0] if effect.target == target else 1
     weight = normal.panel.gather(normal.panel.weight, points.series, normal.local(steps), 1)[:, 0, target]
     return [
-        (step, "A spike, which the forecast ignores") for step in steps[(weight == 0) & (factor >= TELLING)].tolist()
+        (step, "A spike, which the forecast ignores")
+        for step in steps[(weight == 0) & (factor >= LEAST_TELLING)].tolist()
     ]
 
 
