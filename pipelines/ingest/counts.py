@@ -9,6 +9,7 @@ import numpy as np
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
+from ..readers.total_rows import total_row_warnings
 from .frequency import CONVINCING, irregular
 from .grid_spec import GridSpec
 from .survey import Survey, output_names
@@ -24,6 +25,7 @@ class BlockCounts:
     gaps: int  # pairs of observations that follow each other in a series
     unit_gaps: int  # those that are one step apart
     gap_steps: int  # the sum of all their distances
+    total_rows: list[str]  # a warning, if a row of a wide table is named like a total
 
 
 def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
@@ -40,6 +42,7 @@ def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
         gaps=len(gaps),
         unit_gaps=int(np.count_nonzero(gaps == 1)),
         gap_steps=int(gaps.sum()),
+        total_rows=total_row_warnings(panel.ids.values()) if spec.scope.data.layout == "wide" else [],
     )
 
 
@@ -58,6 +61,7 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
     repairs = {name: sum(block.repairs[name] for block in counts) for name in counts[0].repairs}
     _, time_column, renamings = output_names(spec.scope)
     warnings = [*spec.column_types.warnings, *renamings, *spec.warnings, *_doubts(repairs, data)]
+    warnings += sorted(text for block in counts for text in block.total_rows)[:1]
     return Survey(
         calendar=calendar,
         origin=spec.origin,
