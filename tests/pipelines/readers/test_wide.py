@@ -128,6 +128,12 @@ def test_an_id_that_is_named_like_a_total_is_warned_of(kind):
     assert not total_row_warnings([ids[:2]])
 
 
+def test_a_row_of_totals_stays_a_series_with_a_warning(tmp_path):
+    _, said, panel, survey = guessed(tmp_path, "id,2021,2022,2023\na,1,2,3\nb,4,5,6\nTotal,5,7,9\n")
+    assert values(panel)["Total"] == [5, 7, 9]
+    assert "`Total` is read as a series" in survey.warnings[0] and survey.warnings[0] in said
+
+
 def test_a_row_without_its_date_is_counted(tmp_path):
     (tmp_path / "in.csv").write_text("Year,Q1,Q2,Q3,Q4\n2021,1,2,3,4\n,5,6,7,8\n2023,9,10,11,12\nMean,5,6,7,8\n")
     panel, survey = load_files(tmp_path, layout="wide", id=[], time=["Year", "quarter"])
