@@ -11,9 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import ray  # noqa: F401  # brings psutil with it
-
-import psutil  # isort: skip
+import psutil
 
 NIGHTCAST = [sys.executable, "-m", "nightcast"]
 

@@ -33,7 +33,7 @@ def main(series: int) -> None:
         as_items_in_stores(Path(keys["data"]["path"]))
         keys["data"] |= {"id": ["item", "store"], "static": ["region"]}
         settings = {model: {"steps": 30} for model in MODELS}
-        config = write_config(Path(name), **keys, totals=LEVELS, models=MODELS, settings=settings, time_budget=3600)
+        config = write_config(Path(name), **keys, totals=LEVELS, models=MODELS, settings=settings, time_budget=2000)
         nightcast("run", config)
         ratios = []
         for _ in range(TURNS):
