@@ -20,8 +20,9 @@ import torch
 from papers import BATCH, LOSSES, PUBLISHED, Form, Windows, errors, read, train
 from torch import Tensor, nn
 
+from nightcast.models.networks.backbones import MergedConvolution
 from nightcast.models.networks.layers import standardise
-from nightcast.models.networks.timesnet import MergedConvolution, TimesNet
+from nightcast.models.networks.timesnet import TimesNet
 from nightcast.models.registry import find
 from nightcast.models.training import Batch, Recipe, Stepper
 
