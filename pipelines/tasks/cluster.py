@@ -22,7 +22,7 @@ from .config import NETWORK, TaskConfig
 from .groups import group_charts, per_series
 from .labels import Labels
 from .model import EMPTY, Arrays, TaskModel, TrainingData, steps_for
-from .reading import Input, has_values, series_of, with_values
+from .reading import MOST_HISTORY, Input, has_values, series_of, with_values
 
 SAMPLE_SERIES = 2000
 COURSE_STEPS = 128
@@ -44,7 +44,8 @@ class Clusterer(TaskModel):
     @classmethod
     def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         wanted = config.clusters or 2
-        sample = data.sample(max(SAMPLE_SERIES, 20 * wanted), len(config.data.targets), config.seed)
+        size, channels = max(SAMPLE_SERIES, 20 * wanted), len(config.data.targets)
+        sample = data.sample(size, channels, config.seed)
         if wanted > len(sample):
             remedy = "Lower `clusters`, or remove it to have it chosen." if len(sample) > 1 else "Check `data.id`."
             raise InputError(f"{wanted} clusters are more than the {len(sample)} series that have values. {remedy}")
@@ -56,11 +57,9 @@ class Clusterer(TaskModel):
         settings = {"steps": steps_for(data.survey.series * (profile + course), 4)} | chosen
         model = cls.untrained(config, data, **settings | {"context_length": profile + course})
         arrays = dict(zip(("centre", "spread"), moments(sample.targets), strict=True))
-        scalings = [
-            replace(model, facts={"season": season, "course": course, "as_a_whole": as_a_whole}, arrays=arrays)
-            for as_a_whole in (False, True)
-        ]
-        if len(config.data.targets) > 1:
+        facts = {"season": season, "course": course, "history": data.history(size, channels)}
+        scalings = [replace(model, facts=facts | {"as_a_whole": each}, arrays=arrays) for each in (False, True)]
+        if channels > 1:
             scalings.sort(key=lambda each: -clustering.stability_of_shapes(each._shapes(sample), config.clusters))
         return scalings[0], TrainingData(sample, sample.key[1::7])
 
@@ -134,6 +133,7 @@ class Clusterer(TaskModel):
 
     def _shapes(self, panel: Panel) -> np.ndarray:
         """S×L×C. Each target is standardised alone, or the series as a whole if the targets' relation tells more."""
+        panel = panel.tail(self.facts.get("history", MOST_HISTORY))  # the stretch that the centres were fitted to
         shapes = np.zeros((len(panel), self.length, len(self.data.targets)), np.float32)
         series = series_of(panel)
         for number in np.flatnonzero(has_values(panel)):

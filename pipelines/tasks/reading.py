@@ -31,11 +31,14 @@ class Input:
         """Of all series together."""
         return sum(self.map_blocks(lambda block: len(block.targets)))
 
+    def history(self, size: int, channels: int) -> int:
+        """How many of each series' newest steps a sample of `size` series keeps, which bounds the driver's memory."""
+        return int(np.clip(SAMPLE_CELLS // (min(size, self.survey.series) * channels), 1024, MOST_HISTORY))
+
     def sample(self, size: int, channels: int, seed: int) -> Panel:
-        """About `size` series, each with a value and none so long that the driver's memory would grow."""
-        history = int(np.clip(SAMPLE_CELLS // (min(size, self.survey.series) * channels), 1024, MOST_HISTORY))
+        """About `size` series that have a value, each cut to its `history`."""
         usable = sum(self.map_blocks(lambda block: int(has_values(block).sum())))
-        sampler = Sampler.of(size, usable, history, seed)
+        sampler = Sampler.of(size, usable, self.history(size, channels), seed)
         return join_samples(self.map_blocks(lambda block: sampler.draw(with_values(block))))
 
 

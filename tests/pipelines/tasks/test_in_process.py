@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import nightcast
+from nightcast.pipelines.tasks import reading
 from tests.pipelines.tasks.frames import KEYS, PEAKS, TINY, meters, troubled
 
 
@@ -71,6 +72,15 @@ def test_clusters_follow_the_shape_and_not_the_size_and_their_number_is_found():
     table = nightcast.cluster(meters(), **KEYS, models=["shapes"]).sort_values("meter")
     assert table["cluster"].tolist() == table["cluster"].tolist()[:3] * 4
     assert table["cluster"].nunique() == 3
+
+
+def test_series_longer_than_the_sample_keeps_are_clustered_by_the_steps_that_it_keeps(monkeypatch):
+    monkeypatch.setattr(reading, "MOST_HISTORY", 60)
+    meter, hour = np.divmod(np.arange(8 * 240), 240)
+    bump = np.exp(-(((hour - np.where(meter < 4, 195, 225)) / 4) ** 2))
+    frame = pd.DataFrame({"meter": meter, "hour": pd.to_datetime(hour, unit="h"), "power": bump, "heat": bump})
+    table = nightcast.cluster(frame, **KEYS, clusters=2, models=["shapes"]).sort_values("meter")
+    assert (table["cluster"] == table["cluster"].iloc[0]).tolist() == [True] * 4 + [False] * 4
 
 
 def test_series_that_differ_only_in_which_target_is_larger_are_told_apart():
