@@ -77,7 +77,7 @@ def _roll_call(value: float = 0.0, error: str | None = None) -> float:
 
 @contextmanager
 def _lost_workers() -> Iterator[None]:
-    """Gloo raises a plain RuntimeError when a worker has gone. No roll call may follow that."""
+    """Gloo raises a bare RuntimeError when a worker has gone. No roll call may follow that."""
     try:
         yield
     except RuntimeError as error:

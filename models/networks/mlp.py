@@ -10,7 +10,7 @@ from .layers import Dropout, Seasonal, require_counts, zero_linear
 from .shape import Shape
 
 RECENT = 6  # how many of all channels' newest steps each channel sees
-NOTE = 32  # width of the summary in which it sees them
+SUMMARY = 32  # width of the summary in which it sees them
 
 
 class MLP(nn.Module):
@@ -37,11 +37,11 @@ class MLP(nn.Module):
         self.shape = shape
         self.seasonal = Seasonal(shape, season)
         self.notes = nn.Sequential(
-            nn.Linear(min(RECENT, shape.context_length) * shape.channels + shape.features, 2 * NOTE),
+            nn.Linear(min(RECENT, shape.context_length) * shape.channels + shape.features, 2 * SUMMARY),
             nn.GELU(),
-            nn.Linear(2 * NOTE, shape.channels * NOTE),
+            nn.Linear(2 * SUMMARY, shape.channels * SUMMARY),
         )
-        self.embed = nn.Linear(shape.context_length + self.seasonal.changes + 1 + NOTE, width)
+        self.embed = nn.Linear(shape.context_length + self.seasonal.changes + 1 + SUMMARY, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), Dropout(dropout), nn.Linear(width, width)
@@ -56,12 +56,12 @@ class MLP(nn.Module):
         naive, changes = self.seasonal(values)
         size = changes.abs().mean(-1, keepdim=True) + 1e-3
         newest = context.new_zeros(len(context), self.shape.features) if features is None else features[:, -1]
-        notes = rearrange(
-            self.notes(torch.cat([context[:, -RECENT:].flatten(1), newest], 1)), "b (c n) -> b c n", n=NOTE
-        )
-        hidden = self.embed(torch.cat([values, changes / size, size.log(), notes], -1))
+        recent = torch.cat([context[:, -RECENT:].flatten(1), newest], 1)
+        summaries = rearrange(self.notes(recent), "b (c n) -> b c n", n=SUMMARY)
+        hidden = self.embed(torch.cat([values, changes / size, size.log(), summaries], -1))
         for block in self.blocks:
             hidden = hidden + block(hidden)
+        # The base lies between the last value and seasonal naive. It is corrected at two scales.
         trust, fine, coarse = self.head(hidden).float().chunk(3, -1)
         base = torch.lerp(values[..., -1:], naive, torch.sigmoid(trust) * 1.2 - 0.1)
         return (base + size * fine + 0.3 * coarse).mT

@@ -46,6 +46,8 @@ class Widths:
 
 
 class Wrapper(nn.Module):
+    """The network that `build` makes, with covariates as its features and quantiles around its forecast."""
+
     def __init__(
         self, build: Callable[[Shape], nn.Module], shape: Shape, widths: Widths, levels: Sequence[float], season: int
     ) -> None:

@@ -63,8 +63,7 @@ def _profile(context: np.ndarray, season: int) -> np.ndarray:
     level = mean_observed(context)[:, None]
     slots = np.nan_to_num(mean_observed(cycles) - level)
     count = np.maximum((~np.isnan(context)).sum(axis=1) / season, 1.5)
-    noise = np.nan_to_num(mean_observed((cycles - (level + slots)[:, None]).reshape(len(context), -1) ** 2)) / (
-        count - 1
-    )
+    residuals = (cycles - (level + slots)[:, None]).reshape(len(context), -1)
+    noise = np.nan_to_num(mean_observed(residuals**2)) / (count - 1)
     signal = np.clip(1 - 1.5 * noise / ((slots**2).mean(axis=1) + 1e-300), 0, 1)
     return np.nan_to_num(1 + signal[:, None] * slots / np.where(level > 0, level, np.inf), nan=1)

@@ -13,7 +13,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def shape_of(values: np.ndarray, length: int, season: int, start: int) -> np.ndarray:
-    """A series' course in `length` steps. With a season, its mean season comes first and is left out of the course.
+    """A series resampled to `length` steps. With a season: its mean season, then the rest of it in `length` steps.
 
     `start` is the series' first step, which lines up the seasons of series that begin at different times.
     """
@@ -24,8 +24,8 @@ def shape_of(values: np.ndarray, length: int, season: int, start: int) -> np.nda
     seasons = padded.reshape(-1, season, values.shape[1])
     with np.errstate(invalid="ignore"):
         profile = bridged(np.nansum(seasons, 0) / (~np.isnan(seasons)).sum(0))
-    course = values - profile[(lead + np.arange(len(values))) % season]
-    return np.concatenate([resampled(profile, min(season, PROFILE_STEPS)), resampled(course, length)])
+    rest = values - profile[(lead + np.arange(len(values))) % season]
+    return np.concatenate([resampled(profile, min(season, PROFILE_STEPS)), resampled(rest, length)])
 
 
 def fit_projection(features: np.ndarray) -> Arrays:
@@ -88,6 +88,7 @@ def natural_count(embeddings: list[np.ndarray]) -> int:
 
 
 def stability_of_shapes(shapes: np.ndarray, count: int | None) -> float:
+    """The `stability` of S×L×C shapes in `count` clusters, or in their natural number."""
     features = shapes.reshape(len(shapes), -1).astype(float)
     projection = fit_projection(features)
     points = (features - projection["centre"]) @ projection["axes"]

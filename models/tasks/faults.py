@@ -4,7 +4,7 @@ import numpy as np
 
 from .series import bridged
 
-KINDS = ("spike", "shift", "stuck", "noise", "gain", "tempo")
+FAULT_KINDS = ("spike", "shift", "stuck", "noise", "gain", "tempo")
 
 
 def with_fault(values: np.ndarray, kind: str, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

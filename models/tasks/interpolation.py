@@ -13,8 +13,7 @@ def interpolate(values: np.ndarray, season: int) -> np.ndarray:
         return bridged(values)
     from scipy.ndimage import uniform_filter1d  # slow to import
 
-    plain = bridged(values)
-    shape = _usual(values - uniform_filter1d(plain, season, axis=0, mode="reflect"), season)
+    shape = _usual(values - uniform_filter1d(bridged(values), season, axis=0, mode="reflect"), season)
     # A channel takes as much of the shape as its own changes follow, which for one without a season is none.
     changes, usual = np.diff(values, axis=0), np.diff(shape, axis=0)
     fit = np.nansum(changes * usual, 0) / (np.square(usual * ~np.isnan(changes)).sum(0) + 1e-12)

@@ -27,9 +27,11 @@ COMMON = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "max_b
 
 @dataclass(frozen=True)
 class Examples:
-    features: np.ndarray  # P×·
-    linear: int
-    step: np.ndarray
+    """Rows to learn from, one for each window and step."""
+
+    features: np.ndarray  # rows×features
+    linear: int  # how many of the first features suit a linear model
+    step: np.ndarray  # of the horizon, from 1
     value: np.ndarray  # in units, from the base
     zero: np.ndarray  # where zero lies on that scale
     weight: np.ndarray
@@ -80,9 +82,8 @@ class BoostedTrees:
         shape = np.searchsorted(self.weights["edges"], (centre - zero) / spread)
         values = centre[:, None] + spread[:, None] * self.weights["errors"][shape]
         if "rate" in self.trees:
-            values[:, -1] = zero + _rough_rate(guess, zero) * self.trees["rate"].predict(
-                inputs, num_threads=self.threads
-            )
+            factor = self.trees["rate"].predict(inputs, num_threads=self.threads)
+            values[:, -1] = zero + _rough_rate(guess, zero) * factor
         return np.where(self.weights["is_zero"][shape], zero[:, None], values)
 
 
@@ -118,16 +119,14 @@ def fit_trees(
 
 
 def continue_trees(weights: Weights, examples: Examples, effort: Effort, settings: dict[str, Any]) -> Weights:
-    """More rounds, on other rows."""
+    """The same trees, boosted for more rounds on other rows."""
     trees = BoostedTrees(weights).trees
     if "rate" in trees:
         hurried = replace(effort, rounds=max(1, effort.rounds // 2), deadline=(time.monotonic() + effort.deadline) / 2)
-        weights = weights | {
-            "rate.txt": _text(_boost("rate", examples, None, weights["linear"], hurried, settings, trees["rate"]))
-        }
-    return weights | {
-        "centre.txt": _text(_boost("centre", examples, None, weights["linear"], effort, settings, trees["centre"]))
-    }
+        rate = _boost("rate", examples, None, weights["linear"], hurried, settings, trees["rate"])
+        weights = weights | {"rate.txt": _text(rate)}
+    centre = _boost("centre", examples, None, weights["linear"], effort, settings, trees["centre"])
+    return weights | {"centre.txt": _text(centre)}
 
 
 def _boost(
@@ -171,7 +170,7 @@ def _boost(
 
 
 def _design(features: np.ndarray, linear: int, step: np.ndarray) -> np.ndarray:
-    """Each feature's weight may fade or grow with the step."""
+    """The linear model's inputs, each also divided by √step so that its weight may fade or grow with the step."""
     values = _with(np.nan_to_num(features[:, :linear]), np.ones(len(step)))
     return np.concatenate([values, values * (step[:, None] ** -0.5).astype(np.float32)], axis=1)
 

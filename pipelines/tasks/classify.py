@@ -29,7 +29,7 @@ from .reading import SAMPLE_CELLS, Input, cut_series, has_values, series_of
 LONGEST = 1024  # steps; of a longer series, the newest are read
 SAMPLE_SERIES = 2000
 KERNELS = 4096
-PLAIN_TYPES = ("int", "uint", "float", "double", "bool")  # labels of other types are written as text
+KEPT_TYPES = ("int", "uint", "float", "double", "bool")  # labels of other types are written as text
 
 
 class Classifier(TaskModel):
@@ -140,7 +140,7 @@ class Classifier(TaskModel):
         empty, names = ~has_values(panel), {key: _text(label) for key, label in labels.items()}
         texts = [names.get(key, self.facts["classes"][place]) for key, place in zip(hashes, chosen, strict=True)]
         label = pa.array(texts, pa.string(), mask=empty & ~given)
-        if set(names.values()) <= set(self.facts["classes"]) and self.facts["type"].startswith(PLAIN_TYPES):
+        if set(names.values()) <= set(self.facts["classes"]) and self.facts["type"].startswith(KEPT_TYPES):
             label = label.cast(self.facts["type"])
         columns = {"label": label, "probability": pa.array(probability, pa.float64(), mask=empty), "given": given}
         return {self.table: pa.table(panel.ids | columns)}

@@ -25,7 +25,7 @@ from .model import EMPTY, Arrays, TaskModel, TrainingData, steps_for
 from .reading import MOST_HISTORY, Input, has_values, series_of, with_values
 
 SAMPLE_SERIES = 2000
-COURSE_STEPS = 128
+COURSE_STEPS = 128  # at most, in the part of a shape that follows the series from start to end
 LONGEST_SEASON = 700  # a longer one would blur the shorter season within it
 SEGMENTS = 8  # over which TimesNet's features are averaged
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from ...models.tasks.faults import KINDS, average_precision, with_fault
+from ...models.tasks.faults import FAULT_KINDS, average_precision, with_fault
 from ...models.tasks.masks import stripes
 from ...models.tasks.neighbours import distances, relative
 from ...models.tasks.series import Series, random_windows, runs, standardised, stitched
@@ -54,9 +54,9 @@ class Detector(TaskModel):
     def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
         random, sample = np.random.default_rng(config.seed), training.sample
         healthy = [standardised(each[-FAULT_STEPS:]) for each in series_of(sample) if len(each) >= 8]
-        kinds = islice(cycle(KINDS), FAULTS if healthy else 0)
+        kinds = islice(cycle(FAULT_KINDS), FAULTS if healthy else 0)
         cases = [with_fault(healthy[random.integers(len(healthy))], kind, random) for kind in kinds]
-        errors = [self._errors([standardised(values) for values, _ in cases], name) for name in members]
+        errors = [self._member_errors([standardised(values) for values, _ in cases], name) for name in members]
 
         def score(weights: dict[str, float]) -> dict[str, float]:
             precisions = [
@@ -66,20 +66,21 @@ class Detector(TaskModel):
             return {"average_precision": float(np.mean(precisions))} if cases else {}
 
         model = replace(self.with_best_blend(members, score, sign=-1, parts=10), network=final)
-        scores = _score(model.surprise(sample))[~np.isnan(sample.targets).all(1)]
+        scores = _score(model.squared_errors(sample))[~np.isnan(sample.targets).all(1)]
         threshold = float(np.quantile(scores, 1 - config.alarm_rate))
         return replace(model, facts={"alarm_rate": config.alarm_rate, "threshold": threshold})
 
-    def surprise(self, panel: Panel) -> np.ndarray:
+    def squared_errors(self, panel: Panel) -> np.ndarray:
         """N×C squared errors, as multiples of each series' mean; NaN where a value is missing."""
         series = [standardised(each) for each in series_of(panel)]
-        return weighted_sum({name: np.concatenate(self._errors(series, name)) for name in self.weights}, self.weights)
+        by_member = {name: np.concatenate(self._member_errors(series, name)) for name in self.weights}
+        return weighted_sum(by_member, self.weights)
 
     def tables(self, panel: Panel, survey: Survey, labels: Labels) -> Tables:
-        surprise, rows = self.surprise(panel), np.arange(len(panel.targets))
-        score, blamed = _score(surprise), np.nan_to_num(surprise, nan=-1).argmax(1)
+        errors, rows = self.squared_errors(panel), np.arange(len(panel.targets))
+        score, blamed = _score(errors), np.nan_to_num(errors, nan=-1).argmax(1)
         alarms = score > self.facts["threshold"]
-        target = pa.array(self.data.targets).take(pa.array(blamed, mask=np.isnan(surprise).all(1)))
+        target = pa.array(self.data.targets).take(pa.array(blamed, mask=np.isnan(errors).all(1)))
         scores = step_columns(panel, survey, rows) | {"score": score, "is_anomaly": alarms, "target": target}
 
         series = np.repeat(np.arange(len(panel)), panel.lengths)
@@ -103,11 +104,11 @@ class Detector(TaskModel):
 
     def charts(self, sample: Panel) -> list[Chart]:
         sample = sample.take(np.flatnonzero(sample.offsets[:-1] < CHARTED_STEPS))
-        surprise = np.split(self.surprise(sample), sample.offsets[1:-1])
-        scores, charts = [_score(each) for each in surprise], []
+        errors = np.split(self.squared_errors(sample), sample.offsets[1:-1])
+        scores, charts = [_score(each) for each in errors], []
         for series in sorted(range(len(sample)), key=lambda series: -scores[series].max())[:MOST_CHARTS]:
             peak = int(scores[series].argmax())
-            target = int(np.nan_to_num(surprise[series][peak]).argmax())
+            target = int(np.nan_to_num(errors[series][peak]).argmax())
             actual = series_of(sample)[series][:, target]
             alarms = np.where(scores[series] > self.facts["threshold"], actual, np.nan)
             lines = [Line("Actual", "actual", actual), Line("Alarm", "mark", alarms)]
@@ -115,7 +116,7 @@ class Detector(TaskModel):
             charts.append(chart_around(sample, series, peak, self.data.targets[target], note, lines, self.calendar))
         return charts
 
-    def _errors(self, series: Series, member: str) -> list[np.ndarray]:
+    def _member_errors(self, series: Series, member: str) -> list[np.ndarray]:
         if member != NETWORK:
             return [np.where(np.isnan(each), np.nan, distances(each) if len(each) else 0) for each in series]
         rebuild = self.runner()
@@ -128,6 +129,6 @@ class Detector(TaskModel):
         return [relative(np.square(guess - each)) for guess, each in zip(rebuilt, series, strict=True)]
 
 
-def _score(surprise: np.ndarray) -> np.ndarray:
+def _score(errors: np.ndarray) -> np.ndarray:
     """The root of each step's mean over the targets; 0 if none was observed."""
-    return np.sqrt(np.nansum(surprise, 1) / (~np.isnan(surprise)).sum(1).clip(1))
+    return np.sqrt(np.nansum(errors, 1) / (~np.isnan(errors)).sum(1).clip(1))

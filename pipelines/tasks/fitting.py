@@ -53,7 +53,7 @@ def fit_network(
         with worker.board.training(NETWORK, allowed := (1 - REFRESH) * seconds, final=False):
             weights, curve = learn(start, training, seed, worker, allowed, keep)
         result = Result(held_out=weights, curve=curve)
-    left = max(mean_over_workers(seconds - (time.monotonic() - began), worker.device), 0.5)
+    left = max(mean_over_workers(seconds - (time.monotonic() - began)), 0.5)
     steps = max(20, round(REFRESH * result.curve[-1][0]))
     recipe = Recipe(steps, model.settings["learning_rate"] / 3, left, rounds=3)
     start = replace(model, network=result.unfinished or result.held_out)
@@ -86,6 +86,7 @@ def trial(
     seconds: float,
     on_round: OnRound | None,
 ) -> Curve:
+    """One trial of a search. With its first three arguments given, it is the `Trial` that `tune` takes."""
     return learn(replace(model, settings=model.settings | settings), training, seed, worker, seconds, on_round)[1]
 
 

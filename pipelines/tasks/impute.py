@@ -127,13 +127,13 @@ class Imputer(TaskModel):
 
     def _filled(self, series: Series, members: list[str]) -> dict[str, np.ndarray]:
         """Each member's N×C values for the gaps of standardised series."""
-        plain = np.concatenate([interpolate(each, self.facts["season"]) for each in series])
+        interpolated = np.concatenate([interpolate(each, self.facts["season"]) for each in series])
         if NETWORK not in members:
-            return {self.rival: plain}
+            return {self.rival: interpolated}
         rebuilt = np.concatenate(stitched(self.runner(), series, self.length, self.length // 3, gaps_only=True))
         # No window sees both ends of a gap this long, so it is left to interpolation.
         too_long = np.concatenate([long_gaps(each, 3 * self.length // 4) for each in series])
-        return {self.rival: plain, NETWORK: np.where(too_long, plain, rebuilt)}
+        return {self.rival: interpolated, NETWORK: np.where(too_long, interpolated, rebuilt)}
 
 
 def _bounds(config: TaskConfig) -> list[list[float | None]]:

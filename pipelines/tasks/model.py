@@ -59,10 +59,10 @@ class TaskModel(ABC):
 
     task: ClassVar[str]
     table: ClassVar[str]  # its main one
-    columns: ClassVar[str]  # a pattern for the names of its own output columns
+    columns: ClassVar[str]  # a regular expression for the names of its own output columns
     head: ClassVar[type[Rebuilder | Classifier]] = Rebuilder
     head_settings: ClassVar[dict[str, Any]] = {}  # where the task departs from the head's defaults
-    to_last_row: ClassVar[bool] = False  # or a series ends at its last value
+    to_last_row: ClassVar[bool] = False  # whether a series ends at its last row, and not at its last value
     needs_ids: ClassVar[bool] = False
     shown_series: ClassVar[int] = 48  # from which the report draws its charts
     step_seconds: ClassVar[float]  # of one CPU, to apply it to one step of a series and write the result
@@ -72,7 +72,7 @@ class TaskModel(ABC):
     calendar: Calendar
     trained_through: int  # the newest step it has learnt from
     settings: dict[str, Any]  # TimesNet's, with TRAINING_KEYS
-    facts: dict[str, Any] = field(default_factory=dict)  # plain values that it has learnt, such as a threshold
+    facts: dict[str, Any] = field(default_factory=dict)  # what it has learnt that JSON can hold, such as a threshold
     arrays: Weights = field(default_factory=dict)  # arrays that it has learnt, such as the clusters' centres
     network: Weights = field(default_factory=dict)  # TimesNet's weights
     weights: dict[str, float] = field(default_factory=dict)  # of the members in the blend
@@ -100,7 +100,7 @@ class TaskModel(ABC):
 
     @abstractmethod
     def blended(self, training: TrainingData, config: TaskConfig, members: list[str], final: Weights) -> Self:
-        """The finished model. Its own network, which has not seen the held-out data, is judged; `final` is kept."""
+        """The finished model. `self.network` has not seen the held-out data and is judged; `final` then replaces it."""
 
     @abstractmethod
     def tables(self, panel: Panel, survey: Survey, labels: Labels) -> Tables:
@@ -173,13 +173,13 @@ class TaskModel(ABC):
 
         The first of the scores decides: the least wins if `sign` is 1, and the greatest if it is −1.
         """
-        trials = [{name: 1.0} for name in members]  # the rival is first and wins a tie, since it costs less
+        blends = [{name: 1.0} for name in members]  # the rival is first and wins a tie, since it costs less
         if len(members) > 1:
-            trials += [{self.rival: (parts - part) / parts, NETWORK: part / parts} for part in range(1, parts)]
-        scores = [score(weights) for weights in trials]
+            blends += [{self.rival: (parts - part) / parts, NETWORK: part / parts} for part in range(1, parts)]
+        scores = [score(weights) for weights in blends]
         best = int(np.argmin([sign * next(iter(each.values()), 0) for each in scores]))
         return replace(
-            self, weights=trials[best], scores=dict(zip(members, scores, strict=False)) | {BLEND: scores[best]}
+            self, weights=blends[best], scores=dict(zip(members, scores, strict=False)) | {BLEND: scores[best]}
         )
 
     def save(self, folder: str | Path) -> None:
@@ -211,10 +211,10 @@ def weighted_sum(results: dict[str, np.ndarray], weights: dict[str, float]) -> n
 
 
 def steps_for(size: float, effort: float) -> int:
-    """Training steps. They grow with the root of the data's size, since more data soon repeats itself."""
+    """Training steps: `effort` times the root of the data's size, since more data soon repeats itself."""
     return int(np.clip(effort * size**0.5, 200, 20_000))
 
 
 def hold_out(sample: Panel) -> TrainingData:
-    """Every seventh series; or, of a few series, the newest seventh of each."""
+    """Hold out every seventh series or, if there are only a few, the newest seventh of each."""
     return TrainingData(sample, sample.key[::7]) if len(sample) >= 21 else TrainingData(sample, sample.key[:0], 1 / 7)

@@ -100,11 +100,11 @@ def _tuned(
             tracker.log_child(f"{NETWORK} trial {len(search.trials)}", "trial", failed=loss is None, **logged)
 
         tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
-        one = partial(trial, model, training, config.seed)
+        run_trial = partial(trial, model, training, config.seed)
         space = applicable(type(model), config.tune.space)
         space.pop("context_length", None)  # the model's gap patterns and shapes are already cut to it
         keys = config.tune.model_copy(update={"space": {NETWORK: space} if space else {}})
         searching = replace(run, config=config.model_copy(update={"tune": keys}))
         with nullcontext() if now else run.despite("Tuning failed"):
-            search = tune(searching, blocks, [tunable], one, begun, on_trial, folder_of(run, "trials"))
+            search = tune(searching, blocks, [tunable], run_trial, begun, on_trial, folder_of(run, "trials"))
     return search.best().get(NETWORK, {}) if search else {}

@@ -23,7 +23,7 @@ MOST_CHARTS = 6
 
 
 def sample_and_settings(config: TaskConfig, data: Input, effort: float) -> tuple[Panel, dict[str, Any]]:
-    """A window holds four of the data's strongest periods, but no more steps than most series have."""
+    """A sample, and settings that suit it. A window spans the strongest period four times, if the series allow."""
     steps = data.steps
     size = min(SAMPLE_SERIES, SAMPLE_STEPS * data.survey.series // steps)
     sample = data.sample(max(size, 24), len(config.data.targets), config.seed)

@@ -1,4 +1,4 @@
-"""The arithmetic of the four tasks, against plain or well-known versions."""
+"""The arithmetic of the four tasks, against known answers and scikit-learn."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from sklearn.metrics import average_precision_score
 from nightcast.models.periods import data_periods
 from nightcast.models.tasks.clustering import shape_of
 from nightcast.models.tasks.convolutions import draw_kernels, features, fit_ridge
-from nightcast.models.tasks.faults import KINDS, average_precision, with_fault
+from nightcast.models.tasks.faults import FAULT_KINDS, average_precision, with_fault
 from nightcast.models.tasks.interpolation import interpolate
 from nightcast.models.tasks.masks import gap_patterns, like_gaps, stripes
 from nightcast.models.tasks.neighbours import distances
@@ -55,7 +55,7 @@ def test_training_masks_have_the_shape_of_the_datas_gaps(random):
     assert (stripes(50).sum(0) == 1).all()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", FAULT_KINDS)
 def test_a_made_up_fault_changes_only_its_steps_and_is_found(kind, random):
     healthy = standardised(wave(600, 24) + random.normal(0, 0.02, (600, 1)))
     values, faulty = with_fault(healthy, kind, random)

@@ -28,21 +28,20 @@ def jittered(module):
     return module.double()
 
 
-def plain_backbone(backbone, images):
+def reference_backbone(backbone, images):
     """On B×d×rows×period, with each of Inception's convolutions run separately."""
     if isinstance(backbone, ConvNeXt):
         return backbone.cellwise(backbone.depthwise(images).movedim(1, -1)).movedim(-1, 1)
 
     def mean_of_convolutions(layer, images):
         pairs = zip(layer.kernels, layer.biases, strict=True)
-        return sum(functional.conv2d(images, k.permute(3, 2, 0, 1), b, padding="same") for k, b in pairs) / len(
-            layer.biases
-        )
+        results = [functional.conv2d(images, k.permute(3, 2, 0, 1), b, padding="same") for k, b in pairs]
+        return sum(results) / len(results)
 
     return mean_of_convolutions(backbone.narrow, functional.gelu(mean_of_convolutions(backbone.widen, images)))
 
 
-def plain_block(block, steps):
+def reference_block(block, steps):
     """The paper's block on B×T×d: periods from the batch's mean spectrum, every row and every repeat computed."""
     batch, length, width = steps.shape
     amplitude = torch.fft.rfft(steps, dim=1).abs().mean(-1)
@@ -51,7 +50,7 @@ def plain_block(block, steps):
     for frequency, weight in zip(frequencies.tolist(), amplitude[:, frequencies].softmax(1).T, strict=True):
         period = length // frequency
         images = functional.pad(steps.mT, (0, -length % period)).reshape(batch, width, -1, period)
-        total = total + weight[:, None, None] * plain_backbone(block.backbone, images).flatten(2)[..., :length].mT
+        total = total + weight[:, None, None] * reference_backbone(block.backbone, images).flatten(2)[..., :length].mT
     return total
 
 
@@ -71,7 +70,7 @@ def test_periods_are_each_windows_own_unless_shared_and_ignore_the_level():
 def test_training_gives_the_values_and_gradients_of_the_papers_block(backbone, periods, wanted):
     block = jittered(TimesBlock(BACKBONES[backbone](width=4, hidden=6, kernels=6), periods=3))
     steps = waves(72, periods, width=4).requires_grad_()
-    results = block(steps, wanted), plain_block(block, steps.transpose(0, 1)).transpose(0, 1)[-wanted:]
+    results = block(steps, wanted), reference_block(block, steps.transpose(0, 1)).transpose(0, 1)[-wanted:]
     torch.testing.assert_close(*results)
     torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), [steps, *block.parameters()]) for y in results))
 
@@ -80,7 +79,7 @@ def test_prediction_in_several_passes_is_the_papers_block_on_batches_of_one(monk
     monkeypatch.setattr(timesnet, "CELLS_AT_ONCE", 2 * 50 * 4)
     block = jittered(TimesBlock(BACKBONES["inception"](width=4, hidden=6, kernels=3), periods=2)).eval()
     steps = waves(50, [10, 5, 10, 2, 10, 25], width=4)
-    expected = torch.cat([plain_block(block, window[None]) for window in steps.unbind(1)])
+    expected = torch.cat([reference_block(block, window[None]) for window in steps.unbind(1)])
     torch.testing.assert_close(block(steps, 8), expected.transpose(0, 1)[-8:])
 
 
@@ -92,7 +91,7 @@ def test_the_whole_network_follows_the_papers_steps():
     steps = functional.conv1d(circle, network.embed.weight.unflatten(1, (3, 3)).mT).mT
     steps = network.extend((steps + network.positions.squeeze() + network.embed_features(features)).mT).mT
     for block in network.blocks:
-        steps = network.norm(steps + plain_block(block, steps))
+        steps = network.norm(steps + reference_block(block, steps))
     torch.testing.assert_close(network(context, features), network.head(steps)[:, -6:] * spread + centre)
 
 

@@ -21,7 +21,7 @@ def jittered(head, *sizes, **settings):
     return network
 
 
-def test_straight_lines_are_numpys(windows):
+def test_gaps_are_bridged_as_numpy_interpolates_them(windows):
     expected = np.stack([bridged(each) for each in windows.numpy()])
     np.testing.assert_allclose(straight_lines(windows).nan_to_num(), expected, atol=1e-5)
 

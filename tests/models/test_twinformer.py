@@ -13,7 +13,7 @@ def seeded():
     torch.manual_seed(0)
 
 
-def plain_attention(attention, tokens):
+def reference_attention(attention, tokens):
     """x + attention(x) for one S×d sequence, a head at a time."""
     size, heads = len(tokens), []
     parts = (part.chunk(attention.heads, -1) for part in attention.project(tokens).chunk(3, -1))
@@ -30,17 +30,17 @@ def plain_attention(attention, tokens):
     return tokens + attention.output(torch.cat(heads, -1))
 
 
-def plain_block(attention, mlp, tokens):
-    tokens = plain_attention(attention, tokens)
+def reference_block(attention, mlp, tokens):
+    tokens = reference_attention(attention, tokens)
     return tokens + mlp.narrow(mlp.widen(mlp.norm(tokens)).relu())
 
 
-def plain_twinformer(network, window):
+def reference_twinformer(network, window):
     """The paper's four steps for one L×C window."""
     patches = network.embed(window).split(network.patch)
-    local = [plain_block(network.local_attention, network.local_mlp, p + network.step_positions) for p in patches]
+    local = [reference_block(network.local_attention, network.local_mlp, p + network.step_positions) for p in patches]
     tokens = torch.stack([patch.mean(0) for patch in local]) + network.patch_positions[:, 0]
-    tokens = plain_block(network.global_attention, network.global_mlp, tokens)
+    tokens = reference_block(network.global_attention, network.global_mlp, tokens)
     summary = tokens.mean(0) if network.reader is None else network.reader(tokens)[0][-1]
     return network.head(summary).view(-1, window.shape[1])
 
@@ -60,9 +60,9 @@ def test_top_k_gives_weight_to_exactly_the_k_largest_logits():
 
 @pytest.mark.parametrize("form", ATTENTIONS)
 @pytest.mark.parametrize("top_k", [2, 8, 20])
-def test_attention_agrees_with_the_plain_version(form, top_k):
+def test_attention_agrees_with_the_reference_version(form, top_k):
     attention, tokens = SparseAttention(8, 2, top_k, form), torch.randn(10, 3, 8)
-    expected = torch.stack([plain_attention(attention, sequence) for sequence in tokens.unbind(1)], 1)
+    expected = torch.stack([reference_attention(attention, sequence) for sequence in tokens.unbind(1)], 1)
     torch.testing.assert_close(attention(tokens), expected)
 
 
@@ -74,7 +74,7 @@ def test_values_and_gradients_agree_with_the_papers_steps(attention, reader, per
     network = TwinFormer(Shape(30, 4, 3), width=8, patch=6, top_k=2, standardised=False, **settings).double()
     context = torch.randn(2, 30, 3).double()
     expected = torch.stack(
-        [torch.cat([plain_twinformer(network, part) for part in w.split(network.together, 1)], 1) for w in context]
+        [torch.cat([reference_twinformer(network, part) for part in w.split(network.together, 1)], 1) for w in context]
     )
     forecast, weights = network(context), list(network.parameters())
     torch.testing.assert_close(forecast, expected)

@@ -18,7 +18,7 @@ FORMATS = sorted(Path(__file__).with_name("formats").iterdir())
 
 @pytest.mark.parametrize("task", KINDS)
 @pytest.mark.parametrize("stored", FORMATS, ids=lambda path: path.name)
-def test_a_stored_blend_gives_each_series_its_table_whatever_its_company(stored, task):
+def test_a_stored_blend_gives_each_series_its_table_whichever_others_come_with_it(stored, task):
     model, rows = nightcast._load_pyfunc(str(stored / task)), pd.read_parquet(stored / "in.parquet")
     parts = [model.predict(part) for _, part in rows.groupby(rows["meter"] == "m01")]
     assert_same(pd.concat(parts), pd.read_parquet(stored / f"{task}.parquet"))
