@@ -32,7 +32,7 @@ def together() -> Iterator[None]:
     _roll_call()
 
 
-def mean_over_workers(value: float | Tensor, device: torch.device | str = "cpu") -> float:
+def mean_over_workers(value: float | Tensor) -> float:
     """One number on which all workers agree, so that they take the same decisions."""
     return _roll_call(float(value))
 
