@@ -6,10 +6,10 @@ from pathlib import Path
 from ..cluster import lasting_folder
 from ..core import storage
 from ..core.config_file import C
+from ..core.frequency import parse_frequency
 from ..core.progress import Say
 from ..core.run import Run
 from ..core.sqlite import sqlite_file, with_file
-from ..ingest.frequency import parse_frequency
 from ..readers.source import Source, open_source
 from .alerts import alerting
 
@@ -25,9 +25,10 @@ def begin_run(config: C, as_of: str | None = None, say: Say = lambda _: None) ->
 
 def _outliving_the_job(config: C) -> C:
     """Ray deletes a job's working dir, so nothing that a run writes may lie in it."""
-    output, tracking_uri = config.output, str(config.tracking_uri)
-    if storage.is_local(output):
-        output = str(lasting_folder(Path(storage.locate(output)[1]), config.name))
-    if database := sqlite_file(tracking_uri):
-        tracking_uri = with_file(tracking_uri, lasting_folder(database, config.name))
-    return config.model_copy(update={"output": output, "tracking_uri": tracking_uri})
+    moved: dict[str, str] = {}
+    if storage.is_local(config.output):
+        moved["output"] = str(lasting_folder(Path(storage.locate(config.output)[1]), config.name))
+    for key, uri in {"tracking_uri": config.tracking_uri, "registry_uri": config.registry_uri}.items():
+        if uri and (database := sqlite_file(uri)):
+            moved[key] = with_file(uri, lasting_folder(database, config.name))
+    return config.model_copy(update=moved)
