@@ -35,7 +35,7 @@ class Size:
             return settings
         grown: dict[str, Any] = {key: settings[key] * 2**self.level for key in ("width", "hidden") if key in settings}
         if "layers" in settings:
-            grown["layers"] = settings["layers"] + (self.level + 1) // 2
+            grown["layers"] = settings["layers"] + self.level // 2
         batch = max(settings["batch_size"], self._largest_batch(windows) // channels)
         gain = batch * self.plan.workers / settings["batch_size"]  # in windows per step
         return {
