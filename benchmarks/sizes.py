@@ -31,12 +31,12 @@ def compare(folder: Path, task: Task, models: list[str]) -> None:
     usual, long = (set_up_training(each, survey, overview_of(panel, each, survey).sample) for each in configs)
     rows = usual.data_for(Worker([lambda: panel]))
     for name in models:
-        for level, setup, budget in ((0, usual, USUAL), (0, usual, LONG), (1, long, LONG)):
+        for size, setup, budget in (("usual", usual, USUAL), ("usual", usual, LONG), ("long budget's", long, LONG)):
             began = time.process_time()
             weights, curve = setup.learners[name].learn(rows, SHARE * budget)
             loss, count = min(loss for _, _, loss in curve), sum(each.size for each in weights.values())
             took = f"{curve[-1][0]:,} steps in {time.process_time() - began:.0f} s"
-            print(f"{name}, level {level}, budget {budget}: loss {loss:.4f}; {count:,} weights; {took}", flush=True)
+            print(f"{name}, {size} size, budget {budget}: loss {loss:.4f}; {count:,} weights; {took}", flush=True)
 
 
 if __name__ == "__main__":

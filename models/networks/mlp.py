@@ -24,6 +24,7 @@ class MLP(nn.Module):
     feature_steps = 1
     training_share = 4.0  # of all networks, it gains most from another second
     cheap = True
+    starts_large = True
 
     @staticmethod
     def suggest(windows: int) -> dict[str, int]:

@@ -10,6 +10,7 @@ These class attributes are optional:
 - `feature_steps`: how many of the newest steps of features it needs, if not all L
 - `training_share`: its share of the training time, where others have 1
 - `cheap`: whether it can afford a long context, large batches and frequent validation
+- `starts_large`: whether it needs a much longer budget, or more data, before growing pays (built-in networks only)
 - `suggest(windows)`: settings that suit a panel with so many windows
 """
 

@@ -31,6 +31,7 @@ class TwinS(nn.Module):
 
     learning_rate = 2e-3
     mixed_precision = True
+    starts_large = True
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [4, 8, 16],
         "layers": [1, 2],

@@ -23,11 +23,13 @@ class Size:
     plan: WorkerPlan
 
     @classmethod
-    def of(cls, plan: WorkerPlan, seconds: float, windows: int) -> "Size":
+    def of(cls, plan: WorkerPlan, seconds: float, windows: int, starts_large: bool = False) -> "Size":
+        """A network that `starts_large` has the size of a level higher already, so it stays one behind."""
         cpus = plan.workers * (GPU_CPUS if plan.use_gpu else plan.cpus_per_worker)
         work = cpus * seconds / (LAPTOP.cpus_per_worker * LAPTOP_SECONDS)
         affordable = sum(work >= WORK_PER_LEVEL**level for level in range(1, len(WINDOWS_FOR_LEVEL) + 1))
-        return cls(min(affordable, sum(windows >= least for least in WINDOWS_FOR_LEVEL)), plan)
+        level = min(affordable, sum(windows >= least for least in WINDOWS_FOR_LEVEL))
+        return cls(max(level - starts_large, 0), plan)
 
     def grow(self, settings: dict[str, Any], windows: int, channels: int) -> dict[str, Any]:
         """`settings` has `batch_size`, `steps` and `learning_rate`, and may have `width`, `hidden` and `layers`."""

@@ -11,7 +11,6 @@ from .network_settings import network_class, own_settings
 from .network_training import NetworkLearner
 
 MANY_SERIES = 100_000  # counting each target. On CPUs, their forecasts would take most of the night at the full width
-WIDE_ALREADY = 10  # a cheap network starts out large, so it needs this many times the windows to gain from growing
 LARGE_PANEL = 2_000_000  # windows. They are enough to learn to average noise over a long context
 
 
@@ -30,7 +29,7 @@ def propose_network(kind: type[Member], name: str, chosen: dict[str, Any], facts
     }
     if cheap and facts.series * channels >= MANY_SERIES and not facts.plan.use_gpu and "width" in suggested:
         suggested["width"] //= 2
-    size = Size.of(facts.plan, facts.config.time_budget, windows // WIDE_ALREADY if cheap else windows)
+    size = Size.of(facts.plan, facts.config.time_budget, windows, getattr(network, "starts_large", False))
     values = own_settings(name) | suggested
     if name in MODELS:  # what a user's network means by its settings is not known
         values = size.grow(values, windows, channels)

@@ -47,3 +47,11 @@ def test_a_member_is_loaded_once_onto_the_workers_device(setup, monkeypatch):
     for _ in range(2):
         assert np.isfinite(member.forecast(panel, setup.schema, np.arange(6), panel.origin)).all()
     assert [next(model.parameters()).device.type for model in built] == ["meta"]
+
+
+@pytest.mark.parametrize(("name", "growth"), [("twinformer", 2), ("twins", 1), ("mlp", 1)])
+def test_a_long_budget_on_a_laptop_widens_only_the_networks_that_start_small(setup, name, growth):
+    configs = (setup.config.model_copy(update={"time_budget": budget}) for budget in (300, 2400))
+    facts = (PanelFacts(config, setup.survey.calendar, 400, 1000) for config in configs)
+    usual, long = (kind_of(name).propose(name, {}, each).member.settings["width"] for each in facts)
+    assert long == growth * usual
