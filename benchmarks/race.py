@@ -21,7 +21,7 @@ def write_counts(folder: Path) -> np.ndarray:
     random, days = np.random.default_rng(7), pd.date_range("2025-01-06", periods=STEPS + HORIZON)
     wander = random.normal(scale=0.02, size=(len(days), SERIES)).cumsum(axis=0)
     week = random.uniform(0.6, 1.4, (7, SERIES))
-    counts = random.poisson(np.exp(random.normal(3, 1, SERIES) + wander) * week[days.weekday]).astype(float)
+    counts = random.poisson(np.exp(random.normal(3, 1, SERIES) + wander) * week[days.day_of_week]).astype(float)
     folder.mkdir()
     for chunk in np.arange(STEPS).reshape(-1, 10):
         index = pd.MultiIndex.from_product([days[chunk], range(SERIES)], names=["ds", "unique_id"])
