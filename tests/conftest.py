@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.clusters import free_port, wait_until
+from tests.postgres import find_programs, running_postgres
 
 OFFLINE = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -46,7 +47,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     for item in items:
         parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        if {"ray_cluster", "s3_endpoint", "gs"} & set(item.fixturenames) or "s3" in map(str, parameters):
+        needs_server = {"ray_cluster", "s3_endpoint", "gs", "postgres_server"} & set(item.fixturenames)
+        if needs_server or {"s3", "postgres"} & set(map(str, parameters)):
             item.add_marker(pytest.mark.cluster)
 
 
@@ -90,3 +92,25 @@ def gs(tmp_path):
             yield f"gs://bucket/out?anonymous=true&endpoint_override=http://127.0.0.1:{port}"
         finally:
             server.kill()
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    """A test that calls its `stop` must call `start` again."""
+    pytest.importorskip("psycopg", reason="the driver is not installed: pip install 'nightcast[postgres]'")
+    programs = find_programs()
+    if not programs:
+        pytest.skip("PostgreSQL is not installed: apt-get install postgresql")
+    with running_postgres(programs) as server:
+        yield server
+
+
+@pytest.fixture
+def postgres(postgres_server):
+    """The SQLAlchemy URL of an empty database. It holds the password hunter2secret."""
+    import psycopg
+
+    name = f"shop_{uuid.uuid4().hex[:12]}"
+    with psycopg.connect(postgres_server.url().replace("+psycopg", ""), autocommit=True) as connection:
+        connection.execute(f"create database {name}")
+    return postgres_server.url(name)
