@@ -79,10 +79,20 @@ def read_parquet(uri: str | Path) -> pa.Table:
     return pq.ParquetFile(pa.BufferReader(data), read_dictionary=_texts(schema)).read(use_threads=False).cast(schema)
 
 
+def exists(uri: str | Path) -> bool:
+    filesystem, path = locate(uri)
+    return filesystem.get_file_info(path).type != pafs.FileType.NotFound
+
+
+def lists_deeply(uri: str | Path) -> bool:
+    """Whether listing a folder costs as much as listing all below it. On Google, Arrow sees folders only that way."""
+    return locate(uri)[0].type_name == "gcs"
+
+
 def list_names(uri: str | Path) -> list[str]:
     """The sorted names of the files and folders directly in a folder; none if it is absent."""
     filesystem, path = locate(uri)
-    deep = filesystem.type_name == "gcs"  # there Arrow lists no folder that lacks a marker object
+    deep = lists_deeply(uri)
     found = filesystem.get_file_info(pafs.FileSelector(path, allow_not_found=True, recursive=deep))
     return sorted({info.path.removeprefix(f"{path}/").partition("/")[0] if deep else info.base_name for info in found})
 

@@ -7,7 +7,9 @@ import urllib.request
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from http.client import HTTPException
+from typing import Any
 from urllib.error import HTTPError
+from urllib.parse import urlsplit
 
 from ..core.config import Config
 from ..core.errors import InputError, one_line
@@ -15,6 +17,20 @@ from ..core.storage import redact
 
 PAUSES = (0, 1, 4)  # seconds before each try
 TIMEOUT = 10
+MOVED = (301, 307, 308)  # 302 and 303 often lead to a login page, which would answer 200
+
+
+class _PostAgain(urllib.request.HTTPRedirectHandler):
+    """Follows a webhook that has moved on its own host. Python's own handler would follow with an empty GET."""
+
+    def redirect_request(
+        self, req: urllib.request.Request, fp: Any, code: int, msg: str, headers: Any, newurl: str
+    ) -> urllib.request.Request | None:
+        old = urlsplit(req.full_url)
+        new = urlsplit(newurl)
+        if code in MOVED and new.hostname == old.hostname and new.scheme in (old.scheme, "https"):
+            return urllib.request.Request(newurl, req.data, req.headers)
+        return None
 
 
 @contextmanager
@@ -43,7 +59,7 @@ def alert(config: Config, outcome: str, causes: Sequence[str], run_id: str | Non
         time.sleep(pause)
         try:
             request = urllib.request.Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})
-            urllib.request.urlopen(request, timeout=TIMEOUT).close()
+            urllib.request.build_opener(_PostAgain).open(request, timeout=TIMEOUT).close()
             return None
         except (OSError, ValueError, HTTPException) as error:  # its message may hold the URL, which is a secret
             answer = f"status {error.code}" if isinstance(error, HTTPError) else type(error).__name__

@@ -1,8 +1,9 @@
 """The frame of every task's run: Ray, MLflow and a folder at the start, and publishing at the end."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from ... import __version__
@@ -12,13 +13,23 @@ from ..core.config import Config
 from ..core.errors import one_line
 from ..core.run import Run
 from ..ingest.survey import Survey
-from ..publish import FORMAT_VERSION, DamagedRunWarning, manifests, open_run, prune, publish, run_folder
+from ..publish import (
+    FORMAT_VERSION,
+    DamagedRunWarning,
+    is_short_of_room,
+    manifests,
+    open_run,
+    prune,
+    publish,
+    run_folder,
+)
 from ..readers.source import Source
 from ..tracking.champion import prune_versions
 from ..tracking.tracker import Tracker, track
 from .alerts import alert, alerting
 
 UNTRACKED = "MLflow failed, so tonight is not fully tracked"
+DISK_IS_FULL = re.compile("No space left on device|Disk quota exceeded|database or disk is full")
 
 
 def folder_of(run: Run[Config], *parts: str) -> str:
@@ -33,7 +44,9 @@ def session(run: Run[Config], kind: str) -> Iterator[Tracker]:
         stack.enter_context(alerting(run.config, run.id))
         # `finish` names each damaged run once.
         stack.enter_context(warnings.catch_warnings(action="ignore", category=DamagedRunWarning))
+        is_cramped = _make_room(run.config)  # first, as MLflow may need room on the same disk
         tracker = stack.enter_context(track(run.config, kind))
+        stack.enter_context(_clearing_up(run, tracker, also_before=is_cramped))
         stack.enter_context(connect(run.config))
         stack.enter_context(open_run(run.config.output, run.id))
         run.seconds["start"] = round(run.elapsed, 2)
@@ -92,8 +105,37 @@ def finish(run: Run[Config], tracker: Tracker, manifest: dict[str, Any], report:
     return is_latest
 
 
+def _make_room(config: Config) -> bool:
+    """Remove old runs before a new one needs their room. Returns whether the disk was short of it.
+
+    If so, the run that would go once tonight's is published goes now.
+    """
+    is_cramped = False
+    with suppress(Exception):  # whatever stops this also stops the run, or `_tidy`, and is explained there
+        prune(config.output, config.keep_runs)
+        is_cramped = is_short_of_room(config.output)
+        if is_cramped and config.keep_runs:
+            prune(config.output, max(config.keep_runs - 1, 1))
+    return is_cramped
+
+
+@contextmanager
+def _clearing_up(run: Run[Config], tracker: Tracker, *, also_before: bool) -> Iterator[None]:
+    """A night that fails may have registered a version, so failures would fill the disk if they removed none."""
+    if also_before:
+        _tidy(run, tracker)
+    try:
+        yield
+    except Exception as error:
+        _tidy(run, tracker)
+        if DISK_IS_FULL.search(str(error)):
+            error.add_note("A disk is full. Free some room; if it holds `output`, setting a lower `keep_runs` does.")
+        raise
+
+
 def _tidy(run: Run[Config], tracker: Tracker) -> None:
-    output, keep = run.config.output, run.config.keep_runs
+    output = run.config.output
+    keep = run.config.keep_runs
     try:
         for run_id in prune(output, keep):
             run.warn(f"The manifest of {run_folder(output, run_id)} is damaged, so that run is ignored. Remove it.")

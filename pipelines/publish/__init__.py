@@ -3,12 +3,13 @@
 from .layout import FORMAT_VERSION, MODEL, DamagedRunWarning, run_folder
 from .promotion import publish
 from .reading import latest_manifest, manifests, nothing_published, read_latest, read_table
-from .retention import open_run, prune
+from .retention import is_short_of_room, open_run, prune
 
 __all__ = [
     "FORMAT_VERSION",
     "MODEL",
     "DamagedRunWarning",
+    "is_short_of_room",
     "latest_manifest",
     "manifests",
     "nothing_published",

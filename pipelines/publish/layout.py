@@ -5,7 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from functools import reduce
 from pathlib import Path
@@ -21,6 +21,9 @@ POINTER = "latest.json"
 LINK = "latest"
 LOCK = ".nightcast-lock"
 MARKER = ".nightcast-run"
+# Where listing runs/ would list every file of every run, this folder has an empty file named after each.
+INDEX = ".nightcast-index"
+INDEX_IS_WHOLE = "whole-v1"
 _RUN_ID = re.compile(r"\d{8}T\d{6}-\d{6}-[0-9a-f]{6}")
 
 Output = str | Path
@@ -41,7 +44,31 @@ def run_folder(output: Output, run_id: str) -> str:
 
 def run_ids(output: Output) -> list[str]:
     """Every run, complete or not, oldest first."""
-    return [name for name in storage.list_names(storage.join(output, "runs")) if _RUN_ID.fullmatch(name)]
+    indexed = _indexed(output) if storage.lists_deeply(output) else None
+    names = indexed or storage.list_names(storage.join(output, "runs"))
+    return [name for name in names if _RUN_ID.fullmatch(name)]
+
+
+def add_to_index(output: Output, run_id: str) -> None:
+    """Enter a run whose folder exists. An index that cannot be trusted is made again."""
+    if storage.lists_deeply(output):
+        for name in [run_id] if _indexed(output) else [*run_ids(output), INDEX_IS_WHOLE]:
+            storage.write_bytes(storage.join(output, INDEX, name), b"")
+
+
+def remove_from_index(output: Output, run_id: str) -> None:
+    if storage.lists_deeply(output):
+        storage.remove(storage.join(output, INDEX, run_id))
+
+
+def _indexed(output: Output) -> list[str] | None:
+    """None if the index is unfinished, or if a Nightcast that keeps none has published since."""
+    names = storage.list_names(storage.join(output, INDEX))
+    needed = {INDEX_IS_WHOLE}
+    with suppress(Damaged):
+        pointer = _read_record(storage.join(output, POINTER))
+        needed |= {pointer["run_id"]} if pointer else set()
+    return names if needed <= set(names) else None
 
 
 def local_path(uri: Output) -> Path:

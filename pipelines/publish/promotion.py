@@ -14,7 +14,6 @@ from .layout import (
     Manifest,
     Output,
     exclusive,
-    has_locks,
     holds_back,
     linked_run,
     local_path,
@@ -45,20 +44,24 @@ def publish(output: Output, manifest: Manifest) -> bool:
             with suppress(OSError):  # the run then stays, which is safe
                 _withdraw(output, manifest["run_id"], current)
             raise
-    if not has_locks(output) and (rival := _overwritten(output, manifest, current)):
-        _point_at(output, rival)
-        return False
+        if rival := _overwritten(output, manifest, current):
+            _point_at(output, rival)
+            return False
     return True
 
 
 def _current(output: Output) -> Manifest | None:
     """The pointer, unless the run that it names is gone."""
     pointer = read_pointer(output)
-    return pointer if pointer and MANIFEST in storage.list_names(run_folder(output, pointer["run_id"])) else None
+    is_there = pointer and storage.exists(storage.join(run_folder(output, pointer["run_id"]), MANIFEST))
+    return pointer if is_there else None
 
 
 def _overwritten(output: Output, manifest: Manifest, previous: Manifest | None) -> Manifest | None:
-    """Without a lock, a run that should have held this one back may have published between our read and write."""
+    """A run that should have held this one back, and has published between our read and our write.
+
+    That can happen where there are no locks, or where each machine has its own.
+    """
     for run_id in reversed(run_ids(output)):
         if previous and run_id <= previous["run_id"]:
             break

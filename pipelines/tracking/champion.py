@@ -12,7 +12,7 @@ from ..publish import MODEL, latest_manifest, manifests, run_folder
 from . import artifacts
 from .packaging import DATA, save_mlflow_model
 from .store import is_unity_catalog, model_name
-from .tracker import Tracker, guarded
+from .tracker import Tracker, guarded, storable
 
 ALIAS = "champion"
 STEP = "trained_through_step"  # the tag that every version of ours has
@@ -73,7 +73,8 @@ def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str
         source = artifacts.upload(client, tracker.config, tracker.run, Path(folder)) + "/model"
     _unless(("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"), lambda: client.create_registered_model(name))
     tags = {"promoted": str(promoted).lower(), STEP: str(challenger.trained_through)}
-    return int(client.create_model_version(name, source, tracker.run.run_id, tags, description=reason).version)
+    version = client.create_model_version(name, source, tracker.run.run_id, tags, description=storable(reason))
+    return int(version.version)
 
 
 @guarded
@@ -90,14 +91,46 @@ def champion_version(tracker: Tracker) -> int | None:
 
 
 def prune_versions(tracker: Tracker, keep: int, in_use: Collection[int | None]) -> None:
-    """Remove our versions with their files. Spare the newest `keep`, those `in_use`, and any with alias or stage."""
-    client, name, spared = tracker.client, tracker.config.name, {*in_use, *_aliases(tracker).values()}
-    for version in [version for version in _versions(tracker) if STEP in version.tags][:-keep]:
-        if int(version.version) in spared or version.current_stage in ("Staging", "Production"):
-            continue
-        if not client.get_model_version(name, version.version).aliases:  # a search does not give them everywhere
+    """Remove our versions with their files.
+
+    Spare the newest `keep`, those `in_use`, any with an alias or a stage, and any that another version refers to.
+    """
+    client = tracker.client
+    name = tracker.config.name
+    spared = {*in_use, *_aliases(tracker).values()}
+    ours = [version for version in _versions(tracker) if STEP in version.tags and not _is_copy(version)]
+    old = [version for version in ours[:-keep] if int(version.version) not in spared]
+    for version in _unshared(tracker, old):
+        is_staged = version.current_stage in ("Staging", "Production")
+        # A search does not give the aliases everywhere.
+        if not is_staged and not client.get_model_version(name, version.version).aliases:
             client.delete_model_version(name, version.version)
             artifacts.remove(tracker.config, version.source)
+
+
+def _unshared(tracker: Tracker, versions: list[Any]) -> list[Any]:
+    """Those whose files no other version in the registry needs, whatever model it belongs to."""
+    if not versions or is_unity_catalog(tracker.config):  # there each version has its own copy of the files
+        return versions
+    places = {(each.name, int(each.version)): _place_of_files(tracker, each) for each in _search(tracker, None)}
+
+    def is_shared(version: Any) -> bool:
+        itself = (version.name, int(version.version))
+        return any(version.run_id in place for other, place in places.items() if other != itself)
+
+    return [version for version in versions if not is_shared(version)]
+
+
+def _place_of_files(tracker: Tracker, version: Any) -> str:
+    """A text that holds the id of the MLflow run in which the version's files lie, however it was registered."""
+    if _is_copy(version) and not version.run_id:
+        return tracker.client.get_model_version_download_uri(version.name, version.version)
+    return f"{version.run_id} {version.source}"
+
+
+def _is_copy(version: Any) -> bool:
+    """A copy has the tags of its original, and no files of its own."""
+    return (version.source or "").startswith("models:")
 
 
 def _published(output: str, *, is_backfill: bool) -> Iterator[dict[str, Any]]:
@@ -120,13 +153,18 @@ def _registered(tracker: Tracker, not_after: int | None) -> Any:
 
 def _versions(tracker: Tracker) -> list[Any]:
     """Oldest first. Unity Catalog can search only by name, and leaves the tags out of what it finds."""
-    client, name, found, token = tracker.client, model_name(tracker.config), [], None
-    while True:
-        # The config's pattern keeps quotes out of the name.
-        page = client.search_model_versions(f"name = '{name}'", page_token=token)
-        found += [each if _has_tags(each) else client.get_model_version(name, each.version) for each in page]
-        if not (token := page.token):
-            return sorted(found, key=lambda version: int(version.version))
+    name = model_name(tracker.config)
+    found = _search(tracker, f"name = '{name}'")  # the config's pattern keeps quotes out of the name
+    tagged = [each if _has_tags(each) else tracker.client.get_model_version(name, each.version) for each in found]
+    return sorted(tagged, key=lambda version: int(version.version))
+
+
+def _search(tracker: Tracker, condition: str | None) -> Iterator[Any]:
+    page = tracker.client.search_model_versions(condition)
+    yield from page
+    while page.token:
+        page = tracker.client.search_model_versions(condition, page_token=page.token)
+        yield from page
 
 
 def _has_tags(version: Any) -> bool:

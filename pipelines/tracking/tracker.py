@@ -1,6 +1,8 @@
 """MLflow runs. A call that fails is reported, and costs neither the run nor the calls after it."""
 
+import hashlib
 import json
+import re
 import subprocess
 import tempfile
 import time
@@ -29,6 +31,10 @@ Curve = Iterable[tuple[int, float, float]]  # step, training loss, validation lo
 # A server that is down makes every call wait. Once calls in a row have wasted this long, it gets a rest.
 WASTED_SECONDS = 5
 REST_SECONDS = 60
+# What every kind of store can hold.
+LONGEST_NAME = 250
+LONGEST_TEXT = 5000
+DIGEST_LENGTH = 8
 
 
 def guarded(method: Callable[Concatenate["Tracker", P], T]) -> Callable[Concatenate["Tracker", P], T | None]:
@@ -95,19 +101,18 @@ class Tracker:
         points = [(name, value, 0) for name, value in metrics.items() if value is not None]
         for step, training, validation in curve:
             points += [("training_loss", training, step), ("validation_loss", validation, step)]
+        given = {_key(name): value for name, value in _flat(parameters).items() if value is not None}
         self.client.log_batch(
             run_id or self.run.run_id,
-            metrics=[Metric(name, float(value), now, step) for name, value, step in points if isfinite(value)],
-            params=[
-                Param(name, redact(str(value))[:5000]) for name, value in _flat(parameters).items() if value is not None
-            ],
-            tags=[RunTag(name, redact(str(value))[:5000]) for name, value in tags.items()],
+            metrics=[Metric(_key(name), float(value), now, step) for name, value, step in points if isfinite(value)],
+            params=[Param(key, storable(value)) for key, value in given.items()],
+            tags=[RunTag(_key(name), storable(value)) for name, value in tags.items()],
         )
 
     @guarded
     def log_child(self, name: str, kind: str, *, failed: bool = False, **logged: Any) -> None:
         tags = {"mlflow.parentRunId": self.run.run_id, "kind": kind}
-        child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name).info
+        child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name[:LONGEST_NAME]).info
         self.log(run_id=child.run_id, **logged)
         self.client.set_terminated(child.run_id, "FAILED" if failed else "FINISHED")
         self._attach(child, "settings.json", json.dumps(logged["parameters"], indent=2, default=str))
@@ -149,6 +154,25 @@ def track(config: Config, kind: str) -> Iterator[Tracker]:
     tracker.close("FINISHED")
 
 
+def storable(value: Any) -> str:
+    """As a text that MLflow can keep, without credentials."""
+    return redact(str(value)).replace("\0", " ")[:LONGEST_TEXT]
+
+
+def _key(name: str) -> str:
+    """The name of a parameter, metric or tag as MLflow allows it: a plain relative path, and not too long.
+
+    A name that must change gets a digest, so that two of the user's names never become one.
+    """
+    dotted = name.replace(":", ".")  # the path of a user's model has a colon
+    is_plain_path = not dotted.startswith("..") and not {"", ".", ".."} & set(dotted.split("/"))
+    if is_plain_path and len(dotted) <= LONGEST_NAME and re.fullmatch(r"[\w./ -]+", dotted):
+        return dotted
+    readable = re.sub(r"[^\w. -]+", "_", dotted).lstrip(".")
+    digest = hashlib.sha256(name.encode()).hexdigest()[:DIGEST_LENGTH]
+    return f"{readable[: LONGEST_NAME - DIGEST_LENGTH - 1]}-{digest}"
+
+
 def _open(config: Config, kind: str) -> "tuple[MlflowClient, Any]":
     client, experiment = open_client(config)
     tags = {"kind": kind, "mlflow.source.name": f"nightcast {__version__}", "mlflow.source.type": "JOB"}
@@ -171,6 +195,6 @@ def _commit() -> str | None:
 def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in nested.items():
-        key = prefix + name.replace(":", ".")  # MLflow allows no colon, which the path of a user's model has
+        key = prefix + name
         flat |= _flat(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
     return flat

@@ -1,3 +1,5 @@
+from urllib.parse import urlsplit
+
 import pytest
 
 import nightcast
@@ -31,6 +33,23 @@ def test_a_webhook_that_is_down_is_named_without_its_secret(webhook, monkeypatch
     webhook.refusals = 3
     monkeypatch.setenv("NIGHTCAST_WEBHOOK", webhook.url)
     assert alerts.alert(config_for(), "failed", []) == "The webhook could not be told (status 503). Check `webhook`."
+
+
+@pytest.mark.parametrize("status", [301, 307, 308])
+def test_a_webhook_that_has_moved_gets_the_whole_alert(webhook, status):
+    webhook.moved["/services/hunter2"] = (status, "/new")
+    assert alerts.alert(config_for(webhook=webhook.url), "failed", ["No rows."]) is None
+    assert [post["causes"] for post in webhook.posts] == [["No rows."]]
+
+
+@pytest.mark.parametrize(
+    ("status", "place"),
+    [(302, "/login"), (303, "/login"), (301, "/services/hunter2"), (301, "http://localhost:{port}/another-host")],
+)
+def test_a_redirect_that_is_not_followed_is_no_delivery(webhook, status, place):
+    webhook.moved["/services/hunter2"] = (status, place.format(port=urlsplit(webhook.url).port))
+    assert f"(status {status})" in alerts.alert(config_for(webhook=webhook.url), "failed", [])
+    assert webhook.posts == []
 
 
 def test_only_degraded_and_failed_nights_are_reported_and_a_lost_report_costs_no_forecast(

@@ -19,7 +19,7 @@ from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.config import ForecastConfig
 from nightcast.pipelines.forecast.forecaster import TrainedForecaster
 from nightcast.pipelines.publish import latest_manifest, run_folder
-from nightcast.pipelines.tracking.champion import crown, find_champion, register
+from nightcast.pipelines.tracking.champion import crown, find_champion, prune_versions, register
 from nightcast.pipelines.tracking.store import open_client
 from nightcast.pipelines.tracking.tracker import track
 from tests.panels import config_for, night_of, stores
@@ -176,3 +176,34 @@ def test_retention_removes_old_versions_and_their_files_but_spares_any_with_an_a
         night_of(tmp_path, stores(), keep_runs=1)
     assert sorted(int(version.version) for version in client.search_model_versions()) == [1, 3]
     assert len(list((tmp_path / "mlruns").rglob("MLmodel"))) == 2
+
+
+def test_retention_spares_the_files_of_every_registered_model(configure, model):
+    config = configure(name="stores")
+    client = MlflowClient(*[config.tracking_uri] * 2)
+    trackers = [enthrone(config, model) for _ in range(6)]
+    sources = {number: client.get_model_version("stores", number).source for number in range(1, 7)}
+    client.copy_model_version("models:/stores/1", "production")
+    client.create_model_version("production", sources[2])
+    client.create_model_version("production", "models:/stores/3")
+    client.copy_model_version("models:/stores/4", "stores")
+
+    def with_files():
+        return [number for number, source in sources.items() if Path(source.removeprefix("file://")).exists()]
+
+    prune_versions(trackers[-1], 1, ())
+    assert with_files() == [1, 2, 3, 4, 6]
+    client.delete_registered_model("production")
+    prune_versions(trackers[-1], 1, ())
+    assert with_files() == [4, 6]
+
+
+def test_any_name_is_logged_and_no_two_become_one(configure):
+    names = ["Occupancy (%)", "Occupancy [%]", "a//b", "../up", "/root", "km/", ".", "x" * 300, "x" * 301, "€\n", "m/s"]
+    numbers = {name: float(number) for number, name in enumerate(names)}
+    with track(configure(), "night") as tracker:
+        tracker.log(parameters={"bounds": numbers}, metrics=numbers, tags=numbers)
+    assert tracker.failure is None
+    logged = tracker.client.get_run(tracker.run.run_id).data
+    assert sorted(map(float, logged.params.values())) == sorted(logged.metrics.values()) == list(numbers.values())
+    assert "bounds.m/s" in logged.params
