@@ -97,6 +97,7 @@ class Config(Section):
 
     def without_credentials(self) -> dict[str, Any]:
         keys = self.model_dump(mode="json")
-        keys["data"]["path"] = redact(keys["data"]["path"])
+        for table in (keys["data"], *keys["data"]["join"]):
+            table |= {name: table[name] and redact(table[name]) for name in ("path", "query")}
         keys["webhook"] = self.webhook and "***"  # its path is the secret
         return keys | {name: keys[name] and redact(keys[name]) for name in ("output", "tracking_uri", "registry_uri")}

@@ -10,6 +10,9 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from .config import Config
+from .credentials import with_escaped_login
+from .data_config import DataConfig
+from .databases import is_database
 from .errors import InputError, unknown
 from .sqlite import sqlite_file, with_file
 
@@ -52,15 +55,23 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
         raise InputError("\n".join(dict.fromkeys(_explain(kind, keys, fault) for fault in error.errors()))) from None
     tracking_uri = config.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or "sqlite:///mlflow.db"
     located = {
-        "data": config.data.model_copy(update={"path": _locate(config.data.path, folder)}),
-        "output": _locate(config.output, folder),
+        "data": _locate_data(config.data, folder),
+        "output": locate(config.output, folder),
         "tracking_uri": _locate_database(tracking_uri, folder),
         "registry_uri": config.registry_uri and _locate_database(config.registry_uri, folder),
     }
     return config.model_copy(update=located)
 
 
-def _locate(location: str, folder: Path) -> str:
+def _locate_data(data: DataConfig, folder: Path) -> DataConfig:
+    joins = [join.model_copy(update={"path": join.path and locate(join.path, folder)}) for join in data.join]
+    return data.model_copy(update={"path": locate(data.path, folder), "join": joins})
+
+
+def locate(location: str, folder: Path) -> str:
+    """A path, or a SQLite URL, made absolute from `folder`."""
+    if is_database(location):
+        return _locate_database(location, folder) if sqlite_file(location) else with_escaped_login(location)
     return location if "://" in location else os.path.normpath(folder / Path(location).expanduser())
 
 

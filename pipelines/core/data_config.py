@@ -1,14 +1,20 @@
 """The `data` section of the config."""
 
 import io
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
+from .calendar import DAY, WEEK, YEAR, Calendar
+from .databases import is_database
 from .limits import require_within
+
+SQL = re.compile(r"""\s*(\(|--|/\*|(select|with|values|table)[\s(*"])""", re.IGNORECASE)  # as against a table's name
+_FILE = re.compile(r"[/*]|\.(parquet|parq|pq|pqt|csv|tsv|tab|txt|gz|gzip|bz2|zst|xls[xmb]?|ods)$", re.IGNORECASE)
 
 
 def _texts(value: Any) -> Any:
@@ -22,10 +28,27 @@ def _texts(value: Any) -> Any:
 Columns = Annotated[list[str], BeforeValidator(_texts)]
 
 
+def _require_query_with_database(path: str, query: str | None, key: str) -> None:
+    if is_database(path) and not query:
+        raise ValueError(f"`{key}.path` is a database. Add `{key}.query`, with a query or the name of a table")
+    if query and "://" not in path:
+        raise ValueError(f"`{key}.query` needs the URL of a database in `path`, such as sqlite:///shop.db")
+
+
+class JoinConfig(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    path: str | None = None  # None for the database of `data.path`
+    query: str | None = None
+    sheet: Columns = []
+
+
 class DataConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     path: str
+    query: str | None = None
+    join: list[JoinConfig] = []
     sheet: Columns = []
     layout: Literal["long", "wide"] = "long"
     id: Columns = []
@@ -55,6 +78,35 @@ class DataConfig(BaseModel):
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.id, *self.time, *self.values]))
+
+    def without_source(self) -> Self:
+        """As a model stores it. A model is given whole rows, and where they came from may hold credentials."""
+        return self.model_copy(update={"path": "", "query": None, "join": []})
+
+    @field_validator("join", mode="before")
+    @classmethod
+    def _spelt_out(cls, entries: Any, info: ValidationInfo) -> Any:
+        """Text is a path. Beside a database it is a query or a table's name, unless it looks like a path."""
+
+        def spell_out(entry: Any) -> Any:
+            if not isinstance(entry, str):
+                return entry
+            is_query = SQL.match(entry) or not _FILE.search(entry)
+            return {"query" if info.data.get("query") and is_query else "path": entry}
+
+        entries = [entries] if isinstance(entries, dict) else _texts(entries)
+        return [spell_out(entry) for entry in entries]
+
+    @model_validator(mode="after")
+    def _has_its_sources(self) -> Self:
+        if not self.path and (self.query or self.join):
+            raise ValueError("`query` and `join` need `data.path`. Give a frame all of its columns instead")
+        _require_query_with_database(self.path, self.query, "data")
+        for join in self.join:
+            if not join.path and not join.query:
+                raise ValueError("each entry of `data.join` needs a `path` or a `query`")
+            _require_query_with_database(join.path or self.path, join.query, "data.join")
+        return self
 
     @field_validator("timezone")
     @classmethod
@@ -99,3 +151,9 @@ class Scope:
     per_series: bool = True  # each series has its own last observation as its origin
     reserved: str = ""  # a pattern for the task's own output columns, which no id or time column may be named like
     to_last_row: bool = False  # a series ends at its last row, even if that holds no value
+
+    def silence_limit(self, calendar: Calendar) -> int:
+        """The steps without an observation after which a series is taken to have ended."""
+        step = calendar.duration
+        patience = WEEK if step < DAY else 4 * WEEK if step < WEEK else YEAR / 2 if step < 4 * WEEK else YEAR
+        return max(min(round(patience / step), 2016), 8, 2 * self.ahead)

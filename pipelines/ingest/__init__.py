@@ -4,6 +4,7 @@
 2. The rows are divided into buckets of whole series (`shuffle`, `buckets`).
 3. Each bucket is put on the time grid, and becomes one block of the panel (`grid`).
 4. The blocks' counts add up to a description of the input (`counts`, `survey`).
+5. Joined tables add their columns to each block (`lookup`, `joining`, and on Ray `join_stage`).
 
 `stage` does that on Ray, and `frame` in memory.
 """

@@ -1,6 +1,7 @@
 """Ingest of data that is in memory, through the same block functions and without Ray."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -15,6 +16,8 @@ from ..readers.splits import Split, read_splits
 from .counts import conclude, count_block
 from .grid import build_panel
 from .grid_spec import specify_grid
+from .joining import Joiner
+from .lookup import read_joined
 from .row_summary import summarise_rows
 from .survey import Survey
 
@@ -37,10 +40,18 @@ def ingest_frame(
 def ingest_files(source: Source, scope: Scope, as_of: str | None = None) -> tuple[Panel, Survey]:
     """For input that is small enough to hold."""
     instant = parse_as_of(as_of, source.column_types)
-    tables = list(read_splits([Split(file) for file in source.files], source.column_types, scope.data, instant, None))
+    tables = list(read_splits([Split(file) for file in source.files], source.column_types, source.data, instant, None))
     if not tables:
-        raise no_rows(scope.data.path)
-    return ingest_rows(pa.concat_tables(tables), source.column_types, scope, instant)
+        raise no_rows(source.name)
+    panel, survey = ingest_rows(
+        pa.concat_tables(tables), source.column_types, replace(scope, data=source.data), instant
+    )
+    if not source.joins:
+        return panel, survey
+    joiner = Joiner.of(source, scope, survey.calendar)
+    lookups = [joiner.lookup(join, read_joined(join, source.column_types, instant)) for join in source.joins]
+    panel, misses = joiner.apply(panel, lookups)
+    return panel, joiner.conclude(survey, [misses])
 
 
 def ingest_rows(

@@ -45,7 +45,7 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
     placed = Placed(series, step, time, values)
 
     stray, unused = _strays(time, seen, spec)
-    repairs = {name: np.zeros((count, targets), np.int64) for name in REPAIRS}
+    repairs = {name: np.zeros((count, targets), np.int64) for name in REPAIRS if name != "unmatched"}
     repairs["set_aside"] += np.bincount(series[stray], minlength=count)[:, None]
 
     origin = np.full(count, spec.origin)

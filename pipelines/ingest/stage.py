@@ -1,5 +1,7 @@
 """Ingest on Ray: Ray Data reads, a summary decides the grid, and the shuffle makes blocks of whole series."""
 
+import inspect
+import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,6 +24,7 @@ from ..readers.splits import latest_recorded, read_splits, share_out
 from .buckets import looks_grouped
 from .counts import conclude
 from .grid_spec import MOST_STRAYS, GridSpec, count_buckets, specify_grid
+from .join_stage import join_blocks, placement
 from .pacing import Pacer
 from .shuffle import NoShuffle, Shuffle
 from .survey import Survey
@@ -48,6 +51,8 @@ def ingest(
     """
     source = replace(source, column_types=source.column_types.following(categorical))
     instant = parse_as_of(as_of, source.column_types)
+    whole_scope = scope
+    scope = replace(scope, data=source.data)  # the joined columns are added to the blocks, and are never shuffled
     cpus = max(1, int(ray.cluster_resources().get("CPU", 1)))
     specify = partial(
         specify_grid, column_types=source.column_types, scope=scope, as_of=instant, history=history, known=calendar
@@ -69,6 +74,9 @@ def ingest(
         counts = ray.get([count for _, count in built])
         survey = conclude(counts, spec, summary.rows)
         blocks = [block for (block, _), count in zip(built, counts, strict=True) if count.series]
+        if source.joins:
+            del built  # so that Ray frees each block as soon as it is joined
+            blocks, survey = join_blocks(blocks, source, whole_scope, survey, instant)
         return ray.data.from_arrow_refs(blocks), survey
 
 
@@ -103,7 +111,7 @@ def _read(
         ray.data.ReadTask(partial(read_splits, splits, source.column_types, scope.data, as_of, cutoff), unknown)
         for splits in reversed(share_out(source, cpus))
     ]
-    dataset = ray.data.read_datasource(_ReadTasks(tasks), override_num_blocks=len(tasks))
+    dataset = ray.data.read_datasource(_ReadTasks(tasks), override_num_blocks=len(tasks), **_read_options(source))
     options = dataset.context.execution_options  # or reading would run far ahead of the shuffle
     options.resource_limits = options.resource_limits.copy(object_store_memory=cpus * READ_AHEAD)
     shuffle = None
@@ -118,8 +126,17 @@ def _read(
     if shuffle is None and as_of is not None:
         raise InputError("Every row is after --as-of. Give a later time.")
     if shuffle is None:
-        raise no_rows(scope.data.path)
+        raise no_rows(source.name)
     return shuffle
+
+
+def _read_options(source: Source) -> dict[str, Any]:
+    if source.is_shared:
+        return {}
+    options = placement(source)
+    if "label_selector" not in inspect.signature(ray.data.read_datasource).parameters:  # an older Ray
+        options = {"ray_remote_args": options}
+    return options | {"concurrency": os.cpu_count()}
 
 
 def _cutoff(

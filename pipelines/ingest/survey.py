@@ -18,6 +18,7 @@ REPAIRS = {
     "incomplete": "sums of incomplete bins masked",
     "zero_filled": "absent rows read as zero",
     "set_aside": "rows set aside for a null id, a null time or a stray date",
+    "unmatched": "rows that a joined table has no match for",  # only with `data.join`
 }
 
 

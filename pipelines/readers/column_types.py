@@ -1,5 +1,6 @@
 """What the columns mean, settled once so that every task reads them alike."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -46,6 +47,7 @@ def missing_column(name: str, data: DataConfig, found: Sequence[str], place: str
     key = next(key for key in ("id", "time", "targets", "past", "future", "static") if name in getattr(data, key))
     nearest = unknown("column", name, found).partition(" Known:")[0]
     listed = ", ".join(found[:30]) + (", ..." if len(found) > 30 else "")
+    place = re.sub("^the ", "The ", place)
     return InputError(f"{nearest} {place} has: {listed[:600]}. Mend `data.{key}` or the data.")
 
 
@@ -58,12 +60,17 @@ def settle_column_types(
             if pa.types.is_nested(kind) or (name in data.values and not (is_written(kind) or name in data.id)):
                 raise InputError(f"Column `{name}` holds {kind}, not numbers or text. Convert it, or leave it out.")
     texts = [name for name in data.values if any(map(is_text, types[name]))]
-    categorical, either = _categories(types, scan, data)
+    # A joined table has no target to show whether it stores numbers as numbers.
+    is_typed = not any(name in texts for name in data.targets) if data.targets else delimiter is None
+    categorical, either = _categories(types, scan, data, is_typed)
 
     decimal: str | None = data.decimal
     warnings: list[str] = []
     if not decimal and (numeric := [name for name in texts if name not in categorical]):
         decimal, warnings = settle_decimal(_joined(scan, numeric), delimiter)
+    id_types = [_id_type(types[name]) for name in data.id]
+    if not data.time:  # a joined list of items
+        return ColumnTypes(id_types, TimeStyle(), decimal, categorical, either, warnings)
     time_types = [_decoded(kind) for kind in types[data.time[0]] if not pa.types.is_null(kind)]
 
     def scan_times(count: int, accept: Callable[[pa.DataType], bool]) -> Iterator[list[pa.Array]]:
@@ -74,7 +81,7 @@ def settle_column_types(
 
     time, doubts = settle_time_style(time_types, scan_times, data)
     warnings += doubts
-    return ColumnTypes([_id_type(types[name]) for name in data.id], time, decimal, categorical, either, warnings)
+    return ColumnTypes(id_types, time, decimal, categorical, either, warnings)
 
 
 def _joined(scan: Scan, names: Sequence[str]) -> Iterator[pa.Array]:
@@ -85,7 +92,7 @@ def _joined(scan: Scan, names: Sequence[str]) -> Iterator[pa.Array]:
 
 
 def _categories(
-    types: Mapping[str, Sequence[pa.DataType]], scan: Scan, data: DataConfig
+    types: Mapping[str, Sequence[pa.DataType]], scan: Scan, data: DataConfig, is_typed: bool
 ) -> tuple[frozenset[str], frozenset[str]]:
     """The covariates that are categories, and those that could be read either way."""
     texts = [name for name in data.values[len(data.targets) :] if any(map(is_text, types[name]))]
@@ -94,7 +101,6 @@ def _categories(
     names = [name for name in texts if name not in certain]
     batches = scan(names, is_text, JUDGED_CELLS) if names else ()
     tables = ({name: plain_array(table[name]) for name in table.column_names} for table in batches)
-    is_typed = not any(is_text(kind) for name in data.targets for kind in types[name])
     verdicts, either = find_categories(tables, names, data.missing, is_typed)
     for name in names:
         is_number_elsewhere = any(is_number(kind) and not pa.types.is_null(kind) for kind in types[name])

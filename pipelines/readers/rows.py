@@ -24,13 +24,13 @@ from .total_rows import without_totals
 def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of: int | None) -> pa.Table:
     """`raw` has the config's names for its columns, and may lack value columns."""
     try:
-        values = {name: _values(raw, name, column_types, data) for name in data.values}
+        values = {name: read_values(raw, name, column_types, data) for name in data.values}
     except InputError:
         if not is_text(raw[data.time[0]].type):
             raise
         # Try again without repeated headers and rows of units, which have no digit in their time.
         raw = raw.filter(pc.match_substring_regex(plain_array(raw[data.time[0]]).cast(pa.string()), r"\d"))
-        values = {name: _values(raw, name, column_types, data) for name in data.values}
+        values = {name: read_values(raw, name, column_types, data) for name in data.values}
     ids = [_ids(plain_array(raw[name]), kind, name) for name, kind in zip(data.id, column_types.id_types, strict=True)]
     ids = _with_blank_parts(ids)
     has_value = np.zeros(len(raw), bool)
@@ -108,7 +108,7 @@ def _with_blank_parts(ids: list[pa.Array]) -> list[pa.Array]:
     return [pc.if_else(is_named, column.fill_null(""), column) if is_text(column.type) else column for column in ids]
 
 
-def _values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataConfig) -> np.ndarray:
+def read_values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataConfig) -> np.ndarray:
     if name not in raw.column_names:
         return np.full(len(raw), np.nan)
     if name in column_types.categorical:

@@ -58,7 +58,7 @@ def read_splits(
     filesystem, _ = locate(data.path)
     old: list[pa.Table] = []
     for split in splits:
-        with reading(split.file.path):
+        with reading(split.file.name):
             reader = Reader(filesystem, split.file, Request.of(data))
             require_keys(reader, data)
             for raw, is_old in _tables(reader, split, column_types, data, cutoff):
@@ -71,6 +71,15 @@ def read_splits(
                     old = [_thin(old, data)]
     if old:
         yield _thin(old, data)
+
+
+def raw_splits(splits: Sequence[Split], source: Source) -> Iterator[pa.Table]:
+    """The table's columns as they are written."""
+    for split in splits:
+        with reading(split.file.name):
+            reader = source.reader(split.file)
+            for raw, _ in _tables(reader, split, source.column_types, source.data, None):
+                yield raw
 
 
 def latest_recorded(source: Source, data: DataConfig) -> int | None:

@@ -14,7 +14,7 @@ SMALL_BYTES = 16 << 20  # up to here, reading takes less time than starting Ray
 
 
 def check_input(run: Run[ForecastConfig], source: Source) -> str:
-    if source.bytes <= SMALL_BYTES:
+    if sum(table.bytes for table in source.all_tables) <= SMALL_BYTES:
         panel, survey = ingest_files(source, run.config.scope, run.as_of)
         return describe(overview_of(panel, run.config, survey), run.config, panel.to_arrow().nbytes)
     from ..cluster import connect

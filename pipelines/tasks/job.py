@@ -31,7 +31,7 @@ from ..tracking.champion import Champion, crown, find_champion
 from ..tracking.tracker import Tracker
 from .config import TaskConfig
 from .kinds import KINDS, check_settings, load
-from .labels import Labels, errors_about_the_label, label_as_id, labels_in
+from .labels import Labels, errors_about_the_label, label_as_id, labels_among, labels_in
 from .model import EMPTY, TaskModel
 from .outcome import TaskOutcome
 from .reading import Input
@@ -50,13 +50,17 @@ def run_task(
 ) -> TaskOutcome:
     kind, config = KINDS[task], load_config(TaskConfig, path, overrides)
     scope = kind.scope(config.data)
+    is_plain = not config.data.query and not config.data.join  # only plain files can be opened again for their labels
     with alerting(config):
         if may_train:
             kind.require(config)
         check_settings(kind, config)
         with errors_about_the_label():
-            label_source = open_source(label_as_id(config.data), config.output) if scope.data.past else None
-    begun, source = begin_run(config.model_copy(update={"data": scope.data}), as_of, say)
+            label_source = (
+                open_source(label_as_id(config.data), config.output) if scope.data.past and is_plain else None
+            )
+    with errors_about_the_label("past"):
+        begun, source = begin_run(config.model_copy(update={"data": scope.data}), as_of, say)
     # Each task has its own folder in the output, and its own experiment and registered model in MLflow.
     own = {"name": f"{config.name}-{task}", "output": storage.join(begun.config.output, task)}
     run = replace(begun, config=begun.config.model_copy(update=own))
@@ -64,7 +68,7 @@ def run_task(
     with session(run, task) as tracker, plain_errors():
         with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
             blocks, survey = ingest(source, scope, as_of=as_of)
-            labels = _read_labels(label_source, config.data) if label_source else {}
+            labels = _read_labels(label_source, config.data) if label_source else _listed_labels(source, scope.data)
             data = Input(survey, partial(map_blocks, blocks), labels)
         run.warn(*data.warnings)
         check_freshness(run, survey)
@@ -86,6 +90,12 @@ def _read_labels(source: Source, data: DataConfig) -> Labels:
 
     parts = ray.get([read.remote(splits) for splits in share_out(source, int(ray.cluster_resources()["CPU"]))])
     return {key: label for part in parts for key, label in part.items()}
+
+
+def _listed_labels(source: Source, data: DataConfig) -> Labels:
+    if not data.label or not data.past:
+        return {}
+    return labels_among(source.column_values([data.label])(data.label), data)
 
 
 def _champion(

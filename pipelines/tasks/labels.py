@@ -14,7 +14,8 @@ from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..ingest.survey import series_name
-from ..readers.numbers import BLANKS
+from ..readers.column_types import plain_array
+from ..readers.numbers import BLANKS, to_categories
 
 MOST_CLASSES = 500
 
@@ -27,12 +28,12 @@ def label_as_id(data: DataConfig) -> DataConfig:
 
 
 @contextmanager
-def errors_about_the_label() -> Iterator[None]:
-    """While rows are read by `label_as_id`, an error about the id is one about the label."""
+def errors_about_the_label(role: str = "id") -> Iterator[None]:
+    """While the label is read in another role, as by `label_as_id`, an error about that role is one about the label."""
     try:
         yield
     except InputError as error:
-        raise InputError(str(error).replace("`data.id`", "`data.label`")) from None
+        raise InputError(str(error).replace(f"`data.{role}`", "`data.label`")) from None
 
 
 def labels_in(tables: Iterable[pa.Table]) -> Labels:
@@ -47,6 +48,12 @@ def labels_in(tables: Iterable[pa.Table]) -> Labels:
                 f"`data.label` has over {MOST_CLASSES} classes. Name a column of categories, or merge some."
             )
     return found
+
+
+def labels_among(batches: Iterable[pa.ChunkedArray], data: DataConfig) -> Labels:
+    """From the column's values as they are written."""
+    distinct = (plain_array(batch).unique() for batch in batches)
+    return labels_in(pa.table({"id0": labels, "v0": to_categories(labels, data.missing)}) for labels in distinct)
 
 
 def doubtful_labels(labels: Labels) -> list[str]:
