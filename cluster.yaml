@@ -1,8 +1,8 @@
-# An autoscaling Ray cluster on AWS: a CPU head that stays up, and GPU workers that exist only while they work.
+# An autoscaling Ray cluster on AWS: a CPU head that stays up, and CPU and GPU workers that exist only while they work.
 # Set the region and create the two instance profiles, as docs/cluster.md shows. Then run `ray up cluster.yaml` here.
 cluster_name: nightcast
 auth_mode: token
-max_workers: 4
+max_workers: 8  # the sum of the groups, or CPU workers could leave no room for GPU workers
 idle_timeout_minutes: 5
 
 provider:
@@ -36,10 +36,19 @@ available_node_types:
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 256}
+  # Nightcast plans from each group's `resources` while no worker is up, so keep them true to the instance type.
+  cpu:
+    min_workers: 0
+    max_workers: 4
+    resources: {CPU: 16}
+    node_config:
+      InstanceType: m6i.4xlarge
+      ImageId: *image
+      BlockDeviceMappings: *disk
+      IamInstanceProfile: {Name: nightcast-worker}
   gpu:
     min_workers: 0
     max_workers: 4
-    # Nightcast plans from these numbers while no worker is up, so keep them true to the instance type.
     resources: {CPU: 8, GPU: 1}
     node_config:
       InstanceType: g5.2xlarge

@@ -13,8 +13,9 @@ data:
   # Tells Nightcast which workers the autoscaler can add. Keep it true to workerGroupSpecs.
   ray_bootstrap_config.yaml: |
     provider: {type: kuberay}
-    max_workers: 4
+    max_workers: 8
     available_node_types:
+      cpu: {max_workers: 4, resources: {CPU: 15}}
       gpu: {max_workers: 4, resources: {CPU: 7, GPU: 1}}
 ---
 apiVersion: ray.io/v1
@@ -46,6 +47,20 @@ spec:
           - name: config
             configMap: {name: nightcast}
   workerGroupSpecs:
+    - groupName: cpu
+      replicas: 0
+      minReplicas: 0
+      maxReplicas: 4
+      rayStartParams: {}
+      template:
+        spec:
+          containers:
+            - name: worker
+              image: *image
+              env: *private
+              envFrom: *bucket
+              resources:
+                limits: {cpu: 15, memory: 56Gi}
     - groupName: gpu
       replicas: 0
       minReplicas: 0

@@ -109,7 +109,7 @@ class Stepper:
         self.averaged: list[Tensor] = list(self.average.parameters())
         self.buffers = list(model.buffers())
         self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=recipe.weight_decay, fused=True)
-        self.precision = _precision(self.device, recipe)
+        self.precision = _agreed(_precision(self.device, recipe))
         self.scaler = torch.GradScaler(self.device.type, enabled=self.precision == torch.float16)
         self.step, self.progress, self.started = 0, 0.0, time.monotonic()
 
@@ -157,6 +157,13 @@ def _precision(device: torch.device, recipe: Recipe) -> torch.dtype | None:
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
     return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else None
+
+
+def _agreed(own: torch.dtype | None) -> torch.dtype | None:
+    """A precision that every worker has. Only float16 scales its loss, so gradients of two kinds cannot be averaged."""
+    if mean_over_workers(own is None) > 0:
+        return None
+    return torch.float16 if mean_over_workers(own == torch.float16) > 0 else torch.bfloat16
 
 
 def _moved(batch: Batch, device: torch.device) -> Batch:

@@ -1,7 +1,7 @@
-"""Every use of Ray's private interfaces. They serve only the embedded Ray, and each is skipped if Ray has changed.
+"""Every use of Ray's private interfaces. Each is done without if Ray has changed.
 
-Most keep Ray from starting the helpers that serve a dashboard or an autoscaler. Each helper is a Python process that
-takes a second or two of CPU to start, which is most of a short run.
+Most keep an embedded Ray from starting the helpers that serve a dashboard or an autoscaler. Each helper is a Python
+process that takes a second or two of CPU to start, which is most of a short run.
 """
 
 import os
@@ -26,6 +26,15 @@ AGENT_PORTS = ("metrics_agent_port", "metrics_export_port", "dashboard_agent_lis
 def is_known() -> bool:
     oldest, newest = KNOWN_VERSIONS
     return oldest <= tuple(map(int, ray.__version__.split(".")[:2])) <= newest
+
+
+def available_by_node() -> dict[str, dict[str, float]]:
+    """The resources that nothing holds, by node id. Failing that, each node is given those of the whole cluster."""
+    try:
+        from ray._private.state import available_resources_per_node
+    except ImportError:
+        return {node["NodeID"]: ray.available_resources() for node in ray.nodes()}
+    return available_resources_per_node()
 
 
 def reload_token() -> None:

@@ -1,12 +1,11 @@
 """The one place where CPUs and GPUs are shared out among training workers."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from ..core.config import Config
 from ..core.errors import InputError
-from .nodes import Node, live_nodes, scalable_nodes
+from .nodes import Node, absent_nodes, cpus_within_reach, live_nodes, scalable_nodes, steady_nodes
 
 THREADS = 8  # per worker; small networks gain little from more
 
@@ -19,6 +18,8 @@ class WorkerPlan:
     cpus_per_worker: int
     use_gpu: bool
     gpu_memory: float = 0.0  # GiB of the smallest GPU, once they have been tried
+    # What the cluster gives on any night, whichever machines have arrived and whatever else is running.
+    usual: "WorkerPlan | None" = field(default=None, compare=False)
 
     @property
     def resources(self) -> dict[str, float]:
@@ -31,17 +32,29 @@ class WorkerPlan:
 
 
 def plan_workers(config: Config) -> WorkerPlan:
-    """Plan for the connected cluster."""
-    return plan_for(list(live_nodes().values()), scalable_nodes(), workers=config.workers, gpus=config.gpus)
+    """Plan for the connected cluster, as if nothing else ran on it."""
+    return _plan(workers=config.workers, gpus=config.gpus)
+
+
+def plan_without_gpus() -> WorkerPlan:
+    """For CPUs to stand in."""
+    return _plan(workers=None, gpus=False)
+
+
+def _plan(*, workers: int | None, gpus: bool | None) -> WorkerPlan:
+    scalable = scalable_nodes()
+    plan = plan_for(list(live_nodes().values()), scalable, workers=workers, gpus=gpus)
+    return replace(plan, usual=plan_for(steady_nodes(), scalable, workers=workers, gpus=gpus))
 
 
 def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | None, gpus: bool | None) -> WorkerPlan:
     """Prefer the `live` nodes, and ask the autoscaler for as few of the `scalable` ones as will do."""
-    absent = _absent(live, scalable)
+    absent = absent_nodes(live, scalable)
     has_gpu = any(node.gpus for node in [*live, *absent])
     if gpus and not has_gpu:
         raise InputError("The config says `gpus: true`, but the cluster has no GPU and cannot add one. Remove the key.")
     use_gpu = has_gpu if gpus is None else gpus
+    absent.sort(key=lambda node: bool(node.gpus) != use_gpu)
 
     nodes = [node for node in [*live, *absent] if _room(node, 1, use_gpu)]
     if not nodes:
@@ -62,10 +75,23 @@ def plan_for(live: Sequence[Node], scalable: Sequence[Node], *, workers: int | N
     )
 
 
+def shrunk(plan: WorkerPlan, nodes: Sequence[Node]) -> WorkerPlan | None:
+    """As much of the plan as fits on these nodes, in fewer or smaller workers. None if not one does."""
+    options = []
+    for cpus in range(1, plan.cpus_per_worker + 1):
+        room = sum(_room(node, cpus, plan.use_gpu) for node in nodes)
+        if room:
+            options.append(replace(plan, workers=min(plan.workers, room), cpus_per_worker=cpus))
+    if plan.use_gpu:
+        return max(options, key=lambda option: (option.workers, option.cpus_per_worker), default=None)
+    return max(options, key=_use_of_cpus, default=None)
+
+
 def most_workers(*, use_gpu: bool) -> int:
     """How many workers of one CPU the cluster holds, with the nodes that are up now and those that it can add."""
     live = list(live_nodes().values())
-    return sum(_room(node, 1, use_gpu) for node in [*live, *_absent(live, scalable_nodes())])
+    room = sum(_room(node, 1, use_gpu) for node in [*live, *absent_nodes(live, scalable_nodes())])
+    return room if use_gpu else cpus_within_reach() or room
 
 
 def threads_for(cpus: int) -> int:
@@ -73,9 +99,9 @@ def threads_for(cpus: int) -> int:
     return max(1, cpus // 2)
 
 
-def _absent(live: Sequence[Node], scalable: Sequence[Node]) -> list[Node]:
-    """The nodes that the autoscaler has yet to start."""
-    return list((Counter(scalable) - Counter(live)).elements())
+def _use_of_cpus(plan: WorkerPlan) -> tuple[int, int]:
+    """Of two plans with as many CPUs, that with more workers trains faster."""
+    return plan.workers * plan.cpus_per_worker, plan.workers
 
 
 def _room(node: Node, cpus: int, use_gpu: bool) -> int:
@@ -93,4 +119,4 @@ def _fill(nodes: Sequence[Node], use_gpu: bool) -> WorkerPlan:
     plans = [
         WorkerPlan(sum(n for n, own in zip(counts, shares, strict=True) if own >= cpus), cpus, False) for cpus in shares
     ]
-    return max(plans, key=lambda plan: (plan.workers * plan.cpus_per_worker, plan.workers))
+    return max(plans, key=_use_of_cpus)

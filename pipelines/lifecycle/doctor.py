@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -12,7 +13,8 @@ from ... import __version__
 from ..cluster import plan_workers
 from ..cluster.connection import running_ray
 from ..cluster.devices import try_gpu
-from ..cluster.nodes import live_nodes, scalable_nodes
+from ..cluster.nccl import meeting_place, try_nccl
+from ..cluster.nodes import free_nodes, live_nodes, scalable_nodes
 from ..cluster.paths import check_shared
 from ..core import storage
 from ..core.background import in_background
@@ -23,6 +25,8 @@ from ..tracking.champion import champion_version
 from ..tracking.tracker import Tracker
 
 SECONDS = 50
+WORKER_SECONDS = 10  # for a node's worker to start, and to answer
+NCCL_GPUS = 2  # of each node: two try its shared memory as well as its ports
 LIBRARIES = ("ray", "torch", "numpy", "pandas", "pyarrow", "lightgbm")
 REMEDIES = {
     "node": "Install Nightcast there as on the head, and end any job that holds its GPUs.",
@@ -43,6 +47,15 @@ class Finding:
 
     def __str__(self) -> str:
         return storage.redact(f"{'ok' if self.works else 'MEND':5}{self.place:16} {self.subject:9}{self.text}")
+
+
+@dataclass(frozen=True)
+class NcclPart:
+    """One node's part in a trial of NCCL."""
+
+    place: str  # where all meet
+    ranks: range  # one for each of its GPUs
+    size: int  # the ranks of all nodes
 
 
 def examine(config: Config) -> list[Finding]:
@@ -67,16 +80,18 @@ def _finding(place: str, subject: str, outcome: Future[str], deadline: float) ->
 
 def _on_nodes(config: Config, deadline: float) -> Iterator[Finding]:
     import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     addresses = {node["NodeID"]: node["NodeManagerAddress"] for node in ray.nodes()}
-    task, asked = ray.remote(num_cpus=0, max_retries=0)(_try_node), []
+    nccl_parts = _nccl_parts() if config.gpus is not False else {}
+    task = ray.remote(num_cpus=0, max_retries=0)(_try_node)
+    asked = []
     for node_id, node in live_nodes().items():
-        there = task.options(
-            num_gpus=min(node.gpus, 1), scheduling_strategy=NodeAffinitySchedulingStrategy(node_id, False)
-        )
-        seconds = deadline - time.monotonic() - 10  # its worker has to start, and to answer
-        asked.append((addresses[node_id], there.remote(config, addresses[node_id], _versions(), node.gpus, seconds)))
+        place = addresses[node_id]
+        nccl = nccl_parts.get(node_id)
+        gpus = len(nccl.ranks) if nccl else min(node.gpus, 1)
+        there = task.options(num_gpus=gpus, scheduling_strategy=_on(node_id))
+        seconds = deadline - time.monotonic() - WORKER_SECONDS
+        asked.append((place, there.remote(config, place, _versions(), gpus, nccl, seconds)))
     for place, answer in asked:
         try:
             yield from ray.get(answer, timeout=max(deadline - time.monotonic(), 0.1))
@@ -84,7 +99,39 @@ def _on_nodes(config: Config, deadline: float) -> Iterator[Finding]:
             yield Finding(place, "node", False, f"{one_line(error).rstrip('.')}. {REMEDIES['node']}")
 
 
-def _try_node(config: Config, place: str, wanted: dict[str, str], gpus: int, seconds: float) -> list[Finding]:
+def _on(node_id: str) -> Any:
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    return NodeAffinitySchedulingStrategy(node_id, soft=False)
+
+
+def _nccl_parts() -> dict[str, NcclPart]:
+    """By node id. Empty unless two GPUs are free."""
+    import ray
+    from ray.exceptions import RayError
+
+    if sum(node.gpus for node in live_nodes().values()) < 2:
+        return {}
+    counts = {node_id: min(node.gpus, NCCL_GPUS) for node_id, node in free_nodes().items() if node.gpus}
+    size = sum(counts.values())
+    if size < 2:
+        return {}
+    on_first_node = ray.remote(num_cpus=0, scheduling_strategy=_on(next(iter(counts))))
+    try:
+        place = ray.get(on_first_node(meeting_place).remote(), timeout=WORKER_SECONDS)
+    except RayError:  # that node's own finding will say why
+        return {}
+    parts = {}
+    first_rank = 0
+    for node_id, count in counts.items():
+        parts[node_id] = NcclPart(place, range(first_rank, first_rank + count), size)
+        first_rank += count
+    return parts
+
+
+def _try_node(
+    config: Config, place: str, wanted: dict[str, str], gpus: int, nccl: NcclPart | None, seconds: float
+) -> list[Finding]:
     deadline = time.monotonic() + seconds
     tries: dict[str, Callable[[], str]] = {
         "versions": lambda: _try_versions(wanted),
@@ -92,8 +139,21 @@ def _try_node(config: Config, place: str, wanted: dict[str, str], gpus: int, sec
         "data": lambda: _try_data(config),
         "output": lambda: _try_output(config),
     }
+    if nccl:
+        tries["nccl"] = lambda: _try_nccl(nccl, seconds - 1)  # which leaves a second to say so
     outcomes = {subject: in_background(each) for subject, each in tries.items()}
     return [_finding(place, subject, outcome, deadline) for subject, outcome in outcomes.items()]
+
+
+def _try_nccl(part: NcclPart, seconds: float) -> str:
+    outcomes = [
+        in_background(partial(try_nccl, part.place, rank, part.size, f"cuda:{gpu}", seconds))
+        for gpu, rank in enumerate(part.ranks)
+    ]
+    for outcome in outcomes:
+        if fault := outcome.result():
+            raise InputError(f"Training would fall back to Gloo, which is slower. {fault}")
+    return f"among {part.size} GPUs"
 
 
 def _versions() -> dict[str, str]:

@@ -15,37 +15,70 @@ from ray import cloudpickle
 from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
 from ..cluster import WorkerPlan, is_embedded
-from ..cluster.arrival import FIRST_SECONDS
+from ..cluster.arrival import FIRST_SECONDS, obtain
 from ..cluster.ray_private import without_cleaner
 from ..core import storage
 from ..core.background import in_background
-from .rendezvous import torch_config
+from ..core.progress import Say
+from .rendezvous import nccl_fault, torch_config
+
+MOST_STARTS = 20  # of one work, each time with the workers that are free by then
+CLAIM_SECONDS = 30  # for a run to be given its workers; Ray Train notices a lost node within 20
 
 
 def on_workers(
-    works: Sequence[Callable[[WorkerPlan], Any]], plan: WorkerPlan, seconds: float, folder: str
+    works: Sequence[Callable[[WorkerPlan], Any]],
+    plan: WorkerPlan,
+    seconds: float,
+    folder: str,
+    say: Say = lambda _: None,
 ) -> list[Any]:
-    """Give each work the plan's workers, all at once, and return what it returns on the first of them."""
-    folders, key = [storage.join(folder, str(number)) for number in range(len(works))], secrets.token_bytes(32)
+    """Give each work the plan's workers, all at once, and return what it returns on the first of them.
+
+    A work is told the plan that it runs under, which is smaller if other jobs have taken part of this one.
+    """
     outcomes = [
-        _start(partial(_leave_result, work, plan, own, key), plan, own)
-        for work, own in zip(works, folders, strict=True)
+        in_background(partial(_run, work, plan, seconds, storage.join(folder, str(number)), say))
+        for number, work in enumerate(works)
     ]
     try:
-        if wait(outcomes, 2 * seconds + FIRST_SECONDS).not_done:
-            raise TimeoutError(f"the cluster did not give training its {plan} in time")
-        for outcome in outcomes:
-            outcome.result()
-        return [_take_result(own, key) for own in folders]
+        wait(outcomes)
+        return [outcome.result() for outcome in outcomes]
     finally:
         storage.remove(folder)
+
+
+def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, folder: str, say: Say) -> Any:
+    """Ray Train goes by a cluster's total resources, and would ask for ever for workers that another job holds.
+
+    So a run whose workers do not start is followed by one that fits, which finds the checkpoints in the same folder.
+    """
+    key = secrets.token_bytes(32)
+    for _ in range(MOST_STARTS):
+        outcome = _start(partial(_leave_result, work, plan, folder, key), plan, folder)
+        if wait([outcome], 2 * seconds + FIRST_SECONDS).not_done:
+            break
+        if _found_no_workers(outcome.exception()):
+            plan = obtain(plan, say)
+            continue
+        outcome.result()
+        result, fault = _take_result(folder, key)
+        if fault:
+            say(f"The GPUs exchanged gradients through Gloo, which is slower, because {fault}")
+        return result
+    raise TimeoutError(f"the cluster did not give training its {plan} in time")
+
+
+def _found_no_workers(error: BaseException | None) -> bool:
+    cause = getattr(error, "controller_failure", None)
+    return type(cause).__name__.startswith("WorkerGroupStartup")  # Ray does not export these classes
 
 
 def _leave_result(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str, key: bytes) -> None:
     """Older versions of Ray Train return nothing. The file is signed, as others may write to the same bucket."""
     result = work(plan)
     if ray.train.get_context().get_world_rank() == 0:
-        pickled = cloudpickle.dumps(result)
+        pickled = cloudpickle.dumps((result, nccl_fault()))
         storage.write_bytes(storage.join(folder, "result"), hmac.digest(key, pickled, "sha256") + pickled)
 
 
@@ -59,13 +92,15 @@ def _take_result(folder: str, key: bytes) -> Any:
 def _start(work: Callable[[], None], plan: WorkerPlan, folder: str) -> Future[Any]:
     """One Train run. Lost workers are replaced, or done without."""
     os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
+    os.environ.setdefault("RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S", str(CLAIM_SECONDS))
+    is_elastic = plan.workers > 1
     filesystem, path = storage.locate(folder)
     kind = without_cleaner(ray.train.torch.TorchTrainer) if is_embedded() else ray.train.torch.TorchTrainer
     trainer = kind(  # Ray swaps in newer config classes at run time than mypy sees
         lambda: work(),
         torch_config=torch_config(),
         scaling_config=ScalingConfig(
-            num_workers=(1, plan.workers) if plan.workers > 1 else 1,  # type: ignore[arg-type]
+            num_workers=(1, plan.workers) if is_elastic else 1,  # type: ignore[arg-type]
             use_gpu=plan.use_gpu,
             resources_per_worker=plan.resources,
         ),
@@ -73,8 +108,8 @@ def _start(work: Callable[[], None], plan: WorkerPlan, folder: str) -> Future[An
             name="train",
             storage_path=path,
             storage_filesystem=filesystem,
-            # Each minute's wait for a machine counts as a failure of the controller.
-            failure_config=FailureConfig(max_failures=3, controller_failure_limit=FIRST_SECONDS // 60),  # type: ignore[call-arg]
+            # Workers that do not start are a failure of the controller. A second try does without a node just lost.
+            failure_config=FailureConfig(max_failures=3, controller_failure_limit=int(is_elastic)),  # type: ignore[call-arg]
             checkpoint_config=CheckpointConfig(num_to_keep=1),
         ),
     )

@@ -1,11 +1,9 @@
 """How torch's workers find each other, and whether they train on GPUs. The workers decide, not the driver."""
 
 import os
-import socket
-import uuid
+from collections.abc import Callable
 from datetime import timedelta
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import ray
 import ray.train.torch
@@ -13,23 +11,31 @@ from ray.train.backend import Backend
 from ray.train.torch import TorchConfig
 from torch import distributed
 
-from ..cluster import is_embedded
 from ..cluster.devices import try_gpu, use_device
+from ..cluster.nccl import meeting_place, try_nccl
 
+T = TypeVar("T")
 TIMEOUT = timedelta(minutes=10)
+
+_nccl_fault: str | None = None
 
 
 def torch_config() -> TorchConfig:
     return _Config()
 
 
+def nccl_fault() -> str | None:
+    """On a worker: why its GPUs do without NCCL, with the remedy, if they do."""
+    return _nccl_fault
+
+
 class _Backend(Backend):
     share_cuda_visible_devices = True  # NCCL needs to see a node's other GPUs
 
     def on_start(self, worker_group: Any, backend_config: Any) -> None:
-        on_gpus, size = all(worker_group.execute(_has_working_gpu)), len(worker_group)
-        place = worker_group.execute_single(0, _meeting_place)
-        ray.get([worker_group.execute_single_async(rank, _join, place, rank, size, on_gpus) for rank in range(size)])
+        on_gpus = all(worker_group.execute(_has_working_gpu))
+        faults = _on_every_rank(worker_group, _try_nccl) if on_gpus and len(worker_group) > 1 else []
+        _on_every_rank(worker_group, _join, on_gpus, next(filter(None, faults), None))
 
 
 class _Config(TorchConfig):
@@ -42,25 +48,29 @@ def _has_working_gpu() -> bool:
     return bool(ray.get_gpu_ids()) and not try_gpu(str(ray.train.torch.get_device())).fault
 
 
-def _meeting_place() -> str:
-    """Torch's TCP store listens on every interface, without a token. An embedded Ray's workers share a disk."""
-    if is_embedded():
-        context = ray.get_runtime_context()
-        return f"file://{Path(context.get_temp_dir(), context.get_session_name(), f'torch-{uuid.uuid4().hex}')}"
-    host = ray.util.get_node_ip_address()
-    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as listener:
-        listener.bind((host, 0))
-        return f"tcp://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+def _try_nccl(place: str, rank: int, size: int) -> str | None:
+    return try_nccl(place, rank, size, str(ray.train.torch.get_device()))
 
 
-def _join(place: str, rank: int, size: int, on_gpus: bool) -> None:
-    """Gloo carries what the workers agree on, even when a GPU has failed. NCCL carries the gradients of GPUs."""
+def _on_every_rank(worker_group: Any, function: Callable[..., T], *arguments: Any) -> list[T]:
+    """What `function` returns on each worker, given a new place to meet, its rank, the workers' number and the rest."""
+    place = worker_group.execute_single(0, meeting_place)
+    size = len(worker_group)
+    return ray.get(
+        [worker_group.execute_single_async(rank, function, place, rank, size, *arguments) for rank in range(size)]
+    )
+
+
+def _join(place: str, rank: int, size: int, on_gpus: bool, fault: str | None) -> None:
+    """Gloo carries what the workers agree on, even when a GPU has failed. NCCL carries GPUs' gradients if it can."""
     import psutil
 
+    global _nccl_fault
+    _nccl_fault = fault
     host = ray.util.get_node_ip_address()
     for interface, addresses in psutil.net_if_addrs().items():
         if any(each.address == host for each in addresses):  # Gloo would go by the host's name, often 127.0.1.1
             os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
     use_device(str(ray.train.torch.get_device()) if on_gpus else "cpu")
-    backend = "cpu:gloo,cuda:nccl" if on_gpus and distributed.is_nccl_available() else "gloo"
+    backend = "cpu:gloo,cuda:nccl" if on_gpus and size > 1 and not fault else "gloo"
     distributed.init_process_group(backend, place, TIMEOUT, size, rank)

@@ -24,10 +24,12 @@ class Size:
 
     @classmethod
     def of(cls, plan: WorkerPlan, seconds: float, windows: int, starts_large: bool = False) -> "Size":
-        """A network that `starts_large` has the size of a level higher already, so it stays one behind."""
-        cpus = plan.workers * (GPU_CPUS if plan.use_gpu else plan.cpus_per_worker)
-        work = cpus * seconds / (LAPTOP.cpus_per_worker * LAPTOP_SECONDS)
-        affordable = sum(work >= WORK_PER_LEVEL**level for level in range(1, len(WINDOWS_FOR_LEVEL) + 1))
+        """A network that `starts_large` has the size of a level higher already, so it stays one behind.
+
+        The level follows the usual plan, because the champion's weights fit no other size. Only a night that gets a
+        small fraction of that plan trains a smaller network.
+        """
+        affordable = min(_affordable_level(plan.usual or plan, seconds), _affordable_level(plan, seconds) + 1)
         level = min(affordable, sum(windows >= least for least in WINDOWS_FOR_LEVEL))
         return cls(max(level - starts_large, 0), plan)
 
@@ -54,3 +56,9 @@ class Size:
             return 0
         fits = WINDOWS_PER_GIB * self.plan.gpu_memory / 2 ** max(self.level - 2, 0)
         return 2 ** int(math.log2(max(min(fits, LARGEST_BATCH, windows / 200 / self.plan.workers), 1)))
+
+
+def _affordable_level(plan: WorkerPlan, seconds: float) -> int:
+    cpus = plan.workers * (GPU_CPUS if plan.use_gpu else plan.cpus_per_worker)
+    work = cpus * seconds / (LAPTOP.cpus_per_worker * LAPTOP_SECONDS)
+    return sum(work >= WORK_PER_LEVEL**level for level in range(1, len(WINDOWS_FOR_LEVEL) + 1))

@@ -20,7 +20,7 @@ from ray.train import Checkpoint
 
 from ...models.workers import mean_over_workers
 from ..cluster import WorkerPlan, current_device, is_embedded, threads_for
-from ..cluster.arrival import FIRST_SECONDS, reserved
+from ..cluster.arrival import FIRST_SECONDS, obtain
 from ..core import storage
 from ..core.panel import Panel
 from ..core.progress import Say
@@ -76,9 +76,7 @@ def train(
     `shares` weighs the time that each model needs. `folder` holds checkpoints meanwhile, and `say` is told how
     the models stand.
     """
-    with reserved(replace(plan, workers=1)) as ready:  # the clock starts once there is a machine
-        if not ready:
-            raise TimeoutError(f"the cluster did not give training its {plan} in time")
+    plan = obtain(plan, say)  # the clock starts once there is a machine; other work may have taken some since the plan
     is_lone = plan.workers == 1 and not plan.use_gpu
     in_tasks = is_lone and is_embedded() and seconds < BRIEF_SECONDS
     two_lanes = is_lone and plan.cpus_per_worker > 1 and (in_tasks or seconds >= BRIEF_SECONDS)
@@ -91,7 +89,7 @@ def train(
         for names, board in zip(lanes, boards, strict=True)
     ]
     with watching(boards, say, _post_seconds(seconds) / 2):
-        by_lane = _in_tasks(works, plan, folder) if in_tasks else on_workers(works, plan, seconds, folder)
+        by_lane = _in_tasks(works, plan, folder) if in_tasks else on_workers(works, plan, seconds, folder, say)
     return {name: result for results in by_lane for name, result in results.items()}
 
 

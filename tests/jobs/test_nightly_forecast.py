@@ -4,6 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import torch
 
 import nightcast
 from tests.clusters import start_cluster, wait_until
@@ -38,7 +39,8 @@ def test_two_nodes_each_train_and_losing_one_still_ends_in_a_whole_table(tmp_pat
     assert nightcast.read_latest(tmp_path / "forecasts")["model"].tolist() == [SCRIPTED] * 42
 
 
-def test_a_gpu_node_trains_and_losing_it_during_prediction_still_ends_in_a_whole_table(tmp_path):
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a GPU that does not work")
+def test_cpus_stand_in_for_a_useless_gpu_and_losing_its_node_during_prediction_still_ends_in_a_whole_table(tmp_path):
     settings = {SCRIPTED: {"folder": str(tmp_path)}}
     config, log = write_project(tmp_path, stores(), models=[SCRIPTED], settings=settings), tmp_path / "job.log"
     (tmp_path / "hold").touch()
@@ -50,7 +52,9 @@ def test_a_gpu_node_trains_and_losing_it_during_prediction_still_ends_in_a_whole
         cluster.kill_node(1)
         cluster.add_node({"CPU": 1})
         assert job.wait(400) == 0, log.read_text()
-    assert "on 1 GPU for" in log.read_text() or "built without CUDA" in log.read_text()
+    assert "A GPU cannot be used" in log.read_text()
+    assert "on 1 CPU for" in log.read_text()
+    assert len(list(tmp_path.glob("trained-*"))) == 1
     assert "degraded" not in log.read_text()
     forecast = nightcast.read_latest(tmp_path / "forecasts")
     assert len(forecast) == len(forecast.drop_duplicates(["store", "step"])) == 42

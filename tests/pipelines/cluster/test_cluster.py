@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
 import nightcast
@@ -76,32 +77,68 @@ def test_a_cluster_that_cannot_be_joined_is_refused_with_the_remedy(cluster, tmp
     assert remedy in drive(cluster, tmp_path, "print(json.dumps(outcome()))", **env)
 
 
+@pytest.fixture(scope="module")
+def with_gpus(cluster):
+    cluster.add_node({"CPU": 1, "GPU": 2, "second": 1})
+    return cluster
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
-def test_on_two_nodes_paths_are_probed_and_train_lands_on_the_gpu_node(cluster, tmp_path):
-    cluster.add_node({"CPU": 1, "GPU": 1, "second": 1})
+def test_on_two_nodes_paths_are_probed(with_gpus, tmp_path):
     (tmp_path / "in.parquet").touch()
     script = f"""
-from ray.train import RunConfig, ScalingConfig
-from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
-
-def where(seen):
-    node = next(node for node in ray.nodes() if node["NodeID"] == ray.get_runtime_context().get_node_id())
-    Path(seen["path"]).write_text(json.dumps(["second" in node["Resources"], len(ray.get_gpu_ids())]))
-
 with running_ray():
     paths = [("in.parquet", "out"), ("{PRIVATE}/in.parquet", "out"), ("in.parquet", "{PRIVATE}/out")]
     print(json.dumps([outcome(*pair) for pair in paths]))
-    plan = plan_workers(config())
-    resources = dict(CPU=plan.cpus_per_worker)
-    scaling = ScalingConfig(num_workers=plan.workers, use_gpu=plan.use_gpu, resources_per_worker=resources)
-    run, seen = RunConfig(storage_path="{tmp_path}"), dict(path="{tmp_path}/where.json")
-    DataParallelTrainer(where, train_loop_config=seen, scaling_config=scaling, run_config=run).fit()
 """
-    shared, data, output = drive(cluster, tmp_path, script)
+    shared, data, output = drive(with_gpus, tmp_path, script)
     assert shared == [1, 1, True]
     assert data.startswith("`data.path`")
     assert output.startswith("`output`")
-    assert json.loads((tmp_path / "where.json").read_text()) == [True, 1]
+
+
+def test_a_working_gpu_is_given_to_training_and_cpus_stand_in_for_one_that_is_held(with_gpus, tmp_path):
+    with_gpus.declare({})
+    script = f"""
+from nightcast.pipelines.cluster import arrival, await_workers, capacity, devices, nodes
+from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.training.ray_train import on_workers
+
+def where(plan):
+    node = next(node for node in ray.nodes() if node["NodeID"] == ray.get_runtime_context().get_node_id())
+    return str(plan), plan.gpu_memory, "second" in node["Resources"], len(ray.get_gpu_ids())
+
+arrival.try_gpu = capacity.try_gpu = lambda: devices.Gpu(24)
+with running_ray():
+    working = capacity.free_capacity(gpus=True).gpus
+    (trained,) = on_workers([where], await_workers(Run(config())), 60, "{tmp_path}/checkpoints")
+    ray.get(ray.util.placement_group([dict(GPU=2)]).ready())
+    nodes.SETTLING_SECONDS = 1
+    run = Run(config())
+    print(json.dumps([working, trained, await_workers(run).use_gpu, run.warnings[0], run.faults]))
+"""
+    working, trained, uses_held_gpu, warning, faults = drive(with_gpus, tmp_path, script)
+    assert working == 2
+    assert trained == ["1 GPU", 24, True, 1]
+    assert not uses_held_gpu
+    assert warning.startswith("Other work holds every GPU")
+    assert faults == []
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs GPUs that do not work")
+def test_doctor_tries_nccl_where_there_are_two_gpus(with_gpus, tmp_path):
+    script = """
+import time
+from nightcast.pipelines.lifecycle import doctor
+
+with running_ray():
+    findings = doctor._on_nodes(config("in.parquet", "out"), time.monotonic() + 200)
+    print(json.dumps([str(finding) for finding in findings if finding.subject == "nccl"]))
+"""
+    (finding,) = drive(with_gpus, tmp_path, script)
+    assert finding.startswith("MEND")
+    assert "fall back to Gloo" in finding
+    assert "NCCL failed" in finding
 
 
 def test_in_a_job_workers_import_the_uploaded_code_and_output_outlives_it(cluster, tmp_path):

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from collections import Counter
 from importlib.resources import files
 from pathlib import Path
 
@@ -69,9 +70,12 @@ def test_the_deployment_files_name_the_tested_ray():
 
 def test_the_kuberay_file_declares_the_workers_it_has(tmp_path):
     mounted, cluster, _ = yaml.safe_load_all((ROOT / "docs" / "kuberay.yaml").read_text())
-    (group,) = cluster["spec"]["workerGroupSpecs"]
-    limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
+    nodes = []
+    for group in cluster["spec"]["workerGroupSpecs"]:
+        limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
+        nodes += [Node(limits["cpu"], limits.get("nvidia.com/gpu", 0))] * group["maxReplicas"]
+    assert {node.gpus for node in nodes} == {0, 1}
     declared = declared_nodes(yaml.safe_load(mounted["data"]["ray_bootstrap_config.yaml"]))
-    assert declared == [Node(limits["cpu"], limits["nvidia.com/gpu"])] * group["maxReplicas"]
+    assert Counter(declared) == Counter(nodes)
     config = parse_config(ForecastConfig, yaml.safe_load(mounted["data"]["nightcast.yaml"]), tmp_path)
     assert config.output.startswith("s3://")

@@ -22,6 +22,7 @@ GPU = Node(8, 1)
         ([Node(2, 4)], [], None, None, WorkerPlan(2, 1, True)),
         ([Node(4)], [GPU] * 4, None, None, WorkerPlan(1, 8, True)),
         ([Node(4), GPU], [GPU] * 4, 4, None, WorkerPlan(4, 8, True)),
+        ([Node(0)], [GPU, Node(6)], None, False, WorkerPlan(1, 6, False)),
         ([Node(4)], [GPU] * 4, None, False, WorkerPlan(1, 4, False)),
     ],
 )

@@ -1,11 +1,13 @@
 """The four commands on Ray, with MLflow."""
 
 import json
+from functools import partial
 
 import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from typer.testing import CliRunner
 
 import nightcast
@@ -13,6 +15,7 @@ from nightcast._cli import app
 from nightcast.pipelines.ingest import grid_spec
 from nightcast.pipelines.tasks.job import run_task
 from nightcast.pipelines.tasks.kinds import KINDS
+from nightcast.pipelines.training.ray_train import on_workers
 from tests.pipelines.tasks.frames import assert_same, meters, troubled, write_project
 
 
@@ -74,9 +77,18 @@ def test_a_series_with_two_labels_is_named_and_nothing_is_published(ray_cluster,
     assert not list(tmp_path.glob("out/classify/runs/*"))
 
 
-def test_the_winner_of_a_search_is_trained_by_two_workers(ray_cluster, tmp_path):
+def test_the_winner_of_a_search_is_trained_by_two_workers(ray_cluster, tmp_path, monkeypatch):
+    def leaving_word(work, plan):
+        (tmp_path / f"worker-{torch.distributed.get_rank()}-of-{torch.distributed.get_world_size()}").touch()
+        return work(plan)
+
+    def on_watched_workers(works, *arguments):
+        return on_workers([partial(leaving_word, work) for work in works], *arguments)
+
+    monkeypatch.setattr("nightcast.pipelines.training.train.on_workers", on_watched_workers)
     tune = {"trials": 2, "space": {"timesnet": {"kernels": [1], "per_channel": [True]}}}
     frame = pd.concat([troubled(), meters(1).assign(meter="dead", power=np.nan, heat=np.nan)])
     outcome = run_task("classify", write_project(tmp_path, frame, tune=tune, workers=2), tune=True)
     assert (outcome.champion.model.settings["kernels"], outcome.run.faults) == (1, [])
+    assert sorted(path.name for path in tmp_path.glob("worker-*")) == ["worker-0-of-2", "worker-1-of-2"]
     assert len(list(tmp_path.glob("out/classify/tuning/search-*.json"))) == 1

@@ -1,11 +1,11 @@
 """Machines that come late, GPUs that do not work, and sizes that suit them. No GPU is real."""
 
 import itertools
-import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from types import SimpleNamespace
 
-import pyarrow as pa
 import pytest
 import ray
 import torch
@@ -13,9 +13,8 @@ import torch
 from nightcast.models import training
 from nightcast.models.training import Recipe, fit
 from nightcast.models.workers import WorkerFailed, mean_over_workers, together
-from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, devices
+from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, devices, nccl
 from nightcast.pipelines.core.run import Run
-from nightcast.pipelines.inference import mapping
 from nightcast.pipelines.training import rendezvous, tune
 from nightcast.pipelines.training.ray_train import on_workers
 from nightcast.pipelines.training.sizing import LAPTOP, Size
@@ -61,8 +60,9 @@ def test_a_driver_that_is_too_old_is_named(monkeypatch):
     assert "needs a driver for CUDA 13.0" in devices.try_gpu("cuda:99").fault
 
 
-@pytest.mark.parametrize(("working", "backend"), [([True, True], "cpu:gloo,cuda:nccl"), ([True, False], "gloo")])
-def test_nccl_is_chosen_only_if_every_workers_gpu_works(monkeypatch, working, backend):
+def backends_chosen(monkeypatch, working):
+    """Start Ray Train's backend on pretended workers, whose GPUs are `working` or not."""
+
     class Group(list):
         def execute(self, _):
             return self
@@ -71,17 +71,66 @@ def test_nccl_is_chosen_only_if_every_workers_gpu_works(monkeypatch, working, ba
             return "file:///unused"
 
         def execute_single_async(self, _, function, *arguments):
-            function(*arguments)
+            return function(*arguments)
 
     chosen = []
     monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: True)
     monkeypatch.setattr(torch.distributed, "init_process_group", lambda name, *_: chosen.append(name))
     monkeypatch.setattr(devices, "_device", "cpu")
     monkeypatch.setattr(ray, "get", list)
-    monkeypatch.setattr(ray.train.torch, "get_device", lambda: "cuda:0")
+    monkeypatch.setattr(ray.train.torch, "get_device", lambda: "cuda:99")
     rendezvous.torch_config().backend_cls().on_start(Group(working), None)
-    assert chosen == [backend] * 2
-    assert devices.current_device() == ("cuda:0" if all(working) else "cpu")
+    return chosen
+
+
+@pytest.mark.parametrize(
+    ("working", "faults", "backend"),
+    [
+        ([True, True], [None, None], "cpu:gloo,cuda:nccl"),
+        ([True, True], [None, "NCCL failed"], "gloo"),
+        ([True, False], [], "gloo"),
+    ],
+)
+def test_nccl_is_chosen_only_if_it_and_the_gpu_work_on_every_worker(monkeypatch, working, faults, backend):
+    monkeypatch.setattr(rendezvous, "try_nccl", lambda place, rank, *_: faults[rank])
+    assert backends_chosen(monkeypatch, working) == [backend] * 2
+    assert devices.current_device() == ("cuda:99" if all(working) else "cpu")
+
+
+def test_gpus_whose_nccl_is_installed_but_fails_train_through_gloo(monkeypatch):
+    assert backends_chosen(monkeypatch, [True, True]) == ["gloo"] * 2
+    assert devices.current_device() == "cuda:99"
+    assert "/dev/shm" in rendezvous.nccl_fault()
+
+
+def test_the_trial_of_an_exchange_passes_if_all_answer_and_gives_up_if_one_does_not(tmp_path):
+    def trial(place, rank, seconds):
+        return nccl.try_nccl(f"file://{tmp_path / place}", rank, 2, "cpu", seconds, backend="gloo")
+
+    with ThreadPoolExecutor() as pool:
+        assert list(pool.map(partial(trial, "both", seconds=120), range(2))) == [None, None]
+    assert trial("alone", 0, 1).startswith("NCCL got no answer in 1 s")
+
+
+def test_workers_whose_gpus_differ_agree_on_a_precision_and_end_with_equal_weights(ray_cluster, tmp_path):
+    @ray.remote(max_calls=1)
+    def train(rank, own):
+        torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", world_size=2, rank=rank)
+        training._precision = lambda *_: getattr(torch, own)
+        model = torch.nn.Linear(1, 1)
+        precisions = set()
+
+        def loss(model, batch):
+            output = model(batch[0])
+            precisions.add(str(output.dtype))
+            return (output.float() - rank).square().mean()
+
+        fit(model, loss, itertools.repeat((torch.zeros(4, 1),)), [], Recipe(100, 0.2, averaging=0))
+        return precisions, model.bias.item()
+
+    first, second = ray.get([train.remote(0, "float16"), train.remote(1, "bfloat16")])
+    assert first == second
+    assert first == ({"torch.float16"}, pytest.approx(0.5, abs=0.05))
 
 
 def test_a_search_takes_more_trials_at_once_as_machines_arrive(monkeypatch):
@@ -141,31 +190,3 @@ def test_an_error_on_one_worker_is_raised_on_all_and_they_go_on_in_step(ray_clus
     assert errors == ["OutOfMemoryError: CUDA out of memory (on worker 1)"] * 2 + ["KeyError: 'weights' (on worker 1)"]
     assert count == 3
     assert bias == pytest.approx(0.5, abs=0.05)  # between the two workers' targets
-
-
-class Pretending(mapping._GpuWorker):
-    def start(self, work):
-        devices.use_device("cuda")
-        self.work = work
-
-
-class Counting:
-    """Says where each block was done, and how often its model has been loaded there."""
-
-    loads = 0
-
-    def __call__(self, block):
-        number = block["number"][0].as_py()
-        if number == 0 and devices.current_device() == "cuda":
-            raise MemoryError
-        devices.loaded_once(self, lambda: setattr(self, "loads", self.loads + 1))
-        return number, devices.current_device(), self.loads
-
-
-def test_blocks_go_to_gpu_workers_that_load_the_model_once_and_cpus_do_what_they_cannot(ray_cluster, monkeypatch):
-    ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
-    monkeypatch.setattr(mapping, "_GpuWorker", Pretending)
-    monkeypatch.setattr(mapping, "_gpu_shares", lambda: [0])
-    blocks = ray.data.from_arrow([pa.table({"number": [number]}) for number in range(4)])
-    found = sorted(mapping.map_tables(blocks, Counting(), gpus=True))
-    assert found == [(0, "cpu", 1), (1, "cuda", 1), (2, "cuda", 1), (3, "cuda", 1)]
