@@ -48,7 +48,7 @@ def ingest_files(source: Source, scope: Scope, as_of: str | None = None) -> tupl
     )
     if not source.joins:
         return panel, survey
-    joiner = Joiner.of(source, scope, survey.calendar)
+    joiner = Joiner.of(source, scope, survey.calendar, survey.first, survey.origin)
     lookups = [joiner.lookup(join, read_joined(join, source.column_types, instant)) for join in source.joins]
     panel, misses = joiner.apply(panel, lookups)
     return panel, joiner.conclude(survey, [misses])

@@ -33,11 +33,11 @@ def join_blocks(
     blocks: list[Handle], source: Source, scope: Scope, survey: Survey, as_of: int | None
 ) -> tuple[list[Handle], Survey]:
     """The blocks with the joined columns. The list that is given is emptied, so that Ray can free them on the way."""
-    joiner = Joiner.of(source, scope, survey.calendar)
+    joiner = Joiner.of(source, scope, survey.calendar, survey.first, survey.origin)
     shared, pacer = ray.put(joiner), Pacer()
     lookups: list[list[Handle]] = [[] for _ in blocks]  # of each block, one for each join
     for number, join in enumerate(source.joins):
-        if is_large(join):
+        if is_large(join, survey.calendar):
             keys = [pacer.submit(_keys, 1, shared, block, *own) for block, own in zip(blocks, lookups, strict=True)]
             pieces = _shard(join, keys, source.column_types, as_of, pacer)
             for own in lookups:

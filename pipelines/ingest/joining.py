@@ -37,14 +37,16 @@ class Joiner:
     main: DataConfig  # with the columns that the blocks have before the joins
     joins: Sequence[Join]
     calendar: Calendar
+    steps: range  # that any series may have
     categorical: frozenset[str]
 
     @classmethod
-    def of(cls, source: Source, scope: Scope, calendar: Calendar) -> "Joiner":
-        return cls(scope, source.data, source.joins, calendar, source.column_types.categorical)
+    def of(cls, source: Source, scope: Scope, calendar: Calendar, first: int, origin: int) -> "Joiner":
+        steps = range(first, origin + scope.ahead + 1)
+        return cls(scope, source.data, source.joins, calendar, steps, source.column_types.categorical)
 
     def lookup(self, join: Join, rows: Iterable[pa.Table]) -> Lookup:
-        return Lookup.of(rows, join, self.calendar, self.categorical)
+        return Lookup.of(rows, join, self.calendar, self.steps, self.categorical)
 
     def keys(self, panel: Panel, earlier: Sequence[Lookup]) -> np.ndarray:
         """Each series' key in the join that comes after the `earlier` ones."""

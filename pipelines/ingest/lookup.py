@@ -28,8 +28,11 @@ LARGE_BYTES = 4 << 20  # of files. A larger table is not given whole to every bl
 LARGE_ROWS = 500_000
 
 
-def is_large(join: Join) -> bool:
-    return join.source.bytes > LARGE_BYTES or join.source.rows > LARGE_ROWS
+def is_large(join: Join, calendar: Calendar) -> bool:
+    """A row with a date may stand for every step of its day."""
+    source = join.source
+    steps_per_row = max(DAY / calendar.duration, 1) if join.keys and source.data.time and calendar.has_dates else 1
+    return source.bytes > LARGE_BYTES or source.rows * steps_per_row > LARGE_ROWS
 
 
 def match_keys(ids: Sequence[pa.Array], static: Sequence[np.ndarray], count: int) -> np.ndarray:
@@ -81,7 +84,10 @@ class Lookup:
     values: np.ndarray  # V×R
 
     @classmethod
-    def of(cls, tables: Iterable[pa.Table], join: Join, calendar: Calendar, categorical: frozenset[str]) -> "Lookup":
+    def of(
+        cls, tables: Iterable[pa.Table], join: Join, calendar: Calendar, needed: range, categorical: frozenset[str]
+    ) -> "Lookup":
+        """`needed` are the steps that any series may have."""
         tables = [table for table in tables if len(table)]
         if not tables:
             nothing = np.zeros(0, np.int64)
@@ -93,7 +99,10 @@ class Lookup:
             raise _would_multiply(join, rows.slice(repeats[0], 1).to_pylist()[0])
 
         data = join.source.data
-        used, row_steps = _steps(time, calendar, bool(data.aggregate)) if data.time else (np.arange(len(time)), time)
+        if data.time:
+            used, row_steps = _steps(time, calendar, needed, bool(data.aggregate))
+        else:
+            used, row_steps = np.arange(len(time)), time
         steps = np.unique(row_steps)
         codes = (np.cumsum(is_new_key) - 1)[used] * len(steps) + np.searchsorted(steps, row_steps)
         values = np.stack([rows[f"v{index}"].to_numpy()[used] for index in range(len(join.given))])
@@ -121,7 +130,7 @@ def _text(column: pa.Array) -> pa.Array:
     return column if is_text(column.type) or pa.types.is_fixed_size_binary(column.type) else as_text(column)
 
 
-def _steps(time: np.ndarray, calendar: Calendar, is_binned: bool) -> tuple[np.ndarray, np.ndarray]:
+def _steps(time: np.ndarray, calendar: Calendar, needed: range, is_binned: bool) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a row and a step that it holds for. In a table of dates, a row holds for every step of its day."""
     instants, codes = np.unique(time, return_inverse=True)
     wall = to_wall(instants, calendar.zone)
@@ -131,6 +140,8 @@ def _steps(time: np.ndarray, calendar: Calendar, is_binned: bool) -> tuple[np.nd
     elif calendar.has_dates and not (wall % DAY).any():
         first = _first_step_from(instants, calendar)
         counts = _first_step_from(from_wall(wall + DAY, calendar.zone), calendar) - first
+        is_needed = (first < needed.stop) & (first + counts > needed.start)
+        counts = np.where(is_needed, counts, counts.clip(max=1))  # a calendar of decades would have too many minutes
     else:
         counts = (calendar.holds(instants) | is_binned).astype(np.int64)
     return np.repeat(np.arange(len(time)), counts[codes]), ranges(first[codes], counts[codes])

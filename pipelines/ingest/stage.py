@@ -111,7 +111,9 @@ def _read(
         ray.data.ReadTask(partial(read_splits, splits, source.column_types, scope.data, as_of, cutoff), unknown)
         for splits in reversed(share_out(source, cpus))
     ]
-    dataset = ray.data.read_datasource(_ReadTasks(tasks), override_num_blocks=len(tasks), **_read_options(source))
+    dataset = ray.data.read_datasource(
+        _ReadTasks(tasks), override_num_blocks=len(tasks), **_read_options(source, len(tasks))
+    )
     options = dataset.context.execution_options  # or reading would run far ahead of the shuffle
     options.resource_limits = options.resource_limits.copy(object_store_memory=cpus * READ_AHEAD)
     shuffle = None
@@ -130,13 +132,13 @@ def _read(
     return shuffle
 
 
-def _read_options(source: Source) -> dict[str, Any]:
+def _read_options(source: Source, tasks: int) -> dict[str, Any]:
     if source.is_shared:
         return {}
     options = placement(source)
     if "label_selector" not in inspect.signature(ray.data.read_datasource).parameters:  # an older Ray
         options = {"ray_remote_args": options}
-    return options | {"concurrency": os.cpu_count()}
+    return options | {"concurrency": min(tasks, os.cpu_count() or 1)}  # or tasks that ask for no CPU would all start
 
 
 def _cutoff(
