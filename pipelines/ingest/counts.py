@@ -9,6 +9,7 @@ import numpy as np
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
+from ..readers.lookalikes import Looks, lookalike_warnings, looks_of
 from ..readers.total_rows import total_row_warnings
 from .frequency import CONVINCING, irregular
 from .grid_spec import GridSpec
@@ -26,6 +27,7 @@ class BlockCounts:
     unit_gaps: int  # those that are one step apart
     gap_steps: int  # the sum of all their distances
     total_rows: list[str]  # a warning, if a row of a wide table is named like a total
+    looks: Looks
 
 
 def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
@@ -43,6 +45,7 @@ def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
         unit_gaps=int(np.count_nonzero(gaps == 1)),
         gap_steps=int(gaps.sum()),
         total_rows=total_row_warnings(panel.ids.values()) if spec.scope.data.layout == "wide" else [],
+        looks=looks_of(list(panel.ids.values()), panel.key),
     )
 
 
@@ -62,6 +65,7 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
     _, time_column, renamings = output_names(spec.scope)
     warnings = [*spec.column_types.warnings, *renamings, *spec.warnings, *_doubts(repairs, data)]
     warnings += sorted(text for block in counts for text in block.total_rows)[:1]
+    warnings += lookalike_warnings([block.looks for block in counts])
     return Survey(
         calendar=calendar,
         origin=spec.origin,

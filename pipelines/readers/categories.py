@@ -12,6 +12,9 @@ from .numbers import spells_number, tidy
 MOST_CODES = 20  # distinct numbers that may stand beside words in a category; more are amounts with faults among them
 MOST_DISTINCT = 1000  # with more distinct numbers than this, the rest of a column is not looked at
 YES_AND_NO = ({"yes", "no"}, {"true", "false"}, {"y", "n"}, {"t", "f"})
+LETTERED_CODE = re.compile(
+    r"\d+ ?([a-zA-Z]{1,2}|\*+|[(\[].[)\]])"
+)  # 720p, 5 b or 4*, which could also be a flagged number
 CODE_NAME = re.compile(r"((^|[\W_])(?i:code|id)|[a-z](Code|Id|ID))$")
 
 
@@ -49,6 +52,8 @@ class Spellings:
         are_digits = all(text.isdigit() for text in self.numbers)
         if not self.are_all_numbers:
             return self.numeric < 0.9 * self.filled or (are_digits and len(self.numbers) <= MOST_CODES)
+        if len(self.numbers) <= MOST_CODES and any(map(LETTERED_CODE.fullmatch, self.numbers)):
+            return True
         if self.words:  # Y with N means yes and no, but N alone, or N with T, is a code such as a region
             letters = {word for word in self.words if len(word) == 1}
             return bool(letters) and letters not in YES_AND_NO

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from ..core.calendar import DAY, HOUR, MINUTE, SECOND
 from ..core.errors import InputError
+from .time_ranges import clock_range_starts, range_starts
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
 CLOCK = r"(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\.?)?"
@@ -33,7 +34,9 @@ WORD_RESPELLINGS = [
         for month, names in enumerate(MONTH_NAMES, 1)
     ],
     *[(rf"^(\d{{4}})-?q{n + 1}$|^q{n + 1}-?(\d{{4}})$", rf"\1\2-{3 * n + 1}") for n in range(4)],
-    (r"^(\d{4})-?m(\d\d?)$", r"\1-\2"),
+    (r"^(\d{4})-?[sh]1$", r"\1-1"),  # half-years
+    (r"^(\d{4})-?[sh]2$", r"\1-7"),
+    (r"^(\d{4})-?m(\d\d?)(?:d(\d\d))?$", r"\1-\2-\3"),
     (r"^(\d{4})-?w(\d\d?)$", r"\1-w\2-1"),
 ]
 DASHES = [(r"-+", "-"), (r"^-|-$", "")]
@@ -78,7 +81,8 @@ def parse_in_any_order(texts: pa.Array) -> np.ndarray:
 
 def parse_clock(texts: pa.Array) -> np.ndarray:
     """Microseconds since midnight, from an hour or a time of day."""
-    texts = pc.replace_substring_regex(_lower(texts), r"^(\d\d?)(?:\.0)?( ?[ap]m)?$", r"\1:00\2")
+    texts = clock_range_starts(_lower(texts))
+    texts = pc.replace_substring_regex(texts, r"^(\d\d?)(?:\.0)?( ?[ap]m)?$", r"\1:00\2")
     return _clock(pc.extract_regex(texts, f"^{CLOCK}$"))
 
 
@@ -136,7 +140,7 @@ def _lower(texts: pa.Array) -> pa.Array:
 
 def _split(texts: pa.Array) -> tuple[pa.Array, pa.StructArray]:
     """The date of each text, and the groups of DATE_AND_CLOCK, which are null if it has no time of day."""
-    texts = _lower(texts)
+    texts = range_starts(_lower(texts))
     parts = pc.extract_regex(texts, DATE_AND_CLOCK)
     return pc.coalesce(pc.struct_field(parts, "date"), texts), parts
 

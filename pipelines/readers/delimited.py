@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -26,6 +26,9 @@ OTHER_FORMATS = {
     b"[{": "JSON",
 }
 HEAD = 1 << 18  # bytes from which the dialect is guessed
+JUDGED_LINES = 200
+COMMENT = re.compile(r'"?#[\s#=*-]|\s*$')  # or an empty line
+FIGURES = re.compile(r"[\W_TZ]*\d[\d\W_TZ]*")  # a number, a date or a time
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,14 @@ def sniff(
     text = head.decode(encoding, error_handler(encoding, "replace")).replace("\x1a", "")
     if re.search("[\x00-\x08]", text):
         raise InputError(f"{path} is neither Parquet nor text. Save it as CSV or Parquet.")
-    lines = list(islice(io.StringIO(text, newline=None), 200))
+    skipped, lines = _first_lines(text, is_cut=len(head) >= HEAD)
     stated = re.match(r'"?sep=(.)', text)  # Excel's own hint
     delimiter = stated[1] if stated else max(DELIMITERS, key=lambda each: _agreement(lines, each, wanted))
     rows = _rows(lines, delimiter)
     if not rows:
         return Dialect(compression, encoding, delimiter, 0, [], warnings)
     last, names = find_header([[cell.strip() for cell in row] for _, row in rows], wanted, is_wide)
-    return Dialect(compression, encoding, delimiter, rows[last][0], names, warnings)
+    return Dialect(compression, encoding, delimiter, skipped + rows[last][0], names, warnings)
 
 
 def encoding_warnings(filesystem: pafs.FileSystem, path: str, dialect: Dialect, limit: int) -> list[str]:
@@ -97,6 +100,18 @@ def _head(filesystem: pafs.FileSystem, path: str, compression: str | None) -> by
         return head if max(head.count(b"\n"), head.count(b"\r")) > 10 else head + stream.read(64 * HEAD)
 
 
+def _first_lines(text: str, is_cut: bool) -> tuple[int, list[str]]:
+    """The number of comment lines at the top, and some whole lines below them."""
+    lines = io.StringIO(text, newline=None).readlines()
+    if is_cut and len(lines) > 1:
+        lines.pop()
+    skipped = next((index for index, line in enumerate(lines) if not COMMENT.match(line)), 0)
+    if skipped and any(map(FIGURES.fullmatch, re.split(r"[\t;|,]", lines[skipped]))):
+        # That may be a row of data already, with the header as the last comment.
+        skipped = max((index for index in range(skipped) if lines[index].strip()), default=0)
+    return skipped, lines[skipped : skipped + JUDGED_LINES]
+
+
 def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
     width, ragged = len(dialect.names), []
 
@@ -115,6 +130,8 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
         pacsv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=set_apart),
         pacsv.ConvertOptions(column_types=schema, include_columns=schema.names),
     )
+    if '"' in chunk and len(table) + len(ragged) < chunk.strip().count("\n") + 1:
+        _require_no_quoted_rows(chunk, dialect.delimiter)
     # Spreadsheets drop or add empty cells at the end of a line. A filled cell too many means the others have shifted.
     rows = []
     for line in ragged:
@@ -152,6 +169,35 @@ def _require_closed_quotes(chunk: str, delimiter: str) -> None:
             raise _unclosed_quote(lines[start]) from None
 
 
+def _require_no_quoted_rows(chunk: str, delimiter: str) -> None:
+    """A cell may span lines. But if those look like rows, two stray quotes have made one cell of all between them."""
+    lines = io.StringIO(chunk).readlines()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    try:
+        for cells in reader:
+            first, *others = lines[start : reader.line_num]
+            start = reader.line_num
+            if any(_is_like_row(line, cells, delimiter) for line in others):
+                raise InputError(
+                    f"The quote in the line {first.strip()[:80]!r} is never closed within it, and would hide the rows "
+                    f"up to {others[-1].strip()[:80]!r}. Mend or remove the quotes in these lines."
+                )
+    except csv.Error:  # a cell too long for any note
+        raise _unclosed_quote(lines[start]) from None
+
+
+def _is_like_row(line: str, row: list[str], delimiter: str) -> bool:
+    """Whether the line is as wide as the row, and has figures where the row has them before its open quote."""
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    leading = takewhile(lambda cell: "\n" not in cell, row)
+    positions = [position for position, cell in enumerate(leading) if FIGURES.fullmatch(cell)]
+    if len(cells) < len(row) - 1 or not positions or len(cells) <= positions[-1]:
+        return False
+    filled = [cells[position] for position in positions if cells[position].strip()]
+    return 2 * sum(bool(FIGURES.fullmatch(cell)) for cell in filled) > len(filled)
+
+
 def _unclosed_quote(text: str) -> InputError:
     return InputError(f"The quote in the line {text.splitlines()[0][:80]!r} is never closed. Mend that line.")
 
@@ -165,9 +211,10 @@ def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
         return []
 
 
-def _agreement(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple[int, bool, int]:
-    """How well a delimiter splits the lines: into the wanted names, and into rows of one width."""
+def _agreement(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple[int, bool, int, int]:
+    """How well a delimiter splits the lines: into the wanted names, into rows of one width, and outside quotes."""
     rows = _rows(lines, delimiter)
     width, count = Counter(len(row) for _, row in rows).most_common(1)[0] if rows else (0, 0)
     named = max((len(match_columns(wanted, list(dict.fromkeys(row)))) for _, row in rows[:30]), default=0)
-    return named, width > 1, count
+    torn = sum('"' in "".join(row) for _, row in rows)
+    return named, width > 1, count, -torn

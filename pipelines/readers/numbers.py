@@ -16,8 +16,16 @@ from ..core.errors import InputError
 from .hashing import hash_categories
 
 BLANKS = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."]
+BLANKS += [":", "n/e"]  # of Eurostat and ENTSO-E
 SPREADSHEET_ERRORS = ["#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"]
 TRUTH_WORDS = {"true": "1", "false": "0", "yes": "1", "no": "0", "t": "1", "f": "0", "y": "1", "n": "0"}
+# Statistics offices mark a number as provisional, estimated and so on. No flag may be a multiple: k, m, B or bn.
+FLAGS = [
+    r"(:)\pZ*[a-zA-Z@|]{1,6}\s*$",
+    r"(\d)\pZ+(?:b|b[cdefiprsuz][a-z]?|[cdefinprsuz]{1,3}|[EPR])(?:\|?@[A-Z])?\s*$",
+    r"(\d)\pZ*(?:\([a-jpruEPR]\)|\[[a-jpruEPR]\]|\*{1,3}|[†‡ᵉᵖʳᴱ])\s*$",
+    r"(\d[\d.,]+\d)[eprEPR]\s*$",
+]
 RESPELLINGS = [
     (r"^[\s\pZ']+|[\s\pZ]+$", ""),
     (r"[\s\pZ]*(\p{Sc}|\b(usd|eur|gbp|chf)\b)[\s\pZ]*|[\s\pZ]*%$", ""),
@@ -149,12 +157,19 @@ def _marked(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
 
 
 def tidy(texts: pa.Array) -> pa.Array:
-    """Without surrounding spaces, currency or percent signs. Yes and no become 1 and 0, and blanks become null."""
-    texts = pc.utf8_lower(texts)
+    """Without flags, outer spaces, currency or percent signs. Yes and no become 1 and 0, and blanks become null."""
+    texts = pc.utf8_lower(_without_flags(texts))
     for pattern, replacement in RESPELLINGS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     texts = pc.coalesce(pa.array(TRUTH_WORDS.values()).take(pc.index_in(texts, pa.array(list(TRUTH_WORDS)))), texts)
     return pc.if_else(pc.is_in(texts, pa.array(BLANKS + SPREADSHEET_ERRORS)), None, texts)
+
+
+def _without_flags(texts: pa.Array) -> pa.Array:
+    if pc.any(pc.match_substring_regex(texts, r"[\d:].*[^\d\s]\s*$")).as_py():
+        for pattern in FLAGS:
+            texts = pc.replace_substring_regex(texts, pattern, r"\1")
+    return texts
 
 
 def _fits(texts: pa.Array, decimal: str) -> np.ndarray:

@@ -31,7 +31,7 @@ MONTHS = [  # in the languages of dates.MONTH_NAMES
     "december dezember décembre decembre diciembre dicembre dezembro desember",
 ]
 DATE_WORD = re.compile(
-    r"[qwmtz年月日]|[ap]m|st|nd|rd|th|de|utc|gmt|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
+    r"[qwmdshtz年月日]|[ap]m|to|st|nd|rd|th|de|utc|gmt|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
 )
 UNITS = r"q|qtr|quarter|m|month|w|wk|week|d|day|h|hr|he|hh|hour|p|sp|period|t|step|v|x"
 NUMBERED = re.compile(rf"(?:(?:{UNITS})[ _.]?)?(\d{{1,5}})|(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)(?: ?[-–] ?[\d:]+)?")

@@ -16,7 +16,7 @@ from ..readers.times import TimeStyle, as_text, is_written, to_instants
 
 TIME_WORDS = {"date", "time", "datetime", "timestamp", "ts", "ds", "dt", "day", "week", "month", "year", "period"}
 TIME_WORDS |= {"datum", "fecha", "epoch", "yyyymm", "yyyymmdd", "yearmonth"}
-HOUR_WORDS = {"hour", "hr", "hh", "he", "time"}
+HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "time"}
 PERIOD_WORDS = {"period", "sp", "interval", "slot", "halfhour", "half", "hh", "block", "hour", "he"}
 COUNT_WORDS = TIME_WORDS | {"t", "d", "step", "timestep", "tick", "cycle", "hour", "quarter"}
 
