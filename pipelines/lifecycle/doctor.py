@@ -21,6 +21,7 @@ from ..core.background import in_background
 from ..core.config import Config
 from ..core.errors import InputError, one_line
 from ..readers.files import list_files
+from ..readers.queries import snapshot
 from ..tracking.champion import champion_version
 from ..tracking.tracker import Tracker
 
@@ -61,9 +62,12 @@ class NcclPart:
 def examine(config: Config) -> list[Finding]:
     deadline = time.monotonic() + SECONDS
     tracking = in_background(lambda: _try_tracking(config))
+    database = in_background(lambda: _try_database(config)) if config.data.query else None
     with running_ray():
         cluster = in_background(lambda: _try_cluster(config))
         findings = [*_on_nodes(config, deadline), _finding("cluster", "plan", cluster, deadline)]
+    if database:
+        findings.append(_finding("database", "data", database, deadline))
     return [*findings, _finding("MLflow", "tracking", tracking, deadline)]
 
 
@@ -139,6 +143,8 @@ def _try_node(
         "data": lambda: _try_data(config),
         "output": lambda: _try_output(config),
     }
+    if config.data.query:  # only the driver reads a database
+        del tries["data"]
     if nccl:
         tries["nccl"] = lambda: _try_nccl(nccl, seconds - 1)  # which leaves a second to say so
     outcomes = {subject: in_background(each) for subject, each in tries.items()}
@@ -187,6 +193,11 @@ def _try_training(*, on_gpu: bool) -> str:
     model, recipe = torch.nn.Conv1d(4, 4, 3).to("cuda" if gpu else "cpu"), Recipe(2, 0.01, rounds=1, bfloat16=True)
     fit(model, loss, itertools.repeat((torch.ones(2, 4, 8),)), [], recipe)
     return f"on {torch.cuda.get_device_name()} with {gpu.memory:.0f} GiB" if gpu else "on the CPU"
+
+
+def _try_database(config: Config) -> str:
+    with snapshot(config.data.path):
+        return config.data.path
 
 
 def _try_data(config: Config) -> str:
