@@ -11,7 +11,8 @@ from ..core.errors import InputError
 from ..ingest.frequency import infer_calendar, nearest_frequency
 from ..readers.dates import NO_TIME
 from ..readers.names import words
-from .roles import codes_of, combine, is_id_name
+from .repeats import series_codes
+from .roles import is_id_name
 
 ORDER_WORDS = {"order", "invoice", "transaction", "receipt", "ticket", "booking", "trip", "txn", "basket"}
 SUM_WORDS = {"quantity", "qty", "units", "amount", "sales", "revenue", "total", "count", "sold", "volume", "menge"}
@@ -38,7 +39,7 @@ def guess_binning(
     distinct = np.unique(instants)
     if len(distinct) < 8:
         return None
-    series = combine([np.zeros(len(instants), np.int64), *(codes_of(columns[name]) for name in ids)])
+    series = series_codes(columns, ids, len(instants))
     order = np.lexsort((instants, series))
     gaps = np.diff(instants[order])[np.diff(series[order]) == 0]
     is_irregular = _is_irregular(distinct)

@@ -1,6 +1,6 @@
 """The `data` section of a config, guessed from a preview of the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,13 @@ from ..core.errors import InputError
 from ..core.storage import redact
 from ..readers.numbers import is_text
 from . import roles
+from .covariates import guess_covariates, without_weather
 from .events import guess_binning
 from .layouts import Wide, guess_wide
-from .preview import Preview, preview
-from .time_roles import guess_time, instants_of, time_columns
+from .markers import guess_markers
+from .preview import Preview
+from .repeats import are_copies, changing_labels, series_codes
+from .time_roles import decimal_years, guess_time, instants_of, time_columns, time_ranks
 
 MOST_TARGETS = 50
 MOST_WIDE_CELLS = 1_000_000
@@ -25,40 +28,66 @@ class Guess:
     keys: dict[str, Any]
     unused: list[str]  # columns
     notes: list[str]  # on what was guessed, and what else was considered
+    covariates: dict[str, list[str]] = field(default_factory=dict)  # columns that look like them, by role
+    known_until: int | None = None  # the instant up to which joined tables give the known-future values
 
 
-def guess_data(location: str) -> Guess:
-    seen = preview(location)
+def guess_table(seen: Preview, location: str) -> Guess:
     wide = guess_wide(seen.columns)
     guess = _guess_wide(seen, wide) if wide else _guess_long(seen, location)
     keys = {"path": location, **seen.keys, **guess.keys}
-    return Guess({key: value for key, value in keys.items() if value}, guess.unused, seen.notes + guess.notes)
+    return replace(guess, keys={key: value for key, value in keys.items() if value}, notes=seen.notes + guess.notes)
 
 
 def _guess_long(seen: Preview, location: str) -> Guess:
     time = guess_time(seen.columns)
     dated = seen.columns[time[0]].is_valid()
     columns = {name: column.filter(dated) for name, column in seen.columns.items()}
+    instants = instants_of(columns, time)
     other_times = [name for name in time_columns(columns) if name not in time]
+    notes = [f"Also considered for `data.time`: {', '.join(other_times[:8])}."] if other_times else []
     usable = {name: column for name, column in columns.items() if not roles.is_row_number(name, column) or name in time}
     numbers = roles.guess_numbers({name: each for name, each in usable.items() if name not in time}, seen.delimiter)
+    for name in decimal_years(numbers, columns[time[0]], instants):
+        del usable[name], numbers[name]
+
     ids = roles.guess_ids(usable, time, numbers)
     numbers = {name: values for name, values in numbers.items() if name not in ids}
     if not numbers:
         raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
+    measured = without_weather(roles.guess_targets(numbers, []))
+    measures = {name: numbers[name] for name in measured}
+    ranks = time_ranks(columns, time, instants)
+    if labels := changing_labels(columns, ranks, ids, measures):
+        ids = [name for name in ids if name not in labels]
+        notes.append(f"Rows that differ in {', '.join(labels)} repeat the same numbers, so they count once.")
+    series = series_codes(columns, ids, len(ranks))
+
     keys: dict[str, Any] = {"id": ids, "time": time}
-    notes = [f"Also considered for `data.time`: {', '.join(other_times[:8])}."] if other_times else []
-    measured = roles.guess_targets(numbers, [])
-    if binning := guess_binning(usable, time, instants_of(columns, time), ids, measured):
+    covariates = {}
+    once = _without_copies(roles.combine([series, ranks]), measures)
+    readings = {name: column.take(once) for name, column in usable.items()}
+    if binning := guess_binning(readings, time, instants[once], ids, measured):
         keys |= {"targets": measured[:MOST_TARGETS]} | binning.keys
         notes += binning.notes
     else:
-        targets = roles.guess_targets(numbers, [columns[name] for name in ids])[:MOST_TARGETS]
+        targets = without_weather(roles.guess_targets(numbers, [columns[name] for name in ids]))[:MOST_TARGETS]
         future = _known_ahead(numbers, targets, columns[time[0]]) if len(time) == 1 else []
         keys |= {"targets": [name for name in targets if name not in future], "future": future}
+        taken = (*ids, *time, *other_times, *targets, *future)
+        spare = {name: column for name, column in usable.items() if name not in taken}
+        covariates = guess_covariates(spare, numbers, keys["targets"], series)
     values = [*keys["targets"], *keys.get("future", ())]
-    keys["missing"] = roles.guess_markers([(columns[name], numbers[name]) for name in values])
-    return Guess(keys, [name for name in columns if name not in (*keys["id"], *time, *values)], notes)
+    keys["missing"], doubts = guess_markers(columns, {name: numbers[name] for name in values})
+    unused = [name for name in columns if name not in (*keys["id"], *time, *values)]
+    return Guess(keys, unused, notes + doubts, covariates)
+
+
+def _without_copies(cells: np.ndarray, measures: dict[str, np.ndarray]) -> np.ndarray:
+    """The rows that are readings of their own. Copies would pass for a log of orders, and be summed."""
+    if not are_copies(cells, measures):
+        return np.arange(len(cells))
+    return np.sort(np.unique(cells, return_index=True)[1])
 
 
 def _guess_wide(seen: Preview, wide: Wide) -> Guess:
@@ -78,9 +107,9 @@ def _guess_wide(seen: Preview, wide: Wide) -> Guess:
         cells[target] = pa.concat_arrays([seen.columns[name][:rows].cast(pa.string()) for name in names])
     values = roles.guess_numbers(cells, seen.delimiter, least=0.3)
     targets = list(values or cells)
-    missing = roles.guess_markers([(cells[name], values[name]) for name in values])
+    missing, doubts = guess_markers(cells, values)
     keys = {"layout": "wide", "id": ids, "time": wide.time, "targets": targets, "missing": missing}
-    return Guess(keys, [name for name in labels if name not in (*ids, *lead)], [wide.note])
+    return Guess(keys, [name for name in labels if name not in (*ids, *lead)], [wide.note, *doubts])
 
 
 def _known_ahead(numbers: dict[str, np.ndarray], targets: list[str], time: pa.Array) -> list[str]:

@@ -21,15 +21,19 @@ from ..core.words import span
 from ..forecast.census import MostSkipped
 from ..forecast.config import ForecastConfig
 from ..forecast.overview import overview_of
-from ..ingest.frame import ingest_rows
+from ..ingest.frame import ingest_files, ingest_rows
 from ..ingest.survey import Survey
 from ..readers.source import INSPECTED_FILES, no_rows, open_source
 from ..readers.splits import Split, read_splits
-from .guess import guess_data
+from .guess import Guess
+from .joins import guess_data
 
 TRIAL_CELLS = 20_000_000  # data up to this size is ingested whole, to try the config
+TRIAL_JOINED_ROWS = 2_000_000
+MOST_LISTED = 30  # columns in a comment
 COMMENTS = {
     "path": "file, folder, glob or s3:// URI",
+    "join": "further tables, matched on the columns that they share",
     "layout": "times are across the columns",
     "id": "what tells the series apart",
     "targets": "forecast together",
@@ -40,6 +44,11 @@ COMMENTS = {
     "horizon": "steps to forecast",
     "origin": "the series end at different times, so each continues from its own end",
 }
+ROLES = {
+    "past": "known up to the origin",
+    "future": "if known ahead: add rows for the horizon with empty targets",
+    "static": "one value for each series",
+}
 
 
 def write_config(data: str, path: Path) -> str:
@@ -49,14 +58,22 @@ def write_config(data: str, path: Path) -> str:
     folder = path.absolute().parent
     location = os.path.normpath(Path(data.removeprefix("file://")).expanduser().absolute()) if is_local(data) else data
     guess = guess_data(location)
-    keys, unused = guess.keys, guess.unused
-    if is_local(location) and Path(location).is_relative_to(folder):
-        keys["path"] = str(Path(location).relative_to(folder))
-    settings, notes = _try_out(keys, folder)
+    keys = guess.keys
+    unused = guess.unused
+    keys["path"] = _relative(keys["path"], folder)
+    if "join" in keys:
+        keys["join"] = [_relative(table, folder) for table in keys["join"]]
+    settings, notes = _try_out(keys, folder, guess.known_until)
+    advice = _covariate_advice(guess)
 
     lines = ["data:", *(f"  {_line(key, value)}" for key, value in keys.items())]
     if unused:
-        lines += textwrap.wrap(f"Not used: {_yaml(unused[:30])}", 100, initial_indent="  # ", subsequent_indent="  # ")
+        lines += textwrap.wrap(
+            f"Not used: {_yaml(unused[:MOST_LISTED])}", 100, initial_indent="  # ", subsequent_indent="  # "
+        )
+    if advice:
+        lines += [f"  # {line}" for line in advice]
+    elif unused:
         lines.append("  # List covariates under past (known up to the origin), future (known ahead) or static.")
     lines += [_line(key, value) for key, value in settings.items()]
     try:
@@ -71,10 +88,29 @@ def write_config(data: str, path: Path) -> str:
         for key, value in guesses.items()
         if key != "path"
     ]
-    return redact("\n".join([f"Wrote {path} with these guesses:", *shown, *guess.notes, *notes]))
+    return redact("\n".join([f"Wrote {path} with these guesses:", *shown, *guess.notes, *advice, *notes]))
 
 
-def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[str]]:
+def _relative(location: str, folder: Path) -> str:
+    is_inside = is_local(location) and Path(location).is_relative_to(folder)
+    return str(Path(location).relative_to(folder)) if is_inside else location
+
+
+def _covariate_advice(guess: Guess) -> list[str]:
+    """Lines to paste into the config. Each also has the columns that are in its role already."""
+    lines = []
+    for role, names in guess.covariates.items():
+        listed = guess.keys.get(role, [])
+        if new := [name for name in names if name not in listed]:
+            lines.append(f"  {role}: {_yaml([*listed, *new[:MOST_LISTED]])}  # {ROLES[role]}")
+    if not lines:
+        return []
+    are_targets = set(guess.covariates.get("past", ())) & set(guess.keys["targets"])
+    where = "move them from `targets` to these keys" if are_targets else "list them"
+    return [f"Some columns look like covariates. To use them, {where} under `data`:", *lines]
+
+
+def _try_out(keys: dict[str, Any], folder: Path, known_until: int | None) -> tuple[dict[str, Any], list[str]]:
     """The keys outside `data`, and notes on how ingest went. Adds the frequency to `keys` if it is certain."""
     settings: dict[str, Any] = {"horizon": 1}
     try:
@@ -85,6 +121,9 @@ def _try_out(keys: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[s
             survey, is_whole, steps_ahead = _trial(keys, settings, folder)
     except InputError as error:
         return {"horizon": 12}, [f"One thing is left to do before it runs. {error}"]
+    if known_until is not None and survey.calendar.has_dates:
+        joined_ahead = max(int(survey.calendar.bins(np.array([known_until]))[0]) - survey.origin, 0)
+        steps_ahead = min(steps_ahead or joined_ahead, joined_ahead)
     steps = survey.origin - survey.first + 1
     settings["horizon"] = min(_usual_horizon(survey.calendar), max(steps // 4, 1), steps_ahead or steps)
     if not is_whole:
@@ -103,7 +142,7 @@ def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tupl
     source = open_source(config.data, config.output)
     splits = [Split(file) for file in source.files[::-1][: 10 * INSPECTED_FILES]]
     tables, cells = [], 0
-    for rows in read_splits(splits, source.column_types, config.data, None, None):
+    for rows in read_splits(splits, source.column_types, source.data, None, None):
         tables.append(rows)
         if (cells := cells + len(rows) * rows.num_columns) > TRIAL_CELLS:
             break
@@ -112,10 +151,14 @@ def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tupl
     is_whole = cells <= TRIAL_CELLS and len(splits) == len(source.files)
     rows = pa.concat_tables(tables)
     config = config if is_whole else config.model_copy(update={"origin": "per_series"})
-    panel, survey = ingest_rows(rows, source.column_types, config.scope)
+    if source.joins and is_whole and sum(join.source.rows for join in source.joins) <= TRIAL_JOINED_ROWS:
+        panel, survey = ingest_files(source, config.scope)
+    else:
+        config = config.model_copy(update={"data": source.data})
+        panel, survey = ingest_rows(rows, source.column_types, config.scope)
     survey = replace(survey, warnings=overview_of(panel, config, survey).warnings(config))
     last = survey.calendar.bins(np.array([pc.max(rows["time"]).as_py()]))[0]
-    return survey, is_whole, int(last - survey.origin) if config.data.future else 0
+    return survey, is_whole, int(last - survey.origin) if source.data.future else 0
 
 
 def _usual_horizon(calendar: Calendar) -> int:

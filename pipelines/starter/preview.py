@@ -1,6 +1,7 @@
 """The first rows of data that has no config yet, for `nightcast init` to guess from."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,14 @@ import pyarrow.compute as pc
 from ..core.storage import locate
 from ..readers.encoding import USUAL
 from ..readers.file import File
-from ..readers.files import format_of, list_files, reading
+from ..readers.files import format_of, reading
 from ..readers.names import fold
 from ..readers.numbers import is_text
 from ..readers.reader import Request
 from ..readers.source import by_sheet, no_rows, open_readers, spread
 from ..readers.workbook import Sheet, Workbook
 
+MOST_FILES = 50
 MOST_ROWS = 500_000
 MOST_CELLS = 20_000_000
 
@@ -27,10 +29,16 @@ class Preview:
     delimiter: str | None
     keys: dict[str, Any]  # the sheets and the encoding that were chosen
     notes: list[str]
+    is_whole: bool  # whether these are all the rows
+
+    @property
+    def rows(self) -> int:
+        return max(map(len, self.columns.values()), default=0)
 
 
-def preview(location: str) -> Preview:
-    files = spread(list_files(location).files, 50)
+def preview(location: str, all_files: Sequence[File]) -> Preview:
+    files = spread(all_files, MOST_FILES)
+    is_whole = len(files) == len(all_files)
     sheets, notes = _choose_sheets(location, files[-1]) if files else ([], [])
     readers = open_readers(location, by_sheet(files, sheets), Request())
     tables = []
@@ -41,7 +49,9 @@ def preview(location: str) -> Preview:
         with reading(reader.file.path):
             for table in reader.tables(names):
                 tables.append(table[:wanted])
-                if (wanted := wanted - len(table)) <= 0:
+                wanted -= len(table)
+                if wanted <= 0:
+                    is_whole = False
                     break
     if not tables:
         raise no_rows(location)
@@ -56,7 +66,8 @@ def preview(location: str) -> Preview:
     guessed = {dialect.encoding if dialect.warnings else USUAL for dialect in dialects}
     encoding = guessed.pop() if len(guessed) == 1 and USUAL not in guessed else None
     notes += dialects[0].warnings if encoding else []
-    return Preview(columns, dialects[0].delimiter if dialects else None, {"sheet": sheets, "encoding": encoding}, notes)
+    delimiter = dialects[0].delimiter if dialects else None
+    return Preview(columns, delimiter, {"sheet": sheets, "encoding": encoding}, notes, is_whole)
 
 
 def _choose_sheets(location: str, file: File) -> tuple[list[str], list[str]]:

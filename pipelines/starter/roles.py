@@ -11,16 +11,14 @@ import pyarrow.compute as pc
 
 from ..core.errors import InputError
 from ..readers.names import words
-from ..readers.numbers import is_number, is_text, settle_decimal, share_of_numbers, spells_number, tidy, to_numbers
+from ..readers.numbers import is_number, is_text, settle_decimal, share_of_numbers, to_numbers
 from ..readers.time_parts import NO_NUMBER, whole_numbers
 from ..readers.times import as_text, is_written
 
 CALENDAR_WORDS = {"year", "yr", "quarter", "month", "mnth", "week", "day", "weekday", "dayofweek", "hour", "hr"}
+CALENDAR_WORDS |= {"season", "seasons", "wday"}
 ID_WORDS = {"id", "key", "code", "series", "sku", "store", "item", "product", "station", "site", "sensor", "meter"}
 ROW_NUMBER = r"index|unnamed: \d+|row[ _]?(id|names?|number)?|instant|level_0"
-NINES = [10**digits - 1 for digits in range(2, 11)]
-MARKERS = [*NINES[1:], *(-nines for nines in NINES), 999.9, 9999.9, -99.9, -99.99, -999.9, -999.99, -9999.9]
-MARKERS += [-200, -777, -888, -7777, -8888, -32768, -(2**31), 1e20]
 
 
 def guess_ids(columns: dict[str, pa.Array], time: list[str], numbers: dict[str, np.ndarray]) -> list[str]:
@@ -78,38 +76,27 @@ def guess_numbers(columns: dict[str, pa.Array], delimiter: str | None, least: fl
 
 
 def guess_targets(numbers: dict[str, np.ndarray], ids: list[pa.Array]) -> list[str]:
-    """Numbers that look like measurements: not flags, row numbers, parts of the date or properties of a series."""
+    """Numbers that look like measurements, and are no properties of a series."""
     series = combine([codes_of(column) for column in ids]) if ids else None
 
-    def is_measured(name: str, values: np.ndarray) -> bool:
-        known = values[np.isfinite(values)]
-        is_flag = np.isin(known, (0, 1)).all()
-        is_counter = words(name)[0] in ("", "no") and (np.diff(known) == 1).all()
-        is_fixed = series is not None and (pd.Series(values).groupby(series).std().fillna(0) == 0).all()
-        is_label = set(words(name)) <= CALENDAR_WORDS | {"of"} or words(name)[-1] in ("id", "code", "key")
-        return not (is_flag or is_counter or is_fixed or is_label)
+    def varies(values: np.ndarray) -> bool:
+        return series is None or not (pd.Series(values).groupby(series).std().fillna(0) == 0).all()
 
     named = [name for name in numbers if name.lower() in ("y", "target")]
-    return named or [name for name, values in numbers.items() if is_measured(name, values)] or list(numbers)
+    measured = [name for name, values in numbers.items() if is_measured(name, values) and varies(values)]
+    return named or measured or list(numbers)
 
 
-def guess_markers(columns: Sequence[tuple[pa.Array, np.ndarray]]) -> list[float | str]:
-    """From columns and their numbers: customary markers far outside the other values, and signs such as `..`."""
-    numbers, signs = set(), set()
-    for column, values in columns:
-        distinct = np.unique(values[np.isfinite(values)]).astype(np.float32)
-        others = distinct[~np.isin(distinct, np.array(MARKERS, np.float32))]
-        for marker in (each for each in MARKERS if np.float32(each) in distinct and len(others)):
-            distance = max(others.min() - marker, marker - others.max())
-            # A lone 999 may be a large order, but no sale is -9999.
-            is_plain = marker < -900 or (len(distinct) > 10 and (values.astype(np.float32) == marker).sum() > 1)
-            if is_plain and distance > max(abs(marker) / 2, np.ptp(others) / 2):
-                numbers.add(marker)
-        if is_text(column.type):
-            texts = column.unique().drop_null()
-            texts = texts.filter(np.asarray(tidy(texts).is_valid()) & ~spells_number(texts)).to_pylist()
-            signs |= {text for text in texts if re.fullmatch(r"[.:*…/xX-]+|n/?d|missing", text)}
-    return [*sorted(numbers), *sorted(signs)]
+def is_measured(name: str, values: np.ndarray) -> bool:
+    """Not so flags, row numbers, parts of the date and codes."""
+    known = values[np.isfinite(values)]
+    is_flag = np.isin(known, (0, 1)).all()
+    is_counter = words(name)[0] in ("", "no") and (np.diff(known) == 1).all()
+    return not (is_flag or is_counter or is_calendar_name(name) or words(name)[-1] in ("id", "code", "key"))
+
+
+def is_calendar_name(name: str) -> bool:
+    return set(words(name)) <= CALENDAR_WORDS | {"of"}
 
 
 def is_row_number(name: str, column: pa.Array) -> bool:

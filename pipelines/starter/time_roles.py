@@ -19,6 +19,8 @@ TIME_WORDS |= {"datum", "fecha", "epoch", "yyyymm", "yyyymmdd", "yearmonth"}
 HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "time"}
 PERIOD_WORDS = {"period", "sp", "interval", "slot", "halfhour", "half", "hh", "block", "hour", "he"}
 COUNT_WORDS = TIME_WORDS | {"t", "d", "step", "timestep", "tick", "cycle", "hour", "quarter"}
+FIRST_YEAR = 1000  # a lower number is a count
+YEAR_SLACK = 0.02  # the middle of a week may lie in the next year
 
 
 def guess_time(columns: dict[str, pa.Array]) -> list[str]:
@@ -67,6 +69,35 @@ def instants_of(columns: dict[str, pa.Array], time: list[str]) -> np.ndarray:
             if (readings[-1] != NO_TIME).all():
                 break
     return max(readings, key=lambda instants: (instants != NO_TIME).sum())
+
+
+def time_ranks(columns: dict[str, pa.Array], time: list[str], instants: np.ndarray) -> np.ndarray:
+    """For each row, how many distinct times come before its own. `instants` are those of `instants_of`."""
+    parts = [instants]
+    if (instants == NO_TIME).all():
+        parts = [whole_numbers(as_text(columns[name])) for name in time]
+    ranks = np.zeros(len(instants), np.int64)
+    for part in parts:
+        distinct, positions = np.unique(part, return_inverse=True)
+        ranks = np.unique(ranks * len(distinct) + positions, return_inverse=True)[1]
+    return ranks
+
+
+def decimal_years(numbers: dict[str, np.ndarray], first_time: pa.Array, instants: np.ndarray) -> list[str]:
+    """The columns that give each row's time again, as 2024.042. `first_time` is the first of the time columns."""
+    if (instants != NO_TIME).any():
+        years = np.where(instants == NO_TIME, NO_NUMBER, instants.astype("M8[us]").astype("M8[Y]").astype(int) + 1970)
+    else:
+        years = whole_numbers(as_text(first_time))
+    dated = years > FIRST_YEAR
+    if not dated.any():
+        return []
+    found = []
+    for name, values in numbers.items():
+        part_of_year = values[dated] - years[dated]
+        if np.mean((part_of_year > -YEAR_SLACK) & (part_of_year < 1 + YEAR_SLACK)) > 0.95:
+            found.append(name)
+    return found
 
 
 def _times(name: str, column: pa.Array) -> np.ndarray:

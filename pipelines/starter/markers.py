@@ -1,0 +1,86 @@
+"""Guessing which values stand for no value, for `data.missing`."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from ..readers.numbers import is_text, spells_number, tidy
+
+NINES = [10**digits - 1 for digits in range(2, 11)]
+MARKERS = [*NINES[1:], *(-nines for nines in NINES), 999.9, 9999.9, -99.9, -99.99, -999.9, -999.99, -9999.9]
+MARKERS += [-200, -777, -888, -7777, -8888, -32768, -(2**31), 1e20]
+SMALL_MARKERS = [-1, -0.99, -0.999, -9, -9.9, -9.99, -9.999]  # these are ordinary values in a column with a sign
+
+
+def guess_markers(
+    columns: Mapping[str, pa.Array], numbers: Mapping[str, np.ndarray]
+) -> tuple[list[float | str], list[str]]:
+    """The markers in the columns that `numbers` holds the values of, and notes on those that are in doubt."""
+    known = {name: values[np.isfinite(values)].astype(np.float32) for name, values in numbers.items()}
+    markers = {marker for values in known.values() for marker in _far_markers(values)}
+    notes = []
+    for name, values in known.items():
+        for marker in _only_negatives(values):
+            # `data.missing` holds for all columns, and must not cost another one its true values.
+            signed = [other for other in known if _is_true_value(marker, known[other])]
+            if not signed:
+                markers.add(marker)
+            elif marker not in markers:
+                where = "" if name in signed else f" That would also mask it in `{signed[0]}`."
+                notes.append(f"If {marker} in `{name}` stands for no value, add it to `data.missing`.{where}")
+    signs = {sign for name in numbers for sign in _signs(columns[name])}
+    return [*sorted(markers), *sorted(signs)], notes
+
+
+def _far_markers(values: np.ndarray) -> list[float]:
+    """Customary markers that lie far outside the other values."""
+    distinct = np.unique(values)
+    others = distinct[~np.isin(distinct, np.array(MARKERS, np.float32))]
+    if not len(others):
+        return []
+    found = []
+    for marker in _among(MARKERS, distinct):
+        distance = max(others.min() - marker, marker - others.max())
+        # A lone 999 may be a large order, but no sale is -9999.
+        is_plain = marker < -900 or (len(distinct) > 10 and (values == marker).sum() > 1)
+        if is_plain and distance > max(abs(marker) / 2, np.ptp(others) / 2):
+            found.append(marker)
+    return found
+
+
+def _only_negatives(values: np.ndarray) -> list[float]:
+    """The customary markers in a column of amounts that has no other negative value."""
+    negatives = np.unique(values[values < 0])
+    found = _among([*SMALL_MARKERS, *MARKERS], negatives)
+    are_amounts = (values[values > 0] != 1).any()  # and not a code of -1, 0 and 1
+    return found if are_amounts and len(found) == len(negatives) else []
+
+
+def _is_true_value(marker: float, values: np.ndarray) -> bool:
+    """Whether it occurs as an ordinary value, such as a frost or one item returned."""
+    count = np.count_nonzero(values == np.float32(marker))
+    if not count or count == len(values):
+        return False
+    if marker not in _only_negatives(values):
+        return True
+    if marker != -1:
+        return False
+    if (values % 1).any():
+        return count == 1 and bool(values[values >= 0].min() < 1)
+    # At the thin end of a range of whole numbers, -1 is rarer than its neighbours.
+    return count <= max(np.count_nonzero(values == 0), np.count_nonzero(values == 1))
+
+
+def _among(markers: list[float], distinct: np.ndarray) -> list[float]:
+    return [marker for marker in markers if np.float32(marker) in distinct]
+
+
+def _signs(column: pa.Array) -> list[str]:
+    """Such as `..`"""
+    if not is_text(column.type):
+        return []
+    texts = column.unique().drop_null()
+    texts = texts.filter(np.asarray(tidy(texts).is_valid()) & ~spells_number(texts))
+    return [text for text in texts.to_pylist() if re.fullmatch(r"[.:*…/xX-]+|n/?d|missing|\[[a-z]\]", text)]
