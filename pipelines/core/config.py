@@ -3,12 +3,13 @@
 import re
 from collections.abc import Sequence
 from datetime import timedelta
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from .credentials import redact
 from .data_config import DataConfig, Scope
+from .databases import is_database
 from .errors import unknown
 
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
@@ -60,6 +61,27 @@ class ScheduleConfig(Section):
     retries: Annotated[int, Field(ge=0)] = 2
 
 
+class Delivery(Section):
+    to: Annotated[str, Field(min_length=1)]
+    format: Literal["sql", "delta"] = "sql"
+    name: Annotated[str, Field(min_length=1)] | None = None
+    table: Literal["forecast", "series", "totals", "cumulative", "periods"] = "forecast"
+    mode: Literal["replace", "append"] = "replace"
+
+    @model_validator(mode="after")
+    def _fits_its_format(self) -> Self:
+        if self.format == "sql" and not is_database(self.to):
+            raise ValueError("`to` is no database URL, such as sqlite:///plan.db. For a folder, add `format: delta`")
+        if self.format == "delta" and (is_database(self.to) or self.name):
+            raise ValueError("a Delta table is a folder. Give its path in `to`, and no `name`")
+        return self
+
+    @property
+    def table_name(self) -> str:
+        """In a database."""
+        return self.name or self.table
+
+
 class Config(Section):
     known_models: ClassVar[Sequence[str]] = ()
 
@@ -76,6 +98,7 @@ class Config(Section):
     registry_uri: str | None = None
     experiment: str | None = None
     keep_runs: Count | None = None
+    deliver: list[Delivery] = []
     webhook: Annotated[str, Field(pattern=r"^(https?://\S+)?$")] | None = None
     fail_if_degraded: bool = False
     tune: TuneConfig = TuneConfig()
@@ -91,6 +114,14 @@ class Config(Section):
                 raise ValueError(f"{unknown('model', name, cls.known_models)} Give your own as package.module:Class")
         return list(dict.fromkeys(value)) if isinstance(value, list) else value
 
+    @field_validator("deliver")
+    @classmethod
+    def _each_to_its_own_table(cls, deliveries: list[Delivery]) -> list[Delivery]:
+        places = {(each.to.rstrip("/"), each.format == "sql" and each.table_name) for each in deliveries}
+        if len(places) < len(deliveries):
+            raise ValueError("two entries write to one table. Give each its own `name`, or its own folder")
+        return deliveries
+
     @property
     def scope(self) -> Scope:
         return Scope(self.data)
@@ -99,5 +130,7 @@ class Config(Section):
         keys = self.model_dump(mode="json")
         for table in (keys["data"], *keys["data"]["join"]):
             table |= {name: table[name] and redact(table[name]) for name in ("path", "query")}
+        for delivery in keys["deliver"]:
+            delivery["to"] = redact(delivery["to"])
         keys["webhook"] = self.webhook and "***"  # its path is the secret
         return keys | {name: keys[name] and redact(keys[name]) for name in ("output", "tracking_uri", "registry_uri")}

@@ -57,6 +57,7 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
     located = {
         "data": _locate_data(config.data, folder),
         "output": locate(config.output, folder),
+        "deliver": [each.model_copy(update={"to": locate(each.to, folder)}) for each in config.deliver],
         "tracking_uri": _locate_database(tracking_uri, folder),
         "registry_uri": config.registry_uri and _locate_database(config.registry_uri, folder),
     }
@@ -102,7 +103,8 @@ def _explain(kind: type[Config], keys: Mapping[str, Any], fault: Any) -> str:
     key = ".".join(place)
     if fault["type"] == "extra_forbidden":
         known = keys_of(kind)
-        siblings = [name for name in known if name.split(".")[:-1] == place[:-1]]
+        section = [part for part in place[:-1] if not part.isdigit()]  # without an entry's place in its list
+        siblings = [name for name in known if name.split(".")[:-1] == section]
         misplaced = [name for name in known if name.split(".")[-1] == place[-1]]
         return unknown("key", key, misplaced or siblings)
     subject = f"Config key `{key}`" if key else "Config"  # a rule about several keys names them itself

@@ -16,6 +16,7 @@ from ..ingest.survey import Survey
 from ..publish import (
     FORMAT_VERSION,
     DamagedRunWarning,
+    amend,
     is_short_of_room,
     manifests,
     open_run,
@@ -23,6 +24,7 @@ from ..publish import (
     publish,
     run_folder,
 )
+from ..publish.delivery import deliver
 from ..readers.source import Source
 from ..tracking.champion import prune_versions
 from ..tracking.tracker import Tracker, track
@@ -89,20 +91,47 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
 
 
 def finish(run: Run[Config], tracker: Tracker, manifest: dict[str, Any], report: Callable[[], str]) -> bool:
-    """Write the report, publish the run and remove old ones. Returns whether it has become the latest."""
-    if failed_before := tracker.failure:  # first, so that the report shows it
-        run.degrade(f"{UNTRACKED}: {tracker.failure}")
+    """Write the report, publish and deliver the run, and remove old ones. Returns whether it has become the latest."""
+    _report(run, tracker, report)
+    manifest = manifest | {"degraded": run.faults, "seconds": run.seconds}
+    is_latest = publish(run.config.output, manifest)
+    # The other tasks read the same config, and its `deliver` is about forecasts.
+    if run.config.deliver and tracker.kind == "night" and not _deliver(run, manifest, is_latest=is_latest):
+        _report(run, tracker, report)
+        with run.despite("The manifest does not show the failed delivery"):
+            amend(run.config.output, manifest)
+    _tidy(run, tracker)
+    return is_latest
+
+
+def _report(run: Run[Config], tracker: Tracker, report: Callable[[], str]) -> None:
+    _degrade_if_untracked(run, tracker)  # first, so that the report shows it
     with run.stage("report"), run.despite("The report could not be written"):
         page = report()
         storage.write_bytes(folder_of(run, "report.html"), page.encode())
         tracker.log_text("report.html", page)
-    if tracker.failure and not failed_before:
-        run.degrade(f"{UNTRACKED}: {tracker.failure}")
+    _degrade_if_untracked(run, tracker)
     if run.faults:
         tracker.log(tags={"outcome": "degraded"})
-    is_latest = publish(run.config.output, manifest | {"degraded": run.faults, "seconds": run.seconds})
-    _tidy(run, tracker)
-    return is_latest
+
+
+def _degrade_if_untracked(run: Run[Config], tracker: Tracker) -> None:
+    if tracker.failure and not any(fault.startswith(UNTRACKED) for fault in run.faults):
+        run.degrade(f"{UNTRACKED}: {tracker.failure}")
+
+
+def _deliver(run: Run[Config], manifest: dict[str, Any], *, is_latest: bool) -> bool:
+    """Returns whether no delivery has failed."""
+    with run.stage("deliver", "Delivering"):
+        receipts = list(deliver(run.config, manifest, is_latest=is_latest))
+    for receipt in receipts:
+        if receipt.outcome == "failed":
+            run.degrade(receipt.text)
+        elif receipt.outcome == "held back":
+            run.warn(receipt.text)
+        else:
+            run.say(receipt.text.removesuffix("."))
+    return all(receipt.outcome != "failed" for receipt in receipts)
 
 
 def _make_room(config: Config) -> bool:

@@ -25,10 +25,15 @@ def begin_run(config: C, as_of: str | None = None, say: Say = lambda _: None) ->
 
 def _outliving_the_job(config: C) -> C:
     """Ray deletes a job's working dir, so nothing that a run writes may lie in it."""
-    moved: dict[str, str] = {}
-    if storage.is_local(config.output):
-        moved["output"] = str(lasting_folder(Path(storage.locate(config.output)[1]), config.name))
-    for key, uri in {"tracking_uri": config.tracking_uri, "registry_uri": config.registry_uri}.items():
-        if uri and (database := sqlite_file(uri)):
-            moved[key] = with_file(uri, lasting_folder(database, config.name))
-    return config.model_copy(update=moved)
+
+    def lasting(place: str) -> str:
+        if database := sqlite_file(place):
+            return with_file(place, lasting_folder(database, config.name))
+        if storage.is_local(place):
+            return str(lasting_folder(Path(storage.locate(place)[1]), config.name))
+        return place
+
+    stores = {"tracking_uri": config.tracking_uri, "registry_uri": config.registry_uri}
+    moved = {key: lasting(uri) for key, uri in stores.items() if uri and sqlite_file(uri)}
+    deliveries = [each.model_copy(update={"to": lasting(each.to)}) for each in config.deliver]
+    return config.model_copy(update={"output": lasting(config.output), "deliver": deliveries, **moved})

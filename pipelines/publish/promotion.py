@@ -50,6 +50,11 @@ def publish(output: Output, manifest: Manifest) -> bool:
     return True
 
 
+def amend(output: Output, manifest: Manifest) -> None:
+    """Replace the manifest of a run that is still open, for a fault that came after publishing."""
+    _write_json(storage.join(run_folder(output, manifest["run_id"]), MANIFEST), manifest)
+
+
 def _current(output: Output) -> Manifest | None:
     """The pointer, unless the run that it names is gone."""
     pointer = read_pointer(output)

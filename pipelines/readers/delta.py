@@ -22,7 +22,7 @@ def list_delta(filesystem: pafs.FileSystem, root: str) -> Listing:
         from deltalake.exceptions import DeltaError
     except ImportError:
         raise InputError(f"{root} is a Delta table. To read it, run `pip install 'nightcast[delta]'`.") from None
-    uri, options = _address(filesystem, root)
+    uri, options = delta_address(filesystem, root)
     try:
         table = DeltaTable(uri, storage_options={name: value for name, value in options.items() if value})
         features = set(table.protocol().reader_features or ()) - READER_FEATURES - {"columnMapping"}
@@ -53,7 +53,7 @@ def _unsupported(root: str, feature: str, remedy: str) -> InputError:
     return InputError(f"The Delta table {root} uses {feature}, which Nightcast cannot read. {remedy}.")
 
 
-def _address(filesystem: pafs.FileSystem, root: str) -> tuple[str, dict[str, Any]]:
+def delta_address(filesystem: pafs.FileSystem, root: str) -> tuple[str, dict[str, Any]]:
     """The same place and credentials, as deltalake names them."""
     if filesystem.type_name == "local":
         return root, {}

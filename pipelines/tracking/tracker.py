@@ -51,7 +51,8 @@ class Tracker:
     """One parent run. It opens in the background, since importing MLflow takes as long as starting Ray."""
 
     def __init__(self, config: Config, kind: str) -> None:
-        self.config, self._kind = config, kind
+        self.config = config
+        self.kind = kind
         self.failure: str | None = None
         self._wasted: list[float] = []  # the seconds of each call that has failed since the last that worked
         self._rests_until = 0.0
@@ -62,7 +63,7 @@ class Tracker:
             return None
         try:
             if self._opening.done() and self._opening.exception():
-                self._opening = ThreadPoolExecutor(1).submit(_open, self.config, self._kind)
+                self._opening = ThreadPoolExecutor(1).submit(_open, self.config, self.kind)
             result = call()
         except Exception as error:
             self.failure = self.failure or one_line(error)
