@@ -94,7 +94,8 @@ def _join_date(parts: Sequence[pa.Array], second_name: str) -> pa.Array:
         raise InputError(f"After a year, `data.time` needs a column named month, quarter or week, not `{second_name}`.")
     if kind and kind != "month":
         texts[1] = pc.replace_substring_regex(texts[1], r"^(\d)", rf"{kind[0]}\1")
-    return pc.binary_join_element_wise(*texts, "-")
+    has_year = pc.match_substring_regex(texts[0], r"\d")  # a row of totals has a word there, and a sum of months
+    return pc.if_else(has_year, pc.binary_join_element_wise(*texts, "-"), None)
 
 
 def _read_dates(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarray) -> np.ndarray:

@@ -23,6 +23,8 @@ MOST_CATEGORIES = 50
 
 def is_weather_name(name: str) -> bool:
     named = set(words(name))
+    if named & DEMAND_WORDS:  # such as the sales of rain coats
+        return False
     return any(map(WEATHER.fullmatch, named)) or ("wind" in named and bool(named & WIND_WORDS))
 
 

@@ -158,6 +158,13 @@ def test_more_comments_than_rows_hide_no_header(tmp_path, header):
     assert panel.targets[:, 0].tolist() == list(range(20))
 
 
+def test_a_row_of_totals_under_years_and_months_is_set_aside(tmp_path):
+    (tmp_path / "in.csv").write_text("year,month,y\n2024,1,5\n2024,2,6\n2024,3,7\nTotal,6,18\n")
+    panel, survey = load_files(tmp_path, id=[], time=["year", "month"])
+    assert values(panel) == {None: [5, 6, 7]}
+    assert survey.repairs["set_aside"] == 1
+
+
 @pytest.mark.parametrize("odd", ["New\xa0York", "New\u202fYork", "New York\xa0", "New \u200bYork", "New  York"])
 def test_ids_that_differ_only_in_spaces_are_both_named(odd):
     panel, survey = load(daily("New York"), daily(odd), daily("Los\xa0Angeles"))

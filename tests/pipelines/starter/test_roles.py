@@ -105,6 +105,11 @@ def test_weather_and_flags_are_named_as_covariates_in_lines_that_work(tmp_path):
     assert panel.covariates.shape == (len(HOURS), 4)
 
 
+def test_sales_that_are_named_after_the_weather_are_a_target(tmp_path):
+    frame = daily().rename(columns={"y": "hat_sales"}).assign(rain_coat_sales=np.arange(40) % 9)
+    assert init(tmp_path, frame)[0].targets == ["hat_sales", "rain_coat_sales"]
+
+
 def test_weather_stays_a_target_beside_a_measure_of_unknown_kind(tmp_path):
     data, said, _, _ = init(tmp_path, rentals("Ozone"))
     assert data.targets == ["Ozone", "Temperature(°C)", "Wind speed (m/s)"]
