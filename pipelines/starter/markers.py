@@ -70,7 +70,7 @@ def _is_true_value(marker: float, values: np.ndarray) -> bool:
     if (values % 1).any():
         return count == 1 and bool(values[values >= 0].min() < 1)
     # At the thin end of a range of whole numbers, -1 is rarer than its neighbours.
-    return count <= max(np.count_nonzero(values == 0), np.count_nonzero(values == 1))
+    return bool(count <= max(np.count_nonzero(values == 0), np.count_nonzero(values == 1)))
 
 
 def _among(markers: list[float], distinct: np.ndarray) -> list[float]:
