@@ -130,7 +130,7 @@ class _Queue:
         self.jobs: dict[ray.ObjectRef, _Job] = {}  # by a signal, which tells of success without fetching the result
         self.gpu_seconds = 0.0  # the longest that a block has taken on a GPU
 
-    def results(self) -> Iterator[ray.ObjectRef]:
+    def results(self) -> Iterator[Any]:
         try:
             self._start_gpu_workers()
             while self.waiting or self.jobs:
@@ -163,12 +163,12 @@ class _Queue:
 
     def _give(self, block: ray.ObjectRef, gpu_worker: Any) -> None:
         if gpu_worker is None:
-            result, signal = _apply_on_cpu.remote([self.work], block)
+            result, signal = _apply_on_cpu.remote([self.work], block)  # type: ignore[misc]  # it has two returns
         else:
             result, signal = gpu_worker.apply.options(num_returns=2).remote(block)
         self.jobs[signal] = _Job(block, gpu_worker, result, time.monotonic())
 
-    def _collect(self, signal: ray.ObjectRef) -> Iterator[ray.ObjectRef]:
+    def _collect(self, signal: ray.ObjectRef) -> Iterator[Any]:
         """The result of a job that has ended, if it has one."""
         job = self.jobs.pop(signal)
         try:
