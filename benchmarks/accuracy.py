@@ -20,10 +20,10 @@ from command import manifest, nightcast, write_config
 
 from nightcast import read_latest
 from nightcast.models.registry import MODELS
-from nightcast.pipelines.forecast import metrics
-from nightcast.pipelines.forecast.forecaster import FORECASTER, TrainedForecaster
+from nightcast.pipelines.forecast.forecaster.trained import FORECASTER, TrainedForecaster
 from nightcast.pipelines.forecast.in_process import predict_frame
-from nightcast.pipelines.forecast.tables import quantile_column
+from nightcast.pipelines.forecast.inputs import metrics
+from nightcast.pipelines.forecast.outputs.tables import quantile_column
 
 LEVELS = [level / 10 for level in range(1, 10)]
 KEYS = {"id": "series_id", "time": "timestamp"}

@@ -21,8 +21,8 @@ from generated import panel_keys
 from papers import PUBLISHED
 
 from nightcast.pipelines.core.config_file import load_config
-from nightcast.pipelines.forecast.config import ForecastConfig
-from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 
 TRAINING_STEPS = 30
 BUDGET = 2000  # seconds. From 2,400, the networks would grow beyond their default sizes even on two CPUs

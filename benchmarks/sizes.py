@@ -11,9 +11,9 @@ from pathlib import Path
 import pandas as pd
 from accuracy import KEYS, LEVELS, TASKS, Task
 
-from nightcast.pipelines.forecast.config import ForecastConfig
-from nightcast.pipelines.forecast.overview import overview_of
-from nightcast.pipelines.forecast.training_setup import set_up_training
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.overview import overview_of
+from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.worker import Worker
 

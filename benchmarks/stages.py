@@ -22,14 +22,13 @@ from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.forecast.adjustments.normal import normalise
-from nightcast.pipelines.forecast.config import ForecastConfig
-from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.reading import read_input
+from nightcast.pipelines.forecast.learning.setup import TrainingSetup, set_up_training
 from nightcast.pipelines.forecast.members.member import BATCH_CELLS
-from nightcast.pipelines.forecast.members.network_module import build, cutter_for, trains_in_bfloat16
-from nightcast.pipelines.forecast.members.network_training import NetworkLearner
-from nightcast.pipelines.forecast.predict import Predictor
-from nightcast.pipelines.forecast.reading import read_input
-from nightcast.pipelines.forecast.training_setup import TrainingSetup, set_up_training
+from nightcast.pipelines.forecast.members.network import NetworkMember
+from nightcast.pipelines.forecast.outputs.predictor import Predictor
 from nightcast.pipelines.inference.write import write_tables
 from nightcast.pipelines.ingest.stage import ingest
 from nightcast.pipelines.readers.source import open_source
@@ -62,16 +61,16 @@ def ingesting(folder: Path) -> None:
 class Loop:
     """The product's training steps, on windows that are cut as they are needed or `ready` beforehand."""
 
-    def __init__(self, feed: Feed, setup: TrainingSetup, learner: NetworkLearner, threads: int, *, ready: bool) -> None:
+    def __init__(self, feed: Feed, setup: TrainingSetup, learner: NetworkMember, threads: int, *, ready: bool) -> None:
         torch.set_num_threads(threads)
         torch.manual_seed(0)
         data = setup.data_for(feed.worker())
-        model, batches = build(learner.member, setup.schema), learner.batches(data, recency=1.5)
+        model, batches = learner.build(setup.schema), learner.batches(data, recency=1.5)
         began = time.perf_counter()
         next(batches)
-        self.loading = (time.perf_counter() - began) / learner.steps_per_shard(data.shards[0]())  # per step
+        self.loading = (time.perf_counter() - began) / learner.steps_on(data.shards[0]())  # per step
         batches = iter(list(itertools.islice(batches, TURNS * TURN_STEPS))) if ready else batches
-        recipe = Recipe(1, learner.learning_rate, bfloat16=trains_in_bfloat16(model))
+        recipe = Recipe(1, learner.learning_rate, bfloat16=learner.traits.mixed_precision)
         self.stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
 
     def seconds_per_step(self) -> float:
@@ -87,14 +86,14 @@ def training(folder: Path) -> None:
     with running_ray():
         data = read_input(Run(config), open_source(config.data, config.output))
         setup, feed = set_up_training(config, data.survey, data.sample), Feed.of(data.blocks)
-        networks = [each for each in setup.learners.values() if isinstance(each, NetworkLearner)]
+        networks = [each for each in setup.learners.values() if isinstance(each, NetworkMember)]
 
-        def compare(learner: NetworkLearner, threads: int) -> str:
+        def compare(learner: NetworkMember, threads: int) -> str:
             inside = Loop(feed, setup, learner, threads, ready=False)
             outside = ray.remote(num_cpus=0)(Loop).remote(feed, setup, learner, threads, ready=True)
             turns = [(ray.get(outside.seconds_per_step.remote()), inside.seconds_per_step()) for _ in range(TURNS)]
             bare, ours = learner.batch_size / (np.mean(turns[1:], axis=0) + np.array([0, inside.loading]))
-            return f"training {learner.member.name}: {ours:,.0f} windows/s, {bare:,.0f} bare: {ours / bare:.0%}"
+            return f"training {learner.name}: {ours:,.0f} windows/s, {bare:,.0f} bare: {ours / bare:.0%}"
 
         def work(plan: WorkerPlan) -> str:
             return "\n".join(compare(learner, threads_for(plan.cpus_per_worker)) for learner in networks)
@@ -114,7 +113,7 @@ def predicting(config: ForecastConfig, forecaster: TrainedForecaster, folder: Pa
         ours = timed(lambda: write_tables(blocks, predictor, survey.series, str(folder / str(next(turns)))), REPEATS)
         panel = Panel.from_blocks(ray.get(blocks.to_arrow_refs()))
         panel = normalise(replace(panel.take(np.arange(len(panel))), ids={}), schema, forecaster.effects).panel
-    model, cutter = build(member, schema).eval(), cutter_for(member, panel, schema)
+    model, cutter = member.build(schema).eval(), member.cutter(panel, schema)
     parts = np.array_split(np.arange(len(panel)), -(-len(panel) * member.context_length // BATCH_CELLS))
     batches = [cutter.cut(series, panel.origin[series])[0] for series in parts]
     forward: Callable[[], Any] = torch.inference_mode()(lambda: [model(batch) for batch in batches])

@@ -1,26 +1,45 @@
 """Every forecasting model by name. Paths keep this module light: checking a config imports no torch."""
 
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-NETWORKS = {
-    "mlp": ".networks.mlp:MLP",
-    "linear": ".networks.linear:Linear",
-    "twins": ".networks.twins:TwinS",
-    "twinformer": ".networks.twinformer:TwinFormer",
-    "timesnet": ".networks.timesnet:TimesNet",
+
+@dataclass(frozen=True)
+class Entry:
+    kind: str  # of member: the file in `forecast/members/` that trains and runs it
+    path: str
+    # Whether it competes when the config names no models. A change of defaults replaces those users' champions.
+    is_default: bool = False
+
+
+MODELS = {
+    "mlp": Entry("network", ".networks.mlp:MLP", is_default=True),
+    "linear": Entry("network", ".networks.linear:Linear", is_default=True),
+    "twins": Entry("network", ".networks.twins:TwinS", is_default=True),
+    "twinformer": Entry("network", ".networks.twinformer:TwinFormer", is_default=True),
+    "timesnet": Entry("network", ".networks.timesnet:TimesNet", is_default=True),
+    "trees": Entry("trees", ".trees.boosting:BoostedTrees", is_default=True),
+    "smoothing": Entry("statistical", ".statistical.smoothing:smoothing", is_default=True),
+    "theta": Entry("statistical", ".statistical.theta:theta", is_default=True),
+    "seasonal_naive": Entry("statistical", ".statistical.seasonal_naive:seasonal_naive", is_default=True),
 }
-TREES = {"trees": ".trees.boosting:BoostedTrees"}
-STATISTICAL = {
-    "smoothing": ".statistical.smoothing:smoothing",
-    "theta": ".statistical.theta:theta",
-    "seasonal_naive": ".statistical.seasonal_naive:seasonal_naive",
-}
-MODELS = NETWORKS | TREES | STATISTICAL
 BASELINE = "seasonal_naive"  # all models are compared with it, and it stands in where they fail
+
+DEFAULTS = [name for name, entry in MODELS.items() if entry.is_default]
+NETWORKS = [name for name, entry in MODELS.items() if entry.kind == "network"]
+TREES = [name for name, entry in MODELS.items() if entry.kind == "trees"]
+STATISTICAL = [name for name, entry in MODELS.items() if entry.kind == "statistical"]
+
+
+def entry_of(name: str) -> Entry:
+    """A registered model's, or that of a user's network given as `package.module:Class`."""
+    if ":" in name:
+        return Entry("network", name)
+    return MODELS[name]
 
 
 def find(name: str) -> Any:
-    """A registered model, or a user's network given as `package.module:Class`."""
-    module, _, attribute = MODELS.get(name, name).partition(":")
+    """The model's class or function."""
+    module, _, attribute = entry_of(name).path.partition(":")
     return getattr(import_module(module, __package__), attribute)

@@ -20,7 +20,7 @@ class Forecaster:
     """A trained forecaster, as `load_forecaster` returns it."""
 
     def __init__(self, folder: str | Path) -> None:
-        from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+        from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 
         self._stored = TrainedForecaster.load(folder)
 
@@ -37,8 +37,8 @@ def forecast(frame: Frame, *, horizon: int, table: str = "forecast", **keys: Any
 
     `keys` are those of the config, with the `data` section's given flat: `time`, `targets`, `id`, `quantiles`, …
     """
-    from nightcast.pipelines.forecast.config import ForecastConfig
     from nightcast.pipelines.forecast.in_process import check_table, fit_frame, predict_frame
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
     from nightcast.pipelines.forecast.members.kinds import check_settings
 
     frame, config = frame_and_config(ForecastConfig, frame, keys | {"horizon": horizon})
@@ -54,9 +54,9 @@ def run(
     from nightcast.pipelines.forecast.start import begin_forecast
 
     started, source = begin_forecast(config, overrides, as_of)
+    from nightcast.pipelines.core.errors import warn_of
     from nightcast.pipelines.forecast.nightly import run_night
-    from nightcast.pipelines.forecast.notes import warn_of
-    from nightcast.pipelines.forecast.reporting.digest import attention
+    from nightcast.pipelines.forecast.outputs.digest import attention
 
     outcome = run_night(started, source, may_train=True)
     warn_of(attention(outcome))
@@ -72,9 +72,9 @@ def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:
 
 def read_history(output: str | Path) -> pd.DataFrame:
     """Every kept forecast in `output` once, oldest origin first, with the `run_id` that made it."""
-    from nightcast.pipelines.forecast import history
+    from nightcast.pipelines.forecast.outputs import tables
 
-    return history.read_history(output)
+    return tables.read_history(output)
 
 
 def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster:
@@ -100,7 +100,7 @@ def plot(
     from nightcast.pipelines.core.config_file import load_config
     from nightcast.pipelines.core.errors import InputError
     from nightcast.pipelines.explore.notebook import plot_published, plot_table
-    from nightcast.pipelines.forecast.config import ForecastConfig
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 
     if not isinstance(source, str | Path):
         return plot_table(source, history, id, target)

@@ -13,7 +13,7 @@ from nightcast._options import AsOf, ConfigPath, Overrides, Port, Scenario
 
 if TYPE_CHECKING:
     from nightcast.pipelines.core.run import Run
-    from nightcast.pipelines.forecast.config import ForecastConfig
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
     from nightcast.pipelines.readers.source import Source
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -140,7 +140,7 @@ def schedule(
 ) -> None:
     """Submit the nightly job to a Ray cluster on a schedule."""
     from nightcast.pipelines.core.config_file import load_config
-    from nightcast.pipelines.forecast.config import ForecastConfig
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 
     loaded = load_config(ForecastConfig, config, overrides or ())
     from nightcast.pipelines.lifecycle.scheduler import serve

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nightcast.pipelines.core.config import Config
     from nightcast.pipelines.core.run import Run
-    from nightcast.pipelines.forecast.forecaster import TrainedForecaster
-    from nightcast.pipelines.forecast.outcome import Outcome
-    from nightcast.pipelines.forecast.selection.challenger import Challenger
+    from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
+    from nightcast.pipelines.forecast.learning.challenger import Challenger
+    from nightcast.pipelines.forecast.outputs.outcome import Outcome
     from nightcast.pipelines.tasks.outcome import TaskOutcome
     from nightcast.pipelines.training.searches import Search
 
@@ -34,7 +34,7 @@ def explain(error: Exception) -> str:
 
 
 def summarise_night(outcome: Outcome) -> None:
-    from nightcast.pipelines.forecast.reporting import digest
+    from nightcast.pipelines.forecast.outputs import digest
     from nightcast.pipelines.lifecycle.session import folder_of
 
     run, choice = outcome.run, outcome.choice

@@ -9,7 +9,7 @@ import typer
 def _config_keys(incomplete: str) -> list[str]:
     """For the shell's completion."""
     from nightcast.pipelines.core.config_file import keys_of
-    from nightcast.pipelines.forecast.config import ForecastConfig
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
     from nightcast.pipelines.tasks.config import TaskConfig
 
     return sorted(

@@ -8,7 +8,7 @@ import yaml
 
 from nightcast.models.registry import NETWORKS, TREES
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.forecast.nightly import run_night
 from nightcast.pipelines.forecast.start import begin_forecast
 

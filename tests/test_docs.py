@@ -13,7 +13,7 @@ from typer.main import get_command
 import nightcast
 from nightcast._cli import app
 from nightcast.pipelines.core.config_file import keys_of, parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.panels import stores, write_project
 
 ROOT = Path(__file__).parents[1]

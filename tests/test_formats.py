@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import nightcast
+from nightcast.pipelines.forecast.learning.retrain import last_search
 from nightcast.pipelines.forecast.nightly import run_night
 from nightcast.pipelines.forecast.start import begin_forecast
-from nightcast.pipelines.forecast.tuning import last_search
 
 
 @pytest.fixture(params=sorted(Path(__file__).with_name("formats").iterdir()), ids=lambda path: path.name)

@@ -15,6 +15,8 @@ from nightcast.models.registry import MODELS
 ROOT = Path(__file__).parents[1]
 SHARED = ["core", "readers", "ingest", "cluster", "training", "inference", "publish", "tracking", "report", "lifecycle"]
 ORDER = [*SHARED, "forecast", "explore", "tasks", "starter"]  # each folder of pipelines/ may import those before it
+FORECAST_ORDER = ["inputs", "adjustments", "members", "forecaster", "learning", "outputs"]
+LOOSE = [path.stem for path in ROOT.glob("pipelines/forecast/*.py")]
 NOT_INSTALLED = ("jobs", "tests", "benchmarks", "models", "pipelines")
 
 
@@ -59,6 +61,18 @@ def test_every_folder_of_pipelines_has_its_place_in_the_order():
 def test_a_folder_imports_only_those_before_it(folder):
     later = [f"nightcast.pipelines.{name}" for name in ORDER[ORDER.index(folder) + 1 :]]
     assert wrong_imports(f"pipelines/{folder}", later) == []
+
+
+def test_every_folder_of_forecasting_has_its_place_and_few_modules_lie_loose():
+    assert {path.parent.name for path in ROOT.glob("pipelines/forecast/*/__init__.py")} == set(FORECAST_ORDER)
+    assert len(LOOSE) <= 8
+
+
+@pytest.mark.parametrize("folder", FORECAST_ORDER)
+def test_a_folder_of_forecasting_imports_only_those_before_it(folder):
+    later = [*FORECAST_ORDER[FORECAST_ORDER.index(folder) + 1 :], *LOOSE]
+    forbidden = [f"nightcast.pipelines.forecast.{name}" for name in later]
+    assert wrong_imports(f"pipelines/forecast/{folder}", forbidden) == []
 
 
 def test_no_modules_import_each_other_even_inside_a_function():

@@ -5,6 +5,7 @@ A *wall* time is what the local clock showed, in the same form.
 """
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Literal
 
 import numpy as np
@@ -46,6 +47,12 @@ class Calendar:
     storage: str = "timestamp[us]"  # the Arrow type of the input's times
     spelling: str | None = None  # of integer times: a strftime format, the unit of a Unix time, or COUNT
     slack: int = 0  # a reading this early still belongs to the step
+
+    def has_passed(self, period: timedelta, since: int, until: int) -> bool:
+        """Between two steps, by the data's own clock, so that replays and backfills decide as those nights would."""
+        then = self.timestamp(since).tz_localize(None)
+        now = self.timestamp(until).tz_localize(None)
+        return now - then >= period or not self.has_dates
 
     def same_grid(self, other: "Calendar") -> bool:
         alike = replace(other, storage=self.storage, spelling=self.spelling, slack=self.slack)

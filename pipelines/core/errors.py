@@ -1,7 +1,9 @@
-"""The one error that users are meant to read."""
+"""The one error that users are meant to read, and the warnings that a Python caller gets."""
 
 import difflib
-from collections.abc import Sequence
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
 
 from .credentials import redact
 
@@ -21,3 +23,15 @@ def unknown(kind: str, name: str, known: Sequence[str]) -> str:
     """Say that `name` is not among `known`, and which is nearest."""
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)
     return f"Unknown {kind} `{name}`." + (f" Did you mean `{nearest[0]}`? Known: {', '.join(known)}." if known else "")
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """As Python warnings, from the first caller outside this package."""
+    package = __name__.partition(".")[0]
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame = frame.f_back
+        level += 1
+    for note in notes:
+        warnings.warn(note, stacklevel=level)

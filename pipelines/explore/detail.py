@@ -11,9 +11,9 @@ from ..core.calendar import Calendar
 from ..core.errors import one_line
 from ..core.panel import Panel
 from ..forecast.adjustments.normal import normalise
-from ..forecast.status import OK
-from ..forecast.sums.learnt import SERIES
-from ..forecast.tables import quantile_column
+from ..forecast.forecaster.sums import SERIES
+from ..forecast.inputs.status import OK
+from ..forecast.outputs.tables import quantile_column
 from . import events
 from .events import Events
 from .history import History

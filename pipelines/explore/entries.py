@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..forecast.status import STATUSES
-from ..forecast.sums.learnt import SERIES, grouping_name
+from ..forecast.forecaster.sums import SERIES, grouping_name
+from ..forecast.inputs.status import STATUSES
 from .published import Published, as_text
 
 DIGITS = 10  # of numbers within ids, which sort by value

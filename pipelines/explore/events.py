@@ -5,12 +5,12 @@ import pyarrow as pa
 
 from ..core.calendar import DAY, Calendar, from_wall
 from ..core.panel import Panel
-from ..forecast.adjustments.clock import dates_of
 from ..forecast.adjustments.effects import Points
 from ..forecast.adjustments.normal import LEAST_TELLING, Normalised
-from ..forecast.holidays import holidays_in, place_of
-from ..forecast.metrics import FAR, beyond, error_scale
-from ..forecast.schema import Schema
+from ..forecast.inputs.clock import dates_of
+from ..forecast.inputs.holidays import holidays_in, place_of
+from ..forecast.inputs.metrics import FAR, beyond, error_scale
+from ..forecast.inputs.schema import Schema
 from ..ingest.grid_spec import GridSpec
 from ..readers.dates import NO_TIME
 
@@ -54,9 +54,7 @@ def repairs(rows: pa.Table, panel: Panel, target: int, spec: GridSpec) -> Events
 def spikes(normal: Normalised, target: int) -> Events:
     """The values that the members did not see, other than those of closures."""
     points = Points.of_rows(normal.original, normal.schema)
-    steps, factor = points.steps, np.ones(len(points.steps))
-    for effect, response in zip(normal.effects, normal.responses, strict=True):
-        factor *= effect.at(points) ** response[0] if effect.target == target else 1
+    steps, factor = points.steps, normal.effects.factors(points)[:, target]
     weight = normal.panel.gather(normal.panel.weight, points.series, normal.local(steps), 1)[:, 0, target]
     return [
         (step, "A spike, which the forecast ignores")

@@ -10,7 +10,7 @@ from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..core.storage import locate
-from ..forecast.sums.groups import static_columns
+from ..forecast.forecaster.sums import static_columns
 from ..ingest.grid import build_panel
 from ..ingest.grid_spec import GridSpec, specify_grid
 from ..ingest.row_summary import RowSummary, merge_summaries, summarise_rows

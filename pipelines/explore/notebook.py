@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError, unknown
-from ..forecast.config import ForecastConfig
-from ..forecast.sums.learnt import SERIES
+from ..forecast.forecaster.sums import SERIES
+from ..forecast.inputs.config import ForecastConfig
 from ..ingest.frame import ingest_frame
 from ..readers.column_types import plain_array
 from ..readers.frame import Frame, as_frame

@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 
 from ..core import storage
 from ..core.calendar import Calendar
-from ..forecast.config import ForecastConfig
-from ..forecast.forecaster import TrainedForecaster
-from ..forecast.sums.groups import static_columns
+from ..forecast.forecaster.sums import static_columns
+from ..forecast.forecaster.trained import TrainedForecaster
+from ..forecast.inputs.config import ForecastConfig
 from ..publish import MODEL, latest_manifest, manifests, nothing_published, run_folder
 from ..readers.column_types import plain_array
 from ..readers.hashing import hash_ids

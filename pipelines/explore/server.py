@@ -11,7 +11,7 @@ from typing import Any
 
 from ..core.config_file import load_config
 from ..core.errors import InputError
-from ..forecast.config import ForecastConfig
+from ..forecast.inputs.config import ForecastConfig
 from .site import Answer, Site
 
 # A web page elsewhere can point its own name at this machine, but its requests then carry that name.

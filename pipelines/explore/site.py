@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.errors import InputError, one_line
-from ..forecast.config import ForecastConfig
-from ..forecast.status import OK
-from ..forecast.sums.learnt import SERIES
+from ..forecast.forecaster.sums import SERIES
+from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.status import OK
 from ..publish import latest_manifest
 from .index import Index
 from .pages.download import as_csv

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.panel import Panel, offsets_of
-from ..forecast.status import SKIPPED
-from ..forecast.sums.learnt import SERIES
+from ..forecast.forecaster.sums import SERIES
+from ..forecast.inputs.status import SKIPPED
 from .entries import Entries
 from .history import History
 from .published import total_keys

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.panel import Panel
-from ..forecast.adjustments.effects import Effect
+from ..forecast.adjustments.effects import Effect, SeriesEffects
 from ..forecast.adjustments.normal import Normalised, normalise
-from ..forecast.config import ForecastConfig
-from ..forecast.forecaster import TrainedForecaster
-from ..forecast.schema import Schema
+from ..forecast.forecaster.trained import TrainedForecaster
+from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.schema import Schema
 
 HOLIDAYS, DATE = "Holidays", "Day of the month or year"
 USUAL_STEPS = 56  # or eight seasons, if that is more
@@ -64,7 +64,7 @@ def by_member(
 
 def _causes(forecaster: TrainedForecaster, panel: Panel, target: int) -> list[Cause]:
     """The causes that can close a series come first, so that nothing else has an effect on a closed day."""
-    schema, effects = forecaster.schema, [effect for effect in forecaster.effects if effect.target == target]
+    schema, effects = forecaster.schema, [effect for effect in forecaster.effects.terms if effect.target == target]
     columns = enumerate(schema.future, len(schema.past))
     causes = [Cause(name, column, _usual(schema, panel, target, name, column)) for column, name in columns]
     causes += [Cause(HOLIDAYS)] * bool(schema.holidays) + [Cause(DATE)] * any(map(Cause(DATE).has, effects))
@@ -106,9 +106,14 @@ def _switched_on(
     draft, forecasts = forecaster.draft(normal, config), []
     for copy in range(len(copies)):
         waiting = [cause for cause in causes[copy:] if cause.column is None]
-        kept = [place for place, effect in enumerate(normal.effects) if not any(cause.has(effect) for cause in waiting)]
+        kept = [
+            place
+            for place, effect in enumerate(normal.effects.terms)
+            if not any(cause.has(effect) for cause in waiting)
+        ]
         known = replace(
-            normal, effects=[normal.effects[i] for i in kept], responses=[normal.responses[i] for i in kept]
+            normal,
+            effects=SeriesEffects([normal.effects.terms[i] for i in kept], [normal.effects.responses[i] for i in kept]),
         )
         way_back = known.way_back(np.full(len(copies), copy), copies.origin, draft.ordinary.unplanned)
         forecasts.append(replace(draft, way_back=way_back).finish().values[copy])

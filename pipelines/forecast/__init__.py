@@ -1,1 +1,4 @@
-"""The forecasting task. `nightly` is the whole night, from top to bottom."""
+"""Forecasting. `nightly` is the whole night, and each folder imports only those before it:
+
+inputs, adjustments, members, forecaster, learning, outputs.
+"""

@@ -9,15 +9,14 @@ from ..ingest.survey import Survey
 from ..lifecycle.session import log_run, session
 from ..readers.source import Source
 from ..training.searches import Search
-from .config import ForecastConfig
-from .metrics import scores
-from .reading import read_input
-from .reporting.logbook import log_challenger
-from .retrain import train_challenger
-from .selection.backtest import Backtest
-from .selection.challenger import Challenger
-from .tables import point_columns, quantile_columns
-from .tuning import search_settings
+from .inputs.config import ForecastConfig
+from .inputs.metrics import scores
+from .inputs.reading import read_input
+from .learning.backtest import Backtest
+from .learning.challenger import Challenger
+from .learning.retrain import search_settings, train_challenger
+from .outputs.outcome import log_challenger
+from .outputs.tables import point_columns, quantile_columns
 
 
 def run_search(run: Run[ForecastConfig], source: Source) -> Search:

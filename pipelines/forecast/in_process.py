@@ -2,21 +2,19 @@
 
 import pandas as pd
 
-from ..core.errors import InputError, unknown
+from ..core.errors import InputError, unknown, warn_of
 from ..ingest.frame import ingest_frame
 from ..readers.frame import read_frame
-from ..training.results import Result
+from ..training.results import Result, dropouts
 from ..training.worker import Worker
-from .census import count_statuses, join_censuses
-from .config import ForecastConfig
-from .forecaster import TrainedForecaster
-from .notes import dropouts, series_notes, warn_of
-from .overview import overview_of
-from .predict import Predictor
-from .selection.challenger import Challenger, select
-from .sums.blockwise import predict_in_one
-from .sums.totals import Totals, totals_table, verified_sums, verify_adding_up
-from .training_setup import set_up_training
+from .forecaster.reconciliation import predict_in_one
+from .forecaster.trained import TrainedForecaster
+from .inputs.config import ForecastConfig
+from .inputs.overview import count_statuses, join_censuses, overview_of
+from .learning.challenger import Challenger, select
+from .learning.setup import set_up_training
+from .outputs.predictor import Predictor, series_notes
+from .outputs.totals import Totals, totals_table, verified_sums, verify_adding_up
 
 TRAINING_SHARE = 0.9  # of the time budget
 
@@ -26,7 +24,7 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
     results = {name: Result() for name in setup.learners}
     if results:
-        from .fitting import fit_learners  # torch is slow to import
+        from .learning.fitting import fit_learners  # torch is slow to import
 
         seconds = TRAINING_SHARE * config.time_budget * setup.effort
         results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)

@@ -12,21 +12,18 @@ from ..publish import MODEL
 from ..readers.source import Source
 from ..tracking.champion import Champion, crown, find_champion, register
 from ..tracking.tracker import Tracker
-from .config import ForecastConfig
-from .forecaster import TrainedForecaster
-from .monitor import Live, earlier_runs, monitor
-from .outcome import Choice, Outcome
+from .forecaster.trained import TrainedForecaster
+from .inputs.config import ForecastConfig
+from .inputs.reading import Input, read_input
+from .learning.gate import judge
+from .learning.retrain import forecast_on_ray, train_challenger
+from .outputs.examples import Example, choose_examples
+from .outputs.monitor import Live, earlier_runs, monitor, next_widening
+from .outputs.outcome import Choice, Outcome, log_night
+from .outputs.predictor import Findings
+from .outputs.report import render_report
+from .outputs.writing import write_forecast
 from .policy import check_freshness, no_champion, why_train
-from .predict import Findings
-from .reading import Input, read_input
-from .reporting.examples import Example, choose_examples
-from .reporting.logbook import log_night
-from .reporting.page import render_report
-from .retrain import train_challenger
-from .selection.backtest_on_ray import forecast_on_ray
-from .selection.gate import judge
-from .widening import next_widening
-from .writing import write_forecast
 
 PREDICT_ONLY = "Asked to predict only."
 
@@ -73,9 +70,11 @@ def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train:
         data = read_input(run, source)  # first, as a backfill's champion depends on its origin
         return data, find(data.survey.origin if run.as_of else None)
     champion = find()
-    if champion is None and not may_train:
+    if champion:
+        return read_input(run, source, champion.model.schema, champion.model.history), champion
+    if not may_train:
         raise no_champion(run, tracker.failure)
-    return read_input(run, source, recent_for=champion.model if champion else None), champion
+    return read_input(run, source), None
 
 
 def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]:

@@ -9,10 +9,10 @@ from ..core.run import Run
 from ..ingest.survey import Survey
 from ..publish import latest_manifest
 from ..tracking.champion import Champion
-from .config import ForecastConfig
-from .forecaster import TrainedForecaster
-from .monitor import Live
-from .selection.gate import unfit
+from .forecaster.trained import TrainedForecaster
+from .inputs.config import ForecastConfig
+from .learning.gate import unfit
+from .outputs.monitor import Live
 
 
 def check_freshness(run: Run[ForecastConfig], survey: Survey) -> None:

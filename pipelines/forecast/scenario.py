@@ -27,10 +27,10 @@ from ..readers.hashing import BLANK
 from ..readers.reader import Request
 from ..readers.rows import normalise, row_keys
 from ..readers.source import Source, open_readers
-from .config import ForecastConfig
+from .inputs.config import ForecastConfig
+from .inputs.reading import Input
 from .nightly import champion_for_prediction
-from .reading import Input
-from .writing import write_forecast
+from .outputs.writing import write_forecast
 
 NAME = r"\w[\w.-]{0,99}"
 COMPARED = {"forecast": ("plan", "difference"), "mean": ("plan_mean", "mean_difference")}

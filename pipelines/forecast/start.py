@@ -9,7 +9,7 @@ from ..core.run import Run
 from ..lifecycle.alerts import alerting
 from ..lifecycle.start import begin_run
 from ..readers.source import Source
-from .config import ForecastConfig
+from .inputs.config import ForecastConfig
 from .members.kinds import check_settings
 
 

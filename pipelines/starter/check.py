@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ..core.run import Run
 from ..core.words import counted, span
-from ..forecast.config import ForecastConfig
-from ..forecast.overview import Overview, overview_of
-from ..forecast.status import REASONS, SILENT, STATUSES, TOO_FEW, enough, silence_limit
+from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.overview import Overview, overview_of
+from ..forecast.inputs.status import REASONS, SILENT, STATUSES, TOO_FEW, enough, silence_limit
 from ..ingest.frame import ingest_files
 from ..readers.source import Source
 
@@ -18,7 +18,7 @@ def check_input(run: Run[ForecastConfig], source: Source) -> str:
         panel, survey = ingest_files(source, run.config.scope, run.as_of)
         return describe(overview_of(panel, run.config, survey), run.config, panel.to_arrow().nbytes)
     from ..cluster import connect
-    from ..forecast.reading import read_input
+    from ..forecast.inputs.reading import read_input
 
     with connect(run.config):
         data = read_input(replace(run, say=lambda _: None), source)

@@ -18,9 +18,8 @@ from ..core.config_file import parse_config
 from ..core.errors import InputError
 from ..core.storage import is_local, redact
 from ..core.words import span
-from ..forecast.census import MostSkipped
-from ..forecast.config import ForecastConfig
-from ..forecast.overview import overview_of
+from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.overview import MostSkipped, overview_of
 from ..ingest.frame import ingest_files, ingest_rows
 from ..ingest.survey import Survey
 from ..readers.source import INSPECTED_FILES, no_rows, open_source

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar
 from pydantic import Field
 
 from ..core.config import Count
-from ..forecast.config import ForecastConfig
+from ..forecast.inputs.config import ForecastConfig
 
 NETWORK = "timesnet"
 RIVALS = {"impute": "interpolation", "detect": "neighbours", "classify": "convolutions", "cluster": "shapes"}

@@ -16,7 +16,7 @@ from torch import nn
 from ...models.training import Batch, Recipe, Round, fit
 from ...models.workers import mean_over_workers
 from ..core.panel import Panel
-from ..forecast.members.network_module import weights_of
+from ..training.fitting import weights_of
 from ..training.results import Curve, OnRound, Result, Weights
 from ..training.worker import Worker, sparing_threads
 from .config import NETWORK

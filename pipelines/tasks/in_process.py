@@ -6,9 +6,8 @@ import pandas as pd
 
 from ..core.calendar import Calendar
 from ..core.data_config import DataConfig
-from ..core.errors import InputError
+from ..core.errors import InputError, warn_of
 from ..core.panel import Panel
-from ..forecast.notes import warn_of
 from ..ingest.frame import ingest_frame
 from ..readers.frame import Frame, as_frame, column_names, read_frame
 from ..readers.rows import normalise

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from ...models.registry import find
 from ..core.errors import InputError, unknown
-from ..forecast.members.network_settings import TRAINING_KEYS, own_settings
+from ..training.settings import TRAINING_KEYS, own_settings
 from .classify import Classifier
 from .cluster import Clusterer
 from .config import NETWORK, TaskConfig
@@ -25,7 +26,7 @@ def applicable(kind: type[TaskModel], settings: Mapping[str, Mapping[str, Any]])
 
 
 def check_settings(kind: type[TaskModel], config: TaskConfig) -> None:
-    known = list(dict.fromkeys([*TRAINING_KEYS, *own_settings(NETWORK), *Imputer.head.defaults]))
+    known = list(dict.fromkeys([*TRAINING_KEYS, *own_settings(find(NETWORK)), *Imputer.head.defaults]))
     for section, by_model in (("settings", config.settings), ("tune.space", config.tune.space)):
         for key in by_model.get(NETWORK, {}).keys() - known:
             raise InputError(f"In {section}.{NETWORK}: {unknown('setting', key, known)}")

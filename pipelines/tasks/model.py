@@ -19,11 +19,11 @@ from ..core.calendar import Calendar
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
 from ..core.panel import Panel
-from ..forecast.members.network_settings import TRAINING_KEYS
 from ..inference.tables import Tables
 from ..ingest.survey import Survey
 from ..report.charts import Chart
 from ..training.results import Weights, flatten_weights, weights_under
+from ..training.settings import TRAINING_KEYS
 from ..training.worker import sparing_threads
 from .config import NETWORK, RIVALS, TaskConfig
 from .labels import Labels

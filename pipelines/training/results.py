@@ -41,6 +41,9 @@ class Result:
         return next(step for step, _, loss in self.curve if loss == self.best_loss)
 
 
+Results = dict[str, Result]  # by model
+
+
 def save_results(results: dict[str, Result], folder: Path) -> None:
     weights = {f"{name}/{stage}": getattr(result, stage) for name, result in results.items() for stage in STAGES}
     save_file(flatten_weights(weights), folder / "weights.safetensors")
@@ -65,3 +68,8 @@ def flatten_weights(groups: dict[str, Weights]) -> Weights:
 
 def weights_under(group: str, flat: Weights) -> Weights:
     return {name.removeprefix(f"{group}/"): array for name, array in flat.items() if name.startswith(f"{group}/")}
+
+
+def dropouts(results: Results) -> list[str]:
+    """A warning for each model whose training failed."""
+    return [f"{name} dropped out. {result.error}" for name, result in results.items() if result.error]

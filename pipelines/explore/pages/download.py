@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...forecast.config import OUTPUT_COLUMNS
+from ...forecast.inputs.config import OUTPUT_COLUMNS
 from ..detail import along, look_up
 from ..index import Index
 from .drawing import remarks

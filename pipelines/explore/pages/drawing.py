@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.calendar import WEEK
-from ...forecast.tables import quantile_column
+from ...forecast.outputs.tables import quantile_column
 from ...report.charts import Band, Chart, Line, time_labels
 from ..detail import SHOWN_STEPS, Detail
 from ..events import Events

@@ -9,8 +9,8 @@ import jinja2
 import numpy as np
 
 from ...core.words import span
-from ...forecast.status import STATUSES
-from ...forecast.sums.learnt import SERIES
+from ...forecast.forecaster.sums import SERIES
+from ...forecast.inputs.status import STATUSES
 from ...ingest.survey import REPAIRS
 from ...report.charts import time_labels
 from ...report.templates import templates_in

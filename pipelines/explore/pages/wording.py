@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 import numpy as np
 
 from ...core.words import percent
-from ...forecast.sums.learnt import SERIES
+from ...forecast.forecaster.sums import SERIES
 from ..index import Index
 from ..search import Query
 from ..why import DATE, HOLIDAYS, Cause, Why

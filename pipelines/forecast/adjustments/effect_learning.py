@@ -12,9 +12,9 @@ import numpy as np
 
 from ...core.calendar import DAY, WEEK
 from ...core.panel import Panel
-from ..schema import Schema
-from .clock import to_local
-from .effects import Effect, Points
+from ..inputs.clock import to_local
+from ..inputs.schema import Schema
+from .effects import Effect, Effects, Points
 
 MOST_CELLS = 600_000
 PASSES = 4
@@ -45,12 +45,12 @@ class _Cause:
         return np.bincount(self.state_of_row, rows, len(self.states))
 
 
-def learn_effects(sample: Panel, schema: Schema) -> list[Effect]:
+def learn_effects(sample: Panel, schema: Schema) -> Effects:
     """From the rows of `sample` up to its origins."""
     most_rows = MOST_CELLS // len(schema.targets)
     panel = sample.take(np.flatnonzero(sample.offsets[:-1] < most_rows)).tail(max(most_rows, 1200))
-    if not len(panel.targets):
-        return []
+    if not (len(panel.targets) and schema.adjusts.effects):
+        return Effects()
     points, calendar = Points.of_rows(panel, schema), schema.calendar
     dates = points.dates.astype(np.int64) if calendar.has_dates else points.steps
     causes = [_Cause.of(*cause, points, dates - dates.min()) for cause in _causes(points)]
@@ -64,7 +64,7 @@ def learn_effects(sample: Panel, schema: Schema) -> list[Effect]:
                 effects.append(effect)
                 values = values / effect.at(points)
             effects += _multipliers(target, np.maximum(values, 0), causes, points) if causes else []
-    return effects
+    return Effects(effects)
 
 
 def _causes(points: Points) -> Iterator[tuple[str, str]]:

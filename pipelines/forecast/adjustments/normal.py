@@ -1,19 +1,18 @@
 """A panel as it would have been on ordinary days, and the way from forecasts of that back to the real days."""
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.panel import Panel, offsets_of, ranges
-from ..schema import Schema
-from .clock import from_local, to_local
-from .effects import Effect, Points
+from ..inputs.clock import from_local, to_local
+from ..inputs.schema import Schema
+from .effects import EFFECT_HISTORY, Effects, Points, SeriesEffects
 from .shifts import follow_shifts, shift_history
 from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
 LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
-SERIES_SPREAD = 0.4  # how far series are expected to differ in their response to an effect, as a share of it
-EFFECT_HISTORY = 400  # steps that show a series' own response, and that a closure may last
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,34 @@ class WayBack:
             values = np.where(self.factors[..., None] > 0, values * self.factors[..., None], 0)
         return values
 
+    def undo(self, values: np.ndarray) -> np.ndarray:
+        """A forecast of the real days, by local steps, as the one of ordinary days that `apply` turns back into it.
+
+        A closed step stays as it is, since `apply` makes it zero anyway.
+        """
+        if self.factors is None:
+            return values
+        factors = np.where(self.factors > 0, self.factors, 1)
+        if self.place is not None:
+            by_local_step = np.ones(factors.shape)
+            by_local_step[np.arange(len(factors))[:, None], self.place] = factors
+            factors = by_local_step
+        return values / factors[..., None]
+
 
 @dataclass(frozen=True)
 class Normalised:
     panel: NormalPanel
     original: Panel
     schema: Schema
-    effects: list[Effect]
-    responses: list[np.ndarray]  # for each effect, the S powers to which the series raise its factors
+    effects: SeriesEffects
     spikes: np.ndarray  # S×C counts
+
+    @cached_property
+    def raw(self) -> NormalPanel:
+        """What the members read that want the history as it was: on the same steps, with nothing taken out."""
+        panel = _as_normal(self.original, np.ones(self.original.targets.shape))
+        return panel if self.schema.is_format_1 else _on_local_steps(panel, self.schema)
 
     def local(self, origins: np.ndarray) -> np.ndarray:
         """Origins of the original panel as those of the normal one."""
@@ -57,81 +75,46 @@ class Normalised:
         ahead, place = np.arange(self.schema.horizon), self.local(steps) - self.local(origins)[:, None] - 1
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
         points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps, unplanned)
-        factors = _product(self.effects, self.responses, points) if self.effects and len(series) else None
+        factors = self.effects.factors(points) if self.effects and len(series) else None
         return WayBack(place if (place != ahead).any() else None, factors)
 
 
-def history_needed(schema: Schema, effects: list[Effect], context: int) -> int:
+def history_needed(schema: Schema, effects: Effects, context: int) -> int:
     """How many steps decide what the newest `context` steps of a normal panel hold."""
     reach = max(RECENT, min(schema.season, LONGEST_LAG), *recurring_lags(schema.calendar, schema.cycles))
-    return max(context, shift_history(schema.season)) + reach + schema.season + EFFECT_HISTORY * bool(effects)
+    return max(context, shift_history(schema.season)) + reach + schema.season + effects.history
 
 
-def normalise(panel: Panel, schema: Schema, effects: list[Effect], hidden: int = 0) -> Normalised:
+def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -> Normalised:
     """No row of the result depends on a later target, except that series' shifts and responses to effects are read from
     all but their newest `hidden` steps."""
     if schema.is_format_1:
         normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
-        return Normalised(normal, panel, schema, [], [], np.zeros(panel.was_negative.shape, np.int64))
-    responses, weight, values = [], np.ones(panel.targets.shape), panel.targets.copy()
+        return Normalised(normal, panel, schema, SeriesEffects(), np.zeros(panel.was_negative.shape, np.int64))
+    of_series, weight, values = SeriesEffects(), np.ones(panel.targets.shape), panel.targets.copy()
     eventful = suppressed = np.zeros(values.shape, bool)
     if effects:
         points = Points.of_rows(panel, schema)
-        responses = _responses(effects, points, hidden)
-        weight = _product(effects, responses, points)
+        of_series = effects.of_series(points, hidden)
+        weight = of_series.factors(points)
         telling, eventful = weight >= LEAST_TELLING, np.abs(weight - 1) > 0.2
         values = np.divide(panel.targets, weight, out=np.full(weight.shape, np.nan), where=telling)
         suppressed = ~telling & (points.steps <= panel.origin[points.series])[:, None]
     ordinary = replace(panel, targets=values)
-    spikes = find_spikes(ordinary, schema.season, recurring_lags(schema.calendar, schema.cycles), eventful)
+    spikes = np.zeros(values.shape, bool)
+    if schema.adjusts.cleaning:
+        spikes = find_spikes(ordinary, schema.season, recurring_lags(schema.calendar, schema.cycles), eventful)
     rows, targets = np.divmod(np.flatnonzero(spikes | suppressed), values.shape[1])
     values[rows, targets], weight[rows, targets] = np.nan, 0
-    follow_shifts(ordinary, schema.season, hidden)
+    if schema.adjusts.cleaning:
+        follow_shifts(ordinary, schema.season, hidden)
     values[rows, targets] = _stand_ins(ordinary, rows, targets, schema.season)
     normal = _on_local_steps(_as_normal(ordinary, weight), schema)
-    return Normalised(normal, panel, schema, effects, responses, panel.sum_by_series(spikes))
+    return Normalised(normal, panel, schema, of_series, panel.sum_by_series(spikes))
 
 
 def _as_normal(panel: Panel, weight: np.ndarray) -> NormalPanel:
     return NormalPanel(**{each.name: getattr(panel, each.name) for each in fields(Panel)}, weight=weight)
-
-
-def _product(effects: list[Effect], responses: list[np.ndarray], points: Points) -> np.ndarray:
-    product = np.ones((*points.steps.shape, len(points.schema.targets)))
-    for effect, response in zip(effects, responses, strict=True):
-        product[..., effect.target] *= effect.at(points) ** response[points.series]
-    return product
-
-
-def _responses(effects: list[Effect], points: Points, hidden: int) -> list[np.ndarray]:
-    """A series may feel an effect more or less than the others do. Its changes over a season show by how much."""
-    panel, season = points.panel, points.schema.season
-    responses = [np.ones(len(panel)) for _ in effects]
-    age = panel.origin[points.series] - hidden - points.steps
-    for target in {effect.target for effect in effects if not effect.closes}:
-        factors = {index: effect.at(points) for index, effect in enumerate(effects) if effect.target == target}
-        values = np.where(np.all([each > 0 for each in factors.values()], axis=0), panel.targets[:, target], np.nan)
-        inside = (age >= 0) & (age < EFFECT_HISTORY)
-        zeros, seen = (np.bincount(points.series, inside & each, len(panel)) for each in (values <= 0, values >= 0))
-        rows = np.flatnonzero(inside & (points.steps - season >= panel.start[points.series]) & (values > 0))
-        rows = rows[(values[rows - season] > 0) & (zeros <= 0.2 * seen)[points.series[rows]]]
-        series = points.series[rows]
-
-        def sums(terms: np.ndarray | None, series: np.ndarray = series) -> np.ndarray:
-            return np.bincount(series, terms, len(panel))
-
-        logs = {i: np.log(each[rows] / each[rows - season]) for i, each in factors.items() if not effects[i].closes}
-        change = np.log(values[rows] / values[rows - season])
-        left = change - sum(logs.values())
-        noise = np.minimum(sums(change**2), sums(left**2)) / np.maximum(sums(None), 1)
-        for index, log in [*logs.items()] * 2:
-            left += (responses[index][series] - 1) * log
-            doubt = 2 * noise / SERIES_SPREAD**2 + 1e-9  # each value takes part in two changes
-            responses[index] = (1 + sums(left * log) / (sums(log**2) + doubt)).clip(-1, 2.5)
-            left -= (responses[index][series] - 1) * log
-        for index in logs:
-            responses[index][(noise == 0) & (sums(change**2) == 0) & (sums(logs[index] ** 2) > 0)] = 0
-    return responses
 
 
 def _stand_ins(panel: Panel, rows: np.ndarray, targets: np.ndarray, season: int) -> np.ndarray:

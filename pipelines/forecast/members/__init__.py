@@ -1,1 +1,1 @@
-"""The kinds of member, behind the one interface in `member`."""
+"""The kinds of member, each in a file of its own, behind the interface in `member` and `learner`."""

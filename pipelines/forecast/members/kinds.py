@@ -1,17 +1,22 @@
-"""Which kind of member each model of the registry is."""
+"""From a model's name to its kind of member, and what a config's models need."""
 
 from collections.abc import Iterable
+from importlib import import_module
 
-from ....models.registry import STATISTICAL, TREES
-from ..config import ForecastConfig
+from ....models.registry import MODELS, entry_of
+from ...core.errors import InputError, unknown
+from ..inputs.config import ForecastConfig
+from .learner import Learner
 from .member import Member
-from .network import NetworkMember
-from .statistical import StatisticalMember
-from .trees import TreeMember
 
 
 def kind_of(name: str) -> type[Member]:
-    return StatisticalMember if name in STATISTICAL else TreeMember if name in TREES else NetworkMember
+    """The registry names a file of this folder, whose `KIND` is the class."""
+    try:
+        kind = entry_of(name).kind
+    except KeyError:  # a config is checked before this, so a stored forecaster names it
+        raise InputError(f"{unknown('model', name, list(MODELS))} If it is a newer one, upgrade Nightcast.") from None
+    return import_module(f".{kind}", __package__).KIND
 
 
 def check_settings(config: ForecastConfig) -> None:
@@ -21,7 +26,7 @@ def check_settings(config: ForecastConfig) -> None:
 
 
 def needs_training(config: ForecastConfig) -> bool:
-    return any(kind_of(name).learns for name in config.models)
+    return any(issubclass(kind_of(name), Learner) for name in config.models)
 
 
 def gains_from_gpus(config: ForecastConfig, members: Iterable[str]) -> bool:

@@ -2,27 +2,25 @@
 
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ....models.registry import BASELINE, find
 from ..adjustments.normal import NormalPanel
-from ..schema import Schema
-from ..status import silence_limit
-from .member import Batch, Candidate, Member, PanelFacts
+from ..inputs.schema import Schema
+from ..inputs.status import silence_limit
+from .member import Batch, Circumstances, Member
 
 
 class StatisticalMember(Member):
-    learns = False
-
     @classmethod
-    def propose(cls, name: str, chosen: dict[str, Any], facts: PanelFacts) -> Candidate:
-        seasons = facts.calendar.seasons
+    def propose(cls, name: str, chosen: dict[str, Any], circumstances: Circumstances) -> Self:
+        seasons = circumstances.calendar.seasons
         context = max(160, min(4 * seasons[-1], 1100), 3 * seasons[0])
         if name == BASELINE:  # as the fallback, it must find a value for every series that is not skipped
-            context = max(4 * seasons[0], silence_limit(facts.config, facts.calendar) + 1, 28)
-        return Candidate(cls(name, context))
+            context = max(4 * seasons[0], silence_limit(circumstances.config, circumstances.calendar) + 1, 28)
+        return cls(name, context)
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         # A normal distribution's deviation is 1.25 times its mean absolute error.
@@ -39,3 +37,6 @@ class StatisticalMember(Member):
                 forecast, error = find(self.name)(rows[usable], seasons, schema.horizon)
                 quantiles[usable] = forecast[..., None] + error[..., None] * spread
             yield quantiles.reshape(len(series), -1, *quantiles.shape[1:]).transpose(0, 2, 1, 3)
+
+
+KIND = StatisticalMember

@@ -1,74 +1,92 @@
-"""A member that is boosted trees. LightGBM is imported only when they are trained or run."""
+"""A member that is boosted trees, and the rows that it reads. LightGBM is imported only when it is needed."""
 
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from ....models.registry import find
+from ....models.trees.features import Rows, TreeWindows, make_rows
 from ...cluster import threads_for
+from ...cluster.devices import loaded_once
+from ...core.calendar import DAY
 from ...core.config import Range
-from ...core.errors import InputError, unknown
+from ...core.errors import InputError
+from ...training import settings as checks
 from ...training.results import Curve, OnRound, Result, Weights
 from ..adjustments.normal import NormalPanel
-from ..config import ForecastConfig
-from ..metrics import pinball
-from ..schema import Schema
-from .drawing import OriginDraw, validation_windows
-from .member import Batch, Candidate, Learner, Member, PanelFacts, TrainingData
-from .tree_windows import tree_rows
+from ..inputs.clock import dates_of, day_of_month, day_of_year, distinct_steps, month_length
+from ..inputs.config import ForecastConfig
+from ..inputs.metrics import pinball
+from ..inputs.schema import Encoding, Schema
+from .learner import Learner, OriginDraw, TrainingData, Validation
+from .member import Batch, Circumstances
 
 if TYPE_CHECKING:
     from ....models.trees.boosting import Effort, Examples
 
 SETTINGS = {"leaves": 63, "least_leaf": 60, "feature_share": 0.5}
-TRAINING = {"context_length": 400, "learning_rate": 0.1, "steps": 800}
+TRAINING = {"learning_rate": 0.1, "steps": 800}
+LEAST = {"context_length": 16, "leaves": 2, "least_leaf": 1, "steps": 1}  # of the whole numbers among the settings
+LONGEST_SEASON = 1500  # steps of history that may hold it one and a half times
+
 ROWS_PER_SECOND = 4_000  # of training time, on one thread
 ROWS = (20_000, 600_000)
+ROWS_PER_VALUE = 5  # at most; but a tiny panel still gets LEAST_ROWS
+LEAST_ROWS = 600
 STEPS_PER_WINDOW = 6
+VALIDATION_STEPS_PER_WINDOW = 16
 CELLS_AT_ONCE = 1_000_000
 MOST_SHARDS = 4  # that rows are drawn from
 UNSEEN = 6  # one stretch of time in so many is kept from the trees, to show their errors
+MOST_ROW_WEIGHT = 5
+LEAST_REFRESH_ROUNDS = 20
+
+# These decide a stored forecaster's features, so a change needs a new setting.
+MOST_BESIDE = 12  # past covariates and targets whose newest values are features
+BESIDE_STEPS = 24  # or a season, if that is longer
+MOST_KNOWN = 24
+BLANK_STATE = -99
 
 
-class TreeMember(Member):
+class TreeMember(Learner):
     @classmethod
-    def propose(cls, name: str, chosen: dict[str, Any], facts: PanelFacts) -> Candidate:
-        seasons = facts.calendar.seasons
-        # A long season that few windows have seen would only tell the trees which windows are the newest.
-        longest = max(season for season in (0, *seasons) if 1.5 * season <= min(facts.history, 1500))
-        wanted = max(96, min(16 * seasons[0], 400), longest + 36, 2 * seasons[0] + 16)
-        values = SETTINGS | TRAINING | {"context_length": max(16, min(wanted, facts.history))} | chosen
-        member = cls(name, int(values["context_length"]), {key: values[key] for key in SETTINGS})
-        return TreeLearner(member, int(values["steps"]), values["learning_rate"], share=2.0, rounds=1)
+    def propose(cls, name: str, chosen: dict[str, Any], circumstances: Circumstances) -> Self:
+        values = SETTINGS | TRAINING | {"context_length": _context(circumstances)} | chosen
+        return cls(
+            name,
+            int(values["context_length"]),
+            {key: values[key] for key in SETTINGS},
+            steps=int(values["steps"]),
+            learning_rate=values["learning_rate"],
+            share=2.0,
+        )
 
     @classmethod
     def check(cls, name: str, config: ForecastConfig) -> None:
-        known = SETTINGS | TRAINING
-        for section, by_model in (("settings", config.settings), ("tune.space", config.tune.space)):
-            for key in by_model.get(name, {}).keys() - known.keys():
-                raise InputError(f"In {section}.{name}: {unknown('setting', key, list(known))}")
+        checks.refuse_unknown(config, name, [*SETTINGS, "context_length", *TRAINING])
         for key, value in config.settings.get(name, {}).items():
-            least = {"context_length": 16, "leaves": 2}.get(key, 1)
-            if isinstance(known[key], int) and not (isinstance(value, int) and value >= least):
-                raise InputError(f"settings.{name}.{key} must be a whole number from {least}; found {value!r}.")
-            if isinstance(known[key], float) and not (isinstance(value, int | float) and 0 < value <= 1):
+            if key in LEAST:
+                checks.require_whole_number(config, name, key, LEAST[key])
+            elif not (isinstance(value, int | float) and 0 < value <= 1):
                 raise InputError(f"settings.{name}.{key} must be a number above 0 and at most 1; found {value!r}.")
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
-        model, channels = find(self.name)(self.weights, _threads()), len(schema.targets)
+        # Cached under its trees' text, since the member itself is copied anew for each seed.
+        model = loaded_once(
+            self.parameters["centre.txt"], lambda: find(self.name)(_copied(self.parameters), _threads())
+        )
+        targets = len(schema.targets)
         for series, origins in batches:
-            steps = np.tile(np.arange(1, schema.horizon + 1), (len(series) * channels, 1))
-            windows = series.repeat(channels), origins.repeat(channels), np.tile(np.arange(channels), len(series))
-            values = model.predict(tree_rows(panel, schema, self.context_length, *windows, steps), steps)
-            yield values.reshape(len(series), channels, *values.shape[1:]).transpose(0, 2, 1, 3)
+            target = np.tile(np.arange(targets), len(series))
+            steps = np.tile(np.arange(1, schema.horizon + 1), (len(target), 1))
+            rows = self._rows(panel, schema, (series.repeat(targets), origins.repeat(targets)), target, steps)
+            values = model.predict(rows, steps)  # B·C×H×(Q+1)
+            yield values.reshape(len(series), targets, *values.shape[1:]).transpose(0, 2, 1, 3)
 
-
-@dataclass(frozen=True)
-class TreeLearner(Learner):
     def search_space(self) -> dict[str, Range | list[Any]]:
         return {
             "learning_rate": Range(low=0.02, high=0.2, log=True),
@@ -80,27 +98,30 @@ class TreeLearner(Learner):
     def learn(self, data: TrainingData, seconds: float, on_round: OnRound | None = None) -> tuple[Weights, Curve]:
         from ....models.trees.boosting import fit_trees
 
-        effort, schema = self._effort(data, self.steps, 0.85 * seconds), data.schema
+        schema = data.schema
+        effort = self._effort(data, self.steps, 0.85 * seconds)  # the spread and the validation take the rest
         drawn, when = self._draw(data, seconds, recency=1.3)
-        stretch = int(np.clip(np.ptp(when) // (5 * UNSEEN), 1, schema.horizon))
-        unseen = (when.max() - when) // stretch % UNSEEN == UNSEEN // 2
-        unseen = unseen if 0.02 < unseen.mean() < 0.5 else np.arange(len(when)) % UNSEEN == 0
-        series, origins, scale = validation_windows(data)
-        validation, _ = self._examples(data.sample(), schema, scale, series, origins, np.random.default_rng(0), 16)
-        weights, rounds, training_loss = fit_trees(
-            drawn.where(~unseen), drawn.where(unseen), validation, schema.levels, effort, self.member.settings
+        unseen = _unseen(when, schema.horizon)
+        chosen = data.validation()
+        windows = (chosen.series, chosen.origins)
+        random = np.random.default_rng(0)
+        held_out, _ = self._examples(data.sample(), schema, chosen.scale, windows, random, VALIDATION_STEPS_PER_WINDOW)
+        parameters, rounds, training_loss = fit_trees(
+            drawn.where(~unseen), drawn.where(unseen), held_out, schema.levels, effort, self.settings
         )
-        curve = [(rounds, training_loss, self._loss(weights, data, series, origins, scale))]
+        validation_loss = replace(self, parameters=parameters)._loss(data, chosen)
+        curve = [(rounds, training_loss, validation_loss)]
         if on_round:
-            on_round(curve, lambda: weights)
-        return weights, curve
+            on_round(curve, lambda: parameters)
+        return parameters, curve
 
     def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
         from ....models.trees.boosting import continue_trees
 
-        effort = self._effort(data, max(min(20, self.steps), learnt.best_step // 3), 0.9 * seconds)
+        rounds = max(min(LEAST_REFRESH_ROUNDS, self.steps), learnt.best_step // 3)
+        effort = self._effort(data, rounds, 0.9 * seconds)
         drawn, _ = self._draw(data, 2 * seconds, recency=2)
-        return continue_trees(learnt.held_out, drawn, effort, self.member.settings)
+        return continue_trees(learnt.held_out, drawn, effort, self.settings)
 
     def _effort(self, data: TrainingData, rounds: int, seconds: float) -> "Effort":
         from ....models.trees.boosting import Effort
@@ -108,67 +129,157 @@ class TreeLearner(Learner):
         return Effort(rounds, self.learning_rate, time.monotonic() + seconds, _threads(), data.seed % 2**31)
 
     def _draw(self, data: TrainingData, seconds: float, recency: float) -> "tuple[Examples, np.ndarray]":
-        """Training rows, as many as there is time for but at most five per value, and the step that each predicts."""
+        """As many training rows as there is time for, and the step that each predicts."""
         from ....models.trees.boosting import Examples
 
-        random, parts = np.random.default_rng(data.seed), []
+        schema = data.schema
+        random = np.random.default_rng(data.seed)
         shards = random.permutation(len(data.shards))[:MOST_SHARDS]
-        for panel in (data.shards[shard]() for shard in shards):
-            draw = OriginDraw.of(panel, data.schema, self.member.context_length)
-            affordable = np.clip(seconds * ROWS_PER_SECOND * _threads(), *ROWS) / len(shards)
-            rows = min(affordable, max(5 * draw.choices.sum() * len(data.schema.targets), 600))
-            windows = draw.take(int(rows / min(STEPS_PER_WINDOW, data.schema.horizon)), recency, random)
-            parts.append(self._examples(panel, data.schema, draw.scale, *windows, random, STEPS_PER_WINDOW))
-        drawn, when = Examples.join([each for each, _ in parts]), np.concatenate([when for _, when in parts])
+        affordable = np.clip(seconds * ROWS_PER_SECOND * _threads(), *ROWS) / len(shards)
+        parts = []
+        times = []
+        for shard in shards:
+            panel = data.shards[shard]()
+            draw = OriginDraw.of(panel, schema, self.context_length)
+            useful = max(ROWS_PER_VALUE * draw.choices.sum() * len(schema.targets), LEAST_ROWS)
+            count = int(min(affordable, useful) / min(STEPS_PER_WINDOW, schema.horizon))
+            windows = draw.take(count, recency, random)
+            examples, when = self._examples(panel, schema, draw.scale, windows, random, STEPS_PER_WINDOW)
+            parts.append(examples)
+            times.append(when)
+        when = np.concatenate(times)
         if len(when) < 2 * UNSEEN:
             raise ValueError("the history has too few values that vary")
-        return drawn, when
+        return Examples.join(parts), when
 
     def _examples(
         self,
         panel: NormalPanel,
         schema: Schema,
         scale: np.ndarray,
-        all_series: np.ndarray,
-        all_origins: np.ndarray,
+        windows: Batch,
         random: np.random.Generator,
         per_window: int,
     ) -> "tuple[Examples, np.ndarray]":
         """Some steps of one target of each window, weighted so that errors count as they do in the scores."""
         from ....models.trees.boosting import Examples
 
-        length, horizon, parts, times = self.member.context_length, schema.horizon, [], []
-        size = max(1, CELLS_AT_ONCE // (length * (len(schema.targets) + len(schema.known))))
-        for first in range(0, len(all_series), size):
-            series, origins = all_series[first : first + size], all_origins[first : first + size]
+        size = max(1, CELLS_AT_ONCE // (self.context_length * (len(schema.targets) + len(schema.known))))
+        parts = []
+        times = []
+        for first in range(0, len(windows[0]), size):
+            series, origins = (each[first : first + size] for each in windows)
             target = random.integers(len(schema.targets), size=len(series))
-            steps = 1 + random.random((len(series), horizon)).argsort(axis=1)[:, :per_window]
-            rows = tree_rows(panel, schema, length, series, origins, target, steps)
-            actual, factor = (
-                panel.gather(each, series, origins + 1, horizon)[
-                    np.arange(len(series))[:, None], steps - 1, target[:, None]
-                ]
-                for each in (panel.targets, panel.weight)
-            )
-            weight = (factor * np.minimum(rows.unit / scale[series, target, None], 5)).ravel()
+            steps = 1 + random.random((len(series), schema.horizon)).argsort(axis=1)[:, :per_window]
+            rows = self._rows(panel, schema, (series, origins), target, steps)
+
+            asked = np.arange(len(series))[:, None], steps - 1, target[:, None]
+            actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)[asked]
+            factor = panel.gather(panel.weight, series, origins + 1, schema.horizon)[asked]
+            weight = (factor * np.minimum(rows.unit / scale[series, target, None], MOST_ROW_WEIGHT)).ravel()
             unit = np.where(rows.unit > 0, rows.unit, np.nan)
-            value, zero = (((each - rows.base) / unit).ravel() for each in (actual, 0))
+            value = ((actual - rows.base) / unit).ravel()
+            zero = ((0 - rows.base) / unit).ravel()
+
             usable = np.isfinite(value) & (weight > 0)
             parts.append(Examples(rows.features, rows.linear, steps.ravel(), value, zero, weight).where(usable))
             times.append((origins[:, None] + steps - panel.origin[series, None]).ravel()[usable])
         return Examples.join(parts), np.concatenate(times)
 
-    def _loss(
-        self, weights: Weights, data: TrainingData, series: np.ndarray, origins: np.ndarray, scale: np.ndarray
-    ) -> float:
+    def _loss(self, data: TrainingData, chosen: Validation) -> float:
         """The networks' validation loss."""
-        sample, schema = data.sample(), data.schema
-        forecast = replace(self.member, weights=weights).forecast(sample, schema, series, origins)[..., :-1]
-        actual, factor = (
-            sample.gather(each, series, origins + 1, schema.horizon) for each in (sample.targets, sample.weight)
+        sample = data.sample()
+        schema = data.schema
+        quantiles = self.forecast(sample, schema, chosen.series, chosen.origins)[..., :-1]
+        actual = sample.gather(sample.targets, chosen.series, chosen.origins + 1, schema.horizon)
+        factor = sample.gather(sample.weight, chosen.series, chosen.origins + 1, schema.horizon)
+        losses = pinball(actual=actual, forecast=quantiles, levels=np.array(schema.levels))
+        return float(np.nan_to_num(losses * factor / chosen.scale[chosen.series, None]).mean())
+
+    def _rows(self, panel: NormalPanel, schema: Schema, windows: Batch, target: np.ndarray, steps: np.ndarray) -> Rows:
+        """For B windows of one `target` each, and B×K `steps`. It reads no target or past covariate after an origin."""
+        series, origins = windows
+        length = self.context_length
+        first = origins + 1 - length
+        targets = panel.gather(panel.targets, series, first, length)
+        weights = panel.gather(panel.weight, series, first, length)
+        covariates = panel.gather(panel.covariates, series, first, length + schema.horizon)
+
+        recent = slice(length - min(length, max(schema.season, BESIDE_STEPS)), length)
+        beside = _numbers(list(schema.past.values()), covariates[:, recent])
+        if len(schema.targets) > 1:
+            beside = np.concatenate([beside, targets[:, recent]], axis=-1)
+
+        known = list(schema.known.values())[-MOST_KNOWN:]
+        first_known = len(schema.past) + len(schema.known) - len(known)
+        constant = np.column_stack([target, _numbers(list(schema.static.values()), panel.static[series])])
+        unscaled = [*_calendar(schema, origins[:, None] + steps), *constant.T[..., None]]
+        each = np.arange(len(series))
+        cut = TreeWindows(
+            context=targets[each, :, target],
+            genuine=weights[each, :, target] > 0,
+            steps=steps,
+            known=_numbers(known, covariates[..., first_known:]),
+            is_state=[encoding.categories is not None or encoding.takes_few for encoding in known],
+            beside=beside[..., :MOST_BESIDE],
+            unscaled=np.stack([np.broadcast_to(feature, steps.shape) for feature in unscaled], axis=-1),
         )
-        losses = pinball(actual=actual, forecast=forecast, levels=np.array(schema.levels))
-        return float(np.nan_to_num(losses * factor / scale[series, None]).mean())
+        return make_rows(cut, schema.calendar.seasons)
+
+
+KIND = TreeMember
+
+
+def _context(circumstances: Circumstances) -> int:
+    """Sixteen short seasons, two of the main one, and the longest that the history repeats, with steps to spare."""
+    seasons = circumstances.calendar.seasons
+    # A long season that few windows have seen would only tell the trees which windows are the newest.
+    repeated = [season for season in seasons if 1.5 * season <= min(circumstances.history, LONGEST_SEASON)]
+    wanted = max(96, min(16 * seasons[0], 400), max(repeated, default=0) + 36, 2 * seasons[0] + 16)
+    return max(LEAST["context_length"], min(wanted, circumstances.history))
+
+
+def _unseen(when: np.ndarray, horizon: int) -> np.ndarray:
+    """Which rows are kept from the trees: whole stretches of time, unless that would take too few or too many."""
+    stretch = int(np.clip(np.ptp(when) // (5 * UNSEEN), 1, horizon))
+    unseen = (when.max() - when) // stretch % UNSEEN == UNSEEN // 2
+    if 0.02 < unseen.mean() < 0.5:
+        return unseen
+    return np.arange(len(when)) % UNSEEN == 0
+
+
+def _numbers(encodings: list[Encoding], values: np.ndarray) -> np.ndarray:
+    """A category as its place among the known ones, and an amount standardised. A blank state is a state too."""
+    numbers = np.empty((*values.shape[:-1], len(encodings)))
+    for place, encoding in enumerate(encodings):
+        column = values[..., place]
+        if encoding.categories is None:
+            scaled = (column - encoding.mean) / encoding.deviation
+            numbers[..., place] = np.nan_to_num(scaled, nan=BLANK_STATE) if encoding.takes_few else scaled
+        else:
+            categories = np.array([*encoding.categories, np.inf])
+            found = np.searchsorted(categories, column).clip(max=len(categories) - 1)
+            numbers[..., place] = np.where(categories[found] == column, found, -1)
+    return numbers
+
+
+def _calendar(schema: Schema, steps: np.ndarray) -> list[np.ndarray]:
+    """The calendar as plain numbers."""
+    calendar = schema.local_calendar
+    span, places = distinct_steps(steps)
+    features = [calendar.phase(cycle, span) for cycle in schema.cycles if cycle in ("hour", "day", "week")]
+    if "month" in schema.cycles or schema.has_a_year:
+        dates = dates_of(calendar, span)
+        if calendar.duration < 28 * DAY:
+            features += [day_of_month(dates), month_length(dates) - day_of_month(dates)]
+        if schema.has_a_year:
+            features.append(day_of_year(dates))
+    return [feature[places] for feature in features]
+
+
+def _copied(parameters: Weights) -> Weights:
+    """A cached model must not keep alive the array that it is cached under."""
+    return {name: array.copy() for name, array in parameters.items()}
 
 
 def _threads() -> int:

@@ -4,16 +4,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
+from einops import rearrange
 from torch import Tensor
 
 from ....models.gaps import fill_forward
-from ....models.networks.wrapper import Widths, Windows
+from ....models.networks.wrapper import RECENT, Widths, Windows, Wrapper
 from ..adjustments.normal import NormalPanel
-from ..schema import Schema, encode
-from .drawing import OriginDraw
+from ..inputs.schema import Schema, encode
+from .learner import OriginDraw
 
 CELLS_AT_ONCE = 120_000  # small batches are cut several at a time, as most of their cost is per call
 LATE_SHARE = 0.03  # of training windows, whose newest values are hidden as a late series' are
+MOST_LATE = 5  # steps
+MOST_WEIGHT = 50  # of a window whose deviation dwarfs its series' usual change
+FARTHEST = 1e4  # that a value to predict may lie from its context, in deviations
 
 
 def widths(schema: Schema) -> Widths:
@@ -30,24 +34,37 @@ class Cutter:
     """Cuts windows of one length from one panel. Of targets and past covariates, it reads nothing after an origin."""
 
     def __init__(
-        self, panel: NormalPanel, schema: Schema, context_length: int, feature_steps: int, oldest: int | None = None
+        self,
+        panel: NormalPanel,
+        schema: Schema,
+        context_length: int,
+        feature_steps: int | None = None,
+        oldest: int | None = None,
     ) -> None:
-        """`oldest` is the earliest origin that will be asked for, if that is known."""
-        self.panel, self.schema = panel, schema
-        self.length, self.feature_steps = context_length, feature_steps
-        self.first = int(min(panel.start.min(), panel.origin.min()) if oldest is None else oldest) - context_length - 1
+        """Features cover the newest `feature_steps`, or all. `oldest` is the earliest origin that will be asked for."""
+        self.panel = panel
+        self.schema = schema
+        self.length = context_length
+        wanted = context_length if feature_steps is None else feature_steps
+        self.feature_steps = min(max(wanted, RECENT), context_length)
+        if oldest is None:
+            oldest = min(panel.start.min(), panel.origin.min())
+        self.first = int(oldest) - context_length - 1
         self.calendar = schema.calendar_features(np.arange(self.first, panel.origin.max() + schema.horizon + 1))
 
     def cut(self, series: np.ndarray, origins: np.ndarray, late: Iterable[int] = ()) -> tuple[Windows, Tensor, Tensor]:
         """The windows, and each one's B×1×C mean and deviation in float64. The mean is NaN for an empty context."""
-        panel, schema, length = self.panel, self.schema, self.length
-        context = panel.gather(panel.targets, series, origins + 1 - length, length)
+        panel = self.panel
+        schema = self.schema
+        first = origins + 1 - self.length
+        context = panel.gather(panel.targets, series, first, self.length)
         for row in late:
-            context[row, -min(1 + (series[row] + origins[row]) % 5, length // 2) :] = np.nan
+            hidden = 1 + (series[row] + origins[row]) % MOST_LATE
+            context[row, -min(hidden, self.length // 2) :] = np.nan
         past_target, past_mask, mean, deviation = _standardise(context)
 
-        covariates = panel.gather(panel.covariates, series, origins + 1 - length, length + schema.horizon)
-        past = encode(schema.past, covariates[:, :length, : len(schema.past)])[:, -self.feature_steps :]
+        covariates = panel.gather(panel.covariates, series, first, self.length + schema.horizon)
+        past = encode(schema.past, covariates[:, : self.length, : len(schema.past)])[:, -self.feature_steps :]
         steps = origins[:, None] + np.arange(1 - self.feature_steps, schema.horizon + 1)
         calendar = self.calendar.take(steps - self.first, axis=0, mode="clip")
         windows = Windows(
@@ -65,27 +82,39 @@ class Cutter:
 
     def labelled(self, series: np.ndarray, origins: np.ndarray, scale: np.ndarray, late: Iterable[int] = ()) -> Windows:
         """With what followed, weighted so that the loss is in units of each series' S×C `scale`, as the scores are."""
+        panel = self.panel
         windows, mean, deviation = self.cut(series, origins, late)
-        followed = torch.from_numpy(self.panel.gather(self.panel.targets, series, origins + 1, self.schema.horizon))
+        followed = torch.from_numpy(panel.gather(panel.targets, series, origins + 1, self.schema.horizon))
         future = followed.mT.contiguous().sub_(mean.mT).div_(deviation.mT).float()  # B×C×H, as the loss reads it
-        weight = (deviation / torch.from_numpy(scale[series, None])).nan_to_num(0, 0, 0).clamp(max=50).float()
-        factor = self.panel.gather(self.panel.weight, series, origins + 1, self.schema.horizon)
-        weight = weight * torch.from_numpy(factor).nan_to_num(0).float()
+        in_scales = (deviation / torch.from_numpy(scale[series, None])).nan_to_num(0, 0, 0)
+        factor = torch.from_numpy(panel.gather(panel.weight, series, origins + 1, self.schema.horizon))
+        weight = in_scales.clamp(max=MOST_WEIGHT).float() * factor.nan_to_num(0).float()
         return windows._replace(
-            future_target=future.nan_to_num(0, 0, 0).clamp_(-1e4, 1e4).mT,
+            future_target=future.nan_to_num(0, 0, 0).clamp_(-FARTHEST, FARTHEST).mT,
             future_weight=(weight.mT * (future.abs() < np.inf)).mT,
         )
+
+    @torch.inference_mode()
+    def forecast(self, module: Wrapper, series: np.ndarray, origins: np.ndarray, device: str) -> np.ndarray:
+        """The B×H×C×Q quantiles that a module on the device gives for these windows, in the targets' own units."""
+        windows, mean, deviation = self.cut(series, origins)
+        on_device = Windows(*(part.to(device) for part in windows))
+        scaled = rearrange(module(on_device), "b c q h -> b h c q")
+        return torch.addcmul(mean[..., None], scaled.cpu().double(), deviation[..., None]).numpy()
 
 
 def random_windows(cutter: Cutter, batch_size: int, recency: float, random: np.random.Generator) -> Iterator[Windows]:
     """Endless batches. A `recency` above 1 favours each series' newer windows."""
-    panel, schema = cutter.panel, cutter.schema
-    draw = OriginDraw.of(panel, schema, cutter.length)
-    size = batch_size * max(1, CELLS_AT_ONCE // (batch_size * (cutter.length + schema.horizon) * len(schema.targets)))
+    schema = cutter.schema
+    draw = OriginDraw.of(cutter.panel, schema, cutter.length)
+    batch_cells = batch_size * (cutter.length + schema.horizon) * len(schema.targets)
+    size = batch_size * max(1, CELLS_AT_ONCE // batch_cells)
     while True:
         series, origins = draw.take(size, recency, random)
-        windows = cutter.labelled(series, origins, draw.scale, late=np.flatnonzero(random.random(size) < LATE_SHARE))
-        yield from map(Windows._make, zip(*(part.split(batch_size) for part in windows), strict=True))
+        late = np.flatnonzero(random.random(size) < LATE_SHARE)
+        windows = cutter.labelled(series, origins, draw.scale, late)
+        by_part = [part.split(batch_size) for part in windows]
+        yield from map(Windows._make, zip(*by_part, strict=True))
 
 
 def mirror(windows: Windows, share: float, random: np.random.Generator) -> Windows:

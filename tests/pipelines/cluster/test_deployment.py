@@ -16,7 +16,7 @@ from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.cluster.nodes import Node, declared_nodes
 from nightcast.pipelines.cluster.workers import plan_for
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 
 ROOT = Path(__file__).parents[3]
 

@@ -11,7 +11,7 @@ import pytest
 from nightcast.pipelines.cluster import WorkerPlan, connect, plan_workers
 from nightcast.pipelines.cluster.quiet import shut_down_quietly
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.clusters import is_alive, wait_until
 
 # Reports what it sees through a file, then waits with a busy worker until it is told to end.

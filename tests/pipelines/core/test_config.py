@@ -4,7 +4,7 @@ import pytest
 
 from nightcast import InputError
 from nightcast.pipelines.core.config_file import load_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.forecast.members.kinds import check_settings
 
 LEAST = "data: {path: in/, time: day, targets: y}\nhorizon: 3\n"

@@ -13,7 +13,7 @@ from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.pages.download import as_csv
 from nightcast.pipelines.explore.published import Published
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.panels import night_of
 
 MARKUP = "</script><img src=x onerror=alert(1)>'\"&id=#/.. ü"

@@ -11,7 +11,7 @@ from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.pages.render import entry_page
 from nightcast.pipelines.explore.published import Published
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.tasks.job import run_task
 from tests.panels import night_of, stores
 

@@ -15,7 +15,7 @@ import pytest
 import nightcast
 from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.explore.server import open_server
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.browser import browser_page, hover
 from tests.clusters import wait_until
 from tests.panels import config_for, night_of, stores

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from nightcast.models.registry import MODELS, STATISTICAL
-from nightcast.pipelines.forecast.selection.backtest import run_backtest
-from nightcast.pipelines.forecast.training_setup import set_up_training
+from nightcast.pipelines.forecast.learning.backtest import run_backtest
+from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.worker import Worker
 from tests.panels import END, config_for, stores
@@ -35,8 +35,8 @@ def setup_of(spoilt_days=0):
 def members_of(setup):
     """Trained in one round, since choosing among rounds is what the held-out rows are for."""
     data = setup.data_for(Worker([lambda: setup.sample]))
-    return {name: candidate.member for name, candidate in setup.candidates.items()} | {
-        name: replace(learner.member, weights=replace(learner, rounds=1).learn(data, 1e6)[0])
+    return setup.members | {
+        name: replace(learner, parameters=replace(learner, rounds=1).learn(data, 1e6)[0])
         for name, learner in setup.learners.items()
     }
 
@@ -51,7 +51,7 @@ def trees_keep_every_round():
 @pytest.fixture(scope="module")
 def honest():
     setup = setup_of()
-    assert {effect.column for effect in setup.folds[0].effects} >= {"offer", "open"}
+    assert {effect.column for effect in setup.folds[0].effects.terms} >= {"offer", "open"}
     return setup, members_of(setup)
 
 
@@ -60,8 +60,8 @@ def test_training_learns_nothing_from_the_held_out_stretch(honest):
     spoilt = setup_of(spoilt_days=setup.offsets[0])
     assert (spoilt.schema, spoilt.folds) == (setup.schema, setup.folds)
     for name, member in members_of(spoilt).items():
-        assert bool(member.weights) == (name not in STATISTICAL)
-        np.testing.assert_equal(member.weights, members[name].weights, name)
+        assert bool(member.parameters) == (name not in STATISTICAL)
+        np.testing.assert_equal(member.parameters, members[name].parameters, name)
 
 
 @pytest.mark.parametrize("offset", [14, 9])

@@ -3,11 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nightcast.pipelines.forecast.forecaster import stretch
+from nightcast.pipelines.forecast.forecaster.trained import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame
-from nightcast.pipelines.forecast.selection.blending import calibrate, choose_mean_weights, choose_weights
-from nightcast.pipelines.forecast.selection.challenger import select
-from nightcast.pipelines.forecast.selection.costs import worthwhile_weights
+from nightcast.pipelines.forecast.learning.challenger import select
+from nightcast.pipelines.forecast.learning.weights import (
+    calibrate,
+    choose_mean_weights,
+    choose_weights,
+    worthwhile_weights,
+)
 from tests.panels import config_for, stores
 
 NORMAL = np.array([-1.2816, 0, 1.2816])

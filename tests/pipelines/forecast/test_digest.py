@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import nightcast
-from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame
-from nightcast.pipelines.forecast.reporting.digest import against_baseline
+from nightcast.pipelines.forecast.outputs.digest import against_baseline
 from tests.panels import config_for, stores
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.forecast.experiments import run_search, write_backtest
+from nightcast.pipelines.forecast.learning.retrain import last_search
 from nightcast.pipelines.forecast.start import begin_forecast
-from nightcast.pipelines.forecast.tuning import last_search
 from tests.panels import begin, night_of, stores
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")

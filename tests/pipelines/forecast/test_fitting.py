@@ -6,12 +6,12 @@ import pytest
 
 from nightcast import InputError
 from nightcast.models.registry import MODELS, NETWORKS
-from nightcast.pipelines.forecast.fitting import fit_learners
-from nightcast.pipelines.forecast.forecaster import FORECASTER
+from nightcast.pipelines.forecast.forecaster.trained import FORECASTER
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.members import network_module
-from nightcast.pipelines.forecast.selection.challenger import select
-from nightcast.pipelines.forecast.training_setup import set_up_training
+from nightcast.pipelines.forecast.learning.challenger import select
+from nightcast.pipelines.forecast.learning.fitting import fit_learners
+from nightcast.pipelines.forecast.learning.setup import set_up_training
+from nightcast.pipelines.forecast.members.network import NetworkMember
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
@@ -47,14 +47,14 @@ def test_past_static_and_calendar_covariates_change_what_each_network_itself_ret
     config = config_for(models=[name], data={"past": ["heat", "sky"], "static": ["area", "kind"]})
     forecaster = fit_frame(frame, config).forecaster
     changes = [{"heat": -frame["heat"]}, {"sky": "sun"}, {"area": 9.0}, {"kind": "never seen"}]
-    returned, build = [], network_module.build
+    returned, build = [], NetworkMember.build
 
     def watched(*arguments):
         model = build(*arguments)
         model.network.register_forward_hook(lambda _, inputs, output: returned.append(output))
         return model
 
-    monkeypatch.setattr(network_module, "build", watched)
+    monkeypatch.setattr(NetworkMember, "build", watched)
     predict_frame(forecaster, frame)
     for change in [*changes, {"day": frame["day"] + pd.Timedelta(days=2)}]:
         changed = predict_frame(forecaster, frame.assign(**change))
@@ -70,8 +70,8 @@ def test_the_published_networks_themselves_see_what_is_known_of_the_horizon(name
     frame["y"] = frame["y"].where(frame["day"] <= END)
     challenger = fit_frame(frame, config_for(models=[name], steps=5, data={"future": ["price"]}))
     member, schema = challenger.forecaster.members[name], challenger.forecaster.schema
-    panel, model = challenger.setup.data_for(Worker([]), whole=True).sample(), network_module.build(member, schema)
-    windows = network_module.cutter_for(member, panel, schema).cut(np.arange(6), panel.origin)[0]
+    panel, model = challenger.setup.data_for(Worker([]), whole=True).sample(), member.build(schema)
+    windows = member.cutter(panel, schema).cut(np.arange(6), panel.origin)[0]
     model.effect, returned = None, []  # the wrapper's own use of the covariates is not what is tested
     model.network.register_forward_hook(lambda _, inputs, output: returned.append(output))
     dearer = windows.known.clone()
@@ -98,7 +98,7 @@ def test_a_small_panel_spends_its_spare_time_on_earlier_stretches_and_more_seeds
     )
     challenger = fit_frame(stores(3), config)
     member, stretch = challenger.forecaster.members["trees"], challenger.forecaster.held_out
-    assert len({weights["centre.txt"].tobytes() for weights in [member.weights, *member.other_seeds]}) == 4
+    assert len({weights["centre.txt"].tobytes() for weights in [member.parameters, *member.other_seeds]}) == 4
     assert challenger.backtest.offset.max() == 2 * stretch <= 120 / 3
     hurried = fit_frame(stores(3), config.model_copy(update={"time_budget": 0.01}))
     assert (hurried.forecaster.members["trees"].other_seeds, hurried.backtest.offset.max()) == ([], stretch)
@@ -144,7 +144,7 @@ def test_a_short_budget_goes_first_to_the_members_that_learn_quickly(budget, tra
     panel, survey = ingest_frame(stores(), config.scope)
     setup = set_up_training(config, survey, panel)
     brief = {name: replace(learner, steps=1) for name, learner in setup.learners.items()}
-    setup = replace(setup, candidates=setup.candidates | brief, folds=setup.folds[:1])
+    setup = replace(setup, members=setup.members | brief, folds=setup.folds[:1])
     results = fit_learners(setup, Worker([lambda: panel]), dict.fromkeys(brief, Result()), budget, lambda _: None)
     assert {name for name in select(setup, results).forecaster.members if name in brief} == trained
     named = set_up_training(config.model_copy(update={"models": ["twins", "mlp"]}), survey, panel)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from nightcast import InputError
 from nightcast.models.registry import MODELS
-from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from tests.panels import END, WEEK, config_for, stores
 

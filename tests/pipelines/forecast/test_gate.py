@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.forecast.in_process import fit_frame
-from nightcast.pipelines.forecast.selection.gate import judge
+from nightcast.pipelines.forecast.learning.gate import judge
 from tests.panels import END, config_for, stores
 
 CONFIG = config_for(models=["linear"], steps=150)
@@ -34,7 +34,7 @@ def ruined(weights):
 
 def test_a_challenger_starts_from_the_weights_that_have_not_seen_its_backtest(champion):
     (candidate,) = fit_frame(NEXT_NIGHT, CONFIG, champion).setup.learners.values()
-    np.testing.assert_equal(candidate.member.weights, champion.held_out_weights["linear"])
+    np.testing.assert_equal(candidate.parameters, champion.held_out_weights["linear"])
     assert candidate.steps < 150 / 2
 
 
@@ -53,10 +53,10 @@ def test_the_champion_is_not_judged_by_weights_that_learnt_from_the_validation_r
     weak = fit_frame(NEXT_NIGHT, config_for(models=["linear"], steps=1))
     linear = champion.members["linear"]
     only_final_ruined = replace(
-        champion, members=champion.members | {"linear": replace(linear, weights=ruined(linear.weights))}
+        champion, members=champion.members | {"linear": replace(linear, parameters=ruined(linear.parameters))}
     )
     assert decide(only_final_ruined, weak) == decide(champion, weak)
-    assert decide(replace(champion, held_out_weights={"linear": ruined(linear.weights)}), weak).promoted
+    assert decide(replace(champion, held_out_weights={"linear": ruined(linear.parameters)}), weak).promoted
 
 
 def test_a_champion_that_has_seen_every_origin_or_has_another_horizon_gives_way(champion):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nightcast.pipelines.forecast.metrics import error_scale, scores, terms
+from nightcast.pipelines.forecast.inputs.metrics import error_scale, scores, terms
 from nightcast.pipelines.ingest.frame import ingest_frame
 from tests.panels import config_for, stores
 

@@ -8,7 +8,7 @@ import nightcast
 from nightcast.pipelines.forecast.adjustments import shifts, spikes
 from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.predict import Predictor
+from nightcast.pipelines.forecast.outputs.predictor import Predictor
 from tests.panels import config_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -136,7 +136,7 @@ def test_a_date_that_fell_on_closed_weekends_or_had_one_outage_is_not_closed_for
 
 def test_noise_that_all_series_share_is_not_taken_for_an_effect():
     values = noisy(usual(YEARS)) * np.random.default_rng(1).lognormal(0, 0.15, len(YEARS))
-    assert fit_frame(long(values, YEARS), config_for(holidays="FR")).forecaster.effects == []
+    assert fit_frame(long(values, YEARS), config_for(holidays="FR")).forecaster.effects.terms == []
 
 
 def test_the_first_leap_february_gets_its_extra_day():

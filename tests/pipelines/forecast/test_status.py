@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from nightcast.pipelines.core.errors import InputError
-from nightcast.pipelines.forecast.overview import overview_of
-from nightcast.pipelines.forecast.status import NEVER, OK, SKIPPED, silence_limit, triage
+from nightcast.pipelines.forecast.inputs.overview import overview_of
+from nightcast.pipelines.forecast.inputs.status import NEVER, OK, SKIPPED, silence_limit, triage
 from tests.pipelines.ingest.inputs import configure, daily, load, statuses
 
 

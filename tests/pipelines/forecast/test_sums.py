@@ -9,11 +9,11 @@ import pytest
 
 import nightcast
 from nightcast import InputError
+from nightcast.pipelines.forecast.forecaster.reconciliation import solve_multipliers
+from nightcast.pipelines.forecast.forecaster.sums import Groups
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.sums import on_ray
-from nightcast.pipelines.forecast.sums.groups import Groups
-from nightcast.pipelines.forecast.sums.reconcile import solve_multipliers
-from nightcast.pipelines.forecast.sums.totals import Totals
+from nightcast.pipelines.forecast.outputs import writing as on_ray
+from nightcast.pipelines.forecast.outputs.totals import Totals
 from nightcast.pipelines.inference.tables import Unverified
 from nightcast.pipelines.ingest import grid_spec
 from tests.panels import END, config_for, night_of, stores

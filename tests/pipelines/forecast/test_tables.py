@@ -3,7 +3,13 @@ import pyarrow as pa
 import pytest
 
 from nightcast.pipelines.forecast.in_process import fit_frame
-from nightcast.pipelines.forecast.tables import Unverified, forecast_table, quantile_column, series_table, verify
+from nightcast.pipelines.forecast.outputs.tables import (
+    Unverified,
+    forecast_table,
+    quantile_column,
+    series_table,
+    verify,
+)
 from tests.panels import config_for, stores
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nightcast.pipelines.forecast.widening import next_widening
+from nightcast.pipelines.forecast.outputs.monitor import next_widening
 
 
 def night(deviation, widening, times=7, count=700, seed=0):

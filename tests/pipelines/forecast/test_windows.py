@@ -3,8 +3,8 @@ import pandas as pd
 
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.forecast.adjustments.normal import normalise
+from nightcast.pipelines.forecast.inputs.schema import Schema
 from nightcast.pipelines.forecast.members.windows import Cutter, random_windows
-from nightcast.pipelines.forecast.schema import Schema
 from nightcast.pipelines.ingest.frame import ingest_frame
 from tests.panels import config_for, stores
 

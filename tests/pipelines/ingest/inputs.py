@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from nightcast.pipelines.core.config_file import load_config, parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
-from nightcast.pipelines.forecast.status import STATUSES, triage
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.status import STATUSES, triage
 from nightcast.pipelines.ingest.frame import ingest_files, ingest_frame
 from nightcast.pipelines.readers.source import open_source
 from nightcast.pipelines.starter.init import write_config

@@ -2,7 +2,7 @@ import pytest
 
 from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.core.errors import InputError
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.lifecycle import doctor
 from tests.clusters import free_port
 from tests.panels import stores, write_project

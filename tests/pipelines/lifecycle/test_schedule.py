@@ -11,7 +11,7 @@ import yaml
 from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.run import new_run_id
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.lifecycle import scheduler as schedule
 from nightcast.pipelines.lifecycle.scheduler import Scheduler, entry_point, jobs_client, serve
 from nightcast.pipelines.publish import open_run, publish

@@ -5,7 +5,7 @@ import pytest
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.predict import Predictor
+from nightcast.pipelines.forecast.outputs.predictor import Predictor
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.readers import delimited
 from nightcast.pipelines.readers.total_rows import total_row_warnings

@@ -4,7 +4,7 @@ import pytest
 
 from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.core.errors import InputError
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.starter.init import write_config
 from tests.pipelines.ingest.inputs import daily, init_and_load, load_config_files, values
 

@@ -16,8 +16,8 @@ from mlflow.exceptions import MlflowException
 import nightcast
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
-from nightcast.pipelines.forecast.forecaster import TrainedForecaster
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.publish import latest_manifest, run_folder
 from nightcast.pipelines.tracking.champion import crown, find_champion, prune_versions, register
 from nightcast.pipelines.tracking.store import open_client

@@ -1,7 +1,7 @@
 import pytest
 
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.tracking.store import open_client
 
 

@@ -1,0 +1,101 @@
+"""The config keys of forecasting."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ....models.registry import DEFAULTS, MODELS
+from ...core.config import Config, Count, Duration, Section
+from ...core.data_config import Columns, Scope
+from ...core.errors import unknown
+from ...core.limits import require_within
+
+OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|q\d+(_\d+)?"
+Bound = Annotated[float, Field(allow_inf_nan=False)] | None
+
+
+class HolidayColumn(Section):
+    column: str
+
+
+class Adjustments(Section):
+    """What is taken out of a history before the members read it."""
+
+    effects: bool = True
+    cleaning: bool = True
+
+
+class ForecastConfig(Config):
+    known_models: ClassVar = tuple(MODELS)
+
+    horizon: Count
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.1, 0.5, 0.9])
+    origin: Literal["common", "per_series"] = "common"
+    models: Annotated[list[str], Field(min_length=1)] = Field(default=DEFAULTS)
+    holidays: str | HolidayColumn | None = None
+    adjustments: Adjustments = Adjustments()
+    bounds: dict[str, tuple[Bound, Bound]] = Field(default={})
+    totals: list[Columns] = Field(default=[])
+    cumulative: list[Count] = Field(default=[])
+    retrain_every: Duration | None = None
+    max_input_age: Duration | None = None
+
+    @field_validator("horizon")
+    @classmethod
+    def _within_limit(cls, horizon: int) -> int:
+        require_within("steps of horizon", horizon, "Shorten `horizon`, or bin to a longer `data.frequency`.")
+        return horizon
+
+    @field_validator("quantiles")
+    @classmethod
+    def _ordered(cls, quantiles: list[float]) -> list[float]:
+        return sorted({round(quantile, 9) for quantile in quantiles})
+
+    @field_validator("holidays", mode="before")
+    @classmethod
+    def _known_place(cls, holidays: Any) -> Any:
+        if holidays is False:
+            raise ValueError('YAML reads NO as false. For Norway write "NO", and for no holidays remove the key')
+        if isinstance(holidays, str):
+            from .holidays import check_place
+
+            return check_place(holidays.upper())
+        return holidays
+
+    @model_validator(mode="after")
+    def _names_its_own_columns(self) -> Self:
+        if isinstance(self.holidays, HolidayColumn) and self.holidays.column not in self.data.static:
+            raise ValueError(f"`holidays.column` is `{self.holidays.column}`. List that column under `data.static` too")
+        for target, (low, high) in self.bounds.items():
+            if target not in self.data.targets:
+                raise ValueError(f"in `bounds`: {unknown('target', target, self.data.targets)}")
+            if low is not None and high is not None and low > high:
+                raise ValueError(f"`bounds.{target}` is [{low:g}, {high:g}]. Put the lower bound first")
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_summed(self) -> Self:
+        lasting = list(dict.fromkeys([*self.data.id, *self.data.static]))
+        for name in (name for grouping in self.totals for name in grouping if name not in lasting):
+            if name in self.data.columns:
+                raise ValueError(
+                    f"`totals` groups by `{name}`, which changes over time. Group by columns of `data.id` or "
+                    "`data.static`; if each series has one value of it, list it under `data.static` instead"
+                )
+            raise ValueError(f"in `totals`: {unknown('id or static column', name, lasting)} Or add it to `data.static`")
+        if len({frozenset(grouping) for grouping in self.totals}) < len(self.totals):
+            raise ValueError("`totals` has one grouping twice. Remove one")
+        if self.totals and self.origin == "per_series":
+            raise ValueError("`totals` need series that are forecast for the same times. Remove `origin: per_series`")
+        if (steps := max(self.cumulative, default=0)) > self.horizon:
+            raise ValueError(f"`cumulative` sums {steps} steps, and `horizon` is {self.horizon}. Raise `horizon`")
+        return self
+
+    @field_validator("cumulative")
+    @classmethod
+    def _in_order(cls, steps: list[int]) -> list[int]:
+        return sorted(set(steps))
+
+    @property
+    def scope(self) -> Scope:
+        return Scope(self.data, self.horizon, self.origin == "per_series", OUTPUT_COLUMNS)

@@ -1,0 +1,131 @@
+"""What the driver knows of a panel: ingest's survey, a sample of the series, and the census of their statuses."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.calendar import Calendar
+from ...core.errors import InputError
+from ...core.panel import Panel
+from ...ingest.sample import Sampler, join_samples
+from ...ingest.survey import Survey, series_name
+from .config import ForecastConfig, HolidayColumn
+from .holidays import place_of
+from .status import NEVER, NO_FUTURE, REASONS, SILENT, SKIPPED, silence_limit, triage
+
+BACKTEST_POINTS = 250_000
+MOST_SERIES = 5_000
+MOST_CELLS = 6_000_000
+EXAMPLES = 3
+
+
+class MostSkipped(InputError):
+    """Most series would get no forecast."""
+
+
+@dataclass(frozen=True)
+class Census:
+    reasons: Counter[str]  # targets of series by reason; the empty one is `ok`
+    skipped: Counter[str]  # series with no target left, by reason
+    named: list[tuple[int, str, str]]  # the key, reason and name of a few
+    placeless: list[str]  # a few series whose column of holidays names no country
+
+    def examples(self, reason: str) -> list[str]:
+        return [name for _, why, name in sorted(self.named) if why == reason][:EXAMPLES]
+
+    def warnings(self, config: ForecastConfig) -> list[str]:
+        warnings = []
+        if names := self.examples(NO_FUTURE):
+            warnings.append(
+                f"Known-future values are missing over the horizon for {'; '.join(names)}. Such series fall "
+                f"back. Add their {', '.join(config.data.future[:5])} in rows after the origin, with empty targets."
+            )
+        if self.placeless:
+            warnings.append(
+                f"The column of `holidays` names no country for {'; '.join(self.placeless)}. Such series get no "
+                "holidays. Write ISO 3166 codes in it, such as DE or DE-BY."
+            )
+        return warnings
+
+
+def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> Census:
+    targets = config.data.targets
+    status, reasons = triage(block, config, calendar)
+    codes = reasons.indices.to_numpy().reshape(status.shape)
+    named = [
+        (int(block.key[series]), reason, f"{series_name(block, series)} ({targets[(codes[series] == code).argmax()]})")
+        for code, reason in enumerate(REASONS)
+        for series in np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES]
+        if reason
+    ]
+    dead = (status == SKIPPED).all(axis=1)
+    silent = int((dead & (codes == list(REASONS).index(SILENT)).any(axis=1)).sum())
+    counts = np.bincount(codes.ravel(), minlength=len(REASONS)).tolist()
+    skipped = Counter({SILENT: silent, NEVER: int(dead.sum()) - silent})
+    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named, _placeless(block, config))
+
+
+def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
+    """The census of all blocks, or an error if most series get no forecast."""
+    skipped = sum((part.skipped for part in parts), Counter())
+    _require_most(skipped, survey.series, config, survey.calendar, survey.origin)
+    placeless = sorted(name for part in parts for name in part.placeless)
+    named = [example for part in parts for example in part.named]
+    return Census(sum((part.reasons for part in parts), Counter()), skipped, named, placeless[:EXAMPLES])
+
+
+def _placeless(block: Panel, config: ForecastConfig) -> list[str]:
+    if not isinstance(config.holidays, HolidayColumn):
+        return []
+    places = block.static[:, config.data.static.index(config.holidays.column)]
+    known = [value for value in np.unique(places) if place_of(value)]
+    return [series_name(block, series) for series in np.flatnonzero(~np.isin(places, known))[:EXAMPLES]]
+
+
+def _require_most(
+    skipped: Mapping[str, int], series: int, config: ForecastConfig, calendar: Calendar, origin: int
+) -> None:
+    total = sum(skipped.values())
+    if 2 * total <= series:
+        return
+    if skipped.get(NEVER, 0) > skipped.get(SILENT, 0):
+        cause = f"they have no value of {', '.join(config.data.targets[:5])}. Check `data.targets`, or leave them out."
+    else:
+        cause = (
+            f"they have no observation in the {silence_limit(config, calendar)} steps up to the origin, "
+            f"{calendar.label(origin)}. If the series end at different times, set `origin: per_series`. "
+            "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."
+        )
+    raise MostSkipped(f"{total:,} of {series:,} series would be skipped: {cause}")
+
+
+Look = Callable[[Panel], tuple[Panel, Census]]
+
+
+@dataclass(frozen=True)
+class Overview:
+    survey: Survey
+    sample: Panel
+    census: Census
+
+    def warnings(self, config: ForecastConfig) -> list[str]:
+        return [*self.survey.warnings, *self.census.warnings(config)]
+
+
+def overview_of(panel: Panel, config: ForecastConfig, survey: Survey) -> Overview:
+    """Of a panel that is in memory."""
+    return take_overview(lambda look: [look(panel)], config, survey)
+
+
+def take_overview(
+    at_each_block: Callable[[Look], list[tuple[Panel, Census]]], config: ForecastConfig, survey: Survey
+) -> Overview:
+    data, calendar = config.data, survey.calendar
+    size = min(survey.series, int(np.clip(BACKTEST_POINTS // (config.horizon * len(data.targets)), 8, MOST_SERIES)))
+    history = max(MOST_CELLS // (size * (len(data.values) - len(data.static))), 1200, 6 * config.horizon)
+    sampler = Sampler.of(size, survey.series, history, config.seed)
+    parts = at_each_block(lambda block: (sampler.draw(block), count_statuses(block, config, calendar)))
+    census = join_censuses([census for _, census in parts], config, survey)
+    return Overview(survey, join_samples([sample for sample, _ in parts]), census)

@@ -1,0 +1,188 @@
+"""What a forecaster expects of a panel, and how it turns covariates and the calendar into features."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ....models.gaps import mean_observed
+from ...core.calendar import DAY, Calendar
+from ...core.errors import InputError
+from ...core.panel import Panel
+from ...ingest.survey import Survey
+from .clock import dates_of, day_of_month, local_calendar, month_length
+from .config import Adjustments, ForecastConfig
+
+MOST_CATEGORIES = 24  # per column that changes over time; rarer ones, like new ones, get no feature
+MOST_STATIC_CATEGORIES = 256
+MOST_AMOUNTS = 8
+HOLIDAY = ""  # the flag's name among the known covariates; no column of a user's is nameless
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One covariate: a number with its mean and deviation, or a category with the hashes of its known values."""
+
+    mean: float = 0.0
+    deviation: float = 1.0
+    categories: list[float] | None = None
+    has_blanks: bool = False  # for a number that is known ahead, being blank is then a feature of its own
+    takes_few: bool = False  # values, so that each is a state rather than an amount
+
+    @classmethod
+    def learn(cls, values: np.ndarray, categorical: bool, most: int, blanks: bool = False) -> "Encoding":
+        blanks, values = blanks and bool(np.isnan(values).any()), values[~np.isnan(values)]
+        if categorical:
+            categories, counts = np.unique(values, return_counts=True)
+            return cls(categories=sorted(categories[np.argsort(-counts, kind="stable")[:most]].tolist()))
+        mean, deviation = (float(values.mean()), float(values.std()) or 1.0) if len(values) else (0.0, 1.0)
+        return cls(mean, deviation, None, blanks, takes_few=len(np.unique(values)) <= MOST_AMOUNTS)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """B to B×K, or B×T to B×T×K. A number over time is given twice: against all series, and against its window."""
+        if self.categories is not None:
+            return (values[..., None] == np.array(self.categories)).astype(np.float32)
+        views = [(values - self.mean) / self.deviation]
+        if values.ndim == 2:
+            centred = views[0] - mean_observed(views[0])[:, None]
+            views.append(centred / (np.sqrt(mean_observed(centred**2))[:, None] + 1e-6))
+        views += [np.isnan(values)] * self.has_blanks
+        return np.nan_to_num(np.stack(views, -1, dtype=np.float32).clip(-6, 6))
+
+
+@dataclass(frozen=True)
+class Schema:
+    targets: list[str]
+    past: dict[str, Encoding]
+    future: dict[str, Encoding]
+    static: dict[str, Encoding]
+    horizon: int
+    quantiles: list[float]
+    calendar: Calendar
+    cycles: list[str]  # those of the calendar that the history repeats
+    holidays: str | dict[str, str] | None = None  # as in the config
+    has_a_year: bool = False  # of history, or nearly
+    is_format_1: bool = False  # its members then read the history as it is, without adjustments
+    adjustments: dict[str, bool] = field(default_factory=dict)  # as in the config
+
+    @classmethod
+    def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":
+        """From the rows of `panel` up to its origins."""
+        data, calendar, categorical = config.data, survey.calendar, survey.categorical
+        covariates = panel.covariates[panel.present & (panel.steps() <= np.repeat(panel.origin, panel.lengths))]
+
+        def learn(names: list[str], columns: np.ndarray, most: int = MOST_CATEGORIES) -> dict[str, Encoding]:
+            return {
+                name: Encoding.learn(columns[:, i], name in categorical, most, name in data.future)
+                for i, name in enumerate(names)
+            }
+
+        if config.holidays and not calendar.has_dates:
+            raise InputError("The times are a count, so they have no holidays. Remove `holidays`.")
+        span = np.median(panel.origin - panel.start + 1)
+        return cls(
+            targets=data.targets,
+            past=learn(data.past, covariates),
+            future=learn(data.future, covariates[:, len(data.past) :]),
+            static=learn(data.static, panel.static, MOST_STATIC_CATEGORIES),
+            horizon=config.horizon,
+            quantiles=config.quantiles,
+            calendar=calendar,
+            cycles=[name for name, length in calendar.cycles.items() if span >= 1.75 * length],
+            holidays=_holidays(config),
+            has_a_year=bool(span >= 0.9 * calendar.cycles.get("year", np.inf)),
+            adjustments=config.adjustments.model_dump(),
+        )
+
+    @property
+    def adjusts(self) -> Adjustments:
+        """Which adjustments are switched on."""
+        return Adjustments(**self.adjustments)
+
+    @property
+    def levels(self) -> list[float]:
+        """The quantiles that are modelled: the user's, the 80% interval, the median, and the mirror of each."""
+        asked = [*self.quantiles, 0.1, 0.5]
+        return sorted({round(level, 9) for quantile in asked for level in (quantile, 1 - quantile)})
+
+    def place(self, quantile: float) -> int:
+        return self.levels.index(round(quantile, 9))
+
+    @property
+    def season(self) -> int:
+        return self.calendar.seasons[0]
+
+    @property
+    def known(self) -> dict[str, Encoding]:
+        """The covariates that members know ahead."""
+        return self.future | ({HOLIDAY: Encoding(categories=[1.0])} if self.holidays else {})
+
+    @property
+    def categorical(self) -> set[str]:
+        return {name for name, each in (self.past | self.future | self.static).items() if each.categories is not None}
+
+    @property
+    def local_calendar(self) -> Calendar:
+        """That of the steps which members see."""
+        return self.calendar if self.is_format_1 else local_calendar(self.calendar)
+
+    def calendar_features(self, steps: np.ndarray) -> np.ndarray:
+        """T local steps to T×K: two harmonics of each cycle, and flags for a month's first and last day."""
+        angles = [2 * np.pi * self.local_calendar.phase(cycle, steps) for cycle in self.cycles]
+        waves = [wave(harmonic * angle) for angle in angles for harmonic in (1, 2) for wave in (np.sin, np.cos)]
+        if "month" in self.cycles and self.calendar.duration < 2 * DAY and not self.is_format_1:
+            dates = dates_of(self.local_calendar, steps)
+            waves += [day_of_month(dates) == 1, day_of_month(dates) == month_length(dates)]
+        return np.array(waves, np.float32).reshape(len(waves), len(steps)).T.copy()
+
+    def mismatch(self, config: ForecastConfig, survey: Survey) -> str | None:
+        """Why a forecaster with this schema cannot serve this config and input, if it cannot."""
+        pairs = {
+            "data.targets": (self.targets, config.data.targets),
+            "data.past": (list(self.past), config.data.past),
+            "data.future": (list(self.future), config.data.future),
+            "data.static": (list(self.static), config.data.static),
+            "horizon": (self.horizon, config.horizon),
+            "quantiles": (self.quantiles, config.quantiles),
+            "holidays": (self.holidays, _holidays(config)),
+            "adjustments": (self.adjusts.model_dump(), config.adjustments.model_dump()),
+        }
+        for key, (trained, asked) in pairs.items():
+            if trained != asked:
+                return f"it was trained with {key} {trained}, and the config has {asked}"
+        for name, encoding in (self.past | self.future | self.static).items():
+            if (encoding.categories is not None) != (name in survey.categorical):
+                return f"`{name}` has changed between numbers and categories since it was trained"
+        if not self.calendar.same_grid(calendar := survey.calendar):
+            return f"it was trained on another time grid ({self.calendar.frequency}; the data has {calendar.frequency})"
+        return None
+
+    def covers(self, other: "Schema") -> bool:
+        """Whether weights learnt under this schema can go on learning where `other` was learnt."""
+        mine, theirs = self.past | self.future | self.static, other.past | other.future | other.static
+        if (self.cycles, self.has_a_year, self.is_format_1) != (other.cycles, other.has_a_year, other.is_format_1):
+            return False
+        return all(
+            set(encoding.categories or ()) <= set(mine[name].categories or ())
+            and encoding.has_blanks <= mine[name].has_blanks
+            for name, encoding in theirs.items()
+        )
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Schema":
+        encodings = {
+            kind: {name: Encoding(**encoding) for name, encoding in stored[kind].items()}
+            for kind in ("past", "future", "static")
+        }
+        fields: dict[str, Any] = stored | encodings | {"calendar": Calendar(**stored["calendar"])}
+        return cls(**fields)
+
+
+def _holidays(config: ForecastConfig) -> str | dict[str, str] | None:
+    return config.model_dump(include={"holidays"})["holidays"]
+
+
+def encode(encodings: dict[str, Encoding], values: np.ndarray) -> np.ndarray:
+    """…×columns to …×K."""
+    features = [encoding.encode(values[..., i]) for i, encoding in enumerate(encodings.values())]
+    return np.concatenate([np.empty((*values.shape[:-1], 0), np.float32), *features], -1)

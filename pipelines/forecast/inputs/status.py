@@ -1,0 +1,140 @@
+"""Who is forecast by the champion, who falls back to a simpler forecast, and who is skipped."""
+
+import numpy as np
+import pyarrow as pa
+
+from ...core.calendar import DAY, WEEK, YEAR, Calendar
+from ...core.panel import Panel
+from ...readers.hashing import BLANK
+from .clock import to_local
+from .config import ForecastConfig
+
+OK, FALLBACK, SKIPPED = 0, 1, 2
+STATUSES = ("ok", "fallback", "skipped")
+
+TOO_FEW = "too few recent observations"
+NEW = "new, with no observation yet"
+RETURNING = "back after a long silence"
+NO_FUTURE = "known-future values are missing over the horizon"
+SILENT = "no recent observation"
+NEVER = "no observation in the history read"
+REASONS = {
+    "": OK,
+    TOO_FEW: FALLBACK,
+    NEW: FALLBACK,
+    RETURNING: FALLBACK,
+    NO_FUTURE: FALLBACK,
+    SILENT: SKIPPED,
+    NEVER: SKIPPED,
+}
+FROM_PEERS = (TOO_FEW, NEW, RETURNING)  # for any other reason, the baseline is the fallback
+
+
+def silence_limit(config: ForecastConfig, calendar: Calendar) -> int:
+    """The steps without an observation after which a target is skipped."""
+    step = calendar.duration
+    patience = WEEK if step < DAY else 4 * WEEK if step < WEEK else YEAR / 2 if step < 4 * WEEK else YEAR
+    return max(min(round(patience / step), 2016), 8, 2 * config.horizon)
+
+
+def enough(config: ForecastConfig, calendar: Calendar) -> int:
+    """The observations within `silence_limit` that the champion needs."""
+    return max(3, min(calendar.seasons[0], 8, silence_limit(config, calendar) // 2))
+
+
+def triage(
+    panel: Panel, config: ForecastConfig, calendar: Calendar, *, format_1: bool = False
+) -> tuple[np.ndarray, pa.Array]:
+    """S×C statuses and S·C reasons. With `format_1`, as a forecaster of that format gives them."""
+    seen = ~np.isnan(panel.targets)
+    recent = panel.count(seen, panel.origin - silence_limit(config, calendar) + 1, panel.origin)
+    ever = panel.count(seen, panel.start, panel.origin) > 0
+    if "observed" in panel.repairs:
+        ever |= panel.repairs["observed"] > 0
+    # A series whose rows were all cut away has gone silent.
+    ever |= (panel.lengths == 0)[:, None] & (panel.start <= panel.origin)[:, None]
+
+    reason = np.zeros(recent.shape, np.int8)
+    code = list(REASONS).index
+    planned = np.zeros(len(panel), bool)
+    if config.data.future:
+        known = _known_steps(panel, config, format_1)
+        shut = 0 if format_1 else never_open(panel, calendar, config.horizon).sum(axis=1)
+        planned = ~_lacks_future(known + shut, config.horizon, calendar)
+        reason[~planned] = code(NO_FUTURE)
+    reason[recent < enough(config, calendar)] = code(TOO_FEW)
+    reason[recent == 0] = code(SILENT)
+    reason[~ever] = code(NEVER)
+    if not format_1:  # rows for the horizon say that a series is expected to run
+        expected = planned & (recent == 0).all(axis=1)
+        reason[expected[:, None] & ever] = code(RETURNING)
+        reason[expected & ~ever.any(axis=1)] = code(NEW)
+    status = np.array(list(REASONS.values()), np.int8)[reason]
+    return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
+
+
+def _known_steps(panel: Panel, config: ForecastConfig, format_1: bool) -> np.ndarray:
+    """S counts of the horizon's steps whose known-future values are there.
+
+    A blank amount is a value like any other, unless the series has a history in which it was never blank.
+    """
+    ahead = panel.steps() - np.repeat(panel.origin, panel.lengths)
+    future = panel.covariates[:, len(config.data.past) :]
+    blank = np.isnan(future) | (future == BLANK) if format_1 else np.isnan(future)
+    history = (panel.present & (ahead <= 0))[:, None]
+    if not format_1:
+        always_given = (panel.sum_by_series(blank & history) == 0) & (panel.sum_by_series(history) > 0)
+        blank &= np.repeat(always_given, panel.lengths, axis=0)
+    inside = panel.present & (ahead > 0) & (ahead <= config.horizon)
+    return panel.sum_by_series(~blank & inside[:, None]).min(axis=1)
+
+
+def _lacks_future(known: np.ndarray, horizon: int, calendar: Calendar) -> np.ndarray:
+    holidays = -(-horizon // 10) if calendar.unit == "business day" and horizon > 1 else 0  # they have no row
+    return known < horizon - holidays
+
+
+CYCLES = 6  # how many weeks, and how many days, are looked at
+MOST_CHANCE = 0.01  # that rows lost at random would look like a closed hour
+
+
+def opening_history(calendar: Calendar) -> int:
+    return CYCLES * max(_cycles(calendar), default=0)
+
+
+def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
+    """S×H: whether each step of the horizon falls at such an hour or on such a weekday."""
+    shut = np.zeros((len(panel), horizon), bool)
+    span = np.minimum(panel.origin - panel.start + 1, opening_history(calendar))
+    recent = panel.count(panel.present, panel.origin - opening_history(calendar) + 1, panel.origin)
+    gappy = np.flatnonzero((recent < 0.9 * span) & ~panel.negative_until(panel.origin).any(axis=1))
+    if not len(gappy):
+        return shut
+    origins, flags = panel.origin[gappy], panel.present.astype(np.float32)[:, None]
+    ahead = to_local(calendar, origins[:, None] + np.arange(1, horizon + 1))
+    for cycle in _cycles(calendar):
+        steps = origins[:, None] + np.arange(1 - CYCLES * cycle, 1)
+        has_row = panel.gather(flags, gappy, steps[:, 0], CYCLES * cycle)[..., 0] == 1
+        slot = np.arange(len(gappy))[:, None] * cycle + to_local(calendar, steps) % cycle
+        rows, chances = (
+            np.bincount(slot.ravel(), each.ravel(), len(gappy) * cycle).reshape(-1, cycle)
+            for each in (has_row, steps >= panel.start[gappy, None])
+        )
+        is_open = rows > 0
+        lost = 1 - rows.sum(axis=1) / ((chances * is_open).sum(axis=1) + 1)
+        chance = lost[:, None] ** chances
+        # One empty hour could be chance, so all of a series' empty hours are judged together.
+        closed = ~is_open & (chances >= 2) & (np.where(is_open, 1, chance).prod(axis=1) * cycle < MOST_CHANCE)[:, None]
+        closed &= (lost < 0.35)[:, None] & ((~is_open).sum(axis=1) > 3 * (chance * is_open).sum(axis=1))[:, None]
+        # A meter that is read every other hour has not closed in between.
+        openings = (is_open & ~np.roll(is_open, 1, axis=1)).sum(axis=1)
+        closed &= (openings <= 2 * cycle * calendar.duration / DAY)[:, None]
+        shut[gappy] |= np.take_along_axis(closed, ahead % cycle, axis=1)
+    return shut
+
+
+def _cycles(calendar: Calendar) -> list[int]:
+    if not calendar.has_dates or calendar.unit not in ("microsecond", "day"):
+        return []
+    lengths = (length / calendar.duration for length in (DAY, WEEK))
+    return [int(length) for length in lengths if 1 < length <= 2016 and length.is_integer()]

@@ -1,0 +1,106 @@
+"""The interface of a member that needs training, and the windows that it trains and validates on."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...core.config import Range
+from ...core.panel import Panel
+from ...training.results import Curve, OnRound, Result, Weights
+from ..adjustments.normal import NormalPanel
+from ..inputs.metrics import error_scale
+from ..inputs.schema import Schema
+from .member import Member
+
+VALIDATION_WINDOWS = 1500  # counting each target
+LEAST_VALIDATION_WINDOWS = 16
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Windows of the sample whose horizons lie in the held-out stretch."""
+
+    series: np.ndarray
+    origins: np.ndarray
+    scale: np.ndarray  # S×C, of errors
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """One worker's view of the rows that a learner may use."""
+
+    shards: Sequence[Callable[[], NormalPanel]]  # loaded one at a time
+    sample: Callable[[], NormalPanel]  # with the held-out stretch, to validate on
+    schema: Schema
+    offsets: list[int]  # how far each origin of that stretch lies before the sample's own, oldest first
+    seed: int
+    device: str = "cpu"
+
+    def validation(self) -> Validation:
+        """The same for every learner and worker, so that their losses compare."""
+        sample = self.sample()
+        count = max(VALIDATION_WINDOWS // len(self.schema.targets), LEAST_VALIDATION_WINDOWS)
+        chosen = np.random.default_rng(0).permutation(len(sample) * len(self.offsets))[:count]
+        series, which = np.divmod(chosen, len(self.offsets))
+        origins = sample.origin[series] - np.array(self.offsets)[which]
+        return Validation(series, origins, error_scale(sample.rewind(self.offsets[0], 0), self.schema.season))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learner(Member):
+    """Its further fields say how tonight's training goes, and are not stored."""
+
+    steps: int = field(default=0, compare=False)
+    learning_rate: float = field(default=0.0, compare=False)
+    share: float = field(default=1.0, compare=False)  # of the training time, against the other learners'
+    rounds: int = field(default=1, compare=False)  # of validation
+    optional: bool = field(default=False, compare=False)  # it is trained only if the others leave time over
+
+    resumes: ClassVar[bool] = False  # whether it can go on learning from the champion's parameters
+
+    def all_settings(self) -> dict[str, Any]:
+        """Flat, under the names that `settings` in the config takes."""
+        own = {"context_length": self.context_length, "learning_rate": self.learning_rate, "steps": self.steps}
+        return own | self.settings
+
+    @abstractmethod
+    def search_space(self) -> dict[str, Range | list[Any]]:
+        """What tuning tries, by setting."""
+
+    @abstractmethod
+    def learn(self, data: TrainingData, seconds: float, on_round: OnRound | None = None) -> tuple[Weights, Curve]:
+        """Train on the rows before the held-out stretch, validating on that stretch."""
+
+    @abstractmethod
+    def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
+        """Go on from what was `learnt`, with the newest rows included."""
+
+
+@dataclass(frozen=True)
+class OriginDraw:
+    """Random origins in a panel. All series are equally likely, except that very short ones are less so."""
+
+    scale: np.ndarray  # S×C, of errors
+    newest: np.ndarray  # S: the last origin that has a value after it
+    choices: np.ndarray  # S: how many origins
+    bounds: np.ndarray  # S: the running sum of each series' chance
+
+    @classmethod
+    def of(cls, panel: Panel, schema: Schema, context_length: int) -> "OriginDraw":
+        scale = error_scale(panel, schema.season)
+        rows = np.clip(panel.origin - panel.start + 1, 0, panel.lengths)
+        shortest_context = min(context_length, 2 * max(schema.season, schema.horizon))
+        choices = rows - np.minimum(rows // 2, shortest_context)
+        typical = np.median(choices[rows > 0]) if rows.any() else 0
+        varies = np.isfinite(scale).any(axis=1)
+        chance = np.where(varies, np.minimum(choices, typical), 0) + 1e-9  # some series must be drawn
+        return cls(scale, panel.start + rows - 2, choices, chance.cumsum())
+
+    def take(self, count: int, recency: float, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Series and their origins. A `recency` above 1 favours the newer ones."""
+        series = np.searchsorted(self.bounds, random.random(count) * self.bounds[-1])
+        age = random.random(count) ** recency * self.choices[series]
+        return series, self.newest[series] - age.astype(np.int64)

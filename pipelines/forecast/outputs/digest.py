@@ -1,0 +1,69 @@
+"""The night in a few sentences, for the top of the report and the console."""
+
+import math
+from collections.abc import Mapping
+
+from ....models.registry import BASELINE
+from ...core.words import counted, percent, span
+from ..forecaster.trained import FORECASTER, TrainedForecaster
+from .monitor import Live
+from .outcome import Outcome
+from .predictor import series_notes
+
+
+def made(outcome: Outcome) -> list[str]:
+    """What was forecast, and for when."""
+    config, survey = outcome.run.config, outcome.data.survey
+    calendar, targets = survey.calendar, config.data.targets
+    what = " and ".join(targets) if len(targets) <= 2 else counted(len(targets), "target")
+    when = f"the {span(calendar, config.horizon)} after "
+    when += survey.origin_label if config.origin == "common" else "the end of each series"
+    rows = counted(outcome.rows["forecast"], "row")
+    return [f"The forecast has {what} for {survey.series:,} series, over {when} ({rows})."]
+
+
+def against_baseline(forecaster: TrainedForecaster) -> str:
+    ours, naive = (forecaster.scorecard.models[name] for name in (FORECASTER, BASELINE))
+    sentences = [f"Tested on past data that it had not learnt from, the champion was off by {_error(ours)}."]
+    if ours["mase"] is not None and naive["mase"]:
+        sentences.append(f"Repeating the last season (seasonal naive) was off by {_error(naive)}.")
+    held = f"The 80% interval held {ours['coverage']:.0%} of the actual values"
+    bias = ours["total_bias"]
+    sentences.append(f"{held}." if bias is None else f"{held}, and the means came to {1 + bias:.0%} of their total.")
+    return " ".join(sentences)
+
+
+def widening(factor: float) -> str | None:
+    if abs(factor - 1) < 0.01:
+        return None
+    earlier, tonight = ("too few", "wider") if factor > 1 else ("too many", "narrower")
+    return f"Earlier intervals held {earlier} of the actual values, so tonight's are {abs(factor - 1):.0%} {tonight}."
+
+
+def live_error(live: Live | None) -> str | None:
+    if live is None:
+        return None
+    scores = live.scores()
+    compared = counted(int(scores["points"]), "comparison")
+    return f"Earlier forecasts were off by {_error(scores)}, in {compared} with values that have since arrived."
+
+
+def repairs(outcome: Outcome) -> dict[str, int]:
+    """Counts by their description."""
+    spikes = outcome.findings.spikes
+    return outcome.data.survey.repairs_made() | ({"isolated spikes discounted": spikes} if spikes else {})
+
+
+def attention(outcome: Outcome) -> list[str]:
+    run, data, live = outcome.run, outcome.data, outcome.live
+    notes = [*run.faults, *run.warnings, *series_notes(outcome.findings, data.census, data.survey)]
+    if live and (count := len(live.outliers)):
+        notes.append(f"{counted(count, 'new value')} fell far outside the forecast interval: see outliers.parquet.")
+    return notes
+
+
+def _error(scores: Mapping[str, float | None]) -> str:
+    """Such as "8.1% (MASE 0.612)". Values that are all zero have no percentage, and constant ones no MASE."""
+    known = {name: score for name, score in scores.items() if score is not None and math.isfinite(score)}
+    size = percent(known["wape"]) if "wape" in known else f"{known.get('mae', math.nan):,.4g} on average"
+    return f"{size} (MASE {known['mase']:.3f})" if "mase" in known else size

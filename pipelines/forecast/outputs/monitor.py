@@ -1,0 +1,195 @@
+"""Earlier published forecasts against the actuals that have arrived since the night before."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import ray
+
+from ...core import storage
+from ...core.panel import Panel
+from ...ingest.survey import Survey
+from ...publish import manifests, run_folder
+from ..forecaster.sums import SERIES, group_keys, grouping_name
+from ..inputs.config import ForecastConfig
+from ..inputs.metrics import FAR, beyond, error_scale, sum_scores, typical_size
+from .tables import quantile_column
+
+MOST_ROWS = 50_000_000  # of earlier forecasts to search
+SMALL_ROWS = 200_000  # fewer are read at once, as a task costs more
+DRIFT = 1.5  # live error over the backtest's
+DRIFT_POINTS = 20
+
+
+@dataclass(frozen=True)
+class Live:
+    """`points` has a row for each actual and each earlier forecast of it; `outliers` those far outside, worst first."""
+
+    points: pd.DataFrame
+    outliers: pa.Table
+    by_level: dict[str, dict[str, float | None]]  # of the sums that the config asks for
+
+    def scores(self) -> dict[str, float]:
+        points = self.points
+        typical = typical_size(points["actual"].to_numpy(), points["channel"].to_numpy())
+        total = points["actual"].abs().sum() or np.nan
+        return {
+            "wape": (points["error"].abs() / typical).mean(),
+            "mase": points["scaled_error"].mean(),
+            "mae": points["error"].abs().mean(),
+            "bias": points["error"].mean(),
+            "coverage": points["covered"].mean(),
+            "total_bias": (points["mean"] - points["actual"]).sum(min_count=1) / total,
+            "points": len(points),
+            "outliers": len(self.outliers),
+        }
+
+    def drift(self, version: int | None, error_by_step: list[float | None]) -> float | None:
+        """That version's live error over its backtest's at the same steps, if it is past the limit."""
+        points = self.points[self.points["version"] == (version or 0)]
+        expected = np.array(error_by_step, float).take(points["step"] - 1, mode="clip")
+        usable = points["scaled_error"].notna().to_numpy() & np.isfinite(expected)
+        if usable.sum() < DRIFT_POINTS:
+            return None
+        ratio = points["scaled_error"][usable].mean() / max(expected[usable].mean(), 1e-3)
+        return ratio if ratio > DRIFT else None
+
+
+def earlier_runs(config: ForecastConfig, survey: Survey) -> list[dict[str, Any]]:
+    """The manifests of nights before tonight's origin, oldest first."""
+    return [
+        manifest
+        for manifest in manifests(config.output)
+        if manifest["frequency"] == survey.calendar.frequency and manifest["origin_step"] < survey.origin
+    ]
+
+
+def monitor(config: ForecastConfig, survey: Survey, sample: Panel, earlier: list[dict[str, Any]]) -> Live | None:
+    """For the sample's series. None if no earlier forecast reaches the new rows."""
+    if not earlier:
+        return None
+    previous = earlier[-1]["origin_step"]
+    reaching = [run for run in earlier[::-1] if run["origin_step"] + run["config"]["horizon"] > previous]
+    rows = np.cumsum([run["rows"]["forecast"] for run in reaching])
+    runs = reaching[: max(1, int((rows <= MOST_ROWS).sum()))]
+    ids = pa.table({**sample.ids, "": np.arange(len(sample))})  # no column of a user's is nameless
+    jobs = [
+        (storage.join(folder, name), ids, run, survey.origin - run["origin_step"], survey.time_column)
+        for run in runs
+        for folder in [storage.join(run_folder(config.output, run["run_id"]), "forecast")]
+        for name in storage.list_names(folder)
+        if not name.startswith(".")
+    ]
+    if rows[len(runs) - 1] <= SMALL_ROWS:
+        parts = [_read(*job) for job in jobs]
+    else:
+        task = ray.remote(_read)
+        parts = ray.get([task.remote(*job) for job in jobs])
+    return _compare(
+        pa.concat_tables(parts, promote_options="permissive"), survey.origin - previous, config, survey, sample
+    )
+
+
+def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column: str) -> pa.Table:
+    """The first `steps` of the forecasts in one file for the series of `ids`, with the outermost quantiles."""
+    filesystem, path = storage.locate(uri)
+    keys = ids.column_names[:-1]
+    table = pq.read_table(path, filesystem=filesystem, filters=pc.field("step") <= steps, partitioning=None)
+    if keys:
+        texts = [pa.table({key: each[key].cast(pa.string()) for key in keys}) for each in (table, ids)]
+        ours, sampled = texts[0].append_column("", [np.arange(len(table))]), texts[1].append_column(" ", ids[""])
+        pairs = ours.join(sampled, keys, join_type="inner")
+        table, series = table.take(pairs[""]), pairs[" "]
+    else:
+        series = np.zeros(len(table), np.int64)
+    columns = [quantile_column(level) for level in run["config"]["quantiles"]] or ["forecast"]
+    nothing = np.full(len(table), np.nan)
+    return pa.table(
+        {
+            "series": series,
+            "time": table[time_column],
+            **{name: table[name] for name in ("target", "step", "forecast")},
+            "lower": table[columns[0]],
+            "upper": table[columns[-1]],
+            **{name: table[name] if name in columns else nothing for name in ("q10", "q90")},
+            "mean": table["mean"] if "mean" in table.column_names and "mean" not in keys else nothing,
+            "version": np.full(len(table), run["model_version"] or 0),
+            "widening": np.full(len(table), run.get("interval_widening", 1.0)),
+            "lowest": np.full(len(table), min(run["config"]["quantiles"], default=0.5)),
+            "highest": np.full(len(table), max(run["config"]["quantiles"], default=0.5)),
+        }
+    )
+
+
+def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: Survey, sample: Panel) -> Live | None:
+    points = forecasts.drop_columns("time").to_pandas()
+    points["at"] = survey.calendar.steps(forecasts["time"].combine_chunks())
+    points["channel"] = pd.Index(config.data.targets).get_indexer(points["target"])
+    series, channel = points["series"].to_numpy(), points["channel"].to_numpy()
+    actuals = sample.gather(sample.targets, series, points["at"].to_numpy(), 1)
+    points["actual"] = actuals[np.arange(len(points)), 0, channel]
+    points["scale"] = error_scale(sample, survey.calendar.seasons[0])[series, channel]
+    points = points[(channel >= 0) & points["actual"].notna() & (points["at"] > sample.origin[series] - advance)]
+    if points.empty:
+        return None
+    actual, lower, upper = points["actual"], points["lower"], points["upper"]
+    points = points.assign(
+        error=points["forecast"] - actual,
+        scaled_error=(points["forecast"] - actual).abs() / points["scale"],
+        covered=actual.between(points["q10"], points["q90"]).where(points["q10"].notna()).astype(float),
+        distance=beyond(actual, lower, upper, points["scale"]),
+    )
+    newest = points.sort_values("step").drop_duplicates(["series", "channel", "at"])
+    far = newest[newest["distance"] > FAR].sort_values("distance", ascending=False)
+    outliers = {
+        **{name: column.take(far["series"].to_numpy()) for name, column in sample.ids.items()},
+        survey.time_column: survey.calendar.times(far["at"].to_numpy()),
+        "target": pa.array(far["target"], pa.string()),
+    }
+    for name in ("actual", "forecast", "lower", "upper", "distance"):
+        outliers[name + "_" * (name in outliers)] = far[name].to_numpy()
+    return Live(points, pa.table(outliers), _by_level(points[points["mean"].notna()], config, sample))
+
+
+def _by_level(points: pd.DataFrame, config: ForecastConfig, sample: Panel) -> dict[str, dict[str, float | None]]:
+    """The published means and the actual values, each summed over the sample's series that have both."""
+    if not config.totals or points.empty:
+        return {}
+    scores = {SERIES: sum_scores(actual=points["actual"].to_numpy(), mean=points["mean"].to_numpy())}
+    for grouping, keys in zip(config.totals, group_keys(sample, config).T, strict=True):
+        sums = points.groupby([keys[points["series"]], "channel", "at", "step"])[["actual", "mean"]].sum()
+        scores[grouping_name(grouping)] = sum_scores(actual=sums["actual"].to_numpy(), mean=sums["mean"].to_numpy())
+    return scores
+
+
+LIMITS = (0.5, 3.0)
+
+
+def next_widening(previous: float, points: pd.DataFrame) -> float:
+    """A step from the `previous` factor towards the one at which the outermost quantiles hold.
+
+    `points` are those of `Live`. The step is in proportion to the excess of misses, so over many nights they come to
+    their stated share (Gibbs and Candès, 2021). It is longer the more points and times there are, since one unusual
+    day says little however many series saw it.
+    """
+    points = points[points["scale"].notna()]
+    excess = slope = 0.0
+    for edge, level in (("lower", "lowest"), ("upper", "highest")):
+        sides = points[points[edge] != 0]  # a quantile that was clipped at zero says nothing of its width
+        reach = (sides[edge] - sides["forecast"]) * previous / sides["widening"]
+        weight = (reach.abs() / sides["scale"]).clip(upper=1)  # nor does one that has next to none
+        missed = (sides["actual"] - sides["forecast"] - reach) * reach > 0
+        excess += (weight * (missed - np.minimum(sides[level], 1 - sides[level]))).sum()
+        scores = {each: abs(NormalDist().inv_cdf(each)) for each in sides[level].unique()}
+        score = sides[level].map(scores).astype(float)
+        slope += (weight * score * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)).sum()  # as for normal errors
+    if not slope:
+        return previous
+    times = points["at"].nunique()
+    pace = 0.6 * len(points) / (len(points) + 100) * times / (times + 6)
+    return round(float(np.clip(previous * np.exp(pace * min(excess / slope, 2)), *LIMITS)), 3)

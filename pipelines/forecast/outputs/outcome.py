@@ -1,0 +1,116 @@
+"""What a night's stages returned. Its manifest, tracking, report and summary are made from this."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from ....models.registry import BASELINE
+from ...core.run import Run
+from ...lifecycle.session import base_manifest, log_run
+from ...tracking.champion import Champion
+from ...tracking.tracker import Tracker
+from ..forecaster.trained import FORECASTER, TrainedForecaster
+from ..inputs.config import ForecastConfig
+from ..inputs.metrics import for_json
+from ..inputs.reading import Input
+from ..learning.challenger import Challenger
+from .monitor import Live
+from .predictor import Findings
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which forecaster is published tonight, and why."""
+
+    champion: Champion[TrainedForecaster]
+    reason: str
+    challenger: Challenger | None = None
+    promoted: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run[ForecastConfig]
+    data: Input
+    live: Live | None
+    widening: float
+    choice: Choice
+    rows: Counter[str]  # by table
+    findings: Findings
+    mlflow_run_id: str | None
+    is_latest: bool = False
+
+    @property
+    def statuses(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for (status, *_), count in self.findings.statuses.items():
+            counts[status] += count
+        return counts
+
+    def manifest(self) -> dict[str, Any]:
+        champion, challenger = self.choice.champion, self.choice.challenger
+        return base_manifest(self.run, self.data.source, self.data.survey, self.rows) | {
+            "statuses": dict(self.statuses),
+            "mlflow_run_id": self.mlflow_run_id,
+            "model_version": champion.version,
+            "weights": champion.model.weights,
+            "mean_weights": champion.model.mean_weights,
+            "interval_widening": self.widening,
+            "spikes": self.findings.spikes,
+            "trained": challenger is not None,
+            "promoted": self.choice.promoted,
+            "decision": self.choice.reason,
+            "backtest": challenger.scores(FORECASTER) if challenger else {},
+            "baseline": challenger.scores(BASELINE) if challenger else {},
+            "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
+            "live_by_level": self.live.by_level if self.live else {},
+            "live": for_json(self.live.scores() if self.live else {}),
+        }
+
+
+def log_night(tracker: Tracker, outcome: Outcome) -> None:
+    run, manifest = outcome.run, outcome.manifest()
+    log_run(tracker, run, "night", outcome.data.source, outcome.data.survey)
+    if outcome.choice.challenger:
+        log_challenger(tracker, outcome.choice.challenger)
+    live = {f"live_{name}": score for name, score in manifest["live"].items()}
+    live |= _by_level("live_", manifest["live_by_level"])
+    tags = {name: manifest[name] for name in ("decision", "promoted", "model_version")}
+    tags["outcome"] = "degraded" if run.faults else "published"
+    tags["mlflow.note.content"] = "\n\n".join([manifest["decision"], *run.faults])
+    tracker.log(metrics=live | {f"series_{status}": count for status, count in outcome.statuses.items()}, tags=tags)
+
+
+def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
+    """Its scores, and a child run for each model."""
+    setup, baseline = challenger.setup, challenger.scores(BASELINE)
+    tracker.log(metrics=challenger.scores(FORECASTER) | {f"baseline_{key}": baseline[key] for key in ("mase", "sql")})
+    tracker.log(metrics=_by_level("", challenger.forecaster.sums.scores))
+    for name in setup.members:
+        scores, result = challenger.scores(name), challenger.results.get(name)
+        if result and result.is_untried:  # an optional learner, for which there was no time
+            continue
+        parameters: dict[str, object] = {"model": name}
+        metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
+        if result:
+            parameters |= setup.learners[name].all_settings() | {"warm_start": name in setup.warm}
+            metrics |= {"seconds": result.seconds, "loss": result.best_loss if result.curve else None}
+        tracker.log_child(
+            f"{name} {setup.survey.origin_label}",
+            "model",
+            failed=not scores,
+            parameters=parameters,
+            metrics=metrics,
+            tags={"error": result.error} if result and result.error else {},
+            curve=result.curve if result else (),
+        )
+
+
+def _by_level(prefix: str, scores: dict[str, dict[str, float | None]]) -> dict[str, float | None]:
+    """A level's name holds the user's column names, and MLflow allows little punctuation in a metric's."""
+    return {
+        f"{prefix}{metric}/{re.sub(r'[^A-Za-z0-9_]+', '_', level)}"[:250]: score
+        for level, each in scores.items()
+        for metric, score in each.items()
+    }

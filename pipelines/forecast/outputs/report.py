@@ -1,0 +1,93 @@
+"""The forecast's sections of the report."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...core.words import percent
+from ...publish import manifests
+from ...report.charts import Band, Chart, Line, time_labels
+from ...report.page import render_page
+from ..forecaster.trained import FORECASTER, Scorecard
+from . import digest
+from .examples import Example
+from .outcome import Outcome
+
+MOST_NIGHTS = 30
+MOST_OUTLIERS = 15
+ERRORS = {"live": "The error of published forecasts", "backtest": "The error in the backtest"}  # by key of the manifest
+
+
+def render_report(outcome: Outcome, examples: list[Example]) -> str:
+    run, survey, live = outcome.run, outcome.data.survey, outcome.live
+    forecaster, manifest = outcome.choice.champion.model, outcome.manifest()
+    earlier = [each for each in manifests(run.config.output) if each["origin_step"] < survey.origin]
+    nights = [*earlier[-MOST_NIGHTS:], manifest]
+    return render_page(
+        Path(__file__).with_name("report.html"),
+        run,
+        survey,
+        manifest,
+        made=digest.made(outcome),
+        quality=[
+            digest.against_baseline(forecaster),
+            digest.live_error(live),
+            digest.widening(outcome.widening),
+            _against_earlier(nights),
+        ],
+        attention=digest.attention(outcome),
+        repairs=digest.repairs(outcome),
+        sample=outcome.data.sample,
+        forecaster=forecaster,
+        whole=FORECASTER,
+        examples=[drawn for example in examples if (drawn := _example(outcome, example))],
+        by_step=_by_step(forecaster.scorecard),
+        by_night=_by_night(nights) if earlier else [],
+        outliers=live.outliers.slice(0, MOST_OUTLIERS).to_pylist() if live else [],
+    )
+
+
+def _against_earlier(nights: list[dict]) -> str | None:
+    *earlier, tonight = nights
+    for kind, name in ERRORS.items():
+        before = [run[kind]["wape"] for run in earlier if run[kind].get("wape") is not None]
+        if before and (now := tonight[kind].get("wape")) is not None:
+            return f"{name} is {percent(now)} tonight; on earlier nights it was typically {percent(np.median(before))}."
+    return None
+
+
+def _example(outcome: Outcome, example: Example) -> Chart | None:
+    sample, series, horizon = outcome.data.sample, example.series, outcome.run.config.horizon
+    forecast = outcome.findings.watched.get((int(sample.key[series]), example.target))
+    if forecast is None:
+        return None
+    origin, calendar = int(sample.origin[series]), outcome.data.survey.calendar
+    shown = int(np.clip(origin - sample.start[series] + 1, 1, min(max(4 * horizon, 2 * calendar.seasons[0], 30), 800)))
+    steps = np.arange(origin - shown + 1, origin + horizon + 1)
+    history = sample.gather(sample.targets, np.array([series]), steps[:1], len(steps))[0, :, example.target]
+    lower, median, upper, mean = np.pad(forecast, ((shown, 0), (0, 0)), constant_values=np.nan).T
+    name = " / ".join(str(column[series]) for column in sample.ids.values())
+    title = f"{name[:200]}{' · ' * bool(name)}{outcome.run.config.data.targets[example.target]}"
+    lines = [Line("Actual", "actual", history), Line("Mean", "dashed", mean), Line("Median", "result", median)]
+    bands = [Band("80% interval", lower, upper)]
+    return Chart(title, example.note, time_labels(calendar, steps), lines, bands, origin=shown - 1)
+
+
+def _by_step(card: Scorecard) -> list[Chart]:
+    labels = [f"step {step + 1}" for step in range(len(card.mase_by_step))]
+    errors = [Line("MASE", "result", card.mase_by_step)]
+    held = [Line("Held", "result", card.coverage_by_step), Line("Aim", "dashed", [0.8] * len(labels))]
+    return [
+        Chart("Error by step ahead", "MASE in the backtest", labels, errors, from_zero=True),
+        Chart("Values that the 80% interval held", "in the backtest", labels, held, from_zero=True, in_percent=True),
+    ]
+
+
+def _by_night(nights: list[dict]) -> list[Chart]:
+    labels = [night["origin"][:16].replace("T", " ").removesuffix(" 00:00") for night in nights]
+    errors = {name: [night[kind].get("wape") for night in nights] for kind, name in ERRORS.items()}
+    return [
+        Chart(name, "by night", labels, [Line("Error", "result", values)], from_zero=True, in_percent=True)
+        for name, values in errors.items()
+        if any(value is not None for value in values)
+    ]

@@ -1,1 +1,0 @@
-"""What a night tells people: the report, the console and MLflow."""

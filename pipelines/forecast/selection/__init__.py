@@ -1,1 +1,0 @@
-"""Backtesting the members, weighing them, and judging the result against the champion."""

@@ -1,0 +1,121 @@
+"""How `time_budget` is spent, for every task.
+
+Reading comes first and takes what it takes. Training gets what is left, less a reserve for the stages after it. Its
+models take turns by their shares, each first without the held-out rows and then with them. What remains after training
+limits which members may forecast.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..cluster import WorkerPlan
+from ..core.config import Config
+from ..core.run import Run
+
+# The run's stages
+LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
+CLOSING_SECONDS = 8  # that a forecast's tracking and publishing take on any panel
+BACKTEST_SHARE = 0.045  # of the budget
+SUMS_SECONDS = 10  # for the backtest of totals and of sums over steps
+FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
+TASK_CLOSING_SECONDS = 25  # that another task's blending, tracking and publishing take on any panel
+FULL_BACKTEST = 240  # seconds of budget; a shorter one gets a backtest that is smaller in proportion
+IN_PROCESS_FORECAST = 0.9  # share of the budget that training gets without Ray
+IN_PROCESS_TASK = 0.7
+
+# The models' turns in training
+REFRESH = 0.25  # share of the time spent with the held-out rows included
+LEAST_TURN_SECONDS = 0.5
+TIME_FOR_ALL = 200  # the budget's seconds times the CPUs. With less, the slow learners are optional
+OPTIONAL_SECONDS = 6  # that must be left over for each optional learner
+WARM_EFFORT = 0.3  # of the steps, the learning rate and the time, for a learner that starts from the champion's weights
+LAG_PENALTY = 20  # a learner 10% behind the best will get little weight, and so keeps a seventh of its share
+LEAST_PROMISE = 0.05  # of its share, however far behind it is
+
+# The members that forecast
+MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
+LEAST_MEMBERS_SHARE = 0.25  # of the budget
+FREE_SECONDS = 5.0  # of one CPU. Members that take no longer together are not asked to earn their time
+PRICE = 0.02  # share of the loss that a night twice as long must save
+START_SECONDS = 10.0  # of one CPU, as are the next two
+VALUE_SECONDS = 3e-7  # to read a value
+POINT_SECONDS = 7e-7  # to write and verify one step of one target
+
+
+def time_left(run: Run[Config]) -> float:
+    return run.config.time_budget - run.working
+
+
+def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has_sums: bool) -> float:
+    """For a night that will then forecast so many `points`, each one step of one target."""
+    reserve = CLOSING_SECONDS + BACKTEST_SHARE * run.config.time_budget
+    reserve += points * FORECAST_SECONDS / cpus
+    if has_sums:
+        reserve += SUMS_SECONDS
+    return _training_seconds(run, reserve)
+
+
+def task_training_seconds(run: Run[Config], *, applying: float) -> float:
+    """For another task, whose model will then take so many seconds `applying` to all series."""
+    closing = max(TASK_CLOSING_SECONDS, 2 * run.working)  # on a busy machine, what was slow so far will be slow again
+    return _training_seconds(run, closing + applying)
+
+
+def _training_seconds(run: Run[Config], reserve: float) -> float:
+    return max(time_left(run) - reserve, LEAST_TRAINING * run.config.time_budget)
+
+
+def backtest_size(config: Config) -> float:
+    """As a share of a whole backtest."""
+    return min(config.time_budget / FULL_BACKTEST, 1)
+
+
+def is_too_short_for_all(config: Config, plan: WorkerPlan) -> bool:
+    cpu_seconds = plan.workers * plan.cpus_per_worker * config.time_budget
+    return not plan.use_gpu and cpu_seconds < TIME_FOR_ALL
+
+
+def turn_seconds(seconds: float, share: float, waiting: Iterable[float]) -> float:
+    """A model's part of the `seconds` that are left, where others are still `waiting` with their shares."""
+    return max(seconds * share / (share + sum(waiting)), LEAST_TURN_SECONDS)
+
+
+def refresh_share(share: float, *, loss: float, best_loss: float) -> float:
+    """A model's share once its validation loss is known."""
+    tiny = 1e-9  # both losses may be zero
+    behind = (loss + tiny) / (best_loss + tiny) - 1
+    return share * (math.exp(-LAG_PENALTY * behind) + LEAST_PROMISE)
+
+
+def affordable_optionals(seconds: float) -> int:
+    return max(0, int(seconds / OPTIONAL_SECONDS))
+
+
+def members_seconds(run: Run[Config]) -> float:
+    """How long the members may take to forecast.
+
+    A panel too large for its budget overruns it anyway, and a poor forecast would not mend that. So they always get
+    as long as reading took.
+    """
+    least = max(LEAST_MEMBERS_SHARE * run.config.time_budget, run.seconds.get("ingest", 0))
+    return max(MEMBERS_SHARE * time_left(run), least)
+
+
+@dataclass(frozen=True)
+class Bill:
+    """What a night that only predicts takes, in seconds of one worker."""
+
+    without_members: float
+    by_member: dict[str, float]
+
+    @classmethod
+    def of(cls, by_member: dict[str, float], *, values_read: int, points_written: int) -> "Bill":
+        return cls(START_SECONDS + values_read * VALUE_SECONDS + points_written * POINT_SECONDS, by_member)
+
+    def members(self, names: Iterable[str]) -> float:
+        return sum(self.by_member[name] for name in names)
+
+    def surcharge(self, names: Iterable[str]) -> float:
+        """The price of their time, as a factor on the loss."""
+        return 1 + PRICE * math.log2(1 + self.members(names) / self.without_members)

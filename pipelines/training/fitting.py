@@ -1,0 +1,123 @@
+"""Learn, then refresh: how any task's models are trained on one worker, with no knowledge of Ray.
+
+Each model first learns without the held-out rows, which also stop it early; those weights are judged. It then goes on
+learning with the held-out rows included, and those weights are published.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import nn
+
+from ...models.training import Batch, Loss, Recipe, Round, fit
+from ...models.workers import WorkerFailed, mean_over_workers, together
+from . import budget
+from .results import Curve, OnRound, Result, Results, Weights
+from .worker import Worker, sparing_threads
+
+
+@dataclass(frozen=True)
+class Course:
+    """One model's training. Both functions are given the seconds that they may take."""
+
+    model: str
+    share: float  # of the time, against the other courses'
+    learn: Callable[[Weights, float, OnRound], tuple[Weights, Curve]]  # from these weights, if there are any
+    refresh: Callable[[Result, float, OnRound], Weights]
+
+
+class Trainer:
+    """Gives models their turns until a deadline. It goes on from `resumed`, and offers its progress to `save`."""
+
+    def __init__(self, worker: Worker, resumed: Results, seconds: float, save: Callable[[Results], None]) -> None:
+        self.results = dict(resumed)
+        self._board = worker.board
+        self._deadline = time.monotonic() + seconds
+        self._save = save
+
+    def time_left(self) -> float:
+        """The same on every worker."""
+        return mean_over_workers(self._deadline - time.monotonic())
+
+    def learn_then_refresh(self, courses: dict[str, Course]) -> None:
+        """Each course's result goes into `results` under its key. One that fails has an error, and the others go on."""
+        for key in courses:
+            self.results.setdefault(key, Result())
+        working = {key: course for key, course in courses.items() if not self.results[key].error}
+        unlearnt = {key: course for key, course in working.items() if not self.results[key].held_out}
+        self._take_turns(unlearnt, reserve=budget.REFRESH * self.time_left(), final=False)
+
+        losses = {key: mean_over_workers(self.results[key].best_loss) for key in courses if not self.results[key].error}
+        unfinished = {}
+        for key, loss in losses.items():
+            if not self.results[key].final:
+                share = budget.refresh_share(courses[key].share, loss=loss, best_loss=min(losses.values()))
+                unfinished[key] = replace(courses[key], share=share)
+        self._take_turns(unfinished, reserve=0, final=True)
+
+    def _take_turns(self, courses: dict[str, Course], *, reserve: float, final: bool) -> None:
+        # The smallest first: what a model leaves unused goes to those that can use it.
+        order = sorted(courses, key=lambda key: courses[key].share)
+        for place, key in enumerate(order):
+            waiting = [courses[later].share for later in order[place + 1 :]]
+            seconds = budget.turn_seconds(self.time_left() - reserve, courses[key].share, waiting)
+            began = time.monotonic()
+            result = self._take_turn(key, courses[key], seconds, final=final)
+            spent = result.seconds + time.monotonic() - began
+            self.results[key] = replace(result, seconds=spent, unfinished={})
+            self._save(self.results)
+
+    def _take_turn(self, key: str, course: Course, seconds: float, *, final: bool) -> Result:
+        before = self.results[key]
+
+        def on_round(curve: Curve, weights: Callable[[], Weights]) -> None:
+            self._board.note(curve)
+            self._save(self.results | {key: replace(before, unfinished=weights())})
+
+        try:
+            with self._board.training(course.model, seconds, final=final), together():
+                if final:
+                    return replace(before, final=course.refresh(before, seconds, on_round))
+                weights, curve = course.learn(before.unfinished, seconds, on_round)
+                return replace(before, held_out=weights, curve=curve)
+        except torch.distributed.DistError:  # a lost worker, which is Ray Train's to mend
+            raise
+        except WorkerFailed as error:
+            return replace(before, error=str(error))
+        except Exception as error:
+            return replace(before, error=f"{type(error).__name__}: {error}")
+
+
+def fit_module(
+    module: nn.Module,
+    loss: Loss,
+    batches: Iterator[Batch],
+    validation: list[Batch],
+    recipe: Recipe,
+    on_round: OnRound | None,
+) -> tuple[Weights, Curve]:
+    """Train a network. Returns its best weights, and its losses by round."""
+    curve: Curve = []
+
+    def note(round_: Round, current: nn.Module) -> None:
+        judged_by = round_.training_loss if round_.validation_loss is None else round_.validation_loss
+        curve.append((round_.step, round_.training_loss, judged_by))
+        if on_round:
+            on_round(curve, partial(weights_of, current))
+
+    with sparing_threads():
+        fit(module, loss, batches, validation, recipe, note)
+    return weights_of(module), curve
+
+
+def weights_of(module: nn.Module) -> Weights:
+    return {name: tensor.cpu().numpy().copy() for name, tensor in module.state_dict().items()}
+
+
+def load_weights(module: nn.Module, weights: Weights) -> None:
+    """With no weights, the module keeps its random ones."""
+    if weights:
+        module.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
