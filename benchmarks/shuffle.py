@@ -23,7 +23,7 @@ from ray.data.context import ShuffleStrategy
 
 from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.ingest import shuffle, stage
 from nightcast.pipelines.ingest.buckets import build_block, with_keys
 from nightcast.pipelines.ingest.grid_spec import GridSpec, specify_grid

@@ -21,7 +21,7 @@ from pathlib import Path
 from nightcast.pipelines.cluster import connect, lasting_folder, plan_workers
 from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.forecast.config import ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.core.errors import InputError
 
 def config(path="s3://bucket/in", output="s3://bucket/out"):
