@@ -13,7 +13,7 @@ import pytest
 from nightcast.models.registry import MODELS
 
 ROOT = Path(__file__).parents[1]
-SHARED = ["core", "readers", "ingest", "cluster", "training", "inference", "publish", "tracking", "report", "lifecycle"]
+SHARED = ["core", "readers", "cluster", "ingest", "training", "inference", "publish", "tracking", "report", "lifecycle"]
 ORDER = [*SHARED, "forecast", "explore", "tasks", "starter"]  # each folder of pipelines/ may import those before it
 FORECAST_ORDER = ["inputs", "adjustments", "members", "forecaster", "learning", "outputs"]
 LOOSE = [path.stem for path in ROOT.glob("pipelines/forecast/*.py")]

@@ -14,6 +14,7 @@ import ray.data
 from ray.data.block import BlockMetadata
 from ray.exceptions import RayError
 
+from ..cluster.nodes import cpus_within_reach
 from ..core.calendar import Calendar
 from ..core.data_config import Scope
 from ..core.errors import InputError
@@ -115,7 +116,9 @@ def _read(
         _ReadTasks(tasks), override_num_blocks=len(tasks), **_read_options(source, len(tasks))
     )
     options = dataset.context.execution_options  # or reading would run far ahead of the shuffle
-    options.resource_limits = options.resource_limits.copy(object_store_memory=cpus * READ_AHEAD)
+    options.resource_limits = options.resource_limits.copy(
+        cpu=cpus_within_reach(), object_store_memory=cpus * READ_AHEAD
+    )
     shuffle = None
     for bundle in dataset.iter_internal_ref_bundles():
         for block, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):

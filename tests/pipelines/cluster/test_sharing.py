@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 import ray
@@ -11,6 +12,7 @@ from nightcast.pipelines import cluster
 from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, nodes, plan_workers, workers
 from nightcast.pipelines.cluster.nodes import Node
 from nightcast.pipelines.core.run import Run
+from nightcast.pipelines.ingest.pacing import Pacer
 from nightcast.pipelines.training.ray_train import on_workers
 from nightcast.pipelines.training.sizing import Size
 from tests.panels import config_for
@@ -135,3 +137,12 @@ def test_no_stage_asks_for_so_many_cpus_that_a_gpu_machine_starts(machines, cpu_
     machines += [CPU_MACHINE] * cpu_machines
     for cpus in (nodes.tasks_at_once(), nodes.cpus_within_reach(), workers.most_workers(use_gpu=False)):
         assert kinds_started_for(cpus, cpu_machines) == ({"cpu"} if cpu_machines < 4 else set())
+
+
+def test_ingest_keeps_no_task_waiting_once_every_cpu_machine_is_up(machines, monkeypatch):
+    machines += [CPU_MACHINE] * 4
+    monkeypatch.setattr(ray, "wait", lambda running, **_: (running[:1], running[1:]))
+    pacer = Pacer()
+    for _ in range(300):
+        pacer.submit(MagicMock(), 1)
+    assert len(pacer.running) == HEAD["CPU"] + 4 * CPU_MACHINE["CPU"]
