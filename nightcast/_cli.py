@@ -103,6 +103,26 @@ def predict(
 
 
 @app.command()
+def deliver(
+    config: ConfigPath = DEFAULT,
+    run_id: Annotated[str | None, typer.Option("--run", metavar="RUN_ID", help="Another run than the latest.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Deliver a published forecast to the tables in `deliver`, without forecasting again."""
+    from nightcast.pipelines.core.config_file import load_config
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+    from nightcast.pipelines.lifecycle.start import outliving_the_job
+    from nightcast.pipelines.publish.delivery import deliver_again
+
+    loaded = outliving_the_job(load_config(ForecastConfig, config, overrides or ()))
+    has_failed = False
+    for receipt in deliver_again(loaded, run_id):
+        typer.echo(receipt.text, err=receipt.outcome == "failed")
+        has_failed |= receipt.outcome == "failed"
+    raise typer.Exit(int(has_failed))
+
+
+@app.command()
 def explore(config: ConfigPath = DEFAULT, port: Port = 8642, overrides: Overrides = None) -> None:
     """Look up any published forecast, and why it is what it is, in a browser."""
     from nightcast.pipelines.explore.server import serve

@@ -20,10 +20,10 @@ def begin_run(config: C, as_of: str | None = None, say: Say = lambda _: None) ->
         if config.data.frequency:
             parse_frequency(config.data.frequency)
         source = open_source(config.data, config.output)
-    return Run(_outliving_the_job(config), as_of, say, started), source
+    return Run(outliving_the_job(config), as_of, say, started), source
 
 
-def _outliving_the_job(config: C) -> C:
+def outliving_the_job(config: C) -> C:
     """Ray deletes a job's working dir, so nothing that a run writes may lie in it."""
 
     def lasting(place: str) -> str:

@@ -11,8 +11,10 @@ import pyarrow as pa
 import pytest
 import sqlalchemy as sa
 from deltalake import DeltaTable, write_deltalake
+from typer.testing import CliRunner
 
 from nightcast import InputError, read_latest
+from nightcast._cli import app
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.run import new_run_id
 from nightcast.pipelines.publish import latest_manifest, open_run, publish
@@ -321,8 +323,10 @@ def test_a_failed_delivery_degrades_the_night_and_the_command_repeats_it(tmp_pat
     assert "did not create" in (tmp_path / "forecasts" / "latest" / "report.html").read_text()
     assert (night.is_latest, night.run.exit_status, len(lake.rows())) == (True, 3, 7)
 
+    command = ["deliver", str(tmp_path / "nightcast.yaml")]
+    assert CliRunner().invoke(app, command).exit_code == 1
     database.execute("drop table forecasts")
-    list(deliver_again(night.run.config, None))
+    assert CliRunner().invoke(app, command).exit_code == 0
     published = read_latest(tmp_path / "forecasts").assign(run_id=night.run.id)
     pd.testing.assert_frame_equal(pd.DataFrame(database.rows()), published, check_dtype=False)
     assert len(lake.rows()) == 7
