@@ -5,31 +5,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
-from ..core.storage import locate
 from ..forecast.forecaster.sums import static_columns
 from ..ingest.grid import build_panel
 from ..ingest.grid_spec import GridSpec, specify_grid
+from ..ingest.joining import Joiner
+from ..ingest.lookup import Lookup, read_joined
 from ..ingest.row_summary import RowSummary, merge_summaries, summarise_rows
 from ..readers.column_types import ColumnTypes, plain_array
-from ..readers.files import reading
 from ..readers.numbers import to_categories, to_numbers
-from ..readers.reader import Reader, Request
 from ..readers.rows import normalise, row_keys
-from ..readers.source import Source, open_source
+from ..readers.source import Join, open_source
 from .published import Published, as_text
-from .shelf import Shelf
+from .shelf import BUCKET_ROWS, Shelf
 
 BATCH_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
 class History:
-    rows: Shelf
+    rows: Shelf  # of the main table
     spec: GridSpec
+    joiner: Joiner
+    joined_rows: list[Shelf]
     spellings: dict[str, dict[float, str]]  # by column: the text of each value, which a panel holds as a number
     has_changed: bool  # since the run
 
@@ -43,8 +45,8 @@ class History:
         summaries: list[RowSummary] = []  # merged into one as they come
 
         def normalised() -> Iterator[pa.Table]:
-            for raw in _raw_tables(source, data):
-                rows = normalise(raw, types, data, None)
+            for raw in source.raw_tables(source.data.columns, BATCH_CELLS):
+                rows = normalise(raw, types, source.data, None)
                 keys = row_keys(rows)
                 for name in spellings.keys() & set(raw.column_names):
                     spellings[name] = _spellings(raw, name, types, data) | spellings[name]
@@ -53,15 +55,31 @@ class History:
                 yield rows.append_column("key", pa.array(keys))
 
         shelf = Shelf(normalised(), buckets)
+        for join in source.joins:
+            own_types = replace(types, decimal=join.source.column_types.decimal)
+            for name in spellings.keys() & set(join.given):
+                for raw in join.source.raw_tables([name], BATCH_CELLS):
+                    if name in raw.column_names:
+                        spellings[name] = _spellings(raw, name, own_types, data) | spellings[name]
         spec = specify_grid(summaries[0], types, config.scope, known=schema.calendar)
         if not spec.calendar.same_grid(schema.calendar):
             raise InputError(f"Its frequency is now {spec.calendar.frequency}, and the run's was {run['frequency']}.")
         spec = replace(spec, origin=max(spec.origin, run["origin_step"]))
-        return cls(shelf, spec, spellings, source.fingerprint != run["input_fingerprint"])
+        first = int(spec.calendar.bins(np.array([spec.earliest]))[0])
+        joiner = Joiner.of(replace(source, column_types=types), config.scope, spec.calendar, first, spec.origin)
+        joined_rows = [_shelved(join, types) for join in source.joins]
+        return cls(shelf, spec, joiner, joined_rows, spellings, source.fingerprint != run["input_fingerprint"])
 
-    def panel(self, rows: pa.Table, origin: int | None = None) -> Panel:
+    def panel(self, rows: pa.Table, origin: int | None = None, *, needs_covariates: bool = True) -> Panel:
         """Of some shelved rows, as they stand now, or cut at an earlier origin."""
-        return build_panel(rows, self.spec if origin is None else replace(self.spec, origin=origin))[0]
+        spec = replace(self.spec, scope=replace(self.spec.scope, data=self.joiner.main))
+        panel, _ = build_panel(rows, spec if origin is None else replace(spec, origin=origin))
+        lookups: list[Lookup] = []
+        for join, shelf in zip(self.joiner.joins, self.joined_rows, strict=True):
+            is_needed = needs_covariates or set(join.given) & set(self.spec.scope.data.static)
+            found = _rows_for(shelf, self.joiner.keys(panel, lookups)) if is_needed else iter(())
+            lookups.append(self.joiner.lookup(join, found))
+        return self.joiner.apply(panel, lookups)[0] if lookups else panel
 
     def texts(self, name: str, values: np.ndarray) -> pa.Array:
         """A panel's values of a column as the input writes them; null where they are blank."""
@@ -69,11 +87,14 @@ class History:
         return pa.array(list(map(self.spellings[name].get, distinct.tolist())), pa.string()).take(places)
 
 
-def _raw_tables(source: Source, data: DataConfig) -> Iterator[pa.Table]:
-    filesystem, _ = locate(data.path)
-    for file in source.files:
-        with reading(file.path):
-            yield from Reader(filesystem, file, Request.of(data)).tables(data.columns, cells=BATCH_CELLS)
+def _shelved(join: Join, types: ColumnTypes) -> Shelf:
+    return Shelf(read_joined(join, types, None), 1 + join.source.rows // BUCKET_ROWS)
+
+
+def _rows_for(shelf: Shelf, keys: np.ndarray) -> Iterator[pa.Table]:
+    for number in np.unique(keys % np.uint64(shelf.buckets)):
+        if rows := shelf.bucket(int(number)):
+            yield rows.filter(pc.is_in(rows["key"], pa.array(keys)))
 
 
 def _spellings(raw: pa.Table, name: str, types: ColumnTypes, data: DataConfig) -> dict[float, str]:

@@ -48,7 +48,7 @@ class Index:
             panel = None
             if history and (len(totals) or published.runs[1:]) and (input_rows := history.rows.bucket(number)):
                 try:
-                    panel = history.panel(input_rows)
+                    panel = history.panel(input_rows, needs_covariates=False)
                 except InputError as error:
                     trouble = str(error)
             if history and panel and len(totals):

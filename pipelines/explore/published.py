@@ -38,7 +38,8 @@ class Published:
         if latest is None:
             raise nothing_published(today.output)
         keys = {key: value for key, value in latest["config"].items() if key in RUN_KEYS}
-        keys |= {"data": keys["data"] | {"path": today.data.path}, "output": today.output}
+        places = today.data.model_dump(include={"path", "query", "join"})  # a manifest holds no credentials
+        keys |= {"data": keys["data"] | places, "output": today.output}
         forecaster = TrainedForecaster.load(storage.join(run_folder(today.output, latest["run_id"]), MODEL))
         earlier = [run for run in manifests(today.output)[::-1] if _comes_before(run, latest)][:MOST_EARLIER]
         rows = np.cumsum([run["rows"]["forecast"] for run in earlier])

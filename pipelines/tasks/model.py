@@ -133,8 +133,7 @@ class TaskModel(ABC):
     def untrained(cls, config: TaskConfig, data: Input, **settings: Any) -> Self:
         """An untrained model with the task's usual settings, but for those given."""
         usual = cls.head.defaults | cls.head_settings | {"learning_rate": cls.head.learning_rate, "batch_size": 32}
-        without_path = config.data.model_copy(update={"path": ""})  # a path may hold credentials
-        return cls(without_path, data.survey.calendar, data.survey.origin, usual | settings)
+        return cls(config.data.without_source(), data.survey.calendar, data.survey.origin, usual | settings)
 
     @property
     def length(self) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from ...core.calendar import DAY, WEEK, YEAR, Calendar
+from ...core.calendar import DAY, WEEK, Calendar
 from ...core.panel import Panel
 from ...readers.hashing import BLANK
 from .clock import to_local
@@ -32,9 +32,7 @@ FROM_PEERS = (TOO_FEW, NEW, RETURNING)  # for any other reason, the baseline is 
 
 def silence_limit(config: ForecastConfig, calendar: Calendar) -> int:
     """The steps without an observation after which a target is skipped."""
-    step = calendar.duration
-    patience = WEEK if step < DAY else 4 * WEEK if step < WEEK else YEAR / 2 if step < 4 * WEEK else YEAR
-    return max(min(round(patience / step), 2016), 8, 2 * config.horizon)
+    return config.scope.silence_limit(calendar)
 
 
 def enough(config: ForecastConfig, calendar: Calendar) -> int:

@@ -75,7 +75,7 @@ def select(
         held_out_weights={name: results[name].held_out for name in trained},
         held_out_effects=setup.folds[0].effects,
         scorecard=Scorecard({}, [], []),
-        config=kept | {"data": kept["data"] | {"path": ""}},
+        config=kept | {"data": config.data.without_source().model_dump(mode="json")},
     )
     forecasts = backtest.forecasts | {FORECASTER: forecaster.combine(backtest.forecasts, backtest.step)}
     backtest = replace(backtest, forecasts=forecasts)

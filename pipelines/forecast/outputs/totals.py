@@ -1,7 +1,7 @@
 """The `totals` table, from the reconciled forecasts of the parts."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ...readers.column_types import plain_array
 from ...readers.numbers import to_categories, to_numbers
+from ...readers.source import ColumnValues
 from ..forecaster.prediction import Prediction
 from ..forecaster.sums import Groups, group_keys, grouping_name, static_columns, terms_of, values_of_sums
 from ..forecaster.trained import TrainedForecaster
@@ -19,8 +20,6 @@ from ..inputs.config import OUTPUT_COLUMNS, ForecastConfig
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
 from .tables import quantile_columns, verify_values
-
-RawColumn = Callable[[str], Iterable[pa.ChunkedArray]]  # the input's values of a column, a batch at a time
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Totals:
 
 
 def totals_table(
-    totals: Totals, forecaster: TrainedForecaster, config: ForecastConfig, survey: Survey, raw: RawColumn
+    totals: Totals, forecaster: TrainedForecaster, config: ForecastConfig, survey: Survey, raw: ColumnValues
 ) -> pa.Table:
     schema, data, names = forecaster.schema, config.data, [grouping_name(each) for each in config.totals]
     values = np.empty((*totals.sums.shape[:-1], len(schema.levels) + 1))

@@ -1,7 +1,7 @@
 """A forecaster's tables for tonight's input, written on Ray."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,14 +11,12 @@ import pyarrow as pa
 import ray
 from ray.data import Dataset
 
-from ...core.data_config import DataConfig
 from ...core.panel import Panel
 from ...inference.write import Written, check_parts, write_and_read_back, write_parts, write_tables
 from ...ingest.pacing import Pacer
-from ...readers.files import reading
-from ...readers.reader import SAMPLE_CELLS, Request
-from ...readers.source import Source, open_readers
+from ...readers.source import ColumnValues, Source
 from ..forecaster.reconciliation import Job, reconcile, reconciled
+from ..forecaster.sums import static_columns
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.reading import Input
@@ -51,8 +49,9 @@ def write_with_totals(blocks: Dataset, predictor: Predictor, source: Source, fol
         call(_write_block, 1 + shards, job, shared, folder, block, *handles)
         for block, handles in zip(refs, reconcile(call, job, shards, refs), strict=True)
     ]
+    written_as = ray.put(source.column_values(static_columns(predictor.config)))
     summed = [
-        call(_write_totals, 1, shared, source, folder, shard, *(each[1 + shard] for each in written))[0]
+        call(_write_totals, 1, shared, written_as, folder, shard, *(each[1 + shard] for each in written))[0]
         for shard in range(shards)
     ]
     tables = check_parts(
@@ -82,17 +81,9 @@ def _write_block(job: Job, predictor: Predictor, folder: str, block: pa.Table, *
 
 
 def _write_totals(
-    predictor: Predictor, source: Source, folder: str, shard: int, *by_block: Totals
+    predictor: Predictor, written_as: ColumnValues, folder: str, shard: int, *by_block: Totals
 ) -> list[tuple[int, np.ndarray]]:
     forecaster, config, totals = predictor.forecaster, predictor.config, Totals.merge(by_block)
-    table = totals_table(totals, forecaster, config, predictor.survey, partial(_raw_column, source, config.data))
+    table = totals_table(totals, forecaster, config, predictor.survey, written_as)
     stored = write_and_read_back({"totals": table}, folder, f"part-{shard:04d}.parquet")["totals"]
     return [(len(stored), verified_sums(stored, totals, forecaster.schema, config))]
-
-
-def _raw_column(source: Source, data: DataConfig, name: str) -> Iterator[pa.ChunkedArray]:
-    for file in reversed(source.files):
-        for reader in open_readers(data.path, [file], Request.of(data)):
-            with reading(file.path):
-                if name in reader.columns and not pa.types.is_null(reader.types[name]):
-                    yield from (table[name] for table in reader.tables([name], cells=10 * SAMPLE_CELLS))
