@@ -110,7 +110,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
 def _by_level(prefix: str, scores: dict[str, dict[str, float | None]]) -> dict[str, float | None]:
     """A level's name holds the user's column names, and MLflow allows little punctuation in a metric's."""
     return {
-        f"{prefix}{metric}/{re.sub(r'[^A-Za-z0-9_]+', '_', level)}"[:250]: score
+        f"{prefix}{metric}/" + re.sub(r"\W+", "_", level): score
         for level, each in scores.items()
         for metric, score in each.items()
     }
