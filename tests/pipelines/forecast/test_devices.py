@@ -1,20 +1,21 @@
 """Networks on the workers' devices. Torch's `meta` device stands in for a GPU: it too refuses CPU tensors."""
 
 from contextlib import nullcontext
+from copy import deepcopy
+from itertools import cycle
 
-import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+from nightcast.models.networks.wrapper import Wrapper
 from nightcast.models.registry import NETWORKS
 from nightcast.pipelines.cluster import WorkerPlan, devices
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.forecast.members.kinds import kind_of
 from nightcast.pipelines.forecast.members.member import Circumstances
-from nightcast.pipelines.forecast.members.network import NetworkMember
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.training.fitting import weights_of
-from nightcast.pipelines.training.worker import Worker
 from tests.panels import config_for, stores
 
 
@@ -35,17 +36,43 @@ def test_a_gpu_and_a_large_panel_get_a_network_that_is_larger_and_can_be_built(s
     assert large.batch_size == 1024
 
 
-def test_a_member_is_loaded_once_onto_the_workers_device(setup, monkeypatch):
-    member, built, build = setup.learners["twins"], [], NetworkMember.build
-    member.parameters.update(weights_of(build(member, setup.schema)))
-    panel = setup.data_for(Worker([lambda: setup.sample])).sample()
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_network_is_loaded_once_onto_the_workers_device_and_forecasts_there(name, monkeypatch):
+    forecaster = fit_frame(stores(), config_for(models=[name], steps=1)).forecaster
+    unloaded = deepcopy(forecaster)
+    calls = []
+    fetched = []
+    forward = Wrapper.forward
+
+    def watched(model, windows):
+        output = forward(model, windows)
+        tensors = [*model.parameters(), *model.buffers(), *windows, output]
+        calls.append((model, {tensor.device.type for tensor in tensors}, output.dtype))
+        return output
+
+    def recorded(tensor):
+        fetched.append(tensor.clone())
+        return tensor
+
+    def replayed(tensor):
+        """From `meta` comes what the CPU computed in the same place."""
+        values = next(replay)
+        assert tensor.is_meta
+        assert tensor.shape == values.shape
+        return values.clone()
+
+    monkeypatch.setattr(torch.Tensor, "cpu", recorded)
+    on_the_cpu = predict_frame(forecaster, stores())
+
+    replay = cycle(fetched)
+    monkeypatch.setattr(torch.Tensor, "cpu", replayed)
+    monkeypatch.setattr(Wrapper, "forward", watched)
     monkeypatch.setattr(devices, "_device", "meta")
-    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
-    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: torch.zeros(tensor.shape))  # `meta` holds no values
-    monkeypatch.setattr(NetworkMember, "build", lambda *given: built.append(build(*given)) or built[-1])
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())  # which `meta` does not have
     for _ in range(2):
-        assert np.isfinite(member.forecast(panel, setup.schema, np.arange(6), panel.origin)).all()
-    assert [next(model.parameters()).device.type for model in built] == ["meta"]
+        pd.testing.assert_frame_equal(predict_frame(unloaded, stores()), on_the_cpu)
+    first_model = calls[0][0]
+    assert calls == [(first_model, {"meta"}, torch.float32)] * 2
 
 
 @pytest.mark.parametrize(("name", "growth"), [("twinformer", 2), ("twins", 1), ("mlp", 1)])
