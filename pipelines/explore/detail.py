@@ -11,8 +11,10 @@ from ..core.calendar import Calendar
 from ..core.errors import one_line
 from ..core.panel import Panel
 from ..forecast.adjustments.normal import normalise
+from ..forecast.adjustments.points import Points
 from ..forecast.forecaster.sums import SERIES
 from ..forecast.inputs.status import OK
+from ..forecast.outputs.effect_display import Display, display
 from ..forecast.outputs.tables import quantile_column
 from . import events
 from .events import Events
@@ -37,6 +39,7 @@ class Detail:
     holidays: Events = field(default_factory=list)
     events: Events = field(default_factory=list)
     why: Why | None = None
+    learnt: Display | None = None  # the effects on this series
     members: dict[str, np.ndarray] = field(default_factory=dict)  # H medians
     trouble: str | None = None  # why there is no explanation
 
@@ -90,9 +93,11 @@ def _explained(detail: Detail, index: Index, panel: Panel, entry: int, target: i
     forecaster, config = index.published.forecaster, index.published.config
     panel = panel.tail(max(SHOWN_STEPS, replace(forecaster, weights=dict.fromkeys(forecaster.members, 1)).history))
     normal = normalise(panel, forecaster.schema, forecaster.effects)
+    spellings = index.history.spellings if index.history else {}
     return replace(
         detail,
         why=explain(forecaster, config, panel, target, detail.published["forecast"][detail.ahead]),
+        learnt=display(normal.effects, Points.of_rows(panel, forecaster.schema), target, spellings),
         members=by_member(forecaster, config, normal, target) if index.entries.status[entry, target] == OK else {},
         events=detail.events + events.spikes(normal, target),
     )

@@ -5,8 +5,8 @@ import pyarrow as pa
 
 from ..core.calendar import DAY, Calendar, from_wall
 from ..core.panel import Panel
-from ..forecast.adjustments.effects import Points
 from ..forecast.adjustments.normal import LEAST_TELLING, Normalised
+from ..forecast.adjustments.points import Points
 from ..forecast.inputs.clock import dates_of
 from ..forecast.inputs.holidays import holidays_in, place_of
 from ..forecast.inputs.metrics import FAR, beyond, error_scale

@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.panel import Panel
-from ..forecast.adjustments.effects import Effect, SeriesEffects
+from ..forecast.adjustments.causes import DATE, HOLIDAYS
 from ..forecast.adjustments.normal import Normalised, normalise
 from ..forecast.forecaster.trained import TrainedForecaster
 from ..forecast.inputs.config import ForecastConfig
 from ..forecast.inputs.schema import Schema
 
-HOLIDAYS, DATE = "Holidays", "Day of the month or year"
 USUAL_STEPS = 56  # or eight seasons, if that is more
 OFTEN = 0.2  # a covariate that is zero or blank on this share of steps is usually off
 NOISE = 1e-5  # of a forecast's size: networks round differently from batch to batch
@@ -26,11 +25,6 @@ class Cause:
     name: str
     column: int | None = None  # for a covariate, its place in a panel's
     usual: float = np.nan  # its value in the baseline
-
-    def has(self, effect: Effect) -> bool:
-        if self.column is not None:
-            return effect.column == self.name
-        return not effect.column and self.name == (HOLIDAYS if "holiday" in effect.cause else DATE)
 
 
 @dataclass(frozen=True)
@@ -64,11 +58,13 @@ def by_member(
 
 def _causes(forecaster: TrainedForecaster, panel: Panel, target: int) -> list[Cause]:
     """The causes that can close a series come first, so that nothing else has an effect on a closed day."""
-    schema, effects = forecaster.schema, [effect for effect in forecaster.effects.terms if effect.target == target]
+    schema, effects = forecaster.schema, forecaster.effects
+    closing = {closure.cause.group for closure in effects.closures if closure.target == target}
+    groups = closing | {term.cause.group for term in effects.terms if term.target == target}
     columns = enumerate(schema.future, len(schema.past))
     causes = [Cause(name, column, _usual(schema, panel, target, name, column)) for column, name in columns]
-    causes += [Cause(HOLIDAYS)] * bool(schema.holidays) + [Cause(DATE)] * any(map(Cause(DATE).has, effects))
-    return sorted(causes, key=lambda cause: not any(effect.closes for effect in effects if cause.has(effect)))
+    causes += [Cause(HOLIDAYS)] * bool(schema.holidays) + [Cause(DATE)] * (DATE in groups)
+    return sorted(causes, key=lambda cause: cause.name not in closing)
 
 
 def _usual(schema: Schema, panel: Panel, target: int, name: str, column: int) -> float:
@@ -105,16 +101,8 @@ def _switched_on(
         normal.panel.covariates[off(normal.panel, causes.index(Cause(HOLIDAYS))), -1] = 0
     draft, forecasts = forecaster.draft(normal, config), []
     for copy in range(len(copies)):
-        waiting = [cause for cause in causes[copy:] if cause.column is None]
-        kept = [
-            place
-            for place, effect in enumerate(normal.effects.terms)
-            if not any(cause.has(effect) for cause in waiting)
-        ]
-        known = replace(
-            normal,
-            effects=SeriesEffects([normal.effects.terms[i] for i in kept], [normal.effects.responses[i] for i in kept]),
-        )
+        waiting = {cause.name for cause in causes[copy:] if cause.column is None}
+        known = replace(normal, effects=normal.effects.without(waiting))
         way_back = known.way_back(np.full(len(copies), copy), copies.origin, draft.ordinary.unplanned)
         forecasts.append(replace(draft, way_back=way_back).finish().values[copy])
     return np.array(forecasts)

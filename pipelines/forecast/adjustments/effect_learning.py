@@ -1,199 +1,325 @@
-"""Finding the effects that a panel's series share.
+"""Learning the effects on a panel's series, by forward selection.
 
-A value is modelled as its series' moving level, times its series' seasonal profile, times the effects. Each of these is
-fitted in turn with the others held fixed. All series may be high on one day by chance, so an effect counts only if it
-stands out from how much such days differ among themselves.
+In each round every candidate cause is tried on what the effects so far leave unexplained, the most promising first.
+One that holds up against chance stays. At the end each must hold up once more beside all the others.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.calendar import DAY, WEEK
+from ...core.calendar import YEAR, Calendar
 from ...core.panel import Panel
-from ..inputs.clock import to_local
 from ..inputs.schema import Schema
-from .effects import Effect, Effects, Points
+from . import candidates
+from .candidates import CurveShaper, DateFinder
+from .causes import POSITIONS, Cause, Curve, Dates, Holiday, MonthLength, State
+from .comparisons import Comparisons, Contrast
+from .effects import Closure, Effects, Term, Window
+from .evidence import Chance, Evidence
+from .points import Habits, is_coarse, steps_per_week
+from .strengths import Fit, Response
 
-MOST_CELLS = 600_000
-PASSES = 4
-LEAST_EFFECT = 0.02
-LEAST_FACTOR = 0.01  # an effect may come close to a closure, but is none
-OF_THE_MONTH = ("day of month", "days to month end", "first or last working day")
-EVIDENCE = dict.fromkeys(OF_THE_MONTH, 3.5) | {"day of year": 4.0}  # standard errors; other causes need 3
-
-
-@dataclass(frozen=True)
-class _Cause:
-    """The rows of a panel grouped by state, and within that by date, into occasions."""
-
-    name: str
-    column: str
-    states: np.ndarray
-    state_of_row: np.ndarray
-    occasion_of_row: np.ndarray
-    state_of_occasion: np.ndarray
-
-    @classmethod
-    def of(cls, name: str, column: str, points: Points, dates: np.ndarray) -> "_Cause":
-        states, codes = np.unique(points.states(name, column), return_inverse=True)
-        occasions, occasion_of_row = np.unique(codes * (dates.max() + 1) + dates, return_inverse=True)
-        return cls(name, column, states, codes, occasion_of_row, occasions // (dates.max() + 1))
-
-    def sums(self, rows: np.ndarray) -> np.ndarray:
-        return np.bincount(self.state_of_row, rows, len(self.states))
+MOST_CELLS = 400_000
+LEAST_STEPS = 1200  # of a series are read, however many targets it has
+MOST_ROUNDS = 5
+PICKED = 0.8  # of its gain counts for a cause that the data picked, against a declared one
+INTRICATE = 0.95  # and for a term that moves towards rest against a plain one
+CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
+OWN_CLOSURE_EVIDENCE = 3.0  # for a series to count as one that closes
+ALWAYS = 0.98  # of all steps are zero under a closure that all series share
+WIDEST_CURVE = 2.0
+LONG_STRETCH = 45  # days
+OWN_HISTORY = 400  # steps that show a series' own strengths, or
+OWN_YEARS = 3.1  # for what comes once a year, but at most
+MOST_OWN_HISTORY = 9000
+UNFITTED = Response(0, 0, 1)
 
 
 def learn_effects(sample: Panel, schema: Schema) -> Effects:
     """From the rows of `sample` up to its origins."""
-    most_rows = MOST_CELLS // len(schema.targets)
-    panel = sample.take(np.flatnonzero(sample.offsets[:-1] < most_rows)).tail(max(most_rows, 1200))
-    if not (len(panel.targets) and schema.adjusts.effects):
+    if not schema.adjusts.effects or not len(sample.targets):
         return Effects()
-    points, calendar = Points.of_rows(panel, schema), schema.calendar
-    dates = points.dates.astype(np.int64) if calendar.has_dates else points.steps
-    causes = [_Cause.of(*cause, points, dates - dates.min()) for cause in _causes(points)]
-    effects = []
-    for target, values in enumerate(panel.targets.T):
-        for closure in _closures(target, values, causes, points):
-            effects.append(closure)
-            values = np.where(closure.at(points) == 0, np.nan, values)
-        if np.nansum(values) > 0 and (values < 0).sum() <= 0.02 * np.isfinite(values).sum():  # else nothing multiplies
-            for effect in _month_length(target, values, points):
-                effects.append(effect)
-                values = values / effect.at(points)
-            effects += _multipliers(target, np.maximum(values, 0), causes, points) if causes else []
-    return Effects(effects)
+    most_cells = MOST_CELLS // len(schema.targets)
+    lengths = np.maximum(sample.origin - sample.start + 1, 1)
+    length = int(min(lengths.max(), 2 * np.quantile(lengths, 0.9), max(most_cells // min(len(sample), 4), LEAST_STEPS)))
+    panel = sample.take(np.arange(min(len(sample), max(most_cells // length, 1))))
+    lags = _lags(schema.calendar, int(np.median(lengths)))
+    terms: list[Term] = []
+    closures: list[Closure] = []
+    window = Window.of(panel, schema, 0, length, lags)
+    if schema.future or schema.holidays or candidates.cycles(window.points) or _is_monthly(schema.calendar):
+        for target in range(len(schema.targets)):
+            for _, comparisons, habits in window.compared(target):
+                selection = Selection(target, comparisons, habits, closures)
+                terms += selection.run()
+    return Effects(terms, closures, lags, _own_history(schema, [*terms, *closures]), _ranges(sample, schema))
 
 
-def _causes(points: Points) -> Iterator[tuple[str, str]]:
-    schema = points.schema
-    for column, encoding in schema.future.items():
-        if encoding.categories is not None:
-            yield "category", column
-        else:
-            yield "amount" if encoding.takes_few else "any amount", column
-    if schema.holidays:
-        yield from (("any holiday", ""), ("holiday", ""))  # the first also serves a holiday that was never seen
-    if schema.calendar.has_dates and schema.calendar.duration < 2 * DAY:
-        yield from ((cause, "") for cause in OF_THE_MONTH if "month" in schema.cycles)
-        yield from (("day of year", ""),) if "year" in schema.cycles else ()
+def _lags(calendar: Calendar, history: int) -> list[int]:
+    """One and two of the longest season that is short enough to leave levels alike, and that the history repeats."""
+    seasons = [steps_per_week(calendar) or 0, calendar.seasons[0]]
+    if is_coarse(calendar) and calendar.unit != "month":
+        seasons = []
+    season = next((each for each in seasons if 0 < 2.5 * each <= history), 1)
+    return [season, 2 * season]
 
 
-def _closures(target: int, values: np.ndarray, causes: list[_Cause], points: Points) -> Iterator[Effect]:
-    """States in which the target is nearly always zero, though its series seldom are on such a weekday or hour.
+def _own_history(schema: Schema, found: list[Term | Closure]) -> int:
+    if not found:
+        return 0
+    history = max(OWN_HISTORY, 8 * (steps_per_week(schema.calendar) or 0))
+    if any(isinstance(each.cause, Holiday) or getattr(each.cause, "cycle", "") == "year" for each in found):
+        history = max(history, round(OWN_YEARS * YEAR / schema.calendar.duration))
+    return min(history, MOST_OWN_HISTORY)
 
-    The state that explains most goes first, so that a holiday on which most shops are flagged closed closes no others.
+
+def _ranges(sample: Panel, schema: Schema) -> dict[str, list[float]]:
+    is_past = sample.steps() <= np.repeat(sample.origin, sample.lengths) if schema.future else None
+    ranges = {}
+    for place, (column, encoding) in enumerate(schema.future.items(), len(schema.past)):
+        values = sample.covariates[is_past, place]
+        if encoding.categories is None and np.isfinite(values).any():
+            ranges[column] = [float(np.nanmin(values)), float(np.nanmax(values))]
+    return ranges
+
+
+def _is_monthly(calendar: Calendar) -> bool:
+    return calendar.unit == "month" and calendar.every == 1
+
+
+def _bar(term: Term) -> float:
+    """How many standard errors a term needs: the more of its kind are tried, the more."""
+    cause = term.cause
+    if isinstance(cause, Dates):
+        return 5.0 if cause.cycle == "year" else 4.5
+    if isinstance(cause, Holiday) and cause.name:
+        return 4.0 if cause.offset else 3.5
+    return 3.0 if isinstance(cause, State | Holiday) else 3.5
+
+
+def _preference(term: Term) -> float:
+    """Of rivals that explain about as much, the plainest goes first."""
+    if not term.cause.is_declared:
+        return PICKED
+    return INTRICATE if term.rest else 1.0
+
+
+@dataclass
+class Kept:
+    term: Term
+    fit: Fit
+
+
+class Selection:
+    """Of the terms for one target, and either the series that effects multiply or the signed ones.
+
+    Closures serve both kinds of series, so those that it finds are added to the list that it is given.
     """
-    zero, left, slot = values == 0, np.isfinite(values), _slots(points)[0]
-    while (zero & left).any():
-        best, found = 12.0, None  # the log of the odds against so many zeros by chance
-        for cause in causes:
-            rows, zeros = cause.sums(left), cause.sums(zero & left)
-            for state in np.flatnonzero((zeros >= 0.98 * rows) & (rows >= 3) & ~np.isnan(cause.states)):
-                inside = cause.state_of_row == state
-                other_zeros, other_rows = (np.bincount(slot, each & left & ~inside) for each in (zero, left))
-                surprise = -np.log((other_zeros + 0.5) / (other_rows + 0.5))[slot[inside & left & zero]]
-                by_date = np.bincount(cause.occasion_of_row[inside & left & zero], surprise)
-                evidence = by_date.sum() - by_date.max() * (cause.name in EVIDENCE)  # one date alone proves nothing
-                if evidence > best:
-                    best, found = evidence, (cause, state)
-        if not found:
+
+    def __init__(self, target: int, comparisons: Comparisons, habits: Habits, closures: list[Closure]) -> None:
+        self.target = target
+        self.comparisons = comparisons
+        self.habits = habits
+        self.closures = closures
+        self.points = comparisons.points
+        self.kept: list[Kept] = []
+        self.contrasts: dict[Term, Contrast] = {}
+
+    def run(self) -> list[Term]:
+        states = dict(candidates.states(self.points))
+        holidays = list(candidates.holidays(self.points))
+        paydays = candidates.paydays(self.points)
+        for closure in self.closures:
+            if closure.target == self.target:
+                self._close(closure)
+        self._find_closures([*states, *holidays])
+        given = self._month_length()
+
+        causes = [*(state for state, has_effect in states.items() if has_effect), *holidays, *paydays]
+        declared = [term for cause in causes for term in self._terms_of(cause)]
+        shapers = list(CurveShaper.all_of(self.comparisons, self.habits))
+        finders = [DateFinder(self.comparisons, cycle) for cycle in candidates.cycles(self.points)]
+        for _ in range(MOST_ROUNDS if declared or shapers or finders else 0):
+            if not self._round(declared, shapers, finders):
+                break
+        if self.kept:
+            self._confirm(shapers)
+        return given + [replace(each.term, response=each.fit.response) for each in self.kept]
+
+    def _round(self, declared: list[Term], shapers: list[CurveShaper], finders: list[DateFinder]) -> bool:
+        """Whether it found anything."""
+        before = len(self.kept) + len(self.closures)
+        for each in self.kept:
+            self._take_out(each)
+            self._put_back(each, each.fit.improved(lenient_steps=0, strict_steps=1))
+        self.comparisons.settle()
+        net_misses = self.comparisons.net_misses()
+        chance = Chance.of(self.comparisons, net_misses)
+        dates = dict.fromkeys(each for finder in finders for each in finder.find(net_misses))
+        curves = [shaper.shaped() for shaper in shapers if not self._has_curve(shaper.flat.column)]
+        terms = [*declared, *(self._term(cause) for cause in (*dates, *curves))]
+
+        promise = {}
+        for term in terms:
+            if not self._has(term) and (fit := self._unfitted(term)):
+                evidence = Evidence(fit, chance, term.cause.is_declared)
+                if evidence.may_hold(_bar(term)):
+                    promise[term] = evidence.gain * _preference(term)
+        for term in sorted(promise, key=promise.__getitem__, reverse=True):
+            self._try(term, chance)
+        return len(self.kept) + len(self.closures) > before
+
+    def _try(self, term: Term, chance: Chance) -> None:
+        if isinstance(term.cause, Curve) and self._has_curve(term.cause.column):
             return
-        cause, state = found
-        left &= cause.state_of_row != state
-        yield Effect(target, cause.name, cause.column, [float(cause.states[state])], [0.0])
+        fit = self._unfitted(term)
+        if not fit or not Evidence(fit, chance, term.cause.is_declared).may_hold(_bar(term)):
+            return  # a term that went before has explained it
+        if isinstance(term.cause, Dates):
+            dates = self._with_exact_edges(term.cause)
+            if self._find_closures([dates, dates.others()]):
+                return
+            term = self._term(dates)
+            fit = self._unfitted(term)
+        if fit and not self._has(term):
+            kept = Kept(term, fit.improved())
+            if self._holds(kept, chance):
+                self.kept.append(kept)
+                self._put_back(kept, kept.fit)
 
+    def _confirm(self, shapers: list[CurveShaper]) -> None:
+        """Shape the curves anew, drop what the later terms have made needless, and let the rest settle."""
+        self.comparisons.settle()
+        chance = Chance.of(self.comparisons, self.comparisons.net_misses())
+        for each in self.kept[::-1]:
+            self._take_out(each)
+            fit = each.fit.improved(lenient_steps=0, strict_steps=1)
+            if isinstance(curve := each.term.cause, Curve):
+                shaper = next(
+                    one for one in shapers if (one.flat.column, one.flat.relative) == (curve.column, curve.relative)
+                )
+                each.term = self._term(shaper.shaped())
+                fit = reshaped.improved() if (reshaped := self._unfitted(each.term)) else fit
+            if self._holds(Kept(each.term, fit), chance):
+                self._put_back(each, fit)
+            else:
+                self.kept = [other for other in self.kept if other is not each]
+        for each in self.kept * 2 if len(self.kept) > 1 else ():
+            self._take_out(each)
+            self._put_back(each, each.fit.improved(lenient_steps=0, strict_steps=1))
 
-def _slots(points: Points) -> tuple[np.ndarray, int]:
-    """A number for each series and place in its season, and that season's length. Hours go by the week."""
-    calendar = points.schema.calendar
-    season = calendar.seasons[-1 if calendar.duration < DAY else 0]
-    return points.series * season + to_local(calendar, points.steps) % season, season
+    def _holds(self, kept: Kept, chance: Chance) -> bool:
+        """A user's event may have come only once. So may a holiday, once holidays are known to matter."""
+        cause = kept.term.cause
+        if kept.term.rest and kept.fit.response.strength < 0:  # away from rest is no way to describe a rise
+            return False
+        matter = any(isinstance(each.term.cause, Holiday) and each.term != kept.term for each in self.kept)
+        may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday) and matter)
+        return Evidence(kept.fit, chance, cause.is_declared).holds(_bar(kept.term), may_be_single=may_be_single)
 
+    def _take_out(self, kept: Kept) -> None:
+        self.comparisons.add(kept.fit.contrast.presence, kept.fit.strengths, sign=-1)
 
-def _month_length(target: int, values: np.ndarray, points: Points) -> Iterator[Effect]:
-    """Monthly values grow with the days in the month if they are smoother per day."""
-    calendar = points.schema.calendar
-    if calendar.unit != "month" or calendar.every != 1:
-        return
-    lengths = [28.0, 29.0, 30.0, 31.0]
-    effect = Effect(target, "month length", "", lengths, [days / 30.4375 for days in lengths])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        bends = np.abs([np.diff(np.log(each), 2) for each in (values, values / effect.at(points))])
-    usable = np.isfinite(bends).all(axis=0) & (points.series[2:] == points.series[:-2])
-    if usable.sum() >= 24:
-        gain = bends[0, usable] - bends[1, usable]
-        if gain.mean() > max(0.03 * bends[0, usable].mean(), 3 * gain.std() / np.sqrt(len(gain))):
-            yield effect
+    def _put_back(self, kept: Kept, fit: Fit) -> None:
+        kept.fit = fit
+        self.comparisons.add(fit.contrast.presence, fit.strengths)
 
+    def _has(self, term: Term) -> bool:
+        return any(each.term == term for each in self.kept)
 
-def _multipliers(target: int, values: np.ndarray, causes: list[_Cause], points: Points) -> list[Effect]:
-    seen, values = np.isfinite(values), np.nan_to_num(values)
-    factors = [np.ones(len(cause.states)) for cause in causes]
-    total, profile = np.ones(len(values)), np.ones(len(values))
-    for _ in range(PASSES):
-        level, profile, weight = _ordinary(values, seen * total, profile, points)
-        for index, cause in enumerate(causes):
-            total /= factors[index][cause.state_of_row]
-            factors[index] = _factors(cause, values * weight, seen * level * profile * total * weight)
-            total *= factors[index][cause.state_of_row]
-        if all((each == 1).all() for each in factors):
+    def _has_curve(self, column: str) -> bool:
+        return any(isinstance(each.term.cause, Curve) and each.term.cause.column == column for each in self.kept)
+
+    def _term(self, cause: Cause) -> Term:
+        return Term(self.target, cause, UNFITTED, self.comparisons.added)
+
+    def _terms_of(self, cause: Cause) -> Iterator[Term]:
+        yield self._term(cause)
+        yield from (replace(self._term(cause), rest=rest) for rest in candidates.rests(cause, self.points))
+
+    def _unfitted(self, term: Term) -> Fit | None:
+        """None if no two steps differ in it."""
+        contrast = self.contrasts.get(term) or self.comparisons.contrast(term.presence(self.comparisons, self.habits))
+        if not isinstance(term.cause, Curve):  # those are large, and shaped anew each time
+            self.contrasts[term] = contrast
+        if not len(contrast.which):
+            return None
+        wide = float(np.mean((contrast.amounts - contrast.partner_amounts) ** 2) ** -0.5)
+        is_scaled = term.rest or isinstance(term.cause, Curve)
+        return Fit.unfitted(contrast, min(wide, WIDEST_CURVE) if is_scaled else wide)
+
+    def _with_exact_edges(self, dates: Dates) -> Dates:
+        """A week shows on which day a stretch starts by how much of the effect it has."""
+        if not is_coarse(self.points.schema.calendar):
+            return dates
+        first_fit = self._unfitted(self._term(dates))
+        # The factor of a season has no limit where there is nothing outside it, but that of the time outside has.
+        is_season = bool(first_fit and dates.length > LONG_STRETCH and first_fit.weighing.score.sum() > 0)
+        best = dates.others() if is_season else dates
+        positions, gains = POSITIONS[dates.cycle], {best: self._gain(best)}
+        for days in (2, 2, 1, 1):
+            for earlier, later in ((days, 0), (-days, 0), (0, days), (0, -days)):
+                moved = Dates(best.cycle, (best.first - earlier) % positions, best.length + earlier + later)
+                if 0 < moved.length < positions and moved not in gains:
+                    gains[moved] = self._gain(moved)
+                    best = moved if gains[moved] > gains[best] else best
+        return best.others() if is_season else best
+
+    def _gain(self, dates: Dates) -> float:
+        fit = self._unfitted(self._term(dates))
+        return fit.improved(lenient_steps=3, strict_steps=1).gain() if fit else 0.0
+
+    def _find_closures(self, causes: list[Cause]) -> bool:
+        """Whether there were any. The one that explains most goes first, and the others get the zeros left."""
+        if not (self.comparisons.values == 0).any():
+            return False
+        before, waiting = len(self.closures), causes
+        while waiting:
+            judged = {cause: self._as_closure(cause) for cause in waiting}
+            waiting = [cause for cause in waiting if judged[cause][0] > CLOSURE_EVIDENCE]
+            if waiting:
+                best = max(waiting, key=lambda cause: judged[cause][0])
+                waiting.remove(best)
+                self.closures.append(judged[best][1])
+                self._close(judged[best][1])
+        return len(self.closures) > before
+
+    def _as_closure(self, cause: Cause) -> tuple[float, Closure]:
+        """The evidence for it, and the closure."""
+        closure = Closure(self.target, cause, odds=0.0)
+        signs = self.comparisons.closure_signs(closure.presence(self.comparisons, self.habits))
+        if signs.steps.sum() >= 3 and signs.zeros.sum() >= ALWAYS * signs.steps.sum():
+            by_occasion = np.bincount(signs.occasions - signs.occasions.min(initial=0), signs.surprise, 1)
+            evidence = by_occasion.sum() - by_occasion.max() * (not cause.is_declared)
+            return float(evidence), replace(closure, odds=CLOSURE_EVIDENCE)
+        own = signs.evidence(repeated=True) * ~signs.is_open
+        if own.max() < CLOSURE_EVIDENCE + np.log(len(own)):
+            return 0.0, closure
+        closing = own > OWN_CLOSURE_EVIDENCE
+        odds = np.log(closing.sum() / (signs.is_open.sum() + 0.5))
+        return float(own[closing].sum()), replace(closure, odds=float(odds))
+
+    def _close(self, closure: Closure) -> None:
+        presence = closure.presence(self.comparisons, self.habits)
+        self.comparisons.close(presence, closure.closed(self.comparisons.closure_signs(presence)))
+        self.contrasts.clear()
+        for each in self.kept:
+            each.fit = replace(each.fit, contrast=self.comparisons.contrast(each.fit.contrast.presence))
+
+    def _month_length(self) -> list[Term]:
+        """Monthly values grow with the days in the month if they are smoother per day. Nothing is fitted for this."""
+        comparisons = self.comparisons
+        if not _is_monthly(self.points.schema.calendar) or comparisons.added:
             return []
-    effects = []
-    for cause, each in zip(causes, factors, strict=True):
-        if (each != 1).any():
-            kept = ~np.isnan(cause.states) & ((each != 1) | (cause.name == "amount"))
-            effects.append(Effect(target, cause.name, cause.column, cause.states[kept].tolist(), each[kept].tolist()))
-    return effects
-
-
-def _ordinary(
-    values: np.ndarray, effect: np.ndarray, profile: np.ndarray, points: Points
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's level and seasonal factor, and a weight that puts series on one scale. `effect` is 0 in a gap."""
-    panel, calendar = points.panel, points.schema.calendar
-    slot, season = _slots(points)
-    reach = max(6, round((2 if calendar.duration < DAY else 6.5) * WEEK / calendar.duration))
-    rows = np.arange(len(values))
-    low = np.maximum(rows - reach, panel.offsets[points.series])
-    high = np.minimum(rows + reach + 1, panel.offsets[points.series + 1])
-    mean = (np.bincount(points.series, values) / (np.bincount(points.series, effect) + 1e-9))[points.series]
-    relative = values / np.where(mean > 0, mean, 1)  # or a huge series would drown the sums of its neighbours
-
-    def moving_sum(terms: np.ndarray) -> np.ndarray:
-        sums = np.concatenate([[0], terms.cumsum()])
-        return sums[high] - sums[low]
-
-    level = np.maximum(moving_sum(relative), 0) / (moving_sum(effect * profile) + 1e-6)
-    if len(values) >= 3 * season * len(panel):
-        profile = ((np.bincount(slot, relative) + 0.1) / (np.bincount(slot, level * effect) + 0.1))[slot]
-    return level * mean, profile, 1 / np.where(mean > 0, mean * np.maximum(level, 0.25), np.inf)
-
-
-def _factors(cause: _Cause, actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """By state: 1, unless its occasions agree on something else."""
-    actual, expected = (np.bincount(cause.occasion_of_row, rows) for rows in (actual, expected))
-    # A date on which little was expected, such as a Sunday, does not confirm the effect of a day of the calendar.
-    least = 0.1 * np.median(expected) if cause.name in EVIDENCE else 0
-    used = (expected > least + 1e-3) & ~np.isnan(cause.states[cause.state_of_occasion])
-    state, actual, expected = cause.state_of_occasion[used], actual[used], expected[used]
-
-    def sums(terms: np.ndarray | None) -> np.ndarray:
-        return np.bincount(state, terms, len(cause.states))
-
-    count, size = sums(None), sums(expected) + 1e-12
-    if (count > 0).sum() < 2:
-        return np.ones(len(count))
-    ratio = sums(actual) / size
-    usual = np.median(ratio[count > 0]) if cause.name.startswith("day of") else ratio[sums(expected > 0).argmax()]
-    squares = sums((actual - ratio[state] * expected) ** 2 / expected)
-    pooled = squares.sum() / max((count[count > 0] - 1).sum(), 1)
-    variance = np.maximum(squares / np.maximum(count - 1, 1), pooled) / size
-    change = ratio - usual
-    is_real = (change**2 > EVIDENCE.get(cause.name, 3.0) ** 2 * variance) & (np.abs(change) > LEAST_EFFECT * usual)
-    is_real &= (count >= (2 if cause.name in EVIDENCE else 1)) & (usual > 0)
-    factors = np.ones(len(count))
-    factors[is_real] += (change[is_real] - variance[is_real] / change[is_real]) / usual  # the less sure, the nearer 1
-    return np.maximum(factors, LEAST_FACTOR)
+        term = replace(self._term(MonthLength()), response=Response(strength=1, spread=0.4, wide=1))
+        values = comparisons.values.reshape(comparisons.count, -1)
+        logs = np.log(np.where(values > 0, values, np.nan))
+        bends = np.abs([np.diff(each, 2) for each in (logs, logs - term.cause.at(self.points, self.habits))])
+        as_given, per_day = bends[:, np.isfinite(bends[0])]
+        gain = as_given - per_day
+        if len(gain) < 24 or gain.mean() <= max(0.03 * as_given.mean(), 3 * gain.std() / np.sqrt(len(gain))):
+            return []
+        comparisons.add(term.presence(comparisons, self.habits), np.ones(comparisons.count))
+        return [term]

@@ -1,185 +1,267 @@
-"""Effects: how a known state, such as closed, on promotion, Easter or the first of the month, multiplies a target."""
+"""Effects: how what is known ahead, such as a price, a closure, Easter or the first of the month, changes a target.
 
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
+`Effects` is what a forecaster has learnt from all series. Each term multiplies a series by `exp(strength × cause)`, or
+adds to one that is signed. `SeriesEffects` is the same for the series of one panel, with the strengths that their own
+rows show. No series' strength depends on the others in that panel.
+"""
+
+from collections import Counter
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...core.panel import Panel
-from ..inputs.clock import dates_of, day_of_month, day_of_year, month_length
-from ..inputs.holidays import ORDINARY, holiday_states, place_of
 from ..inputs.schema import Schema
+from .causes import Cause, Curve
+from .comparisons import LEAST_FACTOR, ClosureSigns, Comparisons, Presence, effect_of, signed_series
+from .points import Habits, Points, Rest, is_coarse
+from .strengths import Response, own_strengths, strengths_from_logs
 
-BLANK_AMOUNT = -1e300  # the state of a number that is blank in a row that exists
-SERIES_SPREAD = 0.4  # how far series are expected to differ in their response to an effect, as a share of it
-EFFECT_HISTORY = 400  # steps that show a series' own response, and that a closure may last
-
-
-@dataclass(frozen=True)
-class Points:
-    """Some steps of some series of a panel, as two arrays of one shape. The steps need not have rows."""
-
-    panel: Panel
-    schema: Schema
-    series: np.ndarray
-    steps: np.ndarray
-    unplanned: np.ndarray | None = None  # S: series whose blank amounts are missing from a plan, and so no state
-
-    @classmethod
-    def of_rows(cls, panel: Panel, schema: Schema) -> "Points":
-        return cls(panel, schema, np.repeat(np.arange(len(panel)), panel.lengths), panel.steps())
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """Positions in the panel's arrays; -1 outside a series."""
-        place = self.steps - self.panel.start[self.series]
-        inside = (place >= 0) & (place < self.panel.lengths[self.series])
-        return np.where(inside, self.panel.offsets[self.series] + place, -1)
-
-    @cached_property
-    def dates(self) -> np.ndarray:
-        return dates_of(self.schema.calendar, self.steps)
-
-    @cached_property
-    def holidays(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `holiday_states` gives them, for the place of each series."""
-        is_holiday, states = np.zeros(self.steps.shape, bool), np.full(self.steps.shape, ORDINARY)
-        asked = self.schema.holidays
-        if isinstance(asked, dict):
-            column = self.panel.static[:, list(self.schema.static).index(asked["column"])]
-            places = [(place_of(value), (column == value)[self.series]) for value in np.unique(column)]
-        else:
-            places = [(asked, np.ones(self.steps.shape, bool))]
-        for place, chosen in places:
-            if place and chosen.any():
-                is_holiday[chosen], states[chosen] = holiday_states(place, self.schema.calendar, self.steps[chosen])
-        return is_holiday, states
-
-    def states(self, cause: str, column: str = "") -> np.ndarray:
-        """The state that a cause is in at each point. NaN where that is not known."""
-        if cause in ("category", "amount", "any amount"):
-            if not len(self.panel.targets):
-                return np.full(self.steps.shape, np.nan)
-            values = self.panel.covariates[self.rows, len(self.schema.past) + list(self.schema.future).index(column)]
-            is_known = (self.rows >= 0) & self.panel.present[self.rows]
-            if self.unplanned is not None:
-                is_known &= ~(np.isnan(values) & self.unplanned[self.series])
-            values = np.where(np.isnan(values), BLANK_AMOUNT, values)
-            values = (values != 0) & (values != BLANK_AMOUNT) if cause == "any amount" else values
-            return np.where(is_known, values, np.nan)
-        if cause in ("any holiday", "holiday"):
-            return self.holidays[cause == "holiday"].astype(float)
-        days = np.arange(self.dates.min(), self.dates.max() + 1) if self.dates.size else self.dates
-        day, length = day_of_month(days), month_length(days)
-        month = days.astype("M8[M]")
-        first, last = np.busday_offset(month, 0, "forward"), np.busday_offset(month + 1, -1, "forward")
-        of_days = {
-            "first or last working day": (days == first) + 2 * (days == last),
-            "day of month": day,
-            "days to month end": np.minimum(length - day, 3),
-            "day of year": day_of_year(days),
-            "month length": length,
-        }
-        return of_days[cause].astype(float)[(self.dates - days[:1]).astype(np.int64)]
+CELLS_AT_ONCE = 250_000  # small enough for the processor's cache
+LEAST_TO_DOUBT = 3  # steps under a closure, for one of them to be taken for a wrong value
+NEW_VALUE = 0.02  # of the range seen: a planned value that lies further outside it is new
 
 
 @dataclass(frozen=True)
-class Effect:
+class Term:
     target: int
-    cause: str  # one that `Points.states` knows
-    column: str  # the known-future column, for a cause that is one
-    states: list[float]  # in order
-    factors: list[float]  # any other state has 1. A factor of 0 is a closure
+    cause: Cause
+    response: Response
+    added: bool = False  # to signed series, in units of their usual deviation; it then leaves the others alone
+    rest: Rest | None = None  # a strength of 1 then makes a step just like that time of rest
 
-    @property
-    def closes(self) -> bool:
-        return 0 in self.factors
+    def amounts(self, points: Points, habits: Habits, units: np.ndarray) -> np.ndarray:
+        """How far the cause is present at each point. `units` are those of the S series."""
+        amounts = self.cause.at(points, habits)
+        if self.rest:
+            amounts *= habits.way_to_rest(points, self.target, self.rest, added=self.added)
+            amounts /= units[points.series] if self.added else 1
+        return amounts
 
-    def at(self, points: Points) -> np.ndarray:
-        states, known, factors = points.states(self.cause, self.column), np.array(self.states), np.array(self.factors)
-        place = np.searchsorted(known, states).clip(max=len(known) - 1)
-        other: np.ndarray | float = 1.0
-        if self.cause == "amount" and not self.closes:  # a discount that is new lies between or beside the known ones
-            amounts = known != BLANK_AMOUNT
-            other = np.where(states > BLANK_AMOUNT, np.interp(states, known[amounts], factors[amounts]), 1)
-        return np.where(known[place] == states, factors[place], other)
+    def is_by_days(self, schema: Schema) -> bool:
+        return self.cause.counts_days and is_coarse(schema.calendar) and not self.added
+
+    def presence(self, comparisons: Comparisons, habits: Habits) -> Presence:
+        amounts = self.amounts(comparisons.points, habits, comparisons.unit)
+        return presence_of(self.cause, amounts, comparisons.points, by_days=self.is_by_days(habits.schema))
+
+
+@dataclass(frozen=True)
+class Closure:
+    """A cause under which some or all series are exactly zero."""
+
+    target: int
+    cause: Cause
+    odds: float  # the log of the odds that a series closes, before its own rows are seen
+
+    def closed(self, signs: ClosureSigns) -> np.ndarray:
+        """S: whether each series closes."""
+        is_open = signs.is_open
+        if self.odds > 0:
+            is_open = is_open & ((signs.steps - signs.zeros > 1) | (signs.steps < LEAST_TO_DOUBT))
+        return ~is_open & (self.odds + signs.evidence(repeated=not self.cause.is_declared) > 0)
+
+    def presence(self, comparisons: Comparisons, habits: Habits) -> Presence:
+        return presence_of(self.cause, self.cause.at(comparisons.points, habits), comparisons.points)
+
+
+def presence_of(cause: Cause, amounts: np.ndarray, points: Points, *, by_days: bool = False) -> Presence:
+    cells = np.flatnonzero(amounts != 0)
+    return Presence(cells, amounts.ravel()[cells], cause.occasions(points.days.ravel()[cells]), by_days)
 
 
 @dataclass(frozen=True)
 class SeriesEffects:
-    """The effects as the series of one panel feel them."""
+    """The effects on the S series of one panel."""
 
-    terms: list[Effect] = field(default_factory=list)
-    responses: list[np.ndarray] = field(default_factory=list)  # for each term, the S powers of its factors
+    terms: list[tuple[Term, np.ndarray]] = field(default_factory=list)  # each with S strengths
+    closures: list[tuple[Closure, np.ndarray]] = field(default_factory=list)  # each with S flags
+    units: np.ndarray = field(default_factory=lambda: np.ones((0, 0)))  # S×C, of what is added
+    habits: Habits | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.terms)
+        return bool(self.terms or self.closures)
 
     def factors(self, points: Points) -> np.ndarray:
-        return _product(self.terms, self.responses, points)
+        """What multiplies each point's ordinary value, with a last axis for the targets. A closure is 0."""
+        logs = self._total(points, added=False)
+        factors = np.exp(logs.clip(np.log(LEAST_FACTOR), -np.log(LEAST_FACTOR)))
+        return self._closed(factors, points)
+
+    def amounts(self, points: Points) -> np.ndarray | None:
+        """What is added to each point after that, if anything is."""
+        if not any(term.added and strengths.any() for term, strengths in self.terms):
+            return None
+        return self._closed(self._total(points, added=True) * self.units[points.series], points)
+
+    def without(self, groups: set[str]) -> "SeriesEffects":
+        """With the causes of these groups switched off."""
+        terms = [each for each in self.terms if each[0].cause.group not in groups]
+        closures = [each for each in self.closures if each[0].cause.group not in groups]
+        return replace(self, terms=terms, closures=closures)
+
+    def _total(self, points: Points, *, added: bool) -> np.ndarray:
+        total = np.zeros((len(points.schema.targets), *points.steps.shape))
+        for term, strengths in self.terms:
+            if self.habits and term.added == added and strengths.any():
+                amounts = term.amounts(points, self.habits, self.units[:, term.target])
+                present = amounts != 0
+                own = strengths[points.series[present]]
+                total[term.target][present] += effect_of(own, amounts[present], by_days=term.is_by_days(points.schema))
+        return np.ascontiguousarray(np.moveaxis(total, 0, -1))
+
+    def _closed(self, values: np.ndarray, points: Points) -> np.ndarray:
+        for closure, closed in self.closures:
+            if self.habits and closed.any():
+                values[..., closure.target] *= 1 - closure.cause.at(points, self.habits) * closed[points.series]
+        return values
 
 
 @dataclass(frozen=True)
 class Effects:
     """What a forecaster has learnt of effects."""
 
-    terms: list[Effect] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+    closures: list[Closure] = field(default_factory=list)
+    lags: list[int] = field(default_factory=list)  # between the steps that are compared
+    history: int = 0  # how many steps show a series' own strengths
+    seen: dict[str, list[float]] = field(default_factory=dict)  # each known-future number's least and greatest
+    is_format_2: bool = False  # every series then closes, and its strengths are read as they were then
 
     def __bool__(self) -> bool:
-        return bool(self.terms)
-
-    @property
-    def history(self) -> int:
-        """How many more steps of a series it needs."""
-        return EFFECT_HISTORY if self.terms else 0
+        return bool(self.terms or self.closures)
 
     def of_series(self, rows: Points, hidden: int) -> SeriesEffects:
-        """From all rows of a panel but the newest `hidden` steps."""
-        return SeriesEffects(self.terms, _responses(self.terms, rows, hidden))
+        """From the rows of a panel up to its origins, but for the newest `hidden` steps."""
+        panel, schema = rows.panel, rows.schema
+        found = SeriesEffects(
+            terms=[(term, np.zeros(len(panel))) for term in self.terms],
+            closures=[(closure, np.zeros(len(panel), bool)) for closure in self.closures],
+            units=np.ones((len(panel), len(schema.targets))),
+            habits=Habits(panel, schema, panel.origin - hidden),
+        )
+        if self.is_format_2:
+            _fit_as_in_format_2(found, Window.of(panel, schema, hidden, self.history + self.lags[0], [0]), self.lags[0])
+            return found
+        length = int(np.clip((panel.origin - hidden - panel.start).max(initial=0) + 1, 1, self.history))
+        at_once = max(CELLS_AT_ONCE // length, 1)
+        for first in range(0, len(panel), at_once):
+            series = np.arange(first, min(first + at_once, len(panel)))
+            window = Window.of(panel.take(series), schema, hidden, length, self.lags)
+            for target in {each.target for each in (*self.terms, *self.closures)}:
+                for chosen, comparisons, habits in window.compared(target):
+                    _fit_series(found, series[chosen], target, comparisons, habits)
+        return found
 
-    def to_stored(self) -> Any:
-        return [asdict(term) for term in self.terms]
+    def new_values(self, panel: Panel, schema: Schema) -> Counter[str]:
+        """For each known-future number, how many series plan a value beyond any that was seen."""
+        found: Counter[str] = Counter()
+        if not self.seen:
+            return found
+        plan = Points.of_windows(panel, schema, panel.origin + 1, schema.horizon)
+        habits = Habits(panel, schema, panel.origin)
+        curves = [term.cause for term in self.terms if isinstance(term.cause, Curve)]
+        for column, seen in self.seen.items():
+            relative = next((curve for curve in curves if curve.column == column and curve.relative), None)
+            if relative:
+                is_new = _is_outside(relative.positions(plan, habits), *relative.seen)
+            else:
+                is_new = _is_outside(plan.values(column), *seen)
+            if is_new.any():  # the series may not have been in the sample that was learnt from
+                past = Points.of_windows(panel, schema, panel.origin + 1 - habits.length, habits.length).values(column)
+                low, high = (each.reduce(past, axis=1, keepdims=True) for each in (np.fmin, np.fmax))
+                is_new &= ~((plan.values(column) >= low) & (plan.values(column) <= high))
+            found[column] = int(is_new.any(axis=1).sum())
+        return +found
+
+    def to_stored(self) -> dict[str, Any]:
+        def stored(each: Term | Closure) -> dict[str, Any]:
+            return asdict(each) | {"cause": each.cause.to_stored()}
+
+        return vars(self) | {"terms": list(map(stored, self.terms)), "closures": list(map(stored, self.closures))}
 
     @classmethod
-    def from_stored(cls, stored: Any) -> "Effects":
-        """Of any format. Format 1 has an empty list."""
-        return cls([Effect(**term) for term in stored])
+    def from_stored(cls, stored: dict[str, Any]) -> "Effects":
+        terms = [
+            Term(**each | {"cause": Cause.from_stored(each["cause"]), "response": Response(**each["response"])})
+            for each in stored["terms"]
+        ]
+        closures = [Closure(**each | {"cause": Cause.from_stored(each["cause"])}) for each in stored["closures"]]
+        return cls(**stored | {"terms": terms, "closures": closures})
 
 
-def _product(effects: list[Effect], responses: list[np.ndarray], points: Points) -> np.ndarray:
-    product = np.ones((*points.steps.shape, len(points.schema.targets)))
-    for effect, response in zip(effects, responses, strict=True):
-        product[..., effect.target] *= effect.at(points) ** response[points.series]
-    return product
+@dataclass(frozen=True)
+class Window:
+    """The newest steps of a panel's series whose targets may be read, and after them room for a lag."""
+
+    points: Points
+    habits: Habits
+    length: int
+    lags: list[int]
+
+    @classmethod
+    def of(cls, panel: Panel, schema: Schema, hidden: int, length: int, lags: list[int]) -> "Window":
+        last = panel.origin - hidden
+        points = Points.of_windows(panel, schema, last + 1 - length, length + max(lags))
+        return cls(points, Habits(panel, schema, last), length, lags)
+
+    def compared(self, target: int) -> list[tuple[np.ndarray, Comparisons, Habits]]:
+        """The series that effects multiply, and then the signed ones: their positions, comparisons and habits."""
+        panel, schema = self.points.panel, self.points.schema
+        values = self.points.read(panel.targets[:, target])
+        values[:, self.length :] = np.nan
+        is_signed, groups = signed_series(values), []
+        for added in np.unique(is_signed).tolist():
+            chosen = np.flatnonzero(is_signed == added)
+            points, habits = self.points, self.habits
+            if len(chosen) < len(panel):
+                points = Points.of_windows(panel.take(chosen), schema, points.steps[chosen, 0], values.shape[1])
+                habits = Habits(points.panel, schema, habits.last[chosen])
+            groups.append((chosen, Comparisons(points, values[chosen], self.lags, added=added), habits))
+        return groups
 
 
-def _responses(effects: list[Effect], points: Points, hidden: int) -> list[np.ndarray]:
-    """A series may feel an effect more or less than the others do. Its changes over a season show by how much."""
-    panel, season = points.panel, points.schema.season
-    responses = [np.ones(len(panel)) for _ in effects]
-    age = panel.origin[points.series] - hidden - points.steps
-    for target in {effect.target for effect in effects if not effect.closes}:
-        factors = {index: effect.at(points) for index, effect in enumerate(effects) if effect.target == target}
-        values = np.where(np.all([each > 0 for each in factors.values()], axis=0), panel.targets[:, target], np.nan)
-        inside = (age >= 0) & (age < EFFECT_HISTORY)
-        zeros, seen = (np.bincount(points.series, inside & each, len(panel)) for each in (values <= 0, values >= 0))
-        rows = np.flatnonzero(inside & (points.steps - season >= panel.start[points.series]) & (values > 0))
-        rows = rows[(values[rows - season] > 0) & (zeros <= 0.2 * seen)[points.series[rows]]]
-        series = points.series[rows]
+def _fit_series(
+    found: SeriesEffects, series: np.ndarray, target: int, comparisons: Comparisons, habits: Habits
+) -> None:
+    """Fill in what was `found` for these series. Each term is fitted in turn, first leniently and then strictly."""
+    found.units[series, target] = comparisons.unit
+    for closure, closed in found.closures:
+        if closure.target == target:
+            presence = closure.presence(comparisons, habits)
+            closed[series] = closure.closed(comparisons.closure_signs(presence))
+            comparisons.close(presence, closed[series])
+    fitted = []
+    for term, strengths in found.terms:
+        if term.target == target and term.added == comparisons.added:
+            presence = term.presence(comparisons, habits)
+            strengths[series] = term.response.strength
+            comparisons.add(presence, strengths[series])
+            fitted.append((term, strengths, comparisons.contrast(presence)))
+    for strict in (False, True) if fitted else ():
+        comparisons.settle()
+        for term, strengths, contrast in fitted:
+            comparisons.add(contrast.presence, strengths[series], sign=-1)
+            strengths[series] = own_strengths(contrast, term.response, strengths[series], strict=strict)
+            comparisons.add(contrast.presence, strengths[series])
 
-        def sums(terms: np.ndarray | None, series: np.ndarray = series) -> np.ndarray:
-            return np.bincount(series, terms, len(panel))
 
-        logs = {i: np.log(each[rows] / each[rows - season]) for i, each in factors.items() if not effects[i].closes}
-        change = np.log(values[rows] / values[rows - season])
-        left = change - sum(logs.values())
-        noise = np.minimum(sums(change**2), sums(left**2)) / np.maximum(sums(None), 1)
-        for index, log in [*logs.items()] * 2:
-            left += (responses[index][series] - 1) * log
-            doubt = 2 * noise / SERIES_SPREAD**2 + 1e-9  # each value takes part in two changes
-            responses[index] = (1 + sums(left * log) / (sums(log**2) + doubt)).clip(-1, 2.5)
-            left -= (responses[index][series] - 1) * log
-        for index in logs:
-            responses[index][(noise == 0) & (sums(change**2) == 0) & (sums(logs[index] ** 2) > 0)] = 0
-    return responses
+def _fit_as_in_format_2(found: SeriesEffects, window: Window, season: int) -> None:
+    """By least squares on the changes of the logs over a season, so that a stored forecaster gives what it gave."""
+    for _, closed in found.closures:
+        closed[:] = True
+    points = window.points
+    is_open = replace(found, terms=[]).factors(points) > 0
+    for target in {term.target for term, _ in found.terms}:
+        values = np.where(is_open[..., target], points.read(points.panel.targets[:, target]), np.nan)
+        terms = [(term, strengths) for term, strengths in found.terms if term.target == target]
+        amounts = [term.cause.at(points, window.habits) for term, _ in terms]
+        fitted = strengths_from_logs(values, amounts, season, terms[0][0].response.spread)
+        for (_, strengths), own in zip(terms, fitted, strict=True):
+            strengths[:] = own
+
+
+def _is_outside(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    margin = NEW_VALUE * (high - low)
+    return (values < low - margin) | (values > high + margin)

@@ -8,11 +8,13 @@ import numpy as np
 from ...core.panel import Panel, offsets_of, ranges
 from ..inputs.clock import from_local, to_local
 from ..inputs.schema import Schema
-from .effects import EFFECT_HISTORY, Effects, Points, SeriesEffects
+from .effects import Effects, SeriesEffects
+from .points import Points
 from .shifts import follow_shifts, shift_history
 from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
 LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
+LONGEST_CLOSURE = 400  # steps over which the last open one stands in
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class WayBack:
 
     place: np.ndarray | None  # B×H: which local step of the horizon each step is
     factors: np.ndarray | None  # B×H×C
+    amounts: np.ndarray | None = None  # B×H×C, added to signed series
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """To B×H×C×· values."""
@@ -35,7 +38,7 @@ class WayBack:
             values = values[np.arange(len(values))[:, None], self.place]
         if self.factors is not None:
             values = np.where(self.factors[..., None] > 0, values * self.factors[..., None], 0)
-        return values
+        return values if self.amounts is None else values + self.amounts[..., None]
 
     def undo(self, values: np.ndarray) -> np.ndarray:
         """A forecast of the real days, by local steps, as the one of ordinary days that `apply` turns back into it.
@@ -44,12 +47,17 @@ class WayBack:
         """
         if self.factors is None:
             return values
-        factors = np.where(self.factors > 0, self.factors, 1)
-        if self.place is not None:
-            by_local_step = np.ones(factors.shape)
-            by_local_step[np.arange(len(factors))[:, None], self.place] = factors
-            factors = by_local_step
-        return values / factors[..., None]
+        if self.amounts is not None:
+            values = values - self._by_local_step(self.amounts, 0)
+        return values / self._by_local_step(np.where(self.factors > 0, self.factors, 1), 1)
+
+    def _by_local_step(self, by_step: np.ndarray, neutral: float) -> np.ndarray:
+        """B×H×C×1 from B×H×C."""
+        if self.place is None:
+            return by_step[..., None]
+        moved = np.full(by_step.shape, neutral, float)
+        moved[np.arange(len(by_step))[:, None], self.place] = by_step
+        return moved[..., None]
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ class Normalised:
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
         points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps, unplanned)
         factors = self.effects.factors(points) if self.effects and len(series) else None
-        return WayBack(place if (place != ahead).any() else None, factors)
+        return WayBack(place if (place != ahead).any() else None, factors, self.effects.amounts(points))
 
 
 def history_needed(schema: Schema, effects: Effects, context: int) -> int:
@@ -98,7 +106,9 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
         of_series = effects.of_series(points, hidden)
         weight = of_series.factors(points)
         telling, eventful = weight >= LEAST_TELLING, np.abs(weight - 1) > 0.2
-        values = np.divide(panel.targets, weight, out=np.full(weight.shape, np.nan), where=telling)
+        amounts = of_series.amounts(points)
+        values = values if amounts is None else values - amounts
+        values = np.divide(values, weight, out=np.full(weight.shape, np.nan), where=telling)
         suppressed = ~telling & (points.steps <= panel.origin[points.series])[:, None]
     ordinary = replace(panel, targets=values)
     spikes = np.zeros(values.shape, bool)
@@ -120,7 +130,7 @@ def _as_normal(panel: Panel, weight: np.ndarray) -> NormalPanel:
 def _stand_ins(panel: Panel, rows: np.ndarray, targets: np.ndarray, season: int) -> np.ndarray:
     """For these cells: the latest value at the same place in the season, or failing that the latest of all."""
     first = panel.offsets[np.searchsorted(panel.offsets, rows, side="right") - 1]
-    reach, found = np.minimum(rows - first, EFFECT_HISTORY), np.full(len(rows), np.nan)
+    reach, found = np.minimum(rows - first, LONGEST_CLOSURE), np.full(len(rows), np.nan)
     for step in dict.fromkeys([season, 1]):
         lag, waiting = step, np.arange(len(rows))
         while len(waiting := waiting[np.isnan(found[waiting]) & (lag <= reach[waiting])]):
@@ -142,7 +152,7 @@ def _on_local_steps(panel: NormalPanel, schema: Schema) -> NormalPanel:
     def moved(rows: np.ndarray, outside: float) -> np.ndarray:
         return np.concatenate([rows, np.full((1, *rows.shape[1:]), outside, rows.dtype)])[points.rows]
 
-    flags = [points.holidays[0][:, None]] if schema.holidays else []
+    flags = [points.is_holiday[:, None]] if schema.holidays else []
     return replace(
         panel,
         start=start,

@@ -14,6 +14,7 @@ from ...core.panel import Panel
 from ...ingest.survey import Survey
 from ...training.results import Weights
 from ..adjustments.effects import Effects
+from ..adjustments.format_2 import effects_from
 from ..adjustments.normal import Normalised, history_needed, normalise
 from ..inputs.config import ForecastConfig
 from ..inputs.schema import Schema
@@ -186,14 +187,15 @@ class TrainedForecaster:
             )
             for name, each in stored["members"].items()
         }
+        schema = Schema.from_dict(stored["schema"])
         return cls(
-            schema=Schema.from_dict(stored["schema"]),
-            effects=Effects.from_stored(stored["effects"]),
+            schema=schema,
+            effects=effects_from(stored["effects"], schema, stored["trained_through"]),
             members=members,
             calibration=np.array(stored["calibration"]),
             peers=[Group(**each) for each in stored["peers"]],
             held_out_weights={name: weights(f"{name}/held_out") for name in members},
-            held_out_effects=Effects.from_stored(stored["held_out_effects"]),
+            held_out_effects=effects_from(stored["held_out_effects"], schema, stored["trained_through"]),
             scorecard=Scorecard(**stored["scorecard"]),
             sums=Sums(**stored["sums"]),
             **{name: stored[name] for name in _JSON_FIELDS},

@@ -1,19 +1,23 @@
-"""Public holidays and the days around them, from the `holidays` package."""
+"""Public holidays from the `holidays` package, by what they are and not by how the package prints them.
 
-import zlib
+A day here is a whole number of days since 1970.
+"""
+
+import re
+from collections import defaultdict
+from datetime import date
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ...core.calendar import DAY, Calendar
 from ...core.errors import unknown
 from ...readers.hashing import hash_categories
-from .clock import dates_of
 
-AROUND = (1, -1, 2, -2)  # steps after a holiday; a step near two holidays goes with the first of these that fits
-ORDINARY = 0.0
+LABELS = ("observed_estimated_label", "observed_label_before", "observed_label", "estimated_label")
+REMARK = re.compile(r"\s*[(\uff08].*?[)\uff09]")  # in brackets, narrow or wide
+EPOCH = date(1970, 1, 1)
 
 
 def check_place(place: str) -> str:
@@ -29,37 +33,74 @@ def place_of(category: float) -> str | None:
     return _places_by_hash().get(category)
 
 
-def holiday_states(place: str, calendar: Calendar, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each step holds a holiday; and a number for which holiday it holds or is near, and on which side."""
-    around = AROUND if calendar.duration < 7 * DAY else AROUND[:2] if calendar.duration < 28 * DAY else ()
-    daily = calendar.duration < 2 * DAY
-    units = dates_of(calendar, steps).astype(np.int64) if daily else steps
-    span = np.arange(units.min() - 2, units.max() + 4)
-    starts = span.astype("M8[D]") if daily else dates_of(calendar, span)
-    if calendar.unit == "month":  # a month may be dated by any of its days
-        starts = starts.astype("M8[M]").astype("M8[D]")
-    years = starts[[0, -1]].astype("M8[Y]").astype(np.int64) + 1970
-    names = np.full(len(span), "", object)
-    for date, name in holidays_in(place, *years.tolist()):
-        if starts[0] <= date < starts[-1]:
-            names[np.searchsorted(starts, date, side="right") - 1] += name
-    states = np.full(len(span), ORDINARY)
-    for offset in (*around[::-1], 0):
-        for position in np.flatnonzero(names != ""):
-            if 0 <= position + offset < len(span):
-                states[position + offset] = 1 + zlib.crc32(f"{names[position]} {offset}".encode())
-    return (names != "")[units - span[0]], states[units - span[0]]
+def years_of(days: np.ndarray) -> tuple[int, int]:
+    """The first and the last year of these days."""
+    first, last = np.array([days.min(), days.max()]).astype("M8[D]").astype("M8[Y]").astype(np.int64) + EPOCH.year
+    return int(first), int(last)
 
 
 @lru_cache(maxsize=256)
 def holidays_in(place: str, first_year: int, last_year: int) -> list[tuple[np.datetime64, str]]:
+    """Each date with its name as it is printed there."""
+    found = _calendar(place, first_year, last_year, in_english=False)
+    return [(np.datetime64(day, "D"), name) for day, name in sorted(found.items())]
+
+
+@lru_cache(maxsize=1024)
+def days_by_holiday(place: str, first_year: int, last_year: int) -> dict[str, list[int]]:
+    """Each holiday's days, in order. Those that are estimated, or observed in its stead, are among them."""
+    found = _calendar(place, first_year, last_year)
+    labels = [found.tr(label) for name in LABELS if "%s" in (label := getattr(found, name, ""))]
+    patterns = [re.compile(re.escape(label).replace("%s", "(.+)")) for label in labels]
+    days = defaultdict(list)
+    for day in sorted(found):
+        for name in {_plain(printed, patterns) for printed in found.get_list(day)}:
+            days[name].append((day - EPOCH).days)
+    return dict(days)
+
+
+@lru_cache(maxsize=256)
+def days_in_lieu(place: str, first_year: int, last_year: int) -> list[int]:
+    """The days that are free only because a holiday fell on a weekend."""
+    with_them = _calendar(place, first_year, last_year)
+    without = _calendar(place, first_year, last_year, observed=False)
+    return sorted((day - EPOCH).days for day in set(with_them) - set(without))
+
+
+@lru_cache(maxsize=4096)
+def names_today(place: str, days: tuple[int, ...]) -> list[str]:
+    """What the installed package calls the holiday that fell on these days. An upgrade may have renamed or split it."""
+    names = []
+    for name, its_days in days_by_holiday(place, *years_of(np.array(days))).items():
+        meanwhile = {day for day in its_days if min(days) <= day <= max(days)}
+        if 2 * len(meanwhile.intersection(days)) > len(meanwhile):
+            names.append(name)
+    return _without_bystanders(names, place, days)
+
+
+def _without_bystanders(names: list[str], place: str, days: tuple[int, ...]) -> list[str]:
+    """Leave out a holiday that only shared some of these days with the one that is meant."""
+    by_name = days_by_holiday(place, *years_of(np.array(days)))
+    shared = {name: set(by_name[name]).intersection(days) for name in names}
+    return [name for name in names if not any(shared[name] < other for other in shared.values())]
+
+
+def _plain(printed: str, labels: list[re.Pattern[str]]) -> str:
+    for label in labels:
+        if match := label.fullmatch(printed):
+            printed = match[1]
+    return REMARK.sub("", printed) or printed
+
+
+def _calendar(place: str, first_year: int, last_year: int, *, in_english: bool = True, observed: bool = True) -> Any:
     import holidays
 
     country, _, subdivision = place.partition("-")
-    keys: dict[str, Any] = {"subdiv": subdivision or None}
-    language = holidays.country_holidays(country, **keys).default_language  # else names would follow the locale
-    found = holidays.country_holidays(country, years=range(first_year, last_year + 1), language=language, **keys)
-    return [(np.datetime64(date, "D"), name) for date, name in sorted(found.items())]
+    keys: dict[str, Any] = {"subdiv": subdivision or None, "observed": observed}
+    empty = holidays.country_holidays(country, **keys)
+    # With no language, names would follow the locale.
+    language = "en_US" if in_english and "en_US" in empty.supported_languages else empty.default_language
+    return holidays.country_holidays(country, years=range(first_year, last_year + 1), language=language, **keys)
 
 
 @cache

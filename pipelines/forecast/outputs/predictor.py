@@ -29,6 +29,7 @@ class Findings:
     watched: dict[Watch, np.ndarray]  # H×4: the 80% interval around the median, and the mean
     spikes: int
     means: np.ndarray  # 2×C×H: the sums over series of the means, and of their sizes
+    new_values: Counter[str]  # by known-future column: the series that plan a value beyond those seen
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
@@ -38,6 +39,7 @@ class Findings:
             watched,
             sum(part.spikes for part in parts),
             np.sum([part.means for part in parts], axis=0),
+            sum((part.new_values for part in parts), Counter()),
         )
 
 
@@ -73,7 +75,8 @@ class Predictor:
             tables["cumulative"] = cumulative_table(forecast, panel, prediction, self.forecaster, steps)
         means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
         sums = np.array([each.sum(axis=0).T for each in (means, np.abs(means))])
-        return tables, Findings(statuses, watched, int(prediction.spikes.sum()), sums)
+        new_values = self.forecaster.effects.new_values(panel, schema)
+        return tables, Findings(statuses, watched, int(prediction.spikes.sum()), sums, new_values)
 
     def verify(self, panel: Panel, tables: Tables) -> None:
         verify(tables["forecast"], tables["series"], list(panel.ids), self.forecaster.schema)
@@ -101,6 +104,11 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
             fate = "skipped" if status == "skipped" else f"made {source}"
             some = f"{count:,} of {counted(total, 'forecast')} {'was' if count == 1 else 'were'}"
             notes.append(f"{some} {fate}: {reason}.{f' For example: {names}.' if names else ''}")
+    for column, count in findings.new_values.items():
+        notes.append(
+            f"The planned `{column}` of {count:,} series lies outside the values seen in the history, "
+            "so its effect there is a guess. If that was not meant, check the plan."
+        )
     if findings.spikes >= max(MANY_SPIKES, SPIKES_SHARE * survey.repairs["observed"]):
         notes.append(
             f"{findings.spikes:,} values were discounted as isolated spikes, which is unusually many. "

@@ -8,13 +8,17 @@ from ...core.words import percent
 from ...publish import manifests
 from ...report.charts import Band, Chart, Line, time_labels
 from ...report.page import render_page
+from ..adjustments.points import Points
 from ..forecaster.trained import FORECASTER, Scorecard
 from . import digest
+from .effect_display import Display, display
 from .examples import Example
 from .outcome import Outcome
 
 MOST_NIGHTS = 30
 MOST_OUTLIERS = 15
+EFFECT_STEPS = 60_000  # of all series together, over which effects are averaged
+MOST_EFFECT_TARGETS = 6
 ERRORS = {"live": "The error of published forecasts", "backtest": "The error in the backtest"}  # by key of the manifest
 
 
@@ -41,6 +45,7 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         forecaster=forecaster,
         whole=FORECASTER,
         examples=[drawn for example in examples if (drawn := _example(outcome, example))],
+        effects=_effects(outcome),
         by_step=_by_step(forecaster.scorecard),
         by_night=_by_night(nights) if earlier else [],
         outliers=live.outliers.slice(0, MOST_OUTLIERS).to_pylist() if live else [],
@@ -71,6 +76,19 @@ def _example(outcome: Outcome, example: Example) -> Chart | None:
     lines = [Line("Actual", "actual", history), Line("Mean", "dashed", mean), Line("Median", "result", median)]
     bands = [Band("80% interval", lower, upper)]
     return Chart(title, example.note, time_labels(calendar, steps), lines, bands, origin=shown - 1)
+
+
+def _effects(outcome: Outcome) -> dict[str, Display]:
+    """By target."""
+    forecaster, sample = outcome.choice.champion.model, outcome.data.sample
+    effects, schema = forecaster.effects, forecaster.schema
+    if not effects:
+        return {}
+    count = min(len(sample), max(EFFECT_STEPS // effects.history, 1))
+    rows = Points.of_rows(sample.take(np.arange(count)).tail(effects.history), schema)
+    of_series = effects.of_series(rows, hidden=0)
+    targets = enumerate(schema.targets[:MOST_EFFECT_TARGETS])
+    return {name: shown for target, name in targets if (shown := display(of_series, rows, target, spellings={}))}
 
 
 def _by_step(card: Scorecard) -> list[Chart]:

@@ -51,7 +51,8 @@ def trees_keep_every_round():
 @pytest.fixture(scope="module")
 def honest():
     setup = setup_of()
-    assert {effect.column for effect in setup.folds[0].effects.terms} >= {"offer", "open"}
+    effects = setup.folds[0].effects
+    assert {each.cause.group for each in (*effects.terms, *effects.closures)} >= {"offer", "open"}
     return setup, members_of(setup)
 
 

@@ -136,7 +136,7 @@ def test_a_date_that_fell_on_closed_weekends_or_had_one_outage_is_not_closed_for
 
 def test_noise_that_all_series_share_is_not_taken_for_an_effect():
     values = noisy(usual(YEARS)) * np.random.default_rng(1).lognormal(0, 0.15, len(YEARS))
-    assert fit_frame(long(values, YEARS), config_for(holidays="FR")).forecaster.effects.terms == []
+    assert not fit_frame(long(values, YEARS), config_for(holidays="FR")).forecaster.effects
 
 
 def test_the_first_leap_february_gets_its_extra_day():
