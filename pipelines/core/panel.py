@@ -113,7 +113,7 @@ class Panel:
             was_negative=self.negative_until(self.origin - history),
         )
 
-    def rewind(self, steps: int, past: int) -> "Panel":
+    def rewind(self, steps: int | np.ndarray, past: int) -> "Panel":
         """As it stood `steps` earlier: later targets, and the first `past` covariates, are hidden."""
         later = self.steps() > np.repeat(self.origin - steps, self.lengths)
         targets, covariates = self.targets.copy(), self.covariates.copy()

@@ -5,9 +5,8 @@ import pyarrow as pa
 
 from ..core.calendar import DAY, Calendar, from_wall
 from ..core.panel import Panel
-from ..forecast.adjustments.normal import LEAST_TELLING, Normalised
-from ..forecast.adjustments.points import Points
-from ..forecast.inputs.clock import dates_of
+from ..forecast.adjustments.normal import Normalised
+from ..forecast.inputs.clock import dates_of, from_local
 from ..forecast.inputs.holidays import holidays_in, place_of
 from ..forecast.inputs.metrics import FAR, beyond, error_scale
 from ..forecast.inputs.schema import Schema
@@ -15,6 +14,8 @@ from ..ingest.grid_spec import GridSpec
 from ..readers.dates import NO_TIME
 
 Events = list[tuple[int, str]]
+
+MASKED = "A spike, or a passing stretch, which the forecast ignores"
 
 
 def holidays(schema: Schema, panel: Panel | None, steps: np.ndarray) -> Events:
@@ -52,14 +53,13 @@ def repairs(rows: pa.Table, panel: Panel, target: int, spec: GridSpec) -> Events
 
 
 def spikes(normal: Normalised, target: int) -> Events:
-    """The values that the members did not see, other than those of closures."""
-    points = Points.of_rows(normal.original, normal.schema)
-    steps, factor = points.steps, normal.effects.factors(points)[:, target]
-    weight = normal.panel.gather(normal.panel.weight, points.series, normal.local(steps), 1)[:, 0, target]
-    return [
-        (step, "A spike, which the forecast ignores")
-        for step in steps[(weight == 0) & (factor >= LEAST_TELLING)].tolist()
-    ]
+    """What the cleaning of history masked, and where it found a new level."""
+    panel, cleaned = normal.panel, normal.cleaned
+    texts = dict.fromkeys(panel.steps()[cleaned.masked[:, target]].tolist(), MASKED)
+    if (0, target) in cleaned.shifts:
+        texts[cleaned.shifts[0, target]] = "A new level, to which the forecast scales the history before it"
+    steps = from_local(normal.schema.calendar, np.array(list(texts), np.int64))
+    return list(zip(steps.tolist(), texts.values(), strict=True))
 
 
 def surprises(panel: Panel, target: int, season: int, at: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Events:

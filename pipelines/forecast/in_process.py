@@ -7,6 +7,7 @@ from ..ingest.frame import ingest_frame
 from ..readers.frame import read_frame
 from ..training.results import Result, dropouts
 from ..training.worker import Worker
+from .adjustments.last_step import incomplete_notes
 from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import ForecastConfig
@@ -41,6 +42,8 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
+    forecaster = forecaster.for_tonight(panel)
+    warn_of(incomplete_notes(forecaster.schema))
     prediction = predict_in_one(forecaster, panel, config)
     predictor = Predictor(forecaster, config, survey, ready=(panel.key, prediction))
     tables, findings = predictor.make(panel)

@@ -12,6 +12,7 @@ from ..publish import MODEL
 from ..readers.source import Source
 from ..tracking.champion import Champion, crown, find_champion, register
 from ..tracking.tracker import Tracker
+from .adjustments.last_step import incomplete_notes
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input, read_input
@@ -44,7 +45,7 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
         examples: list[Example] = []
         with run.despite("The report has no charts"):
             examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
-        written = _predict(run, data, replace(choice.champion.model, widening=widening), live, examples)
+        written = _predict(run, data, _for_tonight(run, data, choice, widening), live, examples)
         outcome = Outcome(
             run, data, live, widening, choice, written.rows, Findings.join(written.notes), tracker.run_id()
         )
@@ -60,7 +61,14 @@ def champion_for_prediction(
     data, champion = _read(run, tracker, source, may_train=False)
     check_freshness(run, data.survey)
     choice = _keep(run, tracker, data, champion, PREDICT_ONLY)
-    return data, replace(choice.champion.model, widening=_monitor(run, data)[1])
+    return data, _for_tonight(run, data, choice, _monitor(run, data)[1])
+
+
+def _for_tonight(run: Run[ForecastConfig], data: Input, choice: Choice, widening: float) -> TrainedForecaster:
+    """The champion, with what is decided once for all blocks."""
+    forecaster = replace(choice.champion.model, widening=widening).for_tonight(data.sample)
+    run.warn(*incomplete_notes(forecaster.schema))
+    return forecaster
 
 
 def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, MaybeChampion]:

@@ -37,7 +37,7 @@ def entry_page(index: Index, entry: int, target: int, query: Query | None = None
         listed = _listed(index, replace(query, level=query.level or below[0], target=name), entry, below)
     rows = index.shelves["series"].find(int(entries.key[entry])) if level == SERIES else None
     facts = next(row for row in rows.to_pylist() if row["target"] == name) if rows else {}
-    counted = REPAIRS | {"spikes": "spikes discounted"}
+    counted = REPAIRS | {"spikes": "values masked"}
     return _render(
         "entry.html",
         index,

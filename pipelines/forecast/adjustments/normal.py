@@ -8,13 +8,12 @@ import numpy as np
 from ...core.panel import Panel, offsets_of, ranges
 from ..inputs.clock import from_local, to_local
 from ..inputs.schema import Schema
+from .cleaning import Cleaned, clean, steps_needed
 from .effects import Effects, SeriesEffects
 from .points import Points
-from .shifts import follow_shifts, shift_history
-from .spikes import LONGEST_LAG, RECENT, find_spikes, recurring_lags
 
 LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
-LONGEST_CLOSURE = 400  # steps over which the last open one stands in
+STAND_IN_REACH = 400  # steps that a closure may last
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class WayBack:
 
     place: np.ndarray | None  # B×H: which local step of the horizon each step is
     factors: np.ndarray | None  # B×H×C
-    amounts: np.ndarray | None = None  # B×H×C, added to signed series
+    amounts: np.ndarray | None = None  # B×H×C, added after the factors
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """To B×H×C×· values."""
@@ -45,17 +44,16 @@ class WayBack:
 
         A closed step stays as it is, since `apply` makes it zero anyway.
         """
-        if self.factors is None:
-            return values
         if self.amounts is not None:
             values = values - self._by_local_step(self.amounts, 0)
-        return values / self._by_local_step(np.where(self.factors > 0, self.factors, 1), 1)
+        if self.factors is not None:
+            values = values / self._by_local_step(np.where(self.factors > 0, self.factors, 1), 1)
+        return values
 
     def _by_local_step(self, by_step: np.ndarray, neutral: float) -> np.ndarray:
-        """B×H×C×1 from B×H×C."""
         if self.place is None:
             return by_step[..., None]
-        moved = np.full(by_step.shape, neutral, float)
+        moved = np.full(by_step.shape, float(neutral))
         moved[np.arange(len(by_step))[:, None], self.place] = by_step
         return moved[..., None]
 
@@ -66,7 +64,12 @@ class Normalised:
     original: Panel
     schema: Schema
     effects: SeriesEffects
-    spikes: np.ndarray  # S×C counts
+    cleaned: Cleaned
+
+    @property
+    def spikes(self) -> np.ndarray:
+        """S×C counts of the values that were masked."""
+        return self.panel.sum_by_series(self.cleaned.masked)
 
     @cached_property
     def raw(self) -> NormalPanel:
@@ -84,43 +87,72 @@ class Normalised:
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
         points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps, unplanned)
         factors = self.effects.factors(points) if self.effects and len(series) else None
-        return WayBack(place if (place != ahead).any() else None, factors, self.effects.amounts(points))
+        amounts = self.effects.amounts(points)
+        if self.cleaned.factors is not None and self.cleaned.amounts is not None:
+            of_effects = 1.0 if factors is None else factors
+            recurring = self.cleaned.amounts[series[:, None], place] * of_effects
+            amounts = recurring if amounts is None else recurring + amounts
+            factors = self.cleaned.factors[series[:, None], place] * of_effects
+        return WayBack(place if (place != ahead).any() else None, factors, amounts)
 
 
 def history_needed(schema: Schema, effects: Effects, context: int) -> int:
     """How many steps decide what the newest `context` steps of a normal panel hold."""
-    reach = max(RECENT, min(schema.season, LONGEST_LAG), *recurring_lags(schema.calendar, schema.cycles))
-    return max(context, shift_history(schema.season)) + reach + schema.season + effects.history
+    clock_change = schema.season * (schema.local_calendar != schema.calendar)
+    return max(steps_needed(schema.cleaning, context), context + effects.history) + clock_change
 
 
 def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -> Normalised:
-    """No row of the result depends on a later target, except that series' shifts and responses to effects are read from
-    all but their newest `hidden` steps."""
+    """The panel as members read it for a forecast from its origins.
+
+    It is cleaned with hindsight, so a forecast from an earlier origin needs a panel that is rewound to it. The series'
+    responses to effects are read from all but their newest `hidden` steps.
+    """
     if schema.is_format_1:
         normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
-        return Normalised(normal, panel, schema, SeriesEffects(), np.zeros(panel.was_negative.shape, np.int64))
-    of_series, weight, values = SeriesEffects(), np.ones(panel.targets.shape), panel.targets.copy()
-    eventful = suppressed = np.zeros(values.shape, bool)
-    if effects:
-        points = Points.of_rows(panel, schema)
-        of_series = effects.of_series(points, hidden)
-        weight = of_series.factors(points)
-        telling, eventful = weight >= LEAST_TELLING, np.abs(weight - 1) > 0.2
-        amounts = of_series.amounts(points)
-        values = values if amounts is None else values - amounts
-        values = np.divide(values, weight, out=np.full(weight.shape, np.nan), where=telling)
-        suppressed = ~telling & (points.steps <= panel.origin[points.series])[:, None]
-    ordinary = replace(panel, targets=values)
-    spikes = np.zeros(values.shape, bool)
-    if schema.adjusts.cleaning:
-        spikes = find_spikes(ordinary, schema.season, recurring_lags(schema.calendar, schema.cycles), eventful)
-    rows, targets = np.divmod(np.flatnonzero(spikes | suppressed), values.shape[1])
-    values[rows, targets], weight[rows, targets] = np.nan, 0
-    if schema.adjusts.cleaning:
-        follow_shifts(ordinary, schema.season, hidden)
-    values[rows, targets] = _stand_ins(ordinary, rows, targets, schema.season)
-    normal = _on_local_steps(_as_normal(ordinary, weight), schema)
-    return Normalised(normal, panel, schema, of_series, panel.sum_by_series(spikes))
+        return Normalised(normal, panel, schema, SeriesEffects(), Cleaned(np.zeros(panel.targets.shape, bool)))
+    normal, of_series = without_effects(panel, schema, effects, hidden)
+    incomplete = _incomplete_cells(normal, schema)
+    normal.targets[incomplete] = np.nan
+    normal.weight[incomplete] = 0
+    cleaned = clean(normal, normal.weight, schema.cleaning, schema.adjusts, schema.horizon)
+    cleaned.masked[incomplete] = True
+    unweighted = np.flatnonzero(normal.weight == 0)
+    rows, targets = np.divmod(unweighted[np.isnan(normal.targets.take(unweighted))], len(schema.targets))
+    normal.targets[rows, targets] = _stand_ins(normal, rows, targets, schema.season)
+    return Normalised(normal, panel, schema, of_series, cleaned)
+
+
+def without_effects(
+    panel: Panel, schema: Schema, effects: Effects, hidden: int = 0
+) -> tuple[NormalPanel, SeriesEffects]:
+    """A copy that is not cleaned yet. A value that effects have suppressed is missing, and has no weight."""
+    if not effects:
+        ordinary = _as_normal(replace(panel, targets=panel.targets.copy()), np.ones(panel.targets.shape))
+        return _on_local_steps(ordinary, schema), SeriesEffects()
+    points = Points.of_rows(panel, schema)
+    of_series = effects.of_series(points, hidden)
+    weight = of_series.factors(points)
+    telling = weight >= LEAST_TELLING
+    amounts = of_series.amounts(points)
+    values = panel.targets if amounts is None else panel.targets - amounts
+    values = np.divide(values, weight, out=np.full(weight.shape, np.nan), where=telling)
+    is_ahead = (points.steps > panel.origin[points.series])[:, None]
+    weight = np.where(telling, weight, is_ahead * LEAST_TELLING)
+    return _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema), of_series
+
+
+def _incomplete_cells(panel: NormalPanel, schema: Schema) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and targets of the values at an incomplete last step."""
+    cells = np.zeros((len(panel), len(schema.targets)), bool)
+    place = panel.origin - panel.start
+    for name, step in schema.incomplete.items():
+        is_last = panel.origin == to_local(schema.calendar, np.array([step]))
+        cells[:, schema.targets.index(name)] = is_last & (place >= 0) & (place < panel.lengths)
+    series, targets = np.nonzero(cells)
+    rows = panel.offsets[series] + place[series]
+    has_value = np.isfinite(panel.targets[rows, targets])
+    return rows[has_value], targets[has_value]
 
 
 def _as_normal(panel: Panel, weight: np.ndarray) -> NormalPanel:
@@ -130,7 +162,8 @@ def _as_normal(panel: Panel, weight: np.ndarray) -> NormalPanel:
 def _stand_ins(panel: Panel, rows: np.ndarray, targets: np.ndarray, season: int) -> np.ndarray:
     """For these cells: the latest value at the same place in the season, or failing that the latest of all."""
     first = panel.offsets[np.searchsorted(panel.offsets, rows, side="right") - 1]
-    reach, found = np.minimum(rows - first, LONGEST_CLOSURE), np.full(len(rows), np.nan)
+    reach = np.minimum(rows - first, STAND_IN_REACH)
+    found = np.full(len(rows), np.nan)
     for step in dict.fromkeys([season, 1]):
         lag, waiting = step, np.arange(len(rows))
         while len(waiting := waiting[np.isnan(found[waiting]) & (lag <= reach[waiting])]):

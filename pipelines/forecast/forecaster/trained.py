@@ -15,6 +15,7 @@ from ...ingest.survey import Survey
 from ...training.results import Weights
 from ..adjustments.effects import Effects
 from ..adjustments.format_2 import effects_from
+from ..adjustments.last_step import incomplete_steps
 from ..adjustments.normal import Normalised, history_needed, normalise
 from ..inputs.config import ForecastConfig
 from ..inputs.schema import Schema
@@ -90,6 +91,12 @@ class TrainedForecaster:
         advance = survey.origin - self.trained_through
         # With an origin per series, some may not have moved on at all.
         return self.held_out + (min(advance, 0) if config.origin == "per_series" else advance)
+
+    def for_tonight(self, sample: Panel) -> "TrainedForecaster":
+        """Knowing whether the last step is incomplete, which no single block or series can tell."""
+        return replace(
+            self, schema=replace(self.schema, incomplete=incomplete_steps(sample, self.schema, self.effects))
+        )
 
     def for_prediction(self) -> "TrainedForecaster":
         """Without what only training needs."""

@@ -22,7 +22,11 @@ class Adjustments(Section):
     """What is taken out of a history before the members read it."""
 
     effects: bool = True
-    cleaning: bool = True
+    masks: bool = True  # of stretches that came back
+    shifts: bool = True
+    cycles: bool = True  # a series' own
+    weeks: bool = True  # of data that is finer than a day
+    last_step: bool = True  # if it looks incomplete
 
 
 class ForecastConfig(Config):

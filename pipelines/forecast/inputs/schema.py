@@ -10,6 +10,7 @@ from ...core.calendar import DAY, Calendar
 from ...core.errors import InputError
 from ...core.panel import Panel
 from ...ingest.survey import Survey
+from .cleaning_rules import CleaningRules
 from .clock import dates_of, day_of_month, local_calendar, month_length
 from .config import Adjustments, ForecastConfig
 
@@ -64,6 +65,8 @@ class Schema:
     has_a_year: bool = False  # of history, or nearly
     is_format_1: bool = False  # its members then read the history as it is, without adjustments
     adjustments: dict[str, bool] = field(default_factory=dict)  # as in the config
+    cleaning: CleaningRules = field(kw_only=True)
+    incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
 
     @classmethod
     def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":
@@ -92,6 +95,7 @@ class Schema:
             holidays=_holidays(config),
             has_a_year=bool(span >= 0.9 * calendar.cycles.get("year", np.inf)),
             adjustments=config.adjustments.model_dump(),
+            cleaning=CleaningRules.of(calendar),
         )
 
     @property
@@ -174,7 +178,9 @@ class Schema:
             kind: {name: Encoding(**encoding) for name, encoding in stored[kind].items()}
             for kind in ("past", "future", "static")
         }
-        fields: dict[str, Any] = stored | encodings | {"calendar": Calendar(**stored["calendar"])}
+        calendar = Calendar(**stored["calendar"])
+        cleaning = CleaningRules.from_dict(stored.get("cleaning"), calendar)
+        fields: dict[str, Any] = stored | encodings | {"calendar": calendar, "cleaning": cleaning}
         return cls(**fields)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ....models.registry import BASELINE
+from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ..adjustments.effects import Effects
-from ..adjustments.normal import NormalPanel, normalise
+from ..adjustments.normal import NormalPanel, history_needed, normalise
 from ..forecaster.prediction import limits
 from ..inputs import metrics
 from ..inputs.config import ForecastConfig
@@ -101,9 +102,13 @@ def run_backtest(
     """
     series = np.tile(np.arange(len(sample)), len(offsets))
     origins = sample.origin[series] - np.repeat(offsets, len(sample))
-    normal = normalise(sample, schema, effects, hidden=offsets[0])
-    timed = run(members, normal.panel, schema, series, normal.local(origins))
-    way_back = normal.way_back(series, origins)
+    # History is cleaned with hindsight, so each window is a series of its own that ends at its origin.
+    needed = history_needed(schema, effects, max(RATE_STEPS, *(each.context_length for each in members.values())))
+    windows = sample.tail(needed + offsets[0]).take(series)
+    windows = windows.rewind(windows.origin - origins, len(schema.past)).tail(needed)
+    normal = normalise(windows, schema, effects)
+    timed = run(members, normal.panel, schema, np.arange(len(windows)), normal.local(origins))
+    way_back = normal.way_back(np.arange(len(windows)), origins)
     forecasts = {name: way_back.apply(values) for name, (values, _) in timed.items()}
 
     actual = sample.gather(sample.targets, series, origins + 1, schema.horizon)

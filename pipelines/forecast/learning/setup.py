@@ -14,6 +14,7 @@ from ...training.sizing import LAPTOP
 from ...training.worker import Worker
 from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
+from ..adjustments.last_step import incomplete_steps, without_incomplete
 from ..adjustments.normal import NormalPanel, normalise
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
@@ -122,7 +123,10 @@ def set_up_training(
         schema = replace(champion.schema, calendar=survey.calendar)
         members = {name: _warmed(member, champion) for name, member in members.items()}
     folds = _folds(sample, schema, offsets, circumstances)
-    return TrainingSetup(config, survey, sample, schema, learn_effects(sample, schema), folds, circumstances, members)
+    effects = learn_effects(sample, schema)
+    schema = replace(schema, incomplete=incomplete_steps(sample, schema, effects))
+    sample = without_incomplete(sample, schema)
+    return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members)
 
 
 def _folds(sample: Panel, schema: Schema, offsets: list[int], circumstances: Circumstances) -> list[Fold]:

@@ -51,7 +51,7 @@ def live_error(live: Live | None) -> str | None:
 def repairs(outcome: Outcome) -> dict[str, int]:
     """Counts by their description."""
     spikes = outcome.findings.spikes
-    return outcome.data.survey.repairs_made() | ({"isolated spikes discounted": spikes} if spikes else {})
+    return outcome.data.survey.repairs_made() | ({"spikes and passing stretches masked": spikes} if spikes else {})
 
 
 def attention(outcome: Outcome) -> list[str]:

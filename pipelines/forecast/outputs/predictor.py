@@ -111,7 +111,7 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
         )
     if findings.spikes >= max(MANY_SPIKES, SPIKES_SHARE * survey.repairs["observed"]):
         notes.append(
-            f"{findings.spikes:,} values were discounted as isolated spikes, which is unusually many. "
+            f"{findings.spikes:,} values were masked as spikes or passing stretches, which is unusually many. "
             "If they are real, mark those times in a `data.future` column. The `series` table counts them."
         )
     return notes

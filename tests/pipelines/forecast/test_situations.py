@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 
 import nightcast
-from nightcast.pipelines.forecast.adjustments import shifts, spikes
-from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.outputs.predictor import Predictor
 from tests.panels import config_for
@@ -216,20 +214,3 @@ def test_a_price_that_is_missing_from_the_plan_is_no_closure():
     made = ahead(values, DAYS, price=price)
     np.testing.assert_allclose(made[0], values[0, -14:], rtol=0.25)
     assert not made[1:][np.isnan(price[1:, -14:])].any()
-
-
-def test_the_quick_tests_for_spikes_and_shifts_lose_none(monkeypatch):
-    random = np.random.default_rng(0)
-    level = random.lognormal(2, 2, (600, 1)) * WEEKDAYS[DAYS[-100:].day_of_week]
-    level *= np.where(np.arange(100) > random.integers(30, 200, (600, 1)), random.lognormal(0, 0.7, (600, 1)), 1)
-    values = random.poisson(level) * random.choice([1, 9, 0.05], level.shape, p=[0.99, 0.005, 0.005])
-    values[::3][random.random((200, 100)) < 0.1] = np.nan
-    setup = fit_frame(long(values, DAYS[-100:]), config_for()).setup
-    quick = normalise(setup.sample, setup.schema, [])
-    monkeypatch.setattr(spikes, "_is_unlike_the_last", lambda size, rows, *_: np.ones(len(rows), bool))
-    monkeypatch.setattr(shifts, "_may_have_shifted", lambda logs, _: np.ones(len(logs), bool))
-    thorough = normalise(setup.sample, setup.schema, [])
-    np.testing.assert_allclose(quick.panel.targets, thorough.panel.targets, rtol=1e-12)
-    assert quick.spikes.sum() > 100
-    changed = setup.sample.sum_by_series(np.abs(quick.panel.targets - setup.sample.targets) > 0)
-    assert (changed > 28).sum() > 10  # series that have shifted

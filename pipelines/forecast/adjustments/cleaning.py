@@ -1,0 +1,185 @@
+"""History cleaned with hindsight: what came back is masked, what stayed is the new level, and what recurs is kept.
+
+A series is read in windows of a fixed length, counted back from its origin, and each is judged by its own values. So
+a night that reads only the newest windows finds in them what a night that reads everything does.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...core.panel import Panel
+from ..inputs.cleaning_rules import CleaningRules
+from ..inputs.config import Adjustments
+from .patterns import LEAST_OFFSET, Scale, idle_slots, own_cycles, repeated, season_profile, week_profile
+from .segments import may_have_breaks, segment
+from .stretches import Stretch, judge, pieces_by_row
+
+CELLS_AT_ONCE = 120_000  # few enough for the cache
+LEAST_VALUES = 10
+LONGEST_CYCLE = 0.8  # of a year. The year's own peaks keep their dates, and are effects
+
+
+@dataclass
+class Cleaned:
+    """What was done to a panel's targets."""
+
+    masked: np.ndarray  # N×C: the value was replaced by an ordinary one
+    factors: np.ndarray | None = None  # S×H×C: with `amounts`, puts back what recurs. None if nothing was taken out
+    amounts: np.ndarray | None = None
+    shifts: dict[tuple[int, int], int] = field(default_factory=dict)  # by series and target: the new level's first step
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Some windows after cleaning."""
+
+    values: np.ndarray
+    masked: np.ndarray
+    brief: np.ndarray  # masked, in a stretch that is shorter than a season of days or less
+    factors: np.ndarray  # that were divided out; these go on over the horizon
+    amounts: np.ndarray
+    shifts: dict[int, tuple[int, float, float]]  # by row: the first column of the new level, a factor and an amount
+
+
+def steps_needed(rules: CleaningRules, context: int) -> int:
+    """How many steps decide what the newest `context` steps hold after cleaning."""
+    return math.ceil(context / rules.window) * rules.window
+
+
+def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustments, horizon: int) -> Cleaned:
+    """Clean the panel's targets in place. Their `weight` is multiplied by what is divided out, and is 0 if masked.
+
+    A brief stretch is left missing, as the values of a season earlier stand in well for it.
+    """
+    cleaned = Cleaned(np.zeros(panel.targets.shape, bool))
+    lengths = panel.origin - panel.start + 1
+    shifts = []
+    for age in range(0, int(lengths.max(initial=0)), rules.window):
+        series = np.flatnonzero(lengths - age >= LEAST_VALUES)
+        length = int(min(rules.window, lengths.max() - age))
+        suspects, targets = _suspects(panel, series, age, length, rules, asked)
+        size = max(1, CELLS_AT_ONCE // length)
+        for part in range(0, len(suspects), size):
+            series, target = suspects[part : part + size], targets[part : part + size]
+            first = panel.origin[series] - age - length + 1
+            values = panel.gather(panel.targets, series, first, length)[np.arange(len(series)), :, target]
+            windows = clean_windows(values, rules, asked, horizon, is_newest=not age)
+
+            row, column = np.nonzero((windows.values != values) & (values == values))
+            cells = (panel.offsets[series] + first - panel.start[series])[row] + column, target[row]
+            panel.targets[cells] = np.where(windows.brief[row, column], np.nan, windows.values[row, column])
+            weight[cells] *= np.where(windows.masked[row, column], 0, windows.factors[row, column])
+            cleaned.masked[cells] = windows.masked[row, column]
+            if not age:
+                _keep_what_recurs(cleaned, windows, series, target, (len(panel), horizon, weight.shape[1]))
+            for each, (column, factor, amount) in windows.shifts.items():
+                shifts.append((int(series[each]), int(target[each]), int(first[each] + column), factor, amount))
+    for one, target, step, factor, amount in shifts:
+        earlier = panel.targets[panel.offsets[one] :][: step - panel.start[one], target]
+        earlier[:] = earlier * factor + amount
+        cleaned.shifts[one, target] = step
+    return cleaned
+
+
+def _suspects(
+    panel: Panel, series: np.ndarray, age: int, length: int, rules: CleaningRules, asked: Adjustments
+) -> tuple[np.ndarray, np.ndarray]:
+    """The series and targets whose window, which ends `age` steps before the origin, needs a closer look."""
+    targets = panel.targets.shape[1]
+    block = max(rules.settled, 2)
+    lag = rules.season if 1 < rules.season <= block else block
+    suspect = np.ones((len(series), targets), bool)
+    size = max(1, CELLS_AT_ONCE // (length * targets))
+    for part in range(0, len(series), size) if length > lag and not _takes_week(rules, asked) else ():
+        some = series[part : part + size]
+        values = panel.gather(panel.targets, some, panel.origin[some] - age - length + 1, length)
+        values = values.transpose(0, 2, 1).reshape(-1, length)
+        found = may_have_breaks(values, lag, block, math.log(rules.least_change))
+        suspect[part : part + size] = found.reshape(-1, targets)
+    rows, target = np.nonzero(suspect)
+    return series[rows], target
+
+
+def _takes_week(rules: CleaningRules, asked: Adjustments) -> bool:
+    return asked.weeks and rules.takes_out_week
+
+
+def _keep_what_recurs(
+    cleaned: Cleaned, windows: Windows, series: np.ndarray, targets: np.ndarray, shape: tuple[int, int, int]
+) -> None:
+    factors, amounts = windows.factors[:, -shape[1] :], windows.amounts[:, -shape[1] :]
+    if not amounts.any():
+        return
+    if cleaned.factors is None or cleaned.amounts is None:
+        cleaned.factors, cleaned.amounts = np.ones(shape), np.zeros(shape)
+    cleaned.factors[series, :, targets] = factors
+    cleaned.amounts[series, :, targets] = amounts
+
+
+def clean_windows(
+    values: np.ndarray, rules: CleaningRules, asked: Adjustments, horizon: int, is_newest: bool
+) -> Windows:
+    length = values.shape[1]
+    scale = Scale.of(values, rules.season)
+    scaled = scale.forward(values)
+    week = np.zeros((len(values), length + horizon))
+    if rules.long_season:
+        week = repeated(week_profile(scaled, rules.season, rules.long_season), length, horizon)
+    usual = week[:, :length] + repeated(season_profile(scaled - week[:, :length], rules.season), length)
+    levels = scaled - usual
+
+    cycle = np.zeros(week.shape)
+    longest = int(LONGEST_CYCLE * rules.year) if rules.year > rules.season**2 else rules.window // 3
+    for row, profile in own_cycles(levels, rules.memory, longest, math.log(rules.least_brief_change)).items():
+        cycle[row] = repeated(profile, length, horizon)
+    usual += cycle[:, :length]
+    is_zero = (values == 0) & ~scale.is_signed
+    is_idle = is_zero & repeated(idle_slots(values, rules.long_season or rules.season), length)
+    levels = np.where(is_idle, np.nan, np.where(is_zero & (usual > -1), 0, scaled - usual))
+
+    result = values.copy()
+    masked, brief = np.zeros((2, *values.shape), bool)
+    shifts = {}
+    segments = segment(levels, rules.memory)
+    for row, pieces in pieces_by_row(segments, rules.clear).items():
+        verdict = judge(pieces, levels[row], segments.noise[row], rules)
+        own = scale.take(np.array(row))
+        # An older window may be too short to show that a long stretch recurs, and only training reads it.
+        stretches = [each for each in verdict.masked if is_newest or each.length < rules.settled]
+        for stretch in stretches if asked.masks else ():
+            columns = stretch.first + np.flatnonzero(np.isfinite(levels[row, stretch.first : stretch.last + 1]))
+            levels[row, columns] = _stand_ins(levels[row], stretch, columns, rules)
+            result[row, columns] = own.back(levels[row, columns] + usual[row, columns])
+            masked[row, columns] = True
+            brief[row, columns] = stretch.length < rules.season <= rules.settled
+        if verdict.shift and asked.shifts and is_newest:
+            shifts[row] = (verdict.shift.first, *_shift_by(verdict.shift, result[row], usual[row], own))
+
+    factors, amounts = scale.factor_and_amount(week * _takes_week(rules, asked) + cycle * asked.cycles)
+    result = (result - amounts[:, :length]) / factors[:, :length]
+    result = np.where(scale.is_signed, result, np.maximum(result, 0))
+    return Windows(result, masked, brief, factors, amounts, shifts)
+
+
+def _stand_ins(levels: np.ndarray, stretch: Stretch, columns: np.ndarray, rules: CleaningRules) -> np.ndarray:
+    """A line across the stretch. A long one borrows the scatter of earlier steps, or members would take it for calm."""
+    line = np.interp(columns, [stretch.first - 1, stretch.last + 1], [stretch.before, stretch.after])
+    earlier = levels[: stretch.first]
+    changes = np.diff(earlier[earlier == earlier])[-len(columns) :] / math.sqrt(2)
+    if stretch.length < rules.settled or not len(changes):
+        return line
+    most = 3 * np.median(np.abs(changes))
+    return line + np.resize(changes.clip(-most, most), len(columns))
+
+
+def _shift_by(shift: Stretch, values: np.ndarray, usual: np.ndarray, scale: Scale) -> tuple[float, float]:
+    """The factor and the amount that bring the values before a shift to its level."""
+    if scale.is_signed[0]:
+        return 1.0, shift.change * scale.size[0]
+    old, new = scale.back(np.array([[shift.before], [shift.before + shift.change]]) + usual).mean(axis=1)
+    if not new or not np.nansum(values[shift.first :]):
+        return 0.0, 0.0
+    # There is no pattern to scale in what has been next to nothing.
+    return (1.0, new - old) if old < LEAST_OFFSET * new else (new / old, 0.0)
