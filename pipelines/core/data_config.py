@@ -79,6 +79,12 @@ class DataConfig(BaseModel):
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.id, *self.time, *self.values]))
 
+    @property
+    def queries(self) -> list[tuple[str, str]]:
+        """Those of the main table and the joins, each after the URL of its database."""
+        main = [(self.path, self.query)] if self.query else []
+        return main + [(join.path or self.path, join.query) for join in self.join if join.query]
+
     def without_source(self) -> Self:
         """As a model stores it. A model is given whole rows, and where they came from may hold credentials."""
         return self.model_copy(update={"path": "", "query": None, "join": []})

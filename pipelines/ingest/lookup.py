@@ -60,7 +60,7 @@ def normalise_joined(raw: pa.Table, join: Join, main_types: ColumnTypes, as_of: 
         keep |= pc.binary_length(text).to_numpy() > 0
     time = np.zeros(len(raw), np.int64)
     if data.time:
-        has_value = ~np.isnan(list(values.values())).all(axis=0)
+        has_value = np.logical_or.reduce([~np.isnan(column) for column in values.values()])
         time = to_instants([plain_array(raw[name]) for name in data.time], data.time, types.time, has_value)
         keep &= time != NO_TIME
     is_hidden = time > as_of if data.time and as_of is not None else False

@@ -44,9 +44,8 @@ class Copies:
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self.listings: dict[tuple[str, str], Listing] = {}  # by URL and query
         by_database: dict[str, list[str]] = {}
-        for table in (data, *data.join):
-            if table.query:
-                by_database.setdefault(table.path or data.path, []).append(table.query)
+        for url, query in data.queries:
+            by_database.setdefault(url, []).append(query)
         for url, queries in by_database.items():
             self._copy_with_retries(url, queries, data)
 
@@ -113,7 +112,7 @@ def _tables(connection: "Connection", query: str, data: DataConfig) -> Iterator[
         if not result.returns_rows:
             raise InputError(f"There are no rows from {name_of(query)}. {REMEDY}")
         names = list(result.keys())
-        integers = POSTGRES_INTEGERS if connection.dialect.name == "postgresql" else {}
+        integers: dict[Any, pa.DataType] = POSTGRES_INTEGERS if connection.dialect.name == "postgresql" else {}
         kinds = [integers.get(column[1]) if integers else None for column in result.cursor.description]
         ids = set(map(fold, data.id))
         wanted = set(map(fold, names if data.layout == "wide" else data.columns))

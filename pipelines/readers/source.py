@@ -112,7 +112,7 @@ def open_source(data: DataConfig, output: str) -> Source:
     """Files in `output` are never input. Queries are run now, and their rows are copied to this machine."""
     if len(data.values) == len(data.targets):  # a task that reads no covariates needs no join
         data = data.model_copy(update={"join": []})
-    copies = Copies(data) if any(table.query for table in (data, *data.join)) else None
+    copies = Copies(data) if data.queries else None
     joined = [_find(_entry_config(entry, data), output, copies, "data.join") for entry in data.join]
     main = _find(data, output, copies, "data.path", besides=joined)
     if not joined:
