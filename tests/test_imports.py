@@ -63,6 +63,10 @@ def test_a_folder_imports_only_those_before_it(folder):
     assert wrong_imports(f"pipelines/{folder}", later) == []
 
 
+def test_the_other_tasks_import_nothing_from_forecasting():
+    assert wrong_imports("pipelines/tasks", ["nightcast.pipelines.forecast", "nightcast.pipelines.explore"]) == []
+
+
 def test_every_folder_of_forecasting_has_its_place_and_few_modules_lie_loose():
     assert {path.parent.name for path in ROOT.glob("pipelines/forecast/*/__init__.py")} == set(FORECAST_ORDER)
     assert len(LOOSE) <= 8

@@ -27,6 +27,7 @@ def _duration(value: Any) -> Any:
 Duration = Annotated[timedelta, BeforeValidator(_duration)]
 Count = Annotated[int, Field(ge=1)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Bound = Annotated[float, Field(allow_inf_nan=False)] | None
 Setting = bool | int | float | str | None
 Choices = Annotated[list[Setting], Field(min_length=1)]
 
@@ -89,7 +90,10 @@ class Config(Section):
     data: DataConfig
     models: Annotated[list[str], Field(min_length=1)]
     settings: dict[str, dict[str, Setting]] = {}
+    bounds: dict[str, tuple[Bound, Bound]] = {}
     time_budget: Seconds = 300
+    retrain_every: Duration | None = None
+    max_input_age: Duration | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     workers: Count | None = None
     gpus: bool | None = None
@@ -121,6 +125,15 @@ class Config(Section):
         if len(places) < len(deliveries):
             raise ValueError("two entries write to one table. Give each its own `name`, or its own folder")
         return deliveries
+
+    @model_validator(mode="after")
+    def _bounds_its_targets(self) -> Self:
+        for target, (low, high) in self.bounds.items():
+            if target not in self.data.targets:
+                raise ValueError(f"in `bounds`: {unknown('target', target, self.data.targets)}")
+            if low is not None and high is not None and low > high:
+                raise ValueError(f"`bounds.{target}` is [{low:g}, {high:g}]. Put the lower bound first")
+        return self
 
     @property
     def scope(self) -> Scope:

@@ -1,9 +1,5 @@
-"""Training a task's TimesNet on one worker, with no knowledge of Ray.
+"""Training a task's TimesNet on one worker: what it learns from, and what it is then refreshed with."""
 
-It first learns without the held-out data, which stops it early and judges it. It then goes on with that data included.
-"""
-
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count, islice
@@ -11,25 +7,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
-from ...models.training import Batch, Recipe, Round, fit
-from ...models.workers import mean_over_workers
+from ...models.training import Batch, Recipe
 from ..core.panel import Panel
-from ..training.fitting import weights_of
-from ..training.results import Curve, OnRound, Result, Weights
-from ..training.worker import Worker, sparing_threads
+from ..training.fitting import Course, Trainer, fit_module
+from ..training.results import Curve, OnRound, Result, Results, Weights
+from ..training.worker import Worker
 from .config import NETWORK
 from .model import TaskModel, TrainingData
 from .reading import cut_series
 
 ROUNDS = 8  # of validation
-REFRESH = 0.25  # share of the time, and of the steps, spent with the held-out data included
+PATIENCE = 4
+REFRESH_STEPS = 0.25  # with the held-out data included, as a share of those before
+LEAST_REFRESH_STEPS = 20
+REFRESH_ROUNDS = 3
 VALIDATION_WINDOWS = 384
 VALIDATION_BATCHES = 2  # few, since a batch takes one pass for each period that its windows have
 SHARD_STEPS = 200  # taken on one shard before the next is loaded
-
-Results = dict[str, Result]
 
 
 def fit_network(
@@ -39,40 +34,44 @@ def fit_network(
     worker: Worker,
     resumed: Results,
     seconds: float,
-    save: Callable[..., None],
+    save: Callable[[Results], None],
 ) -> Results:
     """Goes on from `resumed`. `save` is offered the progress after each round."""
-    result, began = resumed[NETWORK], time.monotonic()
 
-    def keep(curve: Curve, weights: Callable[[], Weights]) -> None:
-        worker.board.note(curve)
-        save({NETWORK: replace(result, unfinished=weights())})
+    def learn_from(unfinished: Weights, seconds: float, on_round: OnRound) -> tuple[Weights, Curve]:
+        return learn(replace(model, network=unfinished), training, seed, worker, seconds, on_round)
 
-    if not result.held_out:
-        start = replace(model, network=result.unfinished)
-        with worker.board.training(NETWORK, allowed := (1 - REFRESH) * seconds, final=False):
-            weights, curve = learn(start, training, seed, worker, allowed, keep)
-        result = Result(held_out=weights, curve=curve)
-    left = max(mean_over_workers(seconds - (time.monotonic() - began)), 0.5)
-    steps = max(20, round(REFRESH * result.curve[-1][0]))
-    recipe = Recipe(steps, model.settings["learning_rate"] / 3, left, rounds=3)
-    start = replace(model, network=result.unfinished or result.held_out)
-    batches = _batches(model, training.sample, seed + 1, worker, lambda panel: panel)
-    with worker.board.training(NETWORK, left, final=True):
-        final, _ = _fit(start, worker, batches, [], recipe, keep)
-    return {NETWORK: replace(result, final=final, seconds=time.monotonic() - began)}
+    def refresh(learnt: Result, seconds: float, on_round: OnRound) -> Weights:
+        last_step, _, _ = learnt.curve[-1]
+        steps = max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * last_step))
+        recipe = Recipe(steps, model.settings["learning_rate"] / 3, seconds, rounds=REFRESH_ROUNDS)
+        start = replace(model, network=learnt.unfinished or learnt.held_out)
+        batches = _batches(model, training.sample, seed + 1, worker, lambda panel: panel)
+        weights, _ = _fit(start, worker, batches, [], recipe, on_round)
+        return weights
+
+    trainer = Trainer(worker, resumed, seconds, save)
+    trainer.learn_then_refresh({NETWORK: Course(NETWORK, 1.0, learn_from, refresh)})
+    return trainer.results
+
+
+def trained(results: Results) -> Result:
+    """The network's result, or its error."""
+    if results[NETWORK].error:
+        raise RuntimeError(f"{NETWORK} could not be trained. {results[NETWORK].error}")
+    return results[NETWORK]
 
 
 def learn(
     model: TaskModel, training: TrainingData, seed: int, worker: Worker, seconds: float, on_round: OnRound | None
 ) -> tuple[Weights, Curve]:
     torch.manual_seed(seed + worker.rank)
-    sample, split = training.sample, training.split(training.sample)
+    sample = training.sample
     in_bulk = replace(model, settings=model.settings | {"batch_size": VALIDATION_WINDOWS // VALIDATION_BATCHES})
-    held_out = in_bulk.examples(cut_series(sample, split, sample.lengths), np.random.default_rng(0))
+    held_out = in_bulk.examples(cut_series(sample, training.split(sample), sample.lengths), np.random.default_rng(0))
     validation = [tuple(map(torch.from_numpy, batch)) for batch in islice(held_out, VALIDATION_BATCHES)]
     batches = _batches(model, sample, seed, worker, lambda panel: cut_series(panel, 0, training.split(panel)))
-    recipe = Recipe(model.settings["steps"], model.settings["learning_rate"], seconds, rounds=ROUNDS, patience=4)
+    recipe = Recipe(model.settings["steps"], model.settings["learning_rate"], seconds, rounds=ROUNDS, patience=PATIENCE)
     return _fit(model, worker, batches, validation, recipe, on_round)
 
 
@@ -94,11 +93,13 @@ def _batches(
     model: TaskModel, sample: Panel, seed: int, worker: Worker, visible: Callable[[Panel], Panel]
 ) -> Iterator[Batch]:
     """Workers move in step, so one whose shard has nothing to teach learns from the sample instead."""
-    random, shards = np.random.default_rng([seed, worker.rank]), worker.shards
+    random = np.random.default_rng([seed, worker.rank])
+    shards = worker.shards
     for turn in count(int(random.integers(len(shards)))):
         examples = model.examples(visible(shards[turn % len(shards)]()), random)
         if next(examples, None) is None:
-            next(examples := model.examples(visible(sample), random))
+            examples = model.examples(visible(sample), random)
+            next(examples)
         for batch in islice(examples, SHARD_STEPS if len(shards) > 1 else None):
             yield tuple(map(torch.from_numpy, batch))
 
@@ -112,13 +113,5 @@ def _fit(
     on_round: OnRound | None,
 ) -> tuple[Weights, Curve]:
     module = model.build().to(worker.device)
-    curve: Curve = []
-
-    def note(round_: Round, current: nn.Module) -> None:
-        curve.append((round_.step, round_.training_loss, round_.validation_loss or round_.training_loss))
-        if on_round:
-            on_round(curve, lambda: weights_of(current))
-
-    with sparing_threads():
-        fit(module, module.loss, batches, validation, replace(recipe, bfloat16=module.mixed_precision), note)
-    return weights_of(module), curve
+    recipe = replace(recipe, bfloat16=module.mixed_precision)
+    return fit_module(module, module.loss, batches, validation, recipe, on_round)

@@ -11,16 +11,15 @@ from ..core.panel import Panel
 from ..ingest.frame import ingest_frame
 from ..readers.frame import Frame, as_frame, column_names, read_frame
 from ..readers.rows import normalise
+from ..training import budget
 from ..training.results import Result
 from ..training.worker import Worker
 from .config import NETWORK, TaskConfig
-from .fitting import fit_network
+from .fitting import fit_network, trained
 from .kinds import applicable, check_settings
 from .labels import errors_about_the_label, label_as_id, labels_in
 from .model import EMPTY, TaskModel
 from .reading import Input
-
-TRAINING_SHARE = 0.7  # of the time budget
 
 
 def read(
@@ -39,10 +38,13 @@ def fit_frame(kind: type[TaskModel], frame: Frame, config: TaskConfig) -> TaskMo
     check_settings(kind, config)
     panel, data = read(kind, frame, config.data)
     model, training = kind.plan(config, data, applicable(kind, config.settings))
-    members, result = config.members(kind.task), Result()
+    members = config.members(kind.task)
+    result = Result()
     if NETWORK in members:
-        worker, seconds = Worker([lambda: panel]), TRAINING_SHARE * config.time_budget
-        result = fit_network(model, training, config.seed, worker, {NETWORK: result}, seconds, lambda _: None)[NETWORK]
+        seconds = budget.IN_PROCESS_TASK * config.time_budget
+        result = trained(
+            fit_network(model, training, config.seed, Worker([lambda: panel]), {}, seconds, lambda _: None)
+        )
     return replace(model, network=result.held_out).blended(training, config, members, result.final)
 
 

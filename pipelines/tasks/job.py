@@ -16,12 +16,12 @@ from ..core.errors import InputError
 from ..core.panel import Panel
 from ..core.progress import Say
 from ..core.run import Run
-from ..forecast.policy import check_freshness, has_passed
 from ..inference.tables import Tables
 from ..inference.write import write_tables
 from ..ingest.stage import ingest, map_blocks, plain_errors
 from ..ingest.survey import Survey
 from ..lifecycle.alerts import alerting
+from ..lifecycle.policy import check_freshness, training_verdict
 from ..lifecycle.session import finish, folder_of, session
 from ..lifecycle.start import begin_run
 from ..publish import MODEL
@@ -102,8 +102,8 @@ def _champion(
     run: Run[TaskConfig], tracker: Tracker, data: Input, task: str, may_train: bool
 ) -> Champion[TaskModel] | None:
     """The last model, if it is to be applied tonight: training is off, or `retrain_every` has not passed."""
-    survey, every = data.survey, run.config.retrain_every
-    if may_train and every is None:
+    survey = data.survey
+    if may_train and run.config.retrain_every is None:
         return None
     with run.stage("track"):
         champion = find_champion(tracker, load, run.degrade, survey.origin if run.as_of else None)
@@ -113,9 +113,8 @@ def _champion(
         unfit = champion.model.mismatch(run.config) or champion.model.grid_mismatch(survey.calendar)
     if unfit and not may_train:
         raise InputError(f"There is no model to apply: {unfit}. Run `nightcast {task}` without --no-train.")
-    if may_train and (unfit or (champion and every and has_passed(survey, champion.model.trained_through, every))):
-        return None
-    return champion
+    verdict = training_verdict(run.config, survey, champion.model if champion else None, fits=not unfit)
+    return None if may_train and verdict.should_train else champion
 
 
 def _write(run: Run[TaskConfig], model: TaskModel, blocks: Dataset, data: Input) -> tuple[Counter[str], Counter[str]]:

@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 from ...models.registry import find
-from ..core.errors import InputError, unknown
-from ..training.settings import TRAINING_KEYS, own_settings
+from ..core.errors import InputError
+from ..training import settings as checks
+from ..training.settings import TRAINING_KEYS
 from .classify import Classifier
 from .cluster import Clusterer
 from .config import NETWORK, TaskConfig
@@ -26,16 +27,10 @@ def applicable(kind: type[TaskModel], settings: Mapping[str, Mapping[str, Any]])
 
 
 def check_settings(kind: type[TaskModel], config: TaskConfig) -> None:
-    known = list(dict.fromkeys([*TRAINING_KEYS, *own_settings(find(NETWORK)), *Imputer.head.defaults]))
-    for section, by_model in (("settings", config.settings), ("tune.space", config.tune.space)):
-        for key in by_model.get(NETWORK, {}).keys() - known:
-            raise InputError(f"In {section}.{NETWORK}: {unknown('setting', key, known)}")
-    chosen = applicable(kind, config.settings)
-    for key, least in {"context_length": 8, "batch_size": 1, "steps": 1, "learning_rate": 1e-9}.items():
-        kinds, what = (int | float, "number") if key == "learning_rate" else (int, "whole number")
-        if key in chosen and not (isinstance(chosen[key], kinds) and chosen[key] >= least):
-            raise InputError(f"settings.{NETWORK}.{key} must be a {what} from {least}; found {chosen[key]!r}.")
-    own = {key: value for key, value in chosen.items() if key not in TRAINING_KEYS}
+    known = list(dict.fromkeys([*TRAINING_KEYS, *checks.own_settings(find(NETWORK)), *Imputer.head.defaults]))
+    checks.refuse_unknown(config, NETWORK, known)
+    checks.check_training_keys(config, NETWORK, shortest_context=8)
+    own = checks.without_training_keys(applicable(kind, config.settings))
     try:
         Imputer.head(8, 1, **Imputer.head.defaults | own)
     except ValueError as error:

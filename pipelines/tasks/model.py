@@ -1,6 +1,5 @@
 """What the four tasks have in common: TimesNet, a cheap rival, their blend, and its stored form."""
 
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
@@ -9,12 +8,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from safetensors import SafetensorError
-from safetensors import numpy as safetensors
 
 from ...models.networks.timesnet_heads import Classifier, Rebuilder
 from ...models.tasks.series import WindowMap
-from ..core import storage
 from ..core.calendar import Calendar
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
@@ -22,15 +18,16 @@ from ..core.panel import Panel
 from ..inference.tables import Tables
 from ..ingest.survey import Survey
 from ..report.charts import Chart
-from ..training.results import Weights, flatten_weights, weights_under
-from ..training.settings import TRAINING_KEYS
+from ..tracking.model_files import ModelFormat
+from ..training.fitting import load_weights
+from ..training.results import Weights
+from ..training.settings import without_training_keys
 from ..training.worker import sparing_threads
 from .config import NETWORK, RIVALS, TaskConfig
 from .labels import Labels
 from .reading import Input
 
-FORMAT_VERSION = 1
-DESCRIPTION = "task.json"
+FORMAT = ModelFormat("model", "task.json", version=1, remedy="Run the command again with training.")
 BLEND = "blend"  # its name among the members' scores
 EMPTY = "results left empty for want of any observed value"
 
@@ -150,9 +147,8 @@ class TaskModel(ABC):
 
     def build(self) -> Rebuilder | Classifier:
         """With the network's weights, if it has any yet."""
-        module = self.head(*self.sizes, **{k: v for k, v in self.settings.items() if k not in TRAINING_KEYS})
-        if self.network:
-            module.load_state_dict({name: torch.tensor(array) for name, array in self.network.items()})
+        module = self.head(*self.sizes, **without_training_keys(self.settings))
+        load_weights(module, self.network)
         return module
 
     def runner(self, method: str = "forward") -> WindowMap:
@@ -182,26 +178,16 @@ class TaskModel(ABC):
         )
 
     def save(self, folder: str | Path) -> None:
-        described = {"format_version": FORMAT_VERSION, "task": self.task, "calendar": asdict(self.calendar)}
+        described = {"task": self.task, "calendar": asdict(self.calendar)}
         described["data"] = self.data.model_dump(mode="json", exclude_defaults=True)
         described |= {key: getattr(self, key) for key in ("trained_through", "settings", "facts", "weights", "scores")}
-        flat = flatten_weights({"arrays": self.arrays, "network": self.network})
-        stored = safetensors.save({name: np.ascontiguousarray(array) for name, array in flat.items()})
-        storage.write_bytes(storage.join(folder, "weights.safetensors"), stored)
-        storage.write_bytes(storage.join(folder, DESCRIPTION), json.dumps(described, indent=1).encode())
+        FORMAT.write(folder, described, {"arrays": self.arrays, "network": self.network})
 
 
 def load_model(kinds: dict[str, type[TaskModel]], folder: str | Path) -> TaskModel:
-    place = storage.redact(str(folder))
-    try:
-        stored = json.loads(storage.read_bytes(storage.join(folder, DESCRIPTION)))
-        if (version := stored.pop("format_version")) > FORMAT_VERSION:
-            raise InputError(f"The model in {place} has format {version}, which is newer. Upgrade Nightcast.")
-        flat = safetensors.load(storage.read_bytes(storage.join(folder, "weights.safetensors")))
-    except (OSError, json.JSONDecodeError, SafetensorError) as error:
-        raise InputError(f"No whole model in {place} ({error}). Run the command again with training.") from None
+    _, stored, group = FORMAT.read(folder)
     stored |= {"data": DataConfig(**stored["data"]), "calendar": Calendar(**stored["calendar"])}
-    stored |= {part: weights_under(part, flat) for part in ("arrays", "network")}
+    stored |= {"arrays": group("arrays"), "network": group("network")}
     return kinds[stored.pop("task")](**stored)
 
 

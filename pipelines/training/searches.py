@@ -3,12 +3,16 @@
 import hashlib
 import json
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ..core import storage
 from ..core.config import Config
-from ..core.errors import InputError
+from ..core.errors import InputError, one_line
+from ..core.run import Run
+from ..ingest.survey import Survey
+from .results import Curve
 
 FORMAT_VERSION = 1
 
@@ -36,20 +40,62 @@ class Search:
         storage.write_bytes(uri, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1).encode())
 
 
-def open_search(config: Config, task: dict[str, Any], origin: int, fingerprint: str) -> tuple[Search, str]:
-    """The search of this input and config, as far as it has come, and where to save it."""
-    keys = config.model_dump(mode="json", include={"settings": True, "seed": True, "tune": {"space", "time_budget"}})
-    identity = json.dumps([task, origin, fingerprint, keys], sort_keys=True)
-    uri = storage.join(config.output, "tuning", f"search-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json")
-    return _load(uri) or Search(task, origin), uri
+@dataclass(frozen=True)
+class Subject:
+    """What a search is about: a task, as far as its findings hold, and tonight's input."""
+
+    task: dict[str, Any]
+    survey: Survey
+    fingerprint: str
+
+    def open(self, config: Config, log_child: Callable[..., Any]) -> tuple[Search, Callable[[Search, Curve], None]]:
+        """The search of this input and config as far as it has come, and what saves and tracks each further trial."""
+        deciding = {"settings": True, "seed": True, "tune": {"space", "time_budget"}}
+        keys = config.model_dump(mode="json", include=deciding)  # type: ignore[arg-type]
+        identity = json.dumps([self.task, self.survey.origin, self.fingerprint, keys], sort_keys=True)
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        uri = storage.join(config.output, "tuning", f"search-{digest}.json")
+
+        def on_trial(search: Search, curve: Curve) -> None:
+            search.save(uri)
+            trial = search.trials[-1]
+            log_child(
+                f"{trial['model']} trial {len(search.trials_of(trial['model']))}",
+                "trial",
+                failed=trial["loss"] is None,
+                parameters={"model": trial["model"], **trial["settings"]},
+                metrics={"loss": trial["loss"]},
+                curve=curve,
+            )
+
+        return _load(uri) or Search(self.task, self.survey.origin), on_trial
+
+    def latest(self, config: Config) -> Search | None:
+        """The newest search for this task that saw nothing after tonight's origin."""
+        folder = storage.join(config.output, "tuning")
+        names = [name for name in storage.list_names(folder) if name.startswith("search-")]
+        searches = [_load(storage.join(folder, name)) for name in names]
+        usable = [
+            each for each in searches if each and each.task == self.task and each.origin_step <= self.survey.origin
+        ]
+        return max(usable, key=lambda search: (search.origin_step, search.updated), default=None)
 
 
-def latest_search(config: Config, task: dict[str, Any], origin: int) -> Search | None:
-    """The newest search for this task that saw nothing after tonight's origin."""
-    folder = storage.join(config.output, "tuning")
-    searches = [_load(storage.join(folder, name)) for name in storage.list_names(folder) if name.startswith("search-")]
-    usable = [each for each in searches if each and each.task == task and each.origin_step <= origin]
-    return max(usable, key=lambda search: (search.origin_step, search.updated), default=None)
+def search_when_due(run: Run[Config], subject: Subject, search_anew: Callable[[], Search]) -> Search | None:
+    """The latest search, or a new one if `tune.every` has passed. One that fails only degrades the run."""
+    latest = subject.latest(run.config)
+    every = run.config.tune.every
+    if every is None:
+        return latest
+    if latest and not subject.survey.calendar.has_passed(every, latest.origin_step, subject.survey.origin):
+        return latest
+    try:
+        return search_anew()
+    except InputError:
+        raise
+    except Exception as error:
+        run.degrade(f"Tuning failed: {one_line(error)}")
+        return latest
 
 
 def _load(uri: str) -> Search | None:

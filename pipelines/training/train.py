@@ -26,7 +26,7 @@ from ..core.panel import Panel
 from ..core.progress import Say
 from .board import Board, posting, watching
 from .ray_train import on_workers
-from .results import Result, load_results, save_results
+from .results import Result, Results, load_results, save_results
 from .worker import Worker
 
 HELD_BYTES = 128 * 2**20  # a worker's part of the panel stays in its memory, up to this size
@@ -36,7 +36,6 @@ START_SECONDS = 60  # a Train run that takes longer to start has been waiting fo
 MOST_POSTS = 300  # of a worker's standings during one training; on an object store each is a request
 CLOCK = "clock.json"  # in a checkpoint, the seconds that were left
 
-Results = dict[str, Result]
 # fit(worker, results, seconds, save) trains the models that `results` names, going on from what it holds. It calls
 # `save` whenever a checkpoint could be made, which all workers must do together.
 Fit = Callable[[Worker, Results, float, Callable[[Results], None]], Results]

@@ -5,13 +5,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from ....models.registry import DEFAULTS, MODELS
-from ...core.config import Config, Count, Duration, Section
+from ...core.config import Config, Count, Section
 from ...core.data_config import Columns, Scope
 from ...core.errors import unknown
 from ...core.limits import require_within
 
 OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|q\d+(_\d+)?"
-Bound = Annotated[float, Field(allow_inf_nan=False)] | None
 
 
 class HolidayColumn(Section):
@@ -38,11 +37,8 @@ class ForecastConfig(Config):
     models: Annotated[list[str], Field(min_length=1)] = Field(default=DEFAULTS)
     holidays: str | HolidayColumn | None = None
     adjustments: Adjustments = Adjustments()
-    bounds: dict[str, tuple[Bound, Bound]] = Field(default={})
     totals: list[Columns] = Field(default=[])
     cumulative: list[Count] = Field(default=[])
-    retrain_every: Duration | None = None
-    max_input_age: Duration | None = None
 
     @field_validator("horizon")
     @classmethod
@@ -70,11 +66,6 @@ class ForecastConfig(Config):
     def _names_its_own_columns(self) -> Self:
         if isinstance(self.holidays, HolidayColumn) and self.holidays.column not in self.data.static:
             raise ValueError(f"`holidays.column` is `{self.holidays.column}`. List that column under `data.static` too")
-        for target, (low, high) in self.bounds.items():
-            if target not in self.data.targets:
-                raise ValueError(f"in `bounds`: {unknown('target', target, self.data.targets)}")
-            if low is not None and high is not None and low > high:
-                raise ValueError(f"`bounds.{target}` is [{low:g}, {high:g}]. Put the lower bound first")
         return self
 
     @model_validator(mode="after")
