@@ -64,7 +64,7 @@ def run(
 
 
 def read_latest(output: str | Path, table: str = "forecast") -> pd.DataFrame:
-    """The current `forecast`, `series`, `totals` or `cumulative` table in a config's `output` folder or URI."""
+    """The current `forecast`, or another table such as `series`, in a config's `output` folder or URI."""
     from nightcast.pipelines import publish
 
     return publish.read_latest(output, table)

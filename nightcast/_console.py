@@ -50,7 +50,7 @@ def summarise_night(outcome: Outcome) -> None:
         digest.widening(outcome.widening),
         repairs and f"Repairs: {repairs}.",
     )
-    tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums"}
+    tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums", "periods": "Periods"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
     _close(run, digest.attention(outcome), places, superseded=not outcome.is_latest)

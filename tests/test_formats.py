@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import nightcast
-from nightcast.pipelines.forecast.learning.retrain import last_search
+from nightcast.pipelines.forecast.learning.retrain import search_subject
 from nightcast.pipelines.forecast.nightly import run_night
 from nightcast.pipelines.forecast.start import begin_forecast
 
@@ -55,4 +55,4 @@ def test_a_night_goes_on_from_a_stored_registry_output_and_search(stored, ray_cl
     night = run_night(started, source, may_train=False)
     assert (night.run.faults, night.choice.champion.version, night.data.survey.origin) == ([], 1, 19792)
     assert_same(nightcast.read_latest(stored / "forecasts"), published)
-    assert list(last_search(night.run.config, night.data.survey).best()) == ["linear"]
+    assert list(search_subject(night.run.config, night.data).latest(night.run.config).best()) == ["linear"]

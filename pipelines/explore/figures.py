@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.panel import Panel
+from ..forecast.inputs.config import VOLUME, ForecastConfig
 from .entries import Entries
 
 
@@ -16,12 +17,13 @@ class Figures:
     size: np.ndarray  # the mean that is forecast, on average over the horizon
     change: np.ndarray  # of the mean since the run before, as a share, over the steps that both forecast
     error: np.ndarray  # of earlier runs' medians, as a share of what happened
+    harm: np.ndarray  # that error, times how much the series counts by the config's `importance`
 
     @classmethod
     def blank(cls, entries: Entries) -> "Figures":
-        return cls(*np.full((3, *entries.status.shape), np.nan, np.float32))
+        return cls(*np.full((4, *entries.status.shape), np.nan, np.float32))
 
-    def fill(self, entries: Entries, forecasts: pa.Table, actuals: Panel | None) -> None:
+    def fill(self, entries: Entries, forecasts: pa.Table, actuals: Panel | None, config: ForecastConfig) -> None:
         """For the entries of one bucket of forecasts."""
         entry = entries.places(forecasts["key"].to_numpy())
         forecasts, entry = forecasts.filter(entry >= 0), entry[entry >= 0]
@@ -48,4 +50,13 @@ class Figures:
             series = np.searchsorted(actuals.key, key[rows]).clip(max=len(actuals) - 1)
             actual = actuals.gather(actuals.targets, series, at[rows], 1)[np.arange(len(rows)), 0, target[rows]]
             known = (actuals.key[series] == key[rows]) & ~np.isnan(actual)
-            ratio(self.error, rows[known], np.abs(median[rows] - actual)[known], np.abs(actual[known]))
+            misses = np.abs(median[rows] - actual)[known]
+            sizes = np.abs(actual[known])
+            ratio(self.error, rows[known], misses, sizes)
+            if config.importance == VOLUME:
+                ratio(self.harm, rows[known], misses, np.ones(len(misses)))
+            elif config.importance is None:
+                ratio(self.harm, rows[known], misses, sizes)
+            elif actuals.static.size:  # a total has no static values
+                stated = actuals.static[series[known], config.data.static.index(config.importance)]
+                ratio(self.harm, rows[known], stated * misses, sizes)

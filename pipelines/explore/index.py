@@ -55,9 +55,9 @@ class Index:
                 statics.append((panel.key, static_labels(history, panel)))
                 add_to_totals(totals, entries, panel, statics[-1][1])
             if forecasts := shelves["forecast"].bucket(number):
-                figures.fill(entries, forecasts, panel)
+                figures.fill(entries, forecasts, panel, published.config)
         for forecasts in filter(None, map(shelves["totals"].bucket, range(buckets))):
-            figures.fill(entries, forecasts, totals)
+            figures.fill(entries, forecasts, totals, published.config)
         entries = with_static_labels(entries, statics)
         return cls(published, calendar, entries, figures, history, trouble, totals, shelves)
 

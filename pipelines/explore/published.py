@@ -21,7 +21,18 @@ from ..readers.hashing import hash_ids
 MOST_EARLIER = 7  # runs
 MOST_EARLIER_ROWS = 50_000_000
 BATCH_ROWS = 250_000
-RUN_KEYS = ("name", "data", "horizon", "quantiles", "origin", "holidays", "bounds", "totals", "cumulative")
+RUN_KEYS = (
+    "name",
+    "data",
+    "horizon",
+    "quantiles",
+    "origin",
+    "holidays",
+    "importance",
+    "bounds",
+    "totals",
+    "cumulative",
+)
 
 Manifest = dict[str, Any]
 

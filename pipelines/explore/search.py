@@ -43,7 +43,7 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
         "name": lambda: [exact[rows // len(targets)]],
         "size": lambda: [size],
         "change": lambda: [np.abs(index.figures.change.ravel()[rows]), size],
-        "error": lambda: [index.figures.error.ravel()[rows], size],
+        "error": lambda: [index.figures.harm.ravel()[rows], size],
         "status": lambda: [entries.status.ravel()[rows]],
     }[query.sort]()
     top = _greatest(ranks, min(query.page * PAGE_ROWS, len(rows)))

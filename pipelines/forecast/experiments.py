@@ -46,24 +46,21 @@ def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger
 
 
 def backtest_tables(survey: Survey, backtest: Backtest) -> dict[str, pa.Table]:
-    sample, schema = backtest.sample, backtest.schema
+    """Every model's forecasts beside the actual values, and their scores by model, target, step and series."""
+    sample = backtest.sample
+    schema = backtest.schema
     places = {"series": backtest.series, "target": backtest.target, "origin": backtest.origin, "step": backtest.step}
     points = point_columns(sample, survey, schema, **places)
-    forecasts = [
-        pa.table(
-            points
-            | quantile_columns(schema, backtest.bounded(forecast))
-            | {
-                "model": pa.repeat(name, len(forecast)),
-                "actual": backtest.actual,
-                "mean": backtest.bounded(forecast)[:, -1],
-            }
-        )
-        for name, forecast in backtest.forecasts.items()
-    ]
+    forecasts = []
+    for name, forecast in backtest.forecasts.items():
+        values = backtest.bounded(forecast)
+        beside = {"model": pa.repeat(name, len(values)), "actual": backtest.actual, "mean": values[:, -1]}
+        forecasts.append(pa.table(points | quantile_columns(schema, values) | beside))
     tables = {"forecasts": pa.concat_tables(forecasts)}
     terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
     for by in ("model", "target", "step", "series"):
+        if by == "series":  # within one series importance means nothing, and one that has none is scored too
+            terms = {name: backtest.terms(forecast, weighed=False) for name, forecast in backtest.forecasts.items()}
         table = pd.concat({name: scores(each, places.get(by)) for name, each in terms.items()})
         groups = table.index.get_level_values(1).to_numpy(int)
         keys = {"model": pa.array(table.index.get_level_values(0))}

@@ -5,62 +5,65 @@ import pandas as pd
 from ..core.errors import InputError, unknown, warn_of
 from ..ingest.frame import ingest_frame
 from ..readers.frame import read_frame
-from ..training.results import Result, dropouts
+from ..training import budget
+from ..training.results import Result, dropout_warnings, errors_of
 from ..training.worker import Worker
 from .adjustments.last_step import incomplete_notes
 from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
-from .inputs.config import ForecastConfig
+from .inputs.config import TABLES, ForecastConfig
 from .inputs.overview import count_statuses, join_censuses, overview_of
 from .learning.challenger import Challenger, select
 from .learning.setup import set_up_training
 from .outputs.predictor import Predictor, series_notes
-from .outputs.totals import Totals, totals_table, verified_sums, verify_adding_up
-
-TRAINING_SHARE = 0.9  # of the time budget
+from .outputs.totals import Totals, totals_tables, verified_sums, verify_adding_up
 
 
 def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedForecaster | None = None) -> Challenger:
+    """Train, backtest and weigh the members. What a night would warn of comes as Python warnings."""
     panel, survey = ingest_frame(frame, config.scope)
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
     results = {name: Result() for name in setup.learners}
     if results:
         from .learning.fitting import fit_learners  # torch is slow to import
 
-        seconds = TRAINING_SHARE * config.time_budget * setup.effort
+        seconds = budget.IN_PROCESS_FORECAST * config.time_budget * setup.effort
         results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)
-    warn_of(dropouts(results))
-    return select(setup, results)
+    challenger = select(setup, results)
+    warn_of(dropout_warnings(errors_of(results) | challenger.backtest.dropouts))
+    return challenger
 
 
 def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str = "forecast") -> pd.DataFrame:
+    """One of the tables that a night would publish for this history, verified in the same way."""
     config = ForecastConfig.model_validate(forecaster.config)
     check_table(table, config)
-    panel, survey = ingest_frame(
-        frame, config.scope, calendar=forecaster.schema.calendar, categorical=forecaster.schema.categorical
-    )
+    schema = forecaster.schema
+    panel, survey = ingest_frame(frame, config.scope, calendar=schema.calendar, categorical=schema.categorical)
     census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
     forecaster = forecaster.for_tonight(panel)
-    warn_of(incomplete_notes(forecaster.schema))
     prediction = predict_in_one(forecaster, panel, config)
     predictor = Predictor(forecaster, config, survey, ready=(panel.key, prediction))
     tables, findings = predictor.make(panel)
     predictor.verify(panel, tables)
-    repairs = ", ".join(f"{name} ({count:,})" for name, count in survey.repairs_made().items())
-    warn_of([*survey.warnings, *census.warnings(config), *series_notes(findings, census, survey)])
-    warn_of([f"Repairs: {repairs}."] if repairs else [])
-    if table == "totals":
-        totals = Totals.merge([Totals.of(panel, prediction, forecaster.schema, config)])
+    if table not in tables:
+        totals = Totals.merge([Totals.of(panel, prediction, schema, config)])
         raw = read_frame(frame, config.data)[0]
-        tables[table] = totals_table(totals, forecaster, config, survey, lambda name: [raw[name]])
-        verify_adding_up(verified_sums(tables[table], totals, forecaster.schema, config), findings.means)
+        tables = totals_tables(totals, forecaster, config, survey, lambda name: [raw[name]])
+        verify_adding_up(verified_sums(tables, totals, schema, config, survey), findings.means)
+
+    warn_of([*survey.warnings, *census.warnings(config), *incomplete_notes(forecaster.schema)])
+    warn_of([*findings.warnings, *series_notes(findings, census, survey)])
+    repairs = ", ".join(f"{name} ({count:,})" for name, count in survey.repairs_made().items())
+    if repairs:
+        warn_of([f"Repairs: {repairs}."])
     return tables[table].to_pandas()
 
 
 def check_table(table: str, config: ForecastConfig) -> None:
-    if table not in (tables := ["forecast", "series", "totals", "cumulative"]):
-        raise InputError(unknown("table", table, tables))
-    if not getattr(config, table, True):
-        raise InputError(f"There is no `{table}` table, as the forecaster was not given the key `{table}`. Add it.")
+    if table not in TABLES:
+        raise InputError(unknown("table", table, list(TABLES)))
+    if key := config.key_lacking_for(table):
+        raise InputError(f"There is no `{table}` table, as the forecaster was not given the key `{key}`. Add it.")

@@ -7,6 +7,7 @@ from ..core import storage
 from ..core.errors import InputError
 from ..core.run import Run
 from ..inference.write import Written
+from ..lifecycle.policy import Verdict, check_freshness, training_verdict
 from ..lifecycle.session import finish, folder_of, session
 from ..publish import MODEL
 from ..readers.source import Source
@@ -16,39 +17,40 @@ from .adjustments.last_step import incomplete_notes
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input, read_input
-from .learning.gate import judge
-from .learning.retrain import forecast_on_ray, train_challenger
+from .learning.gate import judge, unfit
+from .learning.retrain import on_ray, predicting_workers, train_challenger
+from .members.kinds import gains_from_gpus
 from .outputs.examples import Example, choose_examples
 from .outputs.monitor import Live, earlier_runs, monitor, next_widening
 from .outputs.outcome import Choice, Outcome, log_night
 from .outputs.predictor import Findings
 from .outputs.report import render_report
 from .outputs.writing import write_forecast
-from .policy import check_freshness, no_champion, why_train
 
-PREDICT_ONLY = "Asked to predict only."
+PREDICT_ONLY = Verdict(False, "Asked to predict only.")
+TONIGHTS_KEYS = {"bounds", "totals", "cumulative", "periods"}  # they may differ from those of the champion's night
 
 MaybeChampion = Champion[TrainedForecaster] | None
 
 
 def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> Outcome:
+    """From the input to a published run. An error leaves the last published run in place."""
     with session(run, "night") as tracker:
         data, champion = _read(run, tracker, source, may_train)
         check_freshness(run, data.survey)
         live, widening = _monitor(run, data)
-        due, why = why_train(run.config, data.survey, champion, live) if may_train else (False, PREDICT_ONLY)
-        if due:
+        verdict = _verdict(run.config, data, champion, live) if may_train else PREDICT_ONLY
+        if verdict.should_train:
             data = data if data.is_whole else read_input(run, source)
-            choice = _challenge(run, tracker, data, champion, why)
+            choice = _challenge(run, tracker, data, champion, verdict.reason)
         else:
-            choice = _keep(run, tracker, data, champion, why)
+            choice = _keep(run, tracker, data, champion, verdict.reason)
         examples: list[Example] = []
         with run.despite("The report has no charts"):
             examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
-        written = _predict(run, data, _for_tonight(run, data, choice, widening), live, examples)
-        outcome = Outcome(
-            run, data, live, widening, choice, written.rows, Findings.join(written.notes), tracker.run_id()
-        )
+        forecaster = _for_tonight(run, data, choice, widening)
+        written, findings = _predict(run, data, forecaster, live, examples)
+        outcome = Outcome(run, data, live, widening, choice, written.rows, findings, tracker.run_id())
         _track(tracker, outcome)
         is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
         return replace(outcome, is_latest=is_latest)
@@ -60,15 +62,9 @@ def champion_for_prediction(
     """The input and the forecaster as a night that only predicts has them."""
     data, champion = _read(run, tracker, source, may_train=False)
     check_freshness(run, data.survey)
-    choice = _keep(run, tracker, data, champion, PREDICT_ONLY)
-    return data, _for_tonight(run, data, choice, _monitor(run, data)[1])
-
-
-def _for_tonight(run: Run[ForecastConfig], data: Input, choice: Choice, widening: float) -> TrainedForecaster:
-    """The champion, with what is decided once for all blocks."""
-    forecaster = replace(choice.champion.model, widening=widening).for_tonight(data.sample)
-    run.warn(*incomplete_notes(forecaster.schema))
-    return forecaster
+    choice = _keep(run, tracker, data, champion, PREDICT_ONLY.reason)
+    _, widening = _monitor(run, data)
+    return data, _for_tonight(run, data, choice, widening)
 
 
 def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, MaybeChampion]:
@@ -81,7 +77,7 @@ def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train:
     if champion:
         return read_input(run, source, champion.model.schema, champion.model.history), champion
     if not may_train:
-        raise no_champion(run, tracker.failure)
+        raise _no_champion(run, tracker)
     return read_input(run, source), None
 
 
@@ -99,12 +95,30 @@ def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]
             return None, widening
 
 
+def _verdict(config: ForecastConfig, data: Input, champion: MaybeChampion, live: Live | None) -> Verdict:
+    """Every task's reasons to train, and one of forecasting's own: the champion's error has drifted."""
+    if champion is None:
+        return training_verdict(config, data.survey, None, fits=False)
+    verdict = training_verdict(config, data.survey, champion.model, fits=not unfit(champion.model, config, data.survey))
+    if verdict.should_train or live is None:
+        return verdict
+    if ratio := live.drift(champion.version, champion.model.scorecard.mase_by_step):
+        return Verdict(True, f"Error has drifted: live error is {ratio:.1f} times the backtest's.")
+    return verdict
+
+
 def _keep(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: MaybeChampion, why: str) -> Choice:
     if champion is None:
-        raise no_champion(run, tracker.failure)
+        raise _no_champion(run, tracker)
     if mismatch := champion.model.mismatch(run.config, data.survey):
         raise InputError(f"The champion does not fit: {mismatch}. Train a new one with `nightcast run`.")
     return Choice(champion, why)
+
+
+def _no_champion(run: Run[ForecastConfig], tracker: Tracker) -> InputError:
+    when = f" from before {run.as_of}" if run.as_of else ""
+    cause = f" (MLflow failed: {tracker.failure})" if tracker.failure else ""
+    return InputError(f"`{run.config.name}` has no champion{when}{cause}. Train one with `nightcast run`.")
 
 
 def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: MaybeChampion, why: str) -> Choice:
@@ -113,38 +127,61 @@ def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion
     if challenger is None:
         return _keep(run, tracker, data, champion, why)
     with run.stage("gate"):
-        decision = judge(
-            champion=current,
-            challenger=challenger.forecaster,
-            backtest=challenger.backtest,
-            config=run.config,
-            survey=data.survey,
-            run=partial(forecast_on_ray, run.config),
-        )
+        decision = judge(champion=current, challenger=challenger, run=on_ray)
     with run.stage("track"):
         version = register(tracker, challenger.forecaster, decision.promoted, decision.reason)
     winner = champion if champion and not decision.promoted else Champion(challenger.forecaster, version)
     return Choice(winner, f"{why} {decision.reason}", challenger, decision.promoted)
 
 
+def _for_tonight(run: Run[ForecastConfig], data: Input, choice: Choice, widening: float) -> TrainedForecaster:
+    """The champion, with what is decided once for all blocks."""
+    forecaster = replace(choice.champion.model, widening=widening).for_tonight(data.sample)
+    run.warn(*incomplete_notes(forecaster.schema))
+    _warn_if_slow_without_gpus(run, data, forecaster)
+    return forecaster
+
+
+def _warn_if_slow_without_gpus(run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster) -> None:
+    """Its members may have been chosen on a night that had GPUs."""
+    config = run.config
+    cpu_seconds = data.survey.series * sum(forecaster.cpu_seconds.get(name, 0) for name in forecaster.voters)
+    if cpu_seconds <= config.time_budget or not gains_from_gpus(config, forecaster.voters):
+        return
+    workers = predicting_workers(config, forecaster.voters)
+    if "cuda" in workers or cpu_seconds / workers["cpu"] <= config.time_budget:
+        return
+    note = (
+        f"No GPU is free, and the champion's members need about {cpu_seconds / workers['cpu']:,.0f} s on tonight's CPUs, "
+        "which is past `time_budget`. If GPUs are often lacking, train a champion with `gpus: false`."
+    )
+    run.say(note)
+    run.warn(note)
+
+
 def _predict(
     run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster, live: Live | None, examples: list[Example]
-) -> Written[Findings]:
+) -> tuple[Written[Findings], Findings]:
     with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
         watches = [(int(data.sample.key[example.series]), example.target) for example in examples]
         written = write_forecast(run.config, data, forecaster, folder_of(run), watches)
+        findings = Findings.join(written.notes)
+        run.warn(*findings.warnings)
+        if fault := findings.fault(forecaster):
+            run.degrade(fault)
         with run.despite("The model could not be kept with the run"):
             # The run's copy gives the run's forecast, so it has tonight's bounds and sums.
-            asked = run.config.model_dump(mode="json", include={"bounds", "totals", "cumulative"})
+            asked = run.config.model_dump(mode="json", include=TONIGHTS_KEYS)
             replace(forecaster, config=forecaster.config | asked).save(folder_of(run, MODEL))
         if live:
             with run.despite("The outliers could not be written"):
                 storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)
-    return written
+    return written, findings
 
 
 def _track(tracker: Tracker, outcome: Outcome) -> None:
-    run, choice = outcome.run, outcome.choice
+    run = outcome.run
+    choice = outcome.choice
     with run.stage("track"):
         with run.despite("The night could not be described to MLflow"):
             log_night(tracker, outcome)

@@ -2,22 +2,22 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 import ray
 
 from ..core import storage
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..core.run import Run
+from ..inference.mapping import map_tables, map_to_blocks
 from ..inference.tables import Unverified
 from ..inference.write import write_and_read_back
-from ..ingest.pacing import Pacer
 from ..ingest.survey import Survey
 from ..lifecycle.session import base_manifest, folder_of, log_run, session
 from ..publish import open_run, prune, publish
@@ -30,6 +30,7 @@ from ..readers.source import Source, open_readers
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input
 from .nightly import champion_for_prediction
+from .outputs.predictor import Findings
 from .outputs.writing import write_forecast
 
 NAME = r"\w[\w.-]{0,99}"
@@ -59,15 +60,16 @@ def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) 
         file, list_files(file, "").files, Request([*data.id, *data.time, *data.future], data.encoding)
     )
     found = set.intersection(*(set(reader.columns) for reader in readers)) if readers else set()
-    ids, changed = ([name for name in names if name in found] for names in (data.id, data.future))
+    ids = [name for name in data.id if name in found]
+    changed = [name for name in data.future if name in found]
     if not changed or not set(data.time) <= found or ids not in ([], data.id):
         has = ", ".join(readers[0].names) if readers else "no rows"
         raise InputError(
             f"{storage.redact(file)} needs the columns {', '.join(data.time)}, at least one of "
             f"{', '.join(data.future)}, and all or none of the ids. It has: {has}."
         )
-    own, types = data.model_copy(update={"id": ids}), source.column_types
-    types = replace(types, id_types=types.id_types[: len(ids)])
+    own = data.model_copy(update={"id": ids})
+    types = replace(source.column_types, id_types=source.column_types.id_types[: len(ids)])
     tables = []
     for reader in readers:
         with reading(reader.file.path):
@@ -82,7 +84,8 @@ def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) 
 
 def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: Changes) -> dict[str, Any]:
     """Publish under OUTPUT/scenarios/NAME, and return that run's manifest."""
-    config, output = run.config, storage.join(run.config.output, "scenarios", name)
+    config = run.config
+    output = storage.join(config.output, "scenarios", name)
     with session(run, "scenario") as tracker, open_run(output, run.id) as folder:
         data, forecaster = champion_for_prediction(run, tracker, source)
         imagined = _under_scenario(run, data, changes)
@@ -90,16 +93,18 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
         with run.stage("predict", f"Forecasting {data.survey.series:,} series as planned, and as in `{name}`"):
             planned = write_forecast(config, data, forecaster, folder_of(run, "plan"))
             written = write_forecast(config, imagined, forecaster, folder_of(run, "scenario"))
-            compare: Any = ray.remote(_compare)
-            ray.get(
-                [
-                    compare.remote(folder_of(run), folder, table, file)
-                    for table in written.rows
-                    for file in storage.list_names(folder_of(run, "scenario", table))
-                ]
-            )
-        plan, mean = (np.sum([note.means[0].sum(axis=1) for note in each.notes], axis=0) for each in (planned, written))
-        totals = {target: {"plan": plan[c], "scenario": mean[c]} for c, target in enumerate(config.data.targets)}
+            files = []
+            for table in written.rows:
+                names = storage.list_names(folder_of(run, "scenario", table))
+                files += [pa.table({"table": [table], "file": [name]}) for name in names]
+            map_tables(ray.data.from_arrow(files), partial(_compare, folder_of(run), folder))
+        as_planned = Findings.join(planned.notes)
+        as_imagined = Findings.join(written.notes)
+        run.warn(*as_planned.warnings, *as_imagined.warnings)
+        totals = {
+            target: {"plan": as_planned.means[0, place].sum(), "scenario": as_imagined.means[0, place].sum()}
+            for place, target in enumerate(config.data.targets)
+        }
         manifest = base_manifest(run, source, data.survey, written.rows) | {"scenario": name, "total_mean": totals}
         log_run(tracker, run, "scenario", source, data.survey)
         publish(output, manifest | {"as_of": None})
@@ -108,43 +113,55 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
 
 
 def _under_scenario(run: Run[ForecastConfig], data: Input, changes: Changes) -> Input:
-    survey, pacer, task, shared = data.survey, Pacer(), ray.remote(_changed), ray.put(changes)
-    changed = [
-        pacer.submit(task, 2, block, shared, survey, run.config.horizon) for block in data.blocks.to_arrow_refs()
-    ]
-    used = np.unique(np.concatenate(ray.get([rows for _, rows in changed])))
+    survey = data.survey
+    horizon = run.config.horizon
+
+    def rows_used(block: pa.Table) -> np.ndarray:
+        rows, _ = _matches(Panel.from_arrow(block), changes, survey, horizon)
+        return np.unique(rows)
+
+    used_by_block = map_tables(data.blocks, rows_used)
+    used = np.unique(np.concatenate(used_by_block))
     if unused := len(changes.time) - len(used):
         text = f"{unused:,} of the scenario's {len(changes.time):,} rows match no series and time of the horizon."
         if not len(used):
             raise InputError(f"{text} It starts at {survey.calendar.label(survey.origin + 1)}. Mend the file.")
         run.warn(text)
-    return replace(data, blocks=ray.data.from_arrow_refs([block for block, _ in changed]))
+    return replace(data, blocks=map_to_blocks(data.blocks, partial(_changed, changes, survey, horizon)))
 
 
-def _changed(block: pa.Table, changes: Changes, survey: Survey, horizon: int) -> tuple[pa.Table, np.ndarray]:
-    """The block under the scenario, and which rows of the scenario it used."""
-    panel, steps = Panel.from_arrow(block), survey.calendar.bins(changes.time)
+def _changed(changes: Changes, survey: Survey, horizon: int, block: pa.Table) -> pa.Table:
+    """The block under the scenario."""
+    panel = Panel.from_arrow(block)
+    rows, cells = _matches(panel, changes, survey, horizon)
+    covariates = panel.covariates.copy()
+    for column, values in changes.values.items():
+        given = np.isfinite(values[rows])
+        covariates[cells[given], column] = values[rows][given]
+    return replace(panel, covariates=covariates).to_arrow()
+
+
+def _matches(panel: Panel, changes: Changes, survey: Survey, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the scenario that fall into the panel's horizon, and the panel's row for each."""
+    steps = survey.calendar.bins(changes.time)
     if changes.key is None:
         series, rows = np.divmod(np.arange(len(panel) * len(steps)), len(steps))
     else:
         series = np.searchsorted(panel.key, changes.key).clip(max=len(panel) - 1)
         rows = np.flatnonzero(panel.key[series] == changes.key)
         series = series[rows]
-    ahead, place = steps[rows] - panel.origin[series], steps[rows] - panel.start[series]
+    ahead = steps[rows] - panel.origin[series]
+    place = steps[rows] - panel.start[series]
     inside = (ahead > 0) & (ahead <= horizon) & (place >= 0) & (place < panel.lengths[series])
-    rows, cells = rows[inside], (panel.offsets[series] + place)[inside]
-    covariates = panel.covariates.copy()
-    for column, values in changes.values.items():
-        given = np.isfinite(values[rows])
-        covariates[cells[given], column] = values[rows][given]
-    return replace(panel, covariates=covariates).to_arrow(), np.unique(rows)
+    return rows[inside], (panel.offsets[series] + place)[inside]
 
 
-def _compare(scratch: str, folder: str, table: str, file: str) -> None:
-    plan, imagined = (
-        pq.read_table(pa.BufferReader(storage.read_bytes(storage.join(scratch, kind, table, file))))
-        for kind in ("plan", "scenario")
-    )
+def _compare(scratch: str, folder: str, named: pa.Table) -> None:
+    """Write one file of the scenario, with the plan's values and the differences beside its own."""
+    table = named["table"][0].as_py()
+    file = named["file"][0].as_py()
+    plan = storage.read_parquet(storage.join(scratch, "plan", table, file))
+    imagined = storage.read_parquet(storage.join(scratch, "scenario", table, file))
     if table != "series":
         keys = plan.column_names[: plan.column_names.index("forecast")]
         if not plan.select(keys).equals(imagined.select(keys)):

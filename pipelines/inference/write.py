@@ -3,11 +3,9 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
 from typing import Generic
 
 import numpy as np
-import pyarrow as pa
 from ray.data import Dataset
 
 from ..core import storage
@@ -39,7 +37,7 @@ def write_tables(
 
     With `gpus`, any that are up are used: `current_device()` tells the maker where it is.
     """
-    by_block = map_tables(blocks, partial(write_parts, maker=maker, folder=folder), gpus=gpus)
+    by_block = map_tables(blocks, lambda block: write_parts(Panel.from_arrow(block), maker, folder), gpus=gpus)
     return check_parts([part for each in by_block for part in each], series, folder)
 
 
@@ -59,14 +57,14 @@ def check_parts(parts: list[Part[Note]], series: int, folder: str) -> Written[No
 def write_and_read_back(tables: Tables, folder: str, file: str) -> Tables:
     stored = {}
     for name, table in tables.items():
-        storage.write_parquet(uri := storage.join(folder, name, file), table)
+        uri = storage.join(folder, name, file)
+        storage.write_parquet(uri, table)
         stored[name] = storage.read_parquet(uri)
     return stored
 
 
-def write_parts(table: pa.Table, maker: TableMaker[Note], folder: str) -> list[Part[Note]]:
+def write_parts(block: Panel, maker: TableMaker[Note], folder: str) -> list[Part[Note]]:
     """Write and verify one block's tables. A file is named by the block's series, so a retry doubles nothing."""
-    block = Panel.from_arrow(table)
     count = int(np.clip(math.ceil(maker.rows(block) / FILE_ROWS), 1, len(block)))
     parts = []
     for number, series in enumerate(np.array_split(np.arange(len(block)), count)):

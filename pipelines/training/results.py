@@ -70,6 +70,10 @@ def weights_under(group: str, flat: Weights) -> Weights:
     return {name.removeprefix(f"{group}/"): array for name, array in flat.items() if name.startswith(f"{group}/")}
 
 
-def dropouts(results: Results) -> list[str]:
-    """A warning for each model whose training failed."""
-    return [f"{name} dropped out. {result.error}" for name, result in results.items() if result.error]
+def errors_of(results: Results) -> dict[str, str]:
+    return {name: result.error for name, result in results.items() if result.error}
+
+
+def dropout_warnings(errors: dict[str, str]) -> list[str]:
+    """One for each model that raised an error, in training or while it forecast."""
+    return [f"{name} dropped out. {error}" for name, error in errors.items()]

@@ -1,14 +1,26 @@
-"""Some series' forecast as arrays: first as a draft for ordinary days, and then as it is published."""
+"""From one block of series to its forecast: first as a draft for ordinary days, and then as it is published.
 
-from dataclasses import dataclass, replace
+A night, a scenario, Python and the backtest all come this way.
+"""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..adjustments.normal import WayBack
+from ...cluster import current_device
+from ...core.errors import one_line
+from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
-from ..inputs.status import NO_FUTURE
+from ..inputs.status import FALLBACK, FROM_PEERS, NO_FUTURE, OK, SKIPPED, never_open, triage
+from ..members.member import Member
+from .peers import Group, forecast_from_peers
+
+NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
+BY_BLEND, BY_BASELINE, BY_PEERS = range(3)  # who made a forecast
 
 
 @dataclass(frozen=True)
@@ -16,33 +28,129 @@ class Prediction:
     values: np.ndarray  # S×H×C×(Q+1): the quantiles, then the mean. Meaningless where skipped
     status: np.ndarray  # S×C
     reason: pa.Array  # S·C
-    model: np.ndarray  # S×C places in `TrainedForecaster.labels`
+    model: np.ndarray  # S×C: BY_BLEND, BY_BASELINE or BY_PEERS
     spikes: np.ndarray  # S×C
+    dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
 
     @property
     def unplanned(self) -> np.ndarray:
         """S: whether a series lacks known-future values."""
-        return np.asarray(pc.equal(self.reason, NO_FUTURE)).reshape(self.status.shape).max(axis=1)
+        return _has_reason(self.reason, [NO_FUTURE], self.status.shape).any(axis=1)
 
     def of(self, first: int, count: int) -> "Prediction":
         """Of so many series from the `first`."""
-        part, targets = slice(first, first + count), self.status.shape[1]
+        part = slice(first, first + count)
+        targets = self.status.shape[1]
         reason = self.reason.slice(first * targets, count * targets)
-        return Prediction(self.values[part], self.status[part], reason, self.model[part], self.spikes[part])
+        return Prediction(
+            self.values[part], self.status[part], reason, self.model[part], self.spikes[part], self.dropouts
+        )
 
 
 @dataclass(frozen=True)
 class Draft:
+    """A forecast of ordinary days, with what turns it into one of the real days."""
+
     ordinary: Prediction
     way_back: WayBack
     shut: np.ndarray  # S×H: the series is never open then
     floor: np.ndarray  # S×C
     ceiling: np.ndarray
 
-    def finish(self) -> Prediction:
+    def unbounded(self) -> np.ndarray:
         values = self.way_back.apply(self.ordinary.values)
-        values = np.where(self.shut[..., None, None], 0, values) if self.shut.any() else values
-        return replace(self.ordinary, values=values.clip(self.floor[:, None, :, None], self.ceiling[:, None, :, None]))
+        return np.where(self.shut[..., None, None], 0, values) if self.shut.any() else values
+
+    def finish(self) -> Prediction:
+        values = self.unbounded().clip(self.floor[:, None, :, None], self.ceiling[:, None, :, None])
+        return replace(self.ordinary, values=values)
+
+
+@dataclass(frozen=True)
+class Votes:
+    """What some members made of some series."""
+
+    forecasts: dict[str, np.ndarray] = field(default_factory=dict)  # B×H×C×(Q+1) each, for ordinary days
+    seconds: dict[str, float] = field(default_factory=dict)
+    dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
+
+    @classmethod
+    def take(cls, members: Iterable[Member], normal: Normalised, series: np.ndarray) -> "Votes":
+        votes = cls()
+        for member in members:
+            began = time.perf_counter()
+            try:
+                votes.forecasts[member.name] = _ordinary_forecast(member, normal, series)
+            except Exception as error:
+                if current_device() != "cpu":  # the block is then done again on a CPU, which may well succeed
+                    raise
+                votes.dropouts[member.name] = one_line(error)
+            votes.seconds[member.name] = time.perf_counter() - began
+        return votes
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some series that are about to be forecast, with all that does not depend on the members."""
+
+    normal: Normalised
+    status: np.ndarray  # S×C
+    reason: pa.Array  # S·C
+    way_back: WayBack
+    shut: np.ndarray
+    floor: np.ndarray
+    ceiling: np.ndarray
+
+    @classmethod
+    def of(cls, normal: Normalised, config: ForecastConfig, *, is_replay: bool = False) -> "Block":
+        """In the replay of an earlier origin, a gap in what followed does not mean that the night lacked a plan."""
+        panel = normal.original
+        schema = normal.schema
+        status, reason = triage(panel, config, schema.calendar, format_1=schema.is_format_1)
+        reason = reason.cast(pa.string())
+        unplanned = _has_reason(reason, [NO_FUTURE], status.shape)
+        if is_replay:
+            status = np.where(unplanned, OK, status)
+            reason = pc.if_else(unplanned.ravel(), "", reason)
+        way_back = normal.way_back(np.arange(len(panel)), panel.origin, unplanned.any(axis=1))
+        shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
+        floor, ceiling = limits(panel.negative_until(panel.origin) | (status == SKIPPED), config)
+        return cls(normal, status, reason, way_back, shut, floor, ceiling)
+
+    @property
+    def voted_on(self) -> np.ndarray:
+        """The series that the members forecast."""
+        return np.flatnonzero((self.status == OK).any(axis=1))
+
+    def draft(self, blended: np.ndarray | None, baseline: Member, peers: list[Group]) -> Draft:
+        """From the members' forecast of the series `voted_on`, if any gave one. Simpler ones stand in for the rest."""
+        normal = self.normal
+        schema = normal.schema
+        values = np.zeros((len(self.status), schema.horizon, len(schema.targets), len(schema.levels) + 1))
+        values[self.voted_on] = np.nan if blended is None else blended
+        failed = (self.status == OK) & ~_is_finite(values)
+        status = np.where(failed, FALLBACK, self.status)
+        reason = pc.if_else(failed.ravel(), NO_FORECAST, self.reason)
+        model = np.full(status.shape, BY_BLEND, np.int8)
+
+        def stand_in(maker: int, chosen: np.ndarray) -> None:
+            series = np.flatnonzero(chosen.any(axis=1))
+            if not len(series):
+                return
+            if maker == BY_PEERS:
+                forecast = forecast_from_peers(peers, normal.panel, schema, series)
+            else:
+                forecast = _ordinary_forecast(baseline, normal, series)
+            values[series] = np.where(chosen[series, None, :, None], forecast, values[series])
+            model[chosen] = maker
+
+        falls_back = status == FALLBACK
+        is_short = _has_reason(reason, FROM_PEERS, status.shape) & bool(peers)
+        stand_in(BY_BASELINE, falls_back & ~is_short)
+        if peers and falls_back.any():
+            stand_in(BY_PEERS, falls_back & (is_short | ~_is_finite(values)))
+        ordinary = Prediction(values, status, reason, model, normal.spikes)
+        return Draft(ordinary, self.way_back, self.shut, self.floor, self.ceiling)
 
 
 def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:
@@ -50,4 +158,45 @@ def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.n
     bounds = [config.bounds.get(target, (None, None)) for target in config.data.targets]
     low, high = np.array(bounds, float).T
     ceiling = np.broadcast_to(np.nan_to_num(high, nan=np.inf), signed.shape)
-    return np.minimum(np.fmax(np.where(signed, -np.inf, 0), low), ceiling), ceiling
+    floor = np.fmax(np.where(signed, -np.inf, 0), low)
+    return np.minimum(floor, ceiling), ceiling
+
+
+def blend(forecasts: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
+    """The weighted mean, taken around one member so that members that agree give exactly their value."""
+    first, *others = weights
+    return sum((weights[name] * (forecasts[name] - forecasts[first]) for name in others), forecasts[first])
+
+
+def among(weights: dict[str, float], names: Iterable[str]) -> dict[str, float]:
+    """The weights of those members alone, again adding up to 1. Empty if none of them has one."""
+    left = {name: weight for name, weight in weights.items() if name in names}
+    if len(left) == len(weights):
+        return weights
+    return {name: weight / sum(left.values()) for name, weight in left.items()}
+
+
+def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Scale each quantile's distance from the median, which is the middle one, and keep them in order."""
+    middle = quantiles.shape[-1] // 2
+    median = quantiles[..., middle, None]
+    stretched = median + (quantiles - median) * factors
+    is_ordered = all((stretched[..., i] <= stretched[..., i + 1]).all() for i in range(2 * middle))
+    return stretched if is_ordered else np.sort(stretched, axis=-1)
+
+
+def _ordinary_forecast(member: Member, normal: Normalised, series: np.ndarray) -> np.ndarray:
+    origins = normal.panel.origin[series]
+    if not member.reads_raw_history:
+        return member.forecast(normal.panel, normal.schema, series, origins)
+    of_real_days = member.forecast(normal.raw, normal.schema, series, origins)
+    return normal.way_back(series, normal.original.origin[series]).undo(of_real_days)
+
+
+def _has_reason(reason: pa.Array, reasons: Iterable[str], shape: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(pc.is_in(reason, pa.array(list(reasons)))).reshape(shape)
+
+
+def _is_finite(values: np.ndarray) -> np.ndarray:
+    """S×C from S×H×C×·."""
+    return np.isfinite(values).all(axis=1).all(axis=-1)

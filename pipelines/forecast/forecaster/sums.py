@@ -1,4 +1,9 @@
-"""What the backtest showed of sums, as a forecaster stores it."""
+"""Sums over series (`totals`) and over steps (`cumulative`, `periods`): which parts each holds, and its quantiles.
+
+With deviations d of its terms, a sum's variance is taken as scale · ((1 - correlation) · Σd² + correlation · (Σd)²).
+These two numbers, its *spread*, are learnt for each level from the backtest. They hold for sums of any size, so a
+sample of the series can teach them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,22 +17,33 @@ from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ...readers.hashing import hash_ids
 from ..inputs.config import ForecastConfig
-from ..inputs.metrics import pinball
+from ..inputs.periods import WORDS
 from ..inputs.schema import Schema
 
+if TYPE_CHECKING:
+    from scipy import sparse
+
 SERIES = "series"  # the level that sums nothing
+WIDTH = 2.563  # of a normal distribution's 80% interval, in deviations
+MOST_SKEW = 3  # a third of the deviation over the mean, beyond which the approximation of a gamma distribution fails
+
+MEAN, SQUARES, DEVIATIONS, SIGNED = range(4)  # the last axis of terms and of their sums
 
 
 @dataclass(frozen=True)
 class Sums:
+    """What the backtest showed of sums, as a forecaster stores it."""
+
     weights: dict[str, float] = field(default_factory=dict)  # of the members, in a total's own forecast
-    spreads: dict[str, list[float]] = field(default_factory=dict)  # by level: the two numbers that `spread` describes
+    spreads: dict[str, list[float]] = field(default_factory=dict)  # by level
     scores: dict[str, dict[str, float | None]] = field(default_factory=dict)  # by level
 
     def mismatch(self, config: ForecastConfig) -> str | None:
-        asked = [*map(grouping_name, config.totals), *map(steps_name, config.cumulative)]
-        missing = [name for name in asked if name not in self.spreads]
-        return f"it has not learnt the sums of the level `{missing[0]}`" if missing else None
+        for levels in families_of_levels(config):
+            for level in levels:
+                if level not in self.spreads:
+                    return f"it has not learnt the sums of the level `{level}`"
+        return None
 
 
 def grouping_name(columns: list[str]) -> str:
@@ -38,13 +54,22 @@ def steps_name(steps: int) -> str:
     return f"first {steps} steps"
 
 
-if TYPE_CHECKING:
-    from scipy import sparse
+def period_name(kind: str, level: str = SERIES) -> str:
+    """Of the sums of a level over calendar periods."""
+    return f"{level} per {WORDS[kind]}"
+
+
+def families_of_levels(config: ForecastConfig) -> list[list[str]]:
+    """The levels that the config asks for. Those of one family are alike enough to learn from each other."""
+    groupings = [grouping_name(columns) for columns in config.totals]
+    over_steps = [*map(steps_name, config.cumulative), *map(period_name, config.periods)]
+    over_both = [period_name(kind, grouping) for kind in config.periods for grouping in groupings]
+    return [groupings, over_steps, over_both]
 
 
 @dataclass(frozen=True)
 class Groups:
-    """T totals, and the rows that they sum."""
+    """T totals, and the rows that they sum. A total is known by a hash, as a series is."""
 
     keys: np.ndarray  # T, in order
     of_row: np.ndarray  # rows×G places in `keys`, one for each grouping
@@ -55,7 +80,8 @@ class Groups:
     def of(cls, keys: np.ndarray) -> "Groups":
         """From rows×G keys."""
         distinct, first, places = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-        return cls(distinct, places.reshape(keys.shape), *np.divmod(first, keys.shape[1]))
+        first_row, grouping = np.divmod(first, keys.shape[1])
+        return cls(distinct, places.reshape(keys.shape), first_row, grouping)
 
     def matrix(self) -> "sparse.csr_array":
         """T×rows, with a 1 where a total holds a row."""
@@ -71,38 +97,30 @@ class Groups:
 
 
 def group_keys(panel: Panel, config: ForecastConfig) -> np.ndarray:
-    """S×G."""
-    keys = [
-        hash_ids([pa.repeat(number, len(panel)), *(_hashable(panel, config, name) for name in grouping)], len(panel))
-        for number, grouping in enumerate(config.totals)
-    ]
+    """The key of each series' total in each grouping: S×G."""
+    keys = []
+    for number, grouping in enumerate(config.totals):
+        columns = [_hashable(panel, config, name) for name in grouping]
+        keys.append(hash_ids([pa.repeat(number, len(panel)), *columns], len(panel)))
     return np.stack(keys, axis=1)
+
+
+def shard_of(keys: np.ndarray, shards: int) -> np.ndarray:
+    return keys % np.uint64(shards)
 
 
 def static_columns(config: ForecastConfig) -> list[str]:
     """Those that group, other than ids."""
-    return [
-        name
-        for name in config.data.static
-        if name not in config.data.id and any(name in each for each in config.totals)
-    ]
+    grouping = set().union(*config.totals) - set(config.data.id)
+    return [name for name in config.data.static if name in grouping]
 
 
 def _hashable(panel: Panel, config: ForecastConfig, name: str) -> pa.Array:
     if name in config.data.id:
         column = list(panel.ids.values())[config.data.id.index(name)]
         return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    values = panel.static[:, config.data.static.index(name)]
-    return pa.array(np.nan_to_num(values + 0.0, nan=np.inf).view(np.int64))
-
-
-WIDTH = 2.563  # of a normal distribution's 80% interval, in deviations
-SCALES = np.geomspace(1 / 2, 4, 13)
-CORRELATIONS = np.array([0, *np.geomspace(3e-4, 1, 24)])
-MOST_POINTS = 4_000
-PRIOR_POINTS = 30  # how much all levels together count beside a level's own points
-
-MEAN, SQUARES, DEVIATIONS, SIGNED = range(4)  # the last axis of terms and of their sums
+    values = panel.static[:, config.data.static.index(name)] + 0.0  # which turns −0 into 0
+    return pa.array(np.nan_to_num(values, nan=np.inf).view(np.int64))
 
 
 def deviations(values: np.ndarray, schema: Schema) -> np.ndarray:
@@ -112,50 +130,38 @@ def deviations(values: np.ndarray, schema: Schema) -> np.ndarray:
 
 
 def terms_of(values: np.ndarray, panel: Panel, schema: Schema) -> np.ndarray:
-    """S×H×C×4 from the panel's published forecast: what has to be summed to know a sum's distribution."""
-    mean, deviation = values[..., -1], deviations(values, schema)
+    """What has to be summed to know a sum's distribution: S×H×C×4 from the panel's published forecast."""
+    mean = values[..., -1]
+    deviation = deviations(values, schema)
     may_be_zero = (values[..., schema.place(0.1)] == 0) & (mean > 0)
-    if len(series := np.flatnonzero(may_be_zero.any(axis=(1, 2)))):
+    series = np.flatnonzero(may_be_zero.any(axis=(1, 2)))
+    if len(series):
         # The quantiles of sparse demand are mostly zero, so its variance comes from the usual size of a sale.
         length = min(RATE_STEPS, int(panel.lengths[series].max()))
         sales = np.nan_to_num(panel.gather(panel.targets, series, panel.origin[series] + 1 - length, length))
         size = ((sales**2).sum(axis=1) / (np.abs(sales).sum(axis=1) + 1e-300))[:, None]
         lumpy = np.sqrt(np.maximum(mean[series] * (size - mean[series]), 0)) * may_be_zero[series]
         deviation[series] = np.maximum(deviation[series], lumpy)
-    return np.stack([mean, deviation**2, deviation, values.min(axis=-1) < 0], axis=-1)
+    return as_terms(mean, deviation, is_signed=values.min(axis=-1) < 0)
+
+
+def as_terms(mean: np.ndarray, deviation: np.ndarray, *, is_signed: np.ndarray) -> np.ndarray:
+    return np.stack([mean, deviation**2, deviation, is_signed], axis=-1)
 
 
 def values_of_sums(sums: np.ndarray, spread: Sequence[float], levels: Sequence[float]) -> np.ndarray:
-    """…×(Q+1) from …×4 sums of terms.
+    """The quantiles and the mean, …×(Q+1), from …×4 sums of terms.
 
     The quantiles are a gamma distribution's (after Wilson and Hilferty, 1931), or a normal one's if a term is signed.
     """
     scale, correlation = spread
-    mean, scores = sums[..., MEAN, None], np.array([NormalDist().inv_cdf(level) for level in levels])
-    deviation = np.sqrt(scale * ((1 - correlation) * sums[..., SQUARES] + correlation * sums[..., DEVIATIONS] ** 2))
-    skewed = (sums[..., SIGNED, None] == 0) & (mean > 0)
-    third = np.minimum(deviation[..., None] / np.where(skewed, 3 * mean, np.inf), 3)
+    scores = np.array([NormalDist().inv_cdf(level) for level in levels])
+    mean = sums[..., MEAN, None]
+    variance = (1 - correlation) * sums[..., SQUARES, None] + correlation * sums[..., DEVIATIONS, None] ** 2
+    deviation = np.sqrt(scale * variance)
+    is_unsigned = sums[..., SIGNED, None] == 0
+    skewed = is_unsigned & (mean > 0)
+    third = np.minimum(deviation / np.where(skewed, 3 * mean, np.inf), MOST_SKEW)
     gamma = mean * np.maximum(1 - third**2 + scores * third, 0) ** 3
-    normal = np.maximum(mean + scores * deviation[..., None], np.where(sums[..., SIGNED, None] == 0, 0, -np.inf))
+    normal = np.maximum(mean + scores * deviation, np.where(is_unsigned, 0, -np.inf))
     return np.concatenate([np.where(skewed, gamma, normal), mean], axis=-1)
-
-
-def learn_spreads(by_level: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, list[float]]:
-    """From each level's P×4 sums of terms and P actual sums, by the quantile loss of the 80% interval."""
-    tried = [[float(scale), float(correlation)] for scale in SCALES for correlation in CORRELATIONS]
-    levels, losses, counts = np.array([0.1, 0.9]), {}, {}
-    for name, (sums, actual) in by_level.items():
-        points = np.random.default_rng(0).permutation(np.flatnonzero(sums[:, SQUARES] > 0))[:MOST_POINTS]
-        sums, actual = sums[points], actual[points]
-        unit = 1 / np.sqrt(0.9 * sums[:, SQUARES] + 0.1 * sums[:, DEVIATIONS] ** 2)
-        edges = (values_of_sums(sums, spread, levels.tolist())[:, :2] for spread in tried)
-        loss = np.array([pinball(actual=actual, forecast=each, levels=levels) @ unit for each in edges])
-        losses[name], counts[name] = loss / (loss.min() + 1e-300), len(points)
-    pooled = sum(losses.values()) / max(len(losses), 1)
-    tie_breaker = 1e-3 * np.array([abs(np.log(scale)) + abs(correlation - 0.1) for scale, correlation in tried])
-    return {
-        name: tried[
-            np.argmin((counts[name] * loss + PRIOR_POINTS * pooled) / (counts[name] + PRIOR_POINTS) + tie_breaker)
-        ]
-        for name, loss in losses.items()
-    }

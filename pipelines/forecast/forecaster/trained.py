@@ -1,12 +1,11 @@
 """A trained forecaster: the members, their weights and the calibration. It is what is registered and predicts."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from ....models.registry import BASELINE
 from ....models.statistical.intermittent import RATE_STEPS
@@ -18,17 +17,18 @@ from ..adjustments.format_2 import effects_from
 from ..adjustments.last_step import incomplete_steps
 from ..adjustments.normal import Normalised, history_needed, normalise
 from ..inputs.config import ForecastConfig
+from ..inputs.periods import periods_history
 from ..inputs.schema import Schema
-from ..inputs.status import FALLBACK, FROM_PEERS, OK, SKIPPED, never_open, opening_history, triage
+from ..inputs.status import opening_history
 from ..members.kinds import kind_of
 from ..members.member import Member
-from .peers import OWN_HISTORY, PEERS, Group, forecast_from_peers
-from .prediction import Draft, Prediction, limits
-from .stored import read_forecaster, write_forecaster
+from .peers import OWN_HISTORY, PEERS, Group
+from .prediction import Block, Draft, Prediction, Votes, among, blend, stretch
+from .stored import FORMAT, read_forecaster
 from .sums import Sums
 
 FORECASTER = "forecaster"  # its name among its members' scores
-NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
+STORED_AS_THEY_ARE = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening", "cpu_seconds")
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,13 @@ class TrainedForecaster:
     peers: list[Group]
     trained_through: int  # the newest step it has learnt from
     held_out: int  # how many steps up to that one the backtest used
-    held_out_weights: dict[str, Weights]  # each learner before it learnt from those steps
+    held_out_parameters: dict[str, Weights]  # each learner's before it learnt from those steps
     held_out_effects: Effects
     scorecard: Scorecard
     config: dict[str, Any]  # the keys that say how to read a table, and which models competed
     sums: Sums = field(default_factory=Sums)
     widening: float = 1.0  # of the intervals, from how earlier nights' intervals held
+    cpu_seconds: dict[str, float] = field(default_factory=dict)  # that one series took each member in the backtest
 
     @property
     def label(self) -> str:
@@ -64,7 +65,7 @@ class TrainedForecaster:
 
     @property
     def labels(self) -> list[str]:
-        """What may stand in the `model` column."""
+        """What may stand in the `model` column, in the order of `Prediction.model`."""
         return [self.label, BASELINE, PEERS]
 
     @property
@@ -72,161 +73,128 @@ class TrainedForecaster:
         return list(self.weights | self.mean_weights)
 
     @property
+    def working_members(self) -> dict[str, Member]:
+        """Those that a forecast may call on."""
+        return {name: self.members[name] for name in [*self.voters, *self.sums.weights, BASELINE]}
+
+    @property
     def history(self) -> int:
         """How many steps a forecast reads."""
-        context = max(
-            RATE_STEPS, *(self.members[name].context_length for name in [*self.voters, *self.sums.weights, BASELINE])
-        )
-        if self.schema.is_format_1:
-            return context
-        needed = history_needed(self.schema, self.effects, context)
-        return max(needed, opening_history(self.schema.calendar), OWN_HISTORY * bool(self.schema.future))
+        of_members = history_read(self.schema, self.effects, self.working_members.values())
+        return max(of_members, periods_history(self.config.get("periods", []), self.schema.calendar))
 
     def mismatch(self, config: ForecastConfig, survey: Survey) -> str | None:
         """Why it cannot serve this config and input, if it cannot."""
         return self.schema.mismatch(config, survey) or self.sums.mismatch(config)
 
     def unseen_steps(self, config: ForecastConfig, survey: Survey) -> int:
-        """How many steps up to tonight's origin its held-out weights have not learnt from."""
+        """How many steps up to tonight's origin its held-out parameters have not learnt from."""
         advance = survey.origin - self.trained_through
-        # With an origin per series, some may not have moved on at all.
-        return self.held_out + (min(advance, 0) if config.origin == "per_series" else advance)
+        if config.origin == "per_series":  # some series may not have moved on at all
+            advance = min(advance, 0)
+        return self.held_out + advance
 
     def for_tonight(self, sample: Panel) -> "TrainedForecaster":
         """Knowing whether the last step is incomplete, which no single block or series can tell."""
-        return replace(
-            self, schema=replace(self.schema, incomplete=incomplete_steps(sample, self.schema, self.effects))
-        )
+        incomplete = incomplete_steps(sample, self.schema, self.effects)
+        return replace(self, schema=replace(self.schema, incomplete=incomplete))
 
     def for_prediction(self) -> "TrainedForecaster":
         """Without what only training needs."""
-        members = {name: self.members[name] for name in [*self.voters, *self.sums.weights, BASELINE]}
-        return replace(self, members=members, held_out_weights={})
+        return replace(self, members=self.working_members, held_out_parameters={})
 
-    def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray, widening: float = 1.0) -> np.ndarray:
-        """The members' quantiles and means as one calibrated set. `steps`, from 1, lines up with the other axes."""
-        quantiles = blend({name: forecasts[name][..., :-1] for name in self.weights}, self.weights)
-        mean = blend({name: forecasts[name][..., -1:] for name in self.mean_weights}, self.mean_weights)
+    def before_refresh(self) -> "TrainedForecaster":
+        """As it was before it learnt from its held-out steps."""
+        members = {
+            name: replace(member, parameters=self.held_out_parameters.get(name, {}), other_seeds=[])
+            for name, member in self.members.items()
+        }
+        return replace(self, members=members, effects=self.held_out_effects)
+
+    def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray, widening: float = 1.0) -> np.ndarray | None:
+        """The members' quantiles and means as one calibrated set. `steps`, from 1, lines up with the other axes.
+
+        The weight of a member that gave no forecast goes to the others. With none left, the result is None.
+        """
+        weights = among(self.weights, forecasts) or among(self.mean_weights, forecasts)
+        mean_weights = among(self.mean_weights, forecasts) or weights
+        if not weights:
+            return None
+        quantiles = blend({name: forecasts[name][..., :-1] for name in weights}, weights)
+        mean = blend({name: forecasts[name][..., -1:] for name in mean_weights}, mean_weights)
         return np.concatenate([stretch(quantiles, widening * self.calibration[steps - 1]), mean], axis=-1)
 
     def predict(self, panel: Panel, config: ForecastConfig) -> Prediction:
         """Of each series on its own, with no regard to totals."""
         return self.draft(normalise(panel, self.schema, self.effects), config).finish()
 
-    def draft(self, normal: Normalised, config: ForecastConfig) -> Draft:
-        schema, panel = self.schema, normal.original
-        status, reason = triage(panel, config, schema.calendar, format_1=schema.is_format_1)
-        reason = reason.cast(pa.string())
-        values = np.zeros((len(panel), schema.horizon, status.shape[1], len(schema.levels) + 1))
-
-        def forecast(name: str, series: np.ndarray) -> np.ndarray:
-            if name == PEERS:
-                return forecast_from_peers(self.peers, normal.panel, schema, series)
-            member, origins = self.members[name], normal.panel.origin[series]
-            if not member.reads_raw_history:
-                return member.forecast(normal.panel, schema, series, origins)
-            return normal.way_back(series, panel.origin[series]).undo(
-                member.forecast(normal.raw, schema, series, origins)
-            )
-
-        series = np.flatnonzero((status == OK).any(axis=1))
-        steps = np.arange(1, schema.horizon + 1)[:, None]
-        values[series] = self.combine({name: forecast(name, series) for name in self.voters}, steps, self.widening)
-        failed = (status == OK) & ~_is_finite(values)
-        status, reason = np.where(failed, FALLBACK, status), pc.if_else(failed.ravel(), NO_FORECAST, reason)
-
-        model = np.zeros(status.shape, np.int8)
-        waiting = status == FALLBACK
-        short = np.asarray(pc.is_in(reason, pa.array(FROM_PEERS))).reshape(status.shape) & bool(self.peers)
-        for name in (BASELINE, PEERS) if self.peers else (BASELINE,):
-            chosen = waiting if name == PEERS else waiting & ~short
-            if len(series := np.flatnonzero(chosen.any(axis=1))):
-                values[series] = np.where(chosen[series, None, :, None], forecast(name, series), values[series])
-                model[chosen] = self.labels.index(name)
-                waiting = waiting & (~chosen | ~_is_finite(values))
-
-        ordinary = Prediction(values, status, reason, model, normal.spikes)
-        shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
-        return Draft(
-            ordinary,
-            normal.way_back(np.arange(len(panel)), panel.origin, ordinary.unplanned),
-            shut,
-            *limits(panel.negative_until(panel.origin) | (status == SKIPPED), config),
-        )
+    def draft(self, normal: Normalised, config: ForecastConfig, *, is_replay: bool = False) -> Draft:
+        block = Block.of(normal, config, is_replay=is_replay)
+        votes = Votes.take([self.members[name] for name in self.voters], normal, block.voted_on)
+        steps = np.arange(1, self.schema.horizon + 1)[:, None]
+        blended = self.combine(votes.forecasts, steps, self.widening)
+        draft = block.draft(blended, self.members[BASELINE], self.peers)
+        return replace(draft, ordinary=replace(draft.ordinary, dropouts=votes.dropouts))
 
     def save(self, folder: str | Path) -> None:
         described = {
             "schema": asdict(self.schema),
-            "members": {
-                name: {
-                    "context_length": each.context_length,
-                    "settings": each.settings,
-                    "seeds": len(each.other_seeds),
-                    "reads_raw_history": each.reads_raw_history,
-                }
-                for name, each in self.members.items()
-            },
+            "members": {name: _described(member) for name, member in self.members.items()},
             "calibration": self.calibration.tolist(),
             "scorecard": asdict(self.scorecard),
             "sums": asdict(self.sums),
             "effects": self.effects.to_stored(),
             "held_out_effects": self.held_out_effects.to_stored(),
             "peers": [asdict(group) for group in self.peers],
-            **{name: getattr(self, name) for name in _JSON_FIELDS},
+            **{name: getattr(self, name) for name in STORED_AS_THEY_ARE},
         }
-        groups = {f"{name}/held_out": weights for name, weights in self.held_out_weights.items()}
+        groups = {f"{name}/held_out": parameters for name, parameters in self.held_out_parameters.items()}
         for name, member in self.members.items():
             groups[f"{name}/final"] = member.parameters
-            groups |= {f"{name}/seed_{number}": weights for number, weights in enumerate(member.other_seeds)}
-        write_forecaster(folder, described, groups)
+            groups |= {f"{name}/seed_{number}": seed for number, seed in enumerate(member.other_seeds)}
+        FORMAT.write(folder, described, groups)
 
     @classmethod
     def load(cls, folder: str | Path) -> "TrainedForecaster":
-        stored, weights = read_forecaster(folder)
-        members = {
-            name: kind_of(name)(
+        stored, group = read_forecaster(folder)
+        schema = Schema.from_dict(stored["schema"])
+        members = {}
+        for name, each in stored["members"].items():
+            members[name] = kind_of(name)(
                 name,
                 each["context_length"],
                 each["settings"],
-                weights(f"{name}/final"),
-                [weights(f"{name}/seed_{number}") for number in range(each["seeds"])],
-                each.get("reads_raw_history", False),
+                parameters=group(f"{name}/final"),
+                other_seeds=[group(f"{name}/seed_{number}") for number in range(each["seeds"])],
+                reads_raw_history=each["reads_raw_history"],
             )
-            for name, each in stored["members"].items()
-        }
-        schema = Schema.from_dict(stored["schema"])
         return cls(
             schema=schema,
             effects=effects_from(stored["effects"], schema, stored["trained_through"]),
             members=members,
             calibration=np.array(stored["calibration"]),
             peers=[Group(**each) for each in stored["peers"]],
-            held_out_weights={name: weights(f"{name}/held_out") for name in members},
+            held_out_parameters={name: group(f"{name}/held_out") for name in members},
             held_out_effects=effects_from(stored["held_out_effects"], schema, stored["trained_through"]),
             scorecard=Scorecard(**stored["scorecard"]),
             sums=Sums(**stored["sums"]),
-            **{name: stored[name] for name in _JSON_FIELDS},
+            **{name: stored[name] for name in STORED_AS_THEY_ARE},
         )
 
 
-_JSON_FIELDS = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening")
+def history_read(schema: Schema, effects: Effects, members: Iterable[Member]) -> int:
+    """How many steps up to an origin decide these members' forecasts, and those that stand in for them."""
+    context = max(RATE_STEPS, *(member.context_length for member in members))
+    if schema.is_format_1:
+        return context
+    of_peers = OWN_HISTORY if schema.future else 0  # only planned rows bring a long silent series back
+    return max(history_needed(schema, effects, context), opening_history(schema.calendar), of_peers)
 
 
-def _is_finite(values: np.ndarray) -> np.ndarray:
-    """S×C from S×H×C×·."""
-    return np.isfinite(values).all(axis=1).all(axis=-1)
-
-
-def blend(forecasts: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
-    """The weighted mean, taken around one member so that members that agree give exactly their value."""
-    first, *others = weights
-    return sum((weights[name] * (forecasts[name] - forecasts[first]) for name in others), forecasts[first])
-
-
-def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Scale each quantile's distance from the median, which is the middle one, and keep them in order."""
-    middle = quantiles.shape[-1] // 2
-    median = quantiles[..., middle, None]
-    stretched = median + (quantiles - median) * factors
-    is_ordered = all((stretched[..., i] <= stretched[..., i + 1]).all() for i in range(2 * middle))
-    return stretched if is_ordered else np.sort(stretched, axis=-1)
+def _described(member: Member) -> dict[str, Any]:
+    return {
+        "context_length": member.context_length,
+        "settings": member.settings,
+        "seeds": len(member.other_seeds),
+        "reads_raw_history": member.reads_raw_history,
+    }

@@ -1,5 +1,6 @@
 """The config keys of forecasting."""
 
+from itertools import chain
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -11,6 +12,15 @@ from ...core.errors import unknown
 from ...core.limits import require_within
 
 OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|q\d+(_\d+)?"
+VOLUME = "volume"  # as `importance`: a series counts by the size of its values
+TABLES = {  # that a night may write, each with the keys that it needs
+    "forecast": (),
+    "series": (),
+    "totals": ("totals",),
+    "cumulative": ("cumulative",),
+    "periods": ("periods",),
+    "period_totals": ("periods", "totals"),
+}
 
 
 class HolidayColumn(Section):
@@ -37,8 +47,10 @@ class ForecastConfig(Config):
     models: Annotated[list[str], Field(min_length=1)] = Field(default=DEFAULTS)
     holidays: str | HolidayColumn | None = None
     adjustments: Adjustments = Adjustments()
+    importance: str | None = None
     totals: list[Columns] = Field(default=[])
     cumulative: list[Count] = Field(default=[])
+    periods: list[Literal["W", "M", "Q"]] = Field(default=[])
 
     @field_validator("horizon")
     @classmethod
@@ -66,12 +78,21 @@ class ForecastConfig(Config):
     def _names_its_own_columns(self) -> Self:
         if isinstance(self.holidays, HolidayColumn) and self.holidays.column not in self.data.static:
             raise ValueError(f"`holidays.column` is `{self.holidays.column}`. List that column under `data.static` too")
+        if self.importance not in (None, VOLUME, *self.data.static):
+            raise ValueError(
+                f"`importance` is `{self.importance}`. Write `{VOLUME}`, or list it under `data.static` too"
+            )
+        for delivery in self.deliver:
+            if key := self.key_lacking_for(delivery.table):
+                raise ValueError(f"`deliver` names the table `{delivery.table}`, which needs the key `{key}`. Add it")
         return self
 
     @model_validator(mode="after")
     def _can_be_summed(self) -> Self:
         lasting = list(dict.fromkeys([*self.data.id, *self.data.static]))
-        for name in (name for grouping in self.totals for name in grouping if name not in lasting):
+        for name in chain.from_iterable(self.totals):
+            if name in lasting:
+                continue
             if name in self.data.columns:
                 raise ValueError(
                     f"`totals` groups by `{name}`, which changes over time. Group by columns of `data.id` or "
@@ -82,7 +103,8 @@ class ForecastConfig(Config):
             raise ValueError("`totals` has one grouping twice. Remove one")
         if self.totals and self.origin == "per_series":
             raise ValueError("`totals` need series that are forecast for the same times. Remove `origin: per_series`")
-        if (steps := max(self.cumulative, default=0)) > self.horizon:
+        steps = max(self.cumulative, default=0)
+        if steps > self.horizon:
             raise ValueError(f"`cumulative` sums {steps} steps, and `horizon` is {self.horizon}. Raise `horizon`")
         return self
 
@@ -90,6 +112,18 @@ class ForecastConfig(Config):
     @classmethod
     def _in_order(cls, steps: list[int]) -> list[int]:
         return sorted(set(steps))
+
+    @field_validator("periods")
+    @classmethod
+    def _shortest_first(cls, periods: list[str]) -> list[str]:
+        return sorted(set(periods), key="WMQ".index)
+
+    @property
+    def has_sums(self) -> bool:
+        return bool(self.totals or self.cumulative or self.periods)
+
+    def key_lacking_for(self, table: str) -> str | None:
+        return next((key for key in TABLES[table] if not getattr(self, key)), None)
 
     @property
     def scope(self) -> Scope:

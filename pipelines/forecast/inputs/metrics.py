@@ -8,6 +8,8 @@ import pandas as pd
 from ...core.panel import Panel
 
 METRICS = ("wape", "mase", "sql", "mae", "rmse", "smape", "bias", "coverage", "rmsse", "total_bias")
+SCALED = ["mase", "sql", "rmsse"]
+WEIGHED = [*SCALED, "smape", "coverage"]  # the scores without a unit, in which a series counts by its importance
 FAR = 1.5  # widths of the interval, beyond its edge
 
 
@@ -59,11 +61,13 @@ def terms(
     levels: Sequence[float],
     scored: Sequence[float],
     target: np.ndarray | None = None,
+    weight: np.ndarray | float = 1.0,
+    weight_per_unit: np.ndarray | float = 1.0,
 ) -> pd.DataFrame:
     """What each of P points adds to the sums.
 
     `forecast` is P×(Q+1): the quantiles at `levels`, and the mean. The quantile loss is over `scored`.
-    `target` numbers each point's target, if there are several.
+    `target` numbers each point's target, if there are several. The two weights are those of `Importance`.
     """
     lower, median, upper = (forecast[:, levels.index(level)] for level in (0.1, 0.5, 0.9))
     error = median - actual
@@ -74,8 +78,9 @@ def terms(
         {
             "points": np.ones(len(actual), np.int64),
             "scaled_points": ~np.isnan(scale),
-            "wape": np.abs(error) / typical,
-            "relative_total": np.abs(actual) / typical,
+            "weight": weight,
+            "wape": weight_per_unit * np.abs(error) / typical,
+            "relative_total": weight_per_unit * np.abs(actual) / typical,
             "mase": np.abs(error) / scale,
             "sql": pinball(actual=actual, forecast=forecast[:, chosen], levels=np.array(scored)) / scale,
             "mae": np.abs(error),
@@ -92,10 +97,14 @@ def terms(
 
 def scores(point_terms: pd.DataFrame, by: np.ndarray | list[np.ndarray] | None = None) -> pd.DataFrame:
     """The metrics of each group. Points whose scale is undefined are left out of scaled errors, and counted."""
-    sums = point_terms.sum().to_frame().T if by is None else point_terms.groupby(by).sum()
-    sums, scaled = sums.astype(float), ["mase", "sql", "rmsse"]
+    weight = point_terms["weight"]
+    weighed = point_terms.assign(
+        scaled_weight=weight * point_terms["scaled_points"], **{name: weight * point_terms[name] for name in WEIGHED}
+    )
+    sums = (weighed.sum().to_frame().T if by is None else weighed.groupby(by).sum()).astype(float)
     table = sums[list(METRICS)].div(sums["points"], axis=0)
-    table[scaled] = sums[scaled].div(sums["scaled_points"].where(lambda count: count > 0), axis=0)
+    table[WEIGHED] = sums[WEIGHED].div(sums["weight"].where(lambda total: total > 0), axis=0)
+    table[SCALED] = sums[SCALED].div(sums["scaled_weight"].where(lambda total: total > 0), axis=0)
     table[["rmse", "rmsse"]] **= 0.5
     table["wape"] = sums["wape"] / sums["relative_total"].where(lambda total: total > 0)
     table["total_bias"] = sums["total_bias"] / sums["total"].where(lambda total: total > 0)

@@ -13,10 +13,14 @@ from ...ingest.sample import Sampler, join_samples
 from ...ingest.survey import Survey, series_name
 from .config import ForecastConfig, HolidayColumn
 from .holidays import place_of
+from .periods import check_periods
 from .status import NEVER, NO_FUTURE, REASONS, SILENT, SKIPPED, silence_limit, triage
 
 BACKTEST_POINTS = 250_000
+LEAST_SERIES = 8
 MOST_SERIES = 5_000
+LEAST_HISTORY = 1200  # steps of each series in the sample
+LEAST_HORIZONS = 6
 MOST_CELLS = 6_000_000
 EXAMPLES = 3
 
@@ -54,12 +58,12 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     targets = config.data.targets
     status, reasons = triage(block, config, calendar)
     codes = reasons.indices.to_numpy().reshape(status.shape)
-    named = [
-        (int(block.key[series]), reason, f"{series_name(block, series)} ({targets[(codes[series] == code).argmax()]})")
-        for code, reason in enumerate(REASONS)
-        for series in np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES]
-        if reason
-    ]
+    named = []
+    for code, reason in enumerate(REASONS):
+        examples = np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES] if reason else []
+        for series in examples:
+            target = targets[(codes[series] == code).argmax()]
+            named.append((int(block.key[series]), reason, f"{series_name(block, series)} ({target})"))
     dead = (status == SKIPPED).all(axis=1)
     silent = int((dead & (codes == list(REASONS).index(SILENT)).any(axis=1)).sum())
     counts = np.bincount(codes.ravel(), minlength=len(REASONS)).tolist()
@@ -122,9 +126,14 @@ def overview_of(panel: Panel, config: ForecastConfig, survey: Survey) -> Overvie
 def take_overview(
     at_each_block: Callable[[Look], list[tuple[Panel, Census]]], config: ForecastConfig, survey: Survey
 ) -> Overview:
-    data, calendar = config.data, survey.calendar
-    size = min(survey.series, int(np.clip(BACKTEST_POINTS // (config.horizon * len(data.targets)), 8, MOST_SERIES)))
-    history = max(MOST_CELLS // (size * (len(data.values) - len(data.static))), 1200, 6 * config.horizon)
+    """`at_each_block` applies a function to every block, wherever those lie."""
+    data = config.data
+    calendar = survey.calendar
+    check_periods(config.periods, calendar)
+    affordable = BACKTEST_POINTS // (config.horizon * len(data.targets))
+    size = min(survey.series, int(np.clip(affordable, LEAST_SERIES, MOST_SERIES)))
+    columns = len(data.values) - len(data.static)
+    history = max(MOST_CELLS // (size * columns), LEAST_HISTORY, LEAST_HORIZONS * config.horizon)
     sampler = Sampler.of(size, survey.series, history, config.seed)
     parts = at_each_block(lambda block: (sampler.draw(block), count_statuses(block, config, calendar)))
     census = join_censuses([census for _, census in parts], config, survey)

@@ -17,6 +17,9 @@ from .config import Adjustments, ForecastConfig
 MOST_CATEGORIES = 24  # per column that changes over time; rarer ones, like new ones, get no feature
 MOST_STATIC_CATEGORIES = 256
 MOST_AMOUNTS = 8
+LEAST_CYCLES = 1.75  # of a cycle that the history must hold for it to be a feature
+NEARLY = 0.9  # a year
+FARTHEST = 6  # deviations at which a number is clipped. A change needs a new setting
 HOLIDAY = ""  # the flag's name among the known covariates; no column of a user's is nameless
 
 
@@ -32,12 +35,20 @@ class Encoding:
 
     @classmethod
     def learn(cls, values: np.ndarray, categorical: bool, most: int, blanks: bool = False) -> "Encoding":
-        blanks, values = blanks and bool(np.isnan(values).any()), values[~np.isnan(values)]
+        has_blanks = blanks and bool(np.isnan(values).any())
+        values = values[~np.isnan(values)]
         if categorical:
             categories, counts = np.unique(values, return_counts=True)
             return cls(categories=sorted(categories[np.argsort(-counts, kind="stable")[:most]].tolist()))
-        mean, deviation = (float(values.mean()), float(values.std()) or 1.0) if len(values) else (0.0, 1.0)
-        return cls(mean, deviation, None, blanks, takes_few=len(np.unique(values)) <= MOST_AMOUNTS)
+        if not len(values):
+            return cls(has_blanks=has_blanks, takes_few=True)
+        return cls(
+            float(values.mean()),
+            float(values.std()) or 1.0,
+            None,
+            has_blanks,
+            takes_few=len(np.unique(values)) <= MOST_AMOUNTS,
+        )
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """B to B×K, or B×T to B×T×K. A number over time is given twice: against all series, and against its window."""
@@ -48,7 +59,7 @@ class Encoding:
             centred = views[0] - mean_observed(views[0])[:, None]
             views.append(centred / (np.sqrt(mean_observed(centred**2))[:, None] + 1e-6))
         views += [np.isnan(values)] * self.has_blanks
-        return np.nan_to_num(np.stack(views, -1, dtype=np.float32).clip(-6, 6))
+        return np.nan_to_num(np.stack(views, -1, dtype=np.float32).clip(-FARTHEST, FARTHEST))
 
 
 @dataclass(frozen=True)
@@ -65,18 +76,21 @@ class Schema:
     has_a_year: bool = False  # of history, or nearly
     is_format_1: bool = False  # its members then read the history as it is, without adjustments
     adjustments: dict[str, bool] = field(default_factory=dict)  # as in the config
+    importance: str | None = None  # as in the config
     cleaning: CleaningRules = field(kw_only=True)
     incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
 
     @classmethod
     def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":
         """From the rows of `panel` up to its origins."""
-        data, calendar, categorical = config.data, survey.calendar, survey.categorical
-        covariates = panel.covariates[panel.present & (panel.steps() <= np.repeat(panel.origin, panel.lengths))]
+        data = config.data
+        calendar = survey.calendar
+        has_happened = panel.steps() <= np.repeat(panel.origin, panel.lengths)
+        covariates = panel.covariates[panel.present & has_happened]
 
         def learn(names: list[str], columns: np.ndarray, most: int = MOST_CATEGORIES) -> dict[str, Encoding]:
             return {
-                name: Encoding.learn(columns[:, i], name in categorical, most, name in data.future)
+                name: Encoding.learn(columns[:, i], name in survey.categorical, most, name in data.future)
                 for i, name in enumerate(names)
             }
 
@@ -91,10 +105,11 @@ class Schema:
             horizon=config.horizon,
             quantiles=config.quantiles,
             calendar=calendar,
-            cycles=[name for name, length in calendar.cycles.items() if span >= 1.75 * length],
+            cycles=[name for name, length in calendar.cycles.items() if span >= LEAST_CYCLES * length],
             holidays=_holidays(config),
-            has_a_year=bool(span >= 0.9 * calendar.cycles.get("year", np.inf)),
+            has_a_year=bool(span >= NEARLY * calendar.cycles.get("year", np.inf)),
             adjustments=config.adjustments.model_dump(),
+            importance=config.importance,
             cleaning=CleaningRules.of(calendar),
         )
 
@@ -122,8 +137,12 @@ class Schema:
         return self.future | ({HOLIDAY: Encoding(categories=[1.0])} if self.holidays else {})
 
     @property
+    def encodings(self) -> dict[str, Encoding]:
+        return self.past | self.future | self.static
+
+    @property
     def categorical(self) -> set[str]:
-        return {name for name, each in (self.past | self.future | self.static).items() if each.categories is not None}
+        return {name for name, each in self.encodings.items() if each.categories is not None}
 
     @property
     def local_calendar(self) -> Calendar:
@@ -132,8 +151,10 @@ class Schema:
 
     def calendar_features(self, steps: np.ndarray) -> np.ndarray:
         """T local steps to T×K: two harmonics of each cycle, and flags for a month's first and last day."""
-        angles = [2 * np.pi * self.local_calendar.phase(cycle, steps) for cycle in self.cycles]
-        waves = [wave(harmonic * angle) for angle in angles for harmonic in (1, 2) for wave in (np.sin, np.cos)]
+        waves = []
+        for cycle in self.cycles:
+            angle = 2 * np.pi * self.local_calendar.phase(cycle, steps)
+            waves += [np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle)]
         if "month" in self.cycles and self.calendar.duration < 2 * DAY and not self.is_format_1:
             dates = dates_of(self.local_calendar, steps)
             waves += [day_of_month(dates) == 1, day_of_month(dates) == month_length(dates)]
@@ -154,30 +175,29 @@ class Schema:
         for key, (trained, asked) in pairs.items():
             if trained != asked:
                 return f"it was trained with {key} {trained}, and the config has {asked}"
-        for name, encoding in (self.past | self.future | self.static).items():
+        for name, encoding in self.encodings.items():
             if (encoding.categories is not None) != (name in survey.categorical):
                 return f"`{name}` has changed between numbers and categories since it was trained"
-        if not self.calendar.same_grid(calendar := survey.calendar):
+        calendar = survey.calendar
+        if not self.calendar.same_grid(calendar):
             return f"it was trained on another time grid ({self.calendar.frequency}; the data has {calendar.frequency})"
         return None
 
     def covers(self, other: "Schema") -> bool:
         """Whether weights learnt under this schema can go on learning where `other` was learnt."""
-        mine, theirs = self.past | self.future | self.static, other.past | other.future | other.static
         if (self.cycles, self.has_a_year, self.is_format_1) != (other.cycles, other.has_a_year, other.is_format_1):
             return False
         return all(
-            set(encoding.categories or ()) <= set(mine[name].categories or ())
-            and encoding.has_blanks <= mine[name].has_blanks
-            for name, encoding in theirs.items()
+            set(encoding.categories or ()) <= set(self.encodings[name].categories or ())
+            and encoding.has_blanks <= self.encodings[name].has_blanks
+            for name, encoding in other.encodings.items()
         )
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
-        encodings = {
-            kind: {name: Encoding(**encoding) for name, encoding in stored[kind].items()}
-            for kind in ("past", "future", "static")
-        }
+        encodings = {}
+        for role in ("past", "future", "static"):
+            encodings[role] = {name: Encoding(**encoding) for name, encoding in stored[role].items()}
         calendar = Calendar(**stored["calendar"])
         cleaning = CleaningRules.from_dict(stored.get("cleaning"), calendar)
         fields: dict[str, Any] = stored | encodings | {"calendar": calendar, "cleaning": cleaning}

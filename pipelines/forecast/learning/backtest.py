@@ -1,7 +1,11 @@
-"""Forecasts from origins in the held-out stretch, beside what then happened."""
+"""Forecasts from origins in the held-out stretch, beside what then happened.
 
-import time
-from collections.abc import Callable, Sequence
+Each window is cut out as a series of its own, and then forecast as a night would have: with the history cleaned as it
+stood then, with peers and the baseline standing in, and with its opening hours.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -10,61 +14,113 @@ import numpy as np
 import pandas as pd
 
 from ....models.registry import BASELINE
-from ....models.statistical.intermittent import RATE_STEPS
-from ...core.panel import Panel
+from ...cluster import current_device
+from ...core.panel import Panel, offsets_of, ranges
 from ..adjustments.effects import Effects
-from ..adjustments.normal import NormalPanel, history_needed, normalise
-from ..forecaster.prediction import limits
+from ..adjustments.normal import normalise
+from ..forecaster.peers import Group
+from ..forecaster.prediction import Block, Votes
+from ..forecaster.reconciliation import predict_in_one
+from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs import metrics
 from ..inputs.config import ForecastConfig
+from ..inputs.importance import Importance
 from ..inputs.schema import Schema
+from ..inputs.status import OK, SKIPPED
 from ..members.member import Member
 
-Forecasts = dict[str, tuple[np.ndarray, float]]  # by name: W×H×C×(Q+1) quantiles and means, and the seconds they took
-Runner = Callable[[dict[str, Member], NormalPanel, Schema, np.ndarray, np.ndarray], Forecasts]
+CELLS_AT_ONCE = 3_000_000  # values of the windows' histories
+PROBE_WINDOWS = 64  # that time the members on a CPU, if GPUs have done the whole backtest
 
 
 @dataclass(frozen=True)
-class Backtest:
-    """P points, each one observed step of one target from one origin."""
+class Timings:
+    seconds: Counter[tuple[str, str]]  # by member and device
+    windows: Counter[str]  # by device
 
-    schema: Schema
-    sample: Panel
+    def per_series(self, member: str) -> dict[str, float]:
+        """Seconds by device."""
+        return {device: self.seconds[member, device] / max(count, 1) for device, count in self.windows.items()}
+
+    def __add__(self, other: "Timings") -> "Timings":
+        windows = self.windows.copy()
+        windows.update(other.windows)  # unlike +, this keeps a device that had no window to forecast
+        return Timings(self.seconds + other.seconds, windows)
+
+
+@dataclass(frozen=True)
+class Points:
+    """P points, each one observed step of one target from one origin, with the members' forecasts of it."""
+
     series: np.ndarray  # P, positions in the sample
     origin: np.ndarray
     step: np.ndarray  # from 1
     target: np.ndarray
     actual: np.ndarray
-    scale: np.ndarray  # NaN where undefined
-    root_scale: np.ndarray  # of squared errors
     floor: np.ndarray
     ceiling: np.ndarray
+    is_voted_on: np.ndarray  # or else peers or the baseline stood in, and all members have their forecast
     forecasts: dict[str, np.ndarray]  # P×(Q+1) by member, the mean last, before the floor and ceiling
-    cost: dict[str, float]  # seconds of one CPU per series, by member
+    timings: Timings
+    dropouts: dict[str, str]  # the error of each member that raised one. It has no forecasts
+
+    @classmethod
+    def joined(cls, parts: Sequence["Points"]) -> dict[str, Any]:
+        """The fields of all the parts as one."""
+        joined: dict[str, Any] = {"timings": Timings(Counter(), Counter()), "dropouts": {}, "forecasts": {}}
+        for part in parts:
+            joined["timings"] += part.timings
+            joined["dropouts"] |= part.dropouts
+        for name in parts[0].forecasts:
+            if name not in joined["dropouts"]:
+                joined["forecasts"][name] = np.concatenate([part.forecasts[name] for part in parts])
+        for each in fields(cls):
+            if isinstance(getattr(parts[0], each.name), np.ndarray):
+                joined[each.name] = np.concatenate([getattr(part, each.name) for part in parts])
+        return joined
+
+
+@dataclass(frozen=True)
+class Backtest(Points):
+    schema: Schema
+    sample: Panel
+    scale: np.ndarray  # P; NaN where undefined
+    root_scale: np.ndarray  # of squared errors
 
     @classmethod
     def join(cls, folds: Sequence["Backtest"]) -> "Backtest":
-        """Of backtests of one sample, the newest last."""
-        newest = folds[-1]
-        names = [each.name for each in fields(cls) if isinstance(getattr(newest, each.name), np.ndarray)]
-        points: dict[str, Any] = {name: np.concatenate([getattr(fold, name) for fold in folds]) for name in names}
-        forecasts = {name: np.concatenate([fold.forecasts[name] for fold in folds]) for name in newest.forecasts}
-        return replace(newest, forecasts=forecasts, **points) if len(folds) > 1 else newest
+        """Of backtests of one sample."""
+        return cls(schema=folds[0].schema, sample=folds[0].sample, **cls.joined(folds))
+
+    @cached_property
+    def importance(self) -> Importance:
+        """Of each point."""
+        of_series = Importance.under(self.schema, self.sample)
+        return Importance(of_series.weight[self.series, self.target], of_series.per_unit[self.series, self.target])
 
     @cached_property
     def unit(self) -> np.ndarray:
-        """P weights that put errors on one scale. Where no scale is defined at all, raw errors decide."""
-        return np.nan_to_num(1 / self.scale) if np.isfinite(self.scale).any() else np.ones(len(self.scale))
+        """P weights that put errors on one scale, and count each as much as its series matters."""
+        if not np.isfinite(self.scale).any():  # raw errors decide
+            return self.importance.weight
+        return np.nan_to_num(self.importance.weight / self.scale)
 
     @property
     def offset(self) -> np.ndarray:
         """How many steps each point's origin lies before tonight's."""
         return self.sample.origin[self.series] - self.origin
 
+    @property
+    def point_keys(self) -> np.ndarray:
+        """The same for a point in every backtest of the sample."""
+        window = self.offset * len(self.sample) + self.series
+        return (window * self.schema.horizon + self.step - 1) * len(self.schema.targets) + self.target
+
     def bounded(self, forecast: np.ndarray, points: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.clip(forecast, self.floor[points, None], self.ceiling[points, None])
 
-    def terms(self, forecast: np.ndarray) -> pd.DataFrame:
+    def terms(self, forecast: np.ndarray, *, weighed: bool = True) -> pd.DataFrame:
+        """What each point adds to the scores; unless `weighed`, as if all series counted alike."""
         return metrics.terms(
             actual=self.actual,
             forecast=self.bounded(forecast),
@@ -73,63 +129,131 @@ class Backtest:
             levels=self.schema.levels,
             scored=self.schema.quantiles or [0.5],
             target=self.target,
+            weight=self.importance.weight if weighed else 1.0,
+            weight_per_unit=self.importance.per_unit if weighed else 1.0,
+        )
+
+    def published(self, forecaster: TrainedForecaster, config: ForecastConfig) -> np.ndarray:
+        """The P×(Q+1) forecasts that the forecaster, whose members made this backtest, would have published."""
+        if config.totals:
+            return self._reconciled(forecaster, config)
+        blended = forecaster.combine(self.forecasts, self.step)
+        stand_ins = self.forecasts[BASELINE]
+        return stand_ins if blended is None else np.where(self.is_voted_on[:, None], blended, stand_ins)
+
+    def _reconciled(self, forecaster: TrainedForecaster, config: ForecastConfig) -> np.ndarray:
+        """Totals tie all series of an origin together, so each origin is forecast again as a whole."""
+        forecaster = replace(forecaster, widening=1.0)
+        values = np.empty_like(self.forecasts[BASELINE])
+        offsets = self.offset
+        for offset in np.unique(offsets).tolist():
+            panel = self.sample.rewind(offset, len(self.schema.past)).tail(forecaster.history)
+            prediction = predict_in_one(forecaster, panel, config, is_replay=True)
+            points = offsets == offset
+            values[points] = prediction.values[self.series[points], self.step[points] - 1, self.target[points]]
+        return values
+
+
+@dataclass(frozen=True)
+class Replay:
+    """What forecasts the windows of a sample. Its members include the baseline."""
+
+    members: dict[str, Member]
+    effects: Effects
+    peers: list[Group]
+    sample: Panel
+    schema: Schema
+    config: ForecastConfig
+    offsets: Sequence[int]  # how many steps each origin lies before the sample's own, oldest first
+
+    @property
+    def windows(self) -> np.ndarray:
+        """Their numbers: each series from the first origin, then each from the second."""
+        return np.arange(len(self.sample) * len(self.offsets))
+
+    def forecast(self, windows: np.ndarray) -> Points:
+        history = history_read(self.schema, self.effects, self.members.values())
+        cells = min(history, int(self.sample.lengths.max()) + 1) * len(self.schema.targets)
+        size = max(1, CELLS_AT_ONCE // cells)
+        self._forecast_some(windows[:1], history)  # imports are no part of a member's cost
+        parts = [self._forecast_some(windows[first : first + size], history) for first in range(0, len(windows), size)]
+        return Points(**Points.joined(parts))
+
+    def _forecast_some(self, windows: np.ndarray, history: int) -> Points:
+        which, series = np.divmod(windows, len(self.sample))
+        origins = self.sample.origin[series] - np.array(self.offsets)[which]
+        panel = _as_they_stood(self.sample, series, origins, history, self.schema)
+        block = Block.of(normalise(panel, self.schema, self.effects), self.config, is_replay=True)
+        votes = Votes.take(self.members.values(), block.normal, block.voted_on)
+
+        actual = self.sample.gather(self.sample.targets, series, origins + 1, self.schema.horizon)
+        scored = ~np.isnan(actual) & (block.status != SKIPPED)[:, None]
+        forecasts = {}
+        for name, forecast in votes.forecasts.items():
+            draft = block.draft(forecast, self.members[BASELINE], self.peers)
+            forecasts[name] = np.nan_to_num(draft.unbounded()[scored])
+        window, step, target = np.nonzero(scored)
+        device = current_device()
+        seconds = Counter({(name, device): spent for name, spent in votes.seconds.items()})
+        return Points(
+            series=series[window],
+            origin=origins[window],
+            step=step + 1,
+            target=target,
+            actual=actual[scored],
+            floor=block.floor[window, target],
+            ceiling=block.ceiling[window, target],
+            is_voted_on=block.status[window, target] == OK,
+            forecasts=forecasts,
+            timings=Timings(seconds, Counter({device: len(block.voted_on)})),
+            dropouts=votes.dropouts,
         )
 
 
-def forecast_members(
-    members: dict[str, Member], panel: NormalPanel, schema: Schema, series: np.ndarray, origins: np.ndarray
-) -> Forecasts:
-    forecasts = {}
-    for name, member in members.items():
-        member.forecast(panel, schema, series[:1], origins[:1])  # imports are no part of the cost
-        began = time.perf_counter()
-        forecasts[name] = member.forecast(panel, schema, series, origins), time.perf_counter() - began
-    return forecasts
+Runner = Callable[[Replay], Iterable[Points]]  # has all windows forecast, and gives them in order
 
 
-def run_backtest(
-    members: dict[str, Member],
-    effects: Effects,
-    sample: Panel,
-    schema: Schema,
-    config: ForecastConfig,
-    offsets: Sequence[int],
-    run: Runner = forecast_members,
-) -> Backtest:
-    """Every member forecasts every series of the sample from each offset before its origin.
+def in_this_process(replay: Replay) -> list[Points]:
+    return [replay.forecast(replay.windows)]
 
-    As on a real night, the baseline, which must be among them, stands in where a member has nothing to go on.
-    """
-    series = np.tile(np.arange(len(sample)), len(offsets))
-    origins = sample.origin[series] - np.repeat(offsets, len(sample))
-    # History is cleaned with hindsight, so each window is a series of its own that ends at its origin.
-    needed = history_needed(schema, effects, max(RATE_STEPS, *(each.context_length for each in members.values())))
-    windows = sample.tail(needed + offsets[0]).take(series)
-    windows = windows.rewind(windows.origin - origins, len(schema.past)).tail(needed)
-    normal = normalise(windows, schema, effects)
-    timed = run(members, normal.panel, schema, np.arange(len(windows)), normal.local(origins))
-    way_back = normal.way_back(np.arange(len(windows)), origins)
-    forecasts = {name: way_back.apply(values) for name, (values, _) in timed.items()}
 
-    actual = sample.gather(sample.targets, series, origins + 1, schema.horizon)
-    length = members[BASELINE].context_length
-    running = ~np.isnan(sample.gather(sample.targets, series, origins + 1 - length, length)).all(axis=1)
-    scored = ~np.isnan(actual) & running[:, None]
-    window, step, target = np.nonzero(scored)
-    floor, ceiling = limits(np.concatenate([sample.negative_until(sample.origin - each) for each in offsets]), config)
-    before, baseline = sample.rewind(offsets[0], 0), np.nan_to_num(forecasts[BASELINE])
+def run_backtest(replay: Replay, run: Runner = in_this_process) -> Backtest:
+    """Every member forecasts every series of the sample from each origin."""
+    points = Points.joined(list(run(replay)))
+    if "cpu" not in points["timings"].windows:
+        points["timings"] += replay.forecast(replay.windows[-PROBE_WINDOWS:]).timings
+    before = replay.sample.rewind(replay.offsets[0], 0)
+    of_point = points["series"], points["target"]
     return Backtest(
-        schema=schema,
-        sample=sample,
-        series=series[window],
-        origin=origins[window],
-        step=step + 1,
-        target=target,
-        actual=actual[scored],
-        scale=metrics.error_scale(before, schema.season)[series[window], target],
-        root_scale=metrics.error_scale(before, schema.season, power=2)[series[window], target],
-        floor=floor[window, target],
-        ceiling=ceiling[window, target],
-        forecasts={name: np.where(np.isfinite(each), each, baseline)[scored] for name, each in forecasts.items()},
-        cost={name: seconds / len(series) for name, (_, seconds) in timed.items()},
+        schema=replay.schema,
+        sample=replay.sample,
+        scale=metrics.error_scale(before, replay.schema.season)[of_point],
+        root_scale=metrics.error_scale(before, replay.schema.season, power=2)[of_point],
+        **points,
     )
+
+
+def _as_they_stood(sample: Panel, series: np.ndarray, origins: np.ndarray, history: int, schema: Schema) -> Panel:
+    """Each window as a series: its `history` up to its origin, and then only what was known ahead."""
+    start = sample.start[series]
+    first = np.clip(origins - history + 1 - start, 0, sample.lengths[series])
+    stop = np.clip(origins + schema.horizon + 1 - start, first, sample.lengths[series])
+    rows = ranges(sample.offsets[series] + first, stop - first)
+    was_negative = sample.was_negative[series]
+    if (sample.targets < 0).any():
+        negatives = np.pad((sample.targets < 0).cumsum(axis=0), ((1, 0), (0, 0)))
+        was_negative = was_negative | (negatives[sample.offsets[series] + first] > negatives[sample.offsets[series]])
+    panel = Panel(
+        ids={},
+        key=sample.key[series],
+        start=start + first,
+        origin=origins,
+        offsets=offsets_of(stop - first),
+        targets=sample.targets[rows],
+        covariates=sample.covariates[rows],
+        static=sample.static[series],
+        was_negative=was_negative,
+        repairs={},
+        present=sample.present[rows],
+    )
+    return panel.rewind(0, len(schema.past))

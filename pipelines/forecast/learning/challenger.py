@@ -1,31 +1,37 @@
 """From trained members to tonight's forecaster, with the backtest that chose it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ....models.registry import BASELINE
-from ...training.results import Result
+from ...training.budget import Bill
+from ...training.results import Result, Results
 from ..adjustments.normal import normalise
 from ..forecaster.peers import learn_peers
-from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster, blend
+from ..forecaster.prediction import blend
+from ..forecaster.sums import Sums
+from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
+from ..inputs.config import ForecastConfig
 from ..inputs.metrics import METRICS, for_json, scores
 from ..members.member import Member
-from .backtest import Backtest, Runner, forecast_members, run_backtest
+from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
 from .setup import TrainingSetup
-from .sums import learn_sums
+from .sums import learn_sums, weights_for_totals
 from .weights import calibrate, worthwhile_weights
 
-KEPT_KEYS = {
-    "data",
+KEPT_KEYS = {  # of the config, beside `data`
     "horizon",
     "quantiles",
     "origin",
     "models",
     "holidays",
     "adjustments",
+    "importance",
     "bounds",
     "totals",
     "cumulative",
+    "periods",
 }
 
 
@@ -34,7 +40,7 @@ class Challenger:
     forecaster: TrainedForecaster
     backtest: Backtest  # of every member, and of the forecaster
     setup: TrainingSetup
-    results: dict[str, Result]
+    results: Results
 
     def scores(self, model: str) -> dict[str, float | None]:
         """Empty if the model dropped out."""
@@ -42,59 +48,109 @@ class Challenger:
         return {name: found[name] for name in METRICS} if found else {}
 
 
-def select(
-    setup: TrainingSetup, results: dict[str, Result], run: Runner = forecast_members, cpu_seconds: float = math.inf
-) -> Challenger:
-    """Backtest the members, then weigh and calibrate those that are worth their time and fit in `cpu_seconds`."""
-    config, schema = setup.config, setup.schema
-    trained = [name for name in setup.learners if name in results and results[name].is_trained]
-    untrained = {name: each for name, each in setup.members.items() if name not in setup.learners}
-    folds, held_out = [], []
-    for fold in setup.folds:
-        found = {name: results.get(fold.key(name), Result()) for name in trained}
-        if not fold.is_backtested or not all(result.held_out for result in found.values()):
-            break
-        members = {name: replace(setup.learners[name], parameters=found[name].held_out) for name in trained}
-        held_out.append((fold, members | untrained))
-        folds.append(run_backtest(members | untrained, fold.effects, setup.sample, schema, config, fold.offsets, run))
-    backtest = Backtest.join(folds[::-1])
+@dataclass(frozen=True)
+class Predictors:
+    """What will forecast tonight, and for how long it may."""
 
-    names = [name for name in config.models if name in backtest.forecasts] or [BASELINE]
-    weights, mean_weights = worthwhile_weights(setup, backtest, names, cpu_seconds)
-    kept = config.model_dump(mode="json", include=KEPT_KEYS)
+    workers: dict[str, int] = field(default_factory=lambda: {"cpu": 1})  # by device
+    seconds: float = math.inf
+
+    def seconds_per_series(self, member: Member, timed: dict[str, float]) -> float:
+        """Of one worker, on average over the devices, as all take series from one queue."""
+        series_per_second = sum(
+            count / max(member.cost(device, timed), 1e-12) for device, count in self.workers.items()
+        )
+        return sum(self.workers.values()) / series_per_second
+
+
+def select(
+    setup: TrainingSetup, results: Results, run: Runner = in_this_process, predictors: Predictors | None = None
+) -> Challenger:
+    """Backtest the members, then weigh and calibrate those that are worth their time."""
+    config = setup.config
+    predictors = predictors or Predictors()
+    replays = _replays(setup, results)
+    by_fold = [run_backtest(replay, run) for replay in replays]
+    backtest = Backtest.join(by_fold[::-1])
+    members = {name: _published(setup, results, name) for name in backtest.forecasts}
+
+    names = [name for name in config.models if name in members] or [BASELINE]
+    bill = _bill(setup, backtest, [members[name] for name in names], predictors)
+    worker_seconds = predictors.seconds * sum(predictors.workers.values())
+    weights, mean_weights = worthwhile_weights(backtest, names, bill, worker_seconds)
     forecaster = TrainedForecaster(
-        schema=schema,
+        schema=setup.schema,
         effects=setup.effects,
-        members={name: _published(setup, results, name) for name in trained} | untrained,
+        members=members,
         weights=weights,
         mean_weights=mean_weights,
         calibration=calibrate(backtest, blend(backtest.forecasts, weights)[:, :-1]),
-        peers=learn_peers(normalise(setup.sample, schema, setup.effects).panel, schema),
+        peers=learn_peers(normalise(setup.sample, setup.schema, setup.effects).panel, setup.schema),
         trained_through=setup.survey.origin,
         held_out=setup.offsets[0],
-        held_out_weights={name: results[name].held_out for name in trained},
+        held_out_parameters={name: results[name].held_out for name in members if name in setup.learners},
         held_out_effects=setup.folds[0].effects,
         scorecard=Scorecard({}, [], []),
-        config=kept | {"data": config.data.without_source().model_dump(mode="json")},
+        config=_kept_keys(config),
+        sums=Sums(weights_for_totals(replays, names) if config.totals else {}),
+        cpu_seconds={name: backtest.timings.per_series(name)["cpu"] for name in members},
     )
-    forecasts = backtest.forecasts | {FORECASTER: forecaster.combine(backtest.forecasts, backtest.step)}
-    backtest = replace(backtest, forecasts=forecasts)
-    by_fold = [(replace(forecaster, members=each, effects=fold.effects), fold.offsets) for fold, each in held_out]
-    forecaster = replace(forecaster, scorecard=_scorecard(backtest), sums=learn_sums(by_fold, setup.sample, config))
-    return Challenger(forecaster, backtest, setup, results)
+
+    scored = []
+    for replay, fold in zip(replays, by_fold, strict=True):
+        held_out = replace(forecaster, members=replay.members, effects=replay.effects, peers=replay.peers)
+        scored.append(replace(fold, forecasts=fold.forecasts | {FORECASTER: fold.published(held_out, config)}))
+    backtest = Backtest.join(scored[::-1])
+    sums = learn_sums(backtest, config, forecaster.sums.weights)
+    return Challenger(replace(forecaster, scorecard=_scorecard(backtest), sums=sums), backtest, setup, results)
 
 
-def _published(setup: TrainingSetup, results: dict[str, Result], name: str) -> Member:
+def _replays(setup: TrainingSetup, results: Results) -> list[Replay]:
+    """One for each fold that has a stretch of its own and in which all learners were trained, the newest first."""
+    trained = [name for name in setup.learners if name in results and results[name].is_trained]
+    untrained = {name: member for name, member in setup.members.items() if name not in setup.learners}
+    replays = []
+    for fold in setup.folds:
+        held_out = {name: results.get(fold.key(name), Result()).held_out for name in trained}
+        if not fold.is_backtested or not all(held_out.values()):
+            break
+        learners: dict[str, Member] = {
+            name: replace(setup.learners[name], parameters=held_out[name]) for name in trained
+        }
+        replays.append(setup.replay(learners | untrained, fold.effects, fold.offsets))
+    return replays
+
+
+def _published(setup: TrainingSetup, results: Results, name: str) -> Member:
+    """A learner with what it learnt from all rows, in each fold."""
+    if name not in setup.learners:
+        return setup.members[name]
     first, *others = (results.get(fold.key(name), Result()).final for fold in setup.folds)
-    return replace(setup.learners[name], parameters=first, other_seeds=[each for each in others if each])
+    return replace(setup.members[name], parameters=first, other_seeds=[each for each in others if each])
+
+
+def _bill(setup: TrainingSetup, backtest: Backtest, members: list[Member], predictors: Predictors) -> Bill:
+    series = setup.survey.series
+    by_member = {
+        member.name: series * predictors.seconds_per_series(member, backtest.timings.per_series(member.name))
+        for member in members
+    }
+    points = series * len(setup.schema.targets) * setup.schema.horizon
+    return Bill.of(by_member, values_read=setup.circumstances.values, points_written=points)
+
+
+def _kept_keys(config: ForecastConfig) -> dict[str, Any]:
+    data = config.data.without_source().model_dump(mode="json")
+    return {"data": data} | config.model_dump(mode="json", include=KEPT_KEYS)
 
 
 def _scorecard(backtest: Backtest) -> Scorecard:
     terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
     models = {name: for_json(scores(each).iloc[0]) for name, each in terms.items()}
+    best_first = sorted(models, key=lambda name: (models[name]["sql"] or 0, models[name]["mae"] or 0))
     by_step = scores(terms[FORECASTER], backtest.step).reindex(range(1, backtest.schema.horizon + 1))
     return Scorecard(
-        models=dict(sorted(models.items(), key=lambda item: (item[1]["sql"] or 0, item[1]["mae"] or 0))),
+        models={name: models[name] for name in best_first},
         mase_by_step=list(for_json(by_step["mase"]).values()),
         coverage_by_step=list(for_json(by_step["coverage"]).values()),
     )

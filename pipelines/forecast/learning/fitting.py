@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from ....models.workers import mean_over_workers
 from ...training import budget
@@ -43,14 +43,13 @@ def fit_learners(
 
 
 def _courses(setup: TrainingSetup, worker: Worker, fold: Fold, learners: list[Learner]) -> dict[str, Course]:
-    before = setup.data_for(worker, fold.number)
-    whole = setup.data_for(worker, fold.number, whole=True)
-    return {
-        fold.key(learner.name): Course(
-            learner.name, learner.share, partial(_learn, learner, before), partial(learner.refresh, whole)
-        )
-        for learner in learners
-    }
+    data_for = cache(partial(setup.data_for, worker, fold.number))  # learners that read alike share their panels
+    courses = {}
+    for learner in learners:
+        learn = partial(_learn, learner, data_for(raw=learner.reads_raw_history))
+        refresh = partial(learner.refresh, data_for(raw=learner.reads_raw_history, whole=True))
+        courses[fold.key(learner.name)] = Course(learner.name, learner.share, learn, refresh)
+    return courses
 
 
 def _learn(

@@ -1,21 +1,22 @@
 """Whether tonight's challenger replaces the champion.
 
-The champion has learnt from rows that the challenger is validated on. So it is judged by the weights it had before it
-learnt its own newest rows, and only from origins after those weights' last row.
+The champion has learnt from rows that the challenger is validated on. So it is judged by the parameters it had before
+it learnt its own newest rows, and only from origins after those parameters' last row.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ....models.registry import BASELINE
 from ...ingest.survey import Survey
-from ..forecaster.trained import TrainedForecaster
+from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import pinball
-from .backtest import Backtest, Runner, forecast_members, run_backtest
+from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
+from .challenger import Challenger
 
 MARGIN = 0.01  # the challenger has learnt from newer rows, which this comparison cannot credit
+INCOMPARABLE = "The two cannot be compared fairly, so the new forecaster replaces the champion."
 
 
 @dataclass(frozen=True)
@@ -28,52 +29,50 @@ def unfit(champion: TrainedForecaster, config: ForecastConfig, survey: Survey) -
     """Why the champion cannot stay, however well it scores."""
     if set(champion.config["models"]) != set(config.models):
         return "the config names other models than it was chosen from"
+    if champion.schema.importance != config.importance:
+        return "it was chosen with another `importance`"
     return champion.mismatch(config, survey)
 
 
-def judge(
-    *,
-    champion: TrainedForecaster | None,
-    challenger: TrainedForecaster,
-    backtest: Backtest,
-    config: ForecastConfig,
-    survey: Survey,
-    run: Runner = forecast_members,
-) -> Decision:
-    """`backtest` is the challenger's."""
+def judge(*, champion: TrainedForecaster | None, challenger: Challenger, run: Runner = in_this_process) -> Decision:
+    """By the quantile loss of what each would have published."""
+    setup = challenger.setup
+    backtest = challenger.backtest
     if champion is None:
         return Decision(True, "The new forecaster becomes the champion.")
-    if why := unfit(champion, config, survey):
+    if why := unfit(champion, setup.config, setup.survey):
         return Decision(True, f"The champion no longer fits: {why}.")
-    offsets = backtest.offset
-    fair = offsets <= champion.unseen_steps(config, survey)
-    if not fair.any():
-        return Decision(True, "The two cannot be compared fairly, so the new forecaster replaces the champion.")
+    unseen = champion.unseen_steps(setup.config, setup.survey)
+    offsets = [offset for offset in np.unique(backtest.offset)[::-1].tolist() if offset <= unseen]
+    if not offsets:
+        return Decision(True, INCOMPARABLE)
 
-    # The champion's published weights if they have learnt nothing after the first fair origin, else its held-out ones.
-    whole = offsets[fair].max() <= champion.unseen_steps(config, survey) - champion.held_out
-    members = {
-        name: member if whole else replace(member, parameters=champion.held_out_weights.get(name, {}), other_seeds=[])
-        for name, member in champion.for_prediction().members.items()
-    }
-    members[BASELINE] = challenger.members[BASELINE]  # it decides which points are scored
-    effects, origins = champion.effects if whole else champion.held_out_effects, np.unique(offsets[fair])[::-1].tolist()
-    replayed = run_backtest(members, effects, backtest.sample, champion.schema, config, origins, run)
-    old, new = (
-        _loss(backtest, fair, forecast)
-        for forecast in (
-            champion.combine(replayed.forecasts, replayed.step),
-            challenger.combine(backtest.forecasts, backtest.step)[fair],
-        )
+    has_seen_them = offsets[0] > unseen - champion.held_out
+    judged = champion.before_refresh() if has_seen_them else champion
+    replay = Replay(
+        judged.working_members, judged.effects, judged.peers, setup.sample, judged.schema, setup.config, offsets
     )
-    promoted = new <= old * (1 + MARGIN)
-    compared = f"quantile loss {new:.4f} against {old:.4f}, on {fair.sum():,} values that neither had learnt from"
-    verdict = "beats" if new < old else f"is within {MARGIN:.0%} of" if promoted else "is worse than"
-    fate = "and replaces it" if promoted else "which stays"
-    return Decision(promoted, f"The new forecaster {verdict} the champion, {fate}: {compared}.")
+    replayed = run_backtest(replay, run)
+    if replayed.dropouts:
+        name, error = next(iter(replayed.dropouts.items()))
+        return Decision(True, f"The champion's {name} no longer works, so the new forecaster replaces it. {error}")
+    _, ours, theirs = np.intersect1d(backtest.point_keys, replayed.point_keys, return_indices=True)
+    both_voted = backtest.is_voted_on[ours] & replayed.is_voted_on[theirs]
+    ours = ours[both_voted]
+    theirs = theirs[both_voted]
+    if not len(ours):
+        return Decision(True, INCOMPARABLE)
+
+    old = _loss(backtest, ours, replayed.published(judged, setup.config)[theirs])
+    new = _loss(backtest, ours, backtest.forecasts[FORECASTER][ours])
+    compared = f"quantile loss {new:.4f} against {old:.4f}, on {len(ours):,} values that neither had learnt from"
+    if new > old * (1 + MARGIN):
+        return Decision(False, f"The new forecaster is worse than the champion, which stays: {compared}.")
+    verdict = "beats" if new < old else f"is within {MARGIN:.0%} of"
+    return Decision(True, f"The new forecaster {verdict} the champion, and replaces it: {compared}.")
 
 
 def _loss(backtest: Backtest, points: np.ndarray, forecast: np.ndarray) -> float:
-    forecast = backtest.bounded(forecast[:, :-1], points)
-    losses = pinball(actual=backtest.actual[points], forecast=forecast, levels=np.array(backtest.schema.levels))
+    quantiles = backtest.bounded(forecast[:, :-1], points)
+    losses = pinball(actual=backtest.actual[points], forecast=quantiles, levels=np.array(backtest.schema.levels))
     return float((losses * backtest.unit[points]).mean())

@@ -10,26 +10,30 @@ from ....models.registry import BASELINE
 from ...cluster import WorkerPlan
 from ...core.panel import Panel
 from ...ingest.survey import Survey
+from ...training import budget
 from ...training.sizing import LAPTOP
 from ...training.worker import Worker
 from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
 from ..adjustments.last_step import incomplete_steps, without_incomplete
 from ..adjustments.normal import NormalPanel, normalise
-from ..forecaster.trained import TrainedForecaster
+from ..forecaster.peers import learn_peers
+from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs.config import ForecastConfig
+from ..inputs.importance import check_importance
 from ..inputs.overview import BACKTEST_POINTS
 from ..inputs.schema import Schema
 from ..members.kinds import kind_of
 from ..members.learner import Learner, TrainingData
 from ..members.member import Circumstances, Member
+from .backtest import Replay
 
+HELD_OUT_SHARE = 0.12  # of a typical history; but at least a horizon, and at most a third
 BACKTEST_WINDOWS = 10_000  # counting each target
-FULL_BACKTEST = 240  # seconds of budget; a shorter one gets a backtest that is smaller in proportion
 MOST_ORIGINS = 60
+MOST_RECONCILED_ORIGINS = 8  # with totals, each origin is forecast a second time as a whole
 MOST_FOLDS = 4
 SMALL_PANEL = 200_000  # values; a larger one needs all its time for one fold
-WARM_EFFORT = 0.3  # of the steps, the learning rate and the time, for a learner that starts from the champion's weights
 
 Settings = dict[str, dict[str, Any]]  # by model
 
@@ -57,7 +61,7 @@ class TrainingSetup:
     effects: Effects  # learnt from all rows
     folds: list[Fold]
     circumstances: Circumstances
-    members: dict[str, Member]  # always with the baseline
+    members: dict[str, Member]  # untrained, and always with the baseline
 
     @property
     def offsets(self) -> list[int]:
@@ -65,37 +69,50 @@ class TrainingSetup:
 
     @property
     def learners(self) -> dict[str, Learner]:
-        return {name: each for name, each in self.members.items() if isinstance(each, Learner)}
+        return {name: member for name, member in self.members.items() if isinstance(member, Learner)}
 
     @property
     def warm(self) -> list[str]:
+        """The learners that start from the champion's parameters."""
         return [name for name, learner in self.learners.items() if learner.parameters]
 
     @property
     def effort(self) -> float:
         """The share of a first night's training time that tonight needs."""
-        shares = [each.share for each in self.learners.values()]
-        cold = [each.share / (WARM_EFFORT if each.parameters else 1) for each in self.learners.values()]
-        return sum(shares) / sum(cold) if shares else 0.0
+        learners = self.learners.values()
+        cold = sum(each.share / (budget.WARM_EFFORT if each.parameters else 1) for each in learners)
+        return sum(each.share for each in learners) / cold if cold else 0.0
 
-    def data_for(self, worker: Worker, fold: int = 0, *, whole: bool = False) -> TrainingData:
-        """Without the fold's held-out stretch, unless the `whole` history is asked for."""
+    def data_for(self, worker: Worker, fold: int = 0, *, whole: bool = False, raw: bool = False) -> TrainingData:
+        """Without the fold's held-out stretch, unless the `whole` history is asked for; adjusted, unless `raw`."""
         offsets = self.folds[fold].offsets
-        hidden, effects = (0, self.effects) if whole else (offsets[0], self.folds[fold].effects)
+        hidden = 0 if whole else offsets[0]
+        effects = self.effects if whole else self.folds[fold].effects
+
+        def as_read(panel: Panel, hidden: int) -> NormalPanel:
+            normal = normalise(panel, self.schema, effects, hidden)
+            return normal.raw if raw else normal.panel
 
         @lru_cache(maxsize=2)  # every network starts with the same shard
-        def normal(shard: int) -> NormalPanel:
-            return normalise(worker.shards[shard]().rewind(hidden, len(self.schema.past)), self.schema, effects).panel
+        def shard(number: int) -> NormalPanel:
+            return as_read(worker.shards[number]().rewind(hidden, len(self.schema.past)), 0)
 
         seed = int(np.random.SeedSequence([self.config.seed, worker.rank, fold, whole]).generate_state(1)[0])
         return TrainingData(
-            shards=[partial(normal, shard) for shard in range(len(worker.shards))],
-            sample=cache(lambda: normalise(self.sample, self.schema, effects, hidden).panel),
+            shards=[partial(shard, number) for number in range(len(worker.shards))],
+            sample=cache(lambda: as_read(self.sample, hidden)),
             schema=self.schema,
             offsets=offsets,
             seed=seed,
             device=worker.device,
         )
+
+    def replay(self, members: dict[str, Member], effects: Effects, offsets: list[int]) -> Replay:
+        """For a backtest from these offsets, with the peers as they were before the first."""
+        before = self.sample.rewind(offsets[0], len(self.schema.past))
+        recent = before.tail(history_read(self.schema, effects, members.values()))
+        peers = learn_peers(normalise(recent, self.schema, effects).panel, self.schema)
+        return Replay(members, effects, peers, self.sample, self.schema, self.config, offsets)
 
 
 def set_up_training(
@@ -106,21 +123,17 @@ def set_up_training(
     champion: TrainedForecaster | None = None,
     plan: WorkerPlan = LAPTOP,
 ) -> TrainingSetup:
-    offsets = backtest_offsets(sample, config.horizon, config.time_budget)
+    """`tuned` settings give way to the config's. Learners start from the `champion` if it suits tonight's input."""
+    offsets = backtest_offsets(sample, config)
     schema = Schema.learn(sample.rewind(offsets[0], 0), config, survey)
+    check_importance(sample, schema)
     circumstances = Circumstances(config, survey.calendar, survey.series, typical_history(sample), plan)
-    members = {
-        name: kind_of(name).propose(name, (tuned or {}).get(name, {}) | config.settings.get(name, {}), circumstances)
-        for name in dict.fromkeys([*config.models, BASELINE])
-    }
-    if (
-        champion
-        and not any(member.other_seeds for member in champion.members.values())  # it had time to spare
-        and not champion.schema.mismatch(config, survey)
-        and champion.schema.covers(schema)
-        and champion.unseen_steps(config, survey) >= offsets[0]
-    ):
-        schema = replace(champion.schema, calendar=survey.calendar)
+    members = {}
+    for name in dict.fromkeys([*config.models, BASELINE]):
+        chosen = (tuned or {}).get(name, {}) | config.settings.get(name, {})
+        members[name] = kind_of(name).propose(name, chosen, circumstances)
+    if champion and _can_go_on_from(champion, schema, config, survey, offsets[0]):
+        schema = replace(champion.schema, calendar=survey.calendar, importance=config.importance)
         members = {name: _warmed(member, champion) for name, member in members.items()}
     folds = _folds(sample, schema, offsets, circumstances)
     effects = learn_effects(sample, schema)
@@ -129,32 +142,42 @@ def set_up_training(
     return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members)
 
 
+def typical_history(sample: Panel) -> int:
+    return int(np.median(np.maximum(sample.origin - sample.start + 1, 1)))
+
+
+def backtest_offsets(sample: Panel, config: ForecastConfig) -> list[int]:
+    """How many steps before the origin each backtest origin lies, oldest first. The first is the held-out stretch."""
+    history = typical_history(sample)
+    horizon = config.horizon
+    wanted = int(np.clip(HELD_OUT_SHARE * history, horizon, MOST_ORIGINS * horizon))
+    stretch = max(1, min(wanted, history // 3))
+    windows = min(BACKTEST_POINTS / horizon, BACKTEST_WINDOWS) * budget.backtest_size(config)
+    most = MOST_RECONCILED_ORIGINS if config.totals else MOST_ORIGINS
+    count = int(np.clip(windows // sample.was_negative.size, 1, most))
+    return sorted({round(offset) for offset in np.linspace(stretch, min(horizon, stretch), count)}, reverse=True)
+
+
 def _folds(sample: Panel, schema: Schema, offsets: list[int], circumstances: Circumstances) -> list[Fold]:
     """Stretches of equal length, each before the last. A user who sets `steps` has said how much training is wanted."""
-    small = circumstances.series * circumstances.history * len(schema.targets) <= SMALL_PANEL
-    count = MOST_FOLDS if small and not any("steps" in each for each in circumstances.config.settings.values()) else 1
+    has_fixed_steps = any("steps" in each for each in circumstances.config.settings.values())
+    count = MOST_FOLDS if circumstances.values <= SMALL_PANEL and not has_fixed_steps else 1
     folds: list[Fold] = []
     for number in range(count):
         shifted = [offset + number * offsets[0] for offset in offsets]
         if number and shifted[0] > circumstances.history / 3:
             folds.append(replace(folds[0], number=number, is_backtested=False))
         else:
-            folds.append(Fold(number, shifted, learn_effects(sample.rewind(shifted[0], 0), schema), True))
+            folds.append(Fold(number, shifted, learn_effects(sample.rewind(shifted[0], 0), schema), is_backtested=True))
     return folds
 
 
-def typical_history(sample: Panel) -> int:
-    return int(np.median(np.maximum(sample.origin - sample.start + 1, 1)))
-
-
-def backtest_offsets(sample: Panel, horizon: int, budget: float) -> list[int]:
-    """How many steps before the origin each backtest origin lies, oldest first. The first is the held-out stretch."""
-    history = typical_history(sample)
-    stretch = max(1, min(int(np.clip(0.12 * history, horizon, 60 * horizon)), history // 3))
-    per_origin = sample.was_negative.size
-    windows = min(BACKTEST_POINTS / horizon, BACKTEST_WINDOWS) * min(budget / FULL_BACKTEST, 1)
-    count = int(np.clip(windows // per_origin, 1, MOST_ORIGINS))
-    return sorted({round(offset) for offset in np.linspace(stretch, min(horizon, stretch), count)}, reverse=True)
+def _can_go_on_from(
+    champion: TrainedForecaster, schema: Schema, config: ForecastConfig, survey: Survey, held_out: int
+) -> bool:
+    had_time_to_spare = any(member.other_seeds for member in champion.members.values())
+    fits = not champion.schema.mismatch(config, survey) and champion.schema.covers(schema)
+    return fits and not had_time_to_spare and champion.unseen_steps(config, survey) >= held_out
 
 
 def _warmed(member: Member, champion: TrainedForecaster) -> Member:
@@ -163,8 +186,8 @@ def _warmed(member: Member, champion: TrainedForecaster) -> Member:
         return member
     return replace(
         member,
-        parameters=champion.held_out_weights[member.name],
-        steps=max(1, round(member.steps * WARM_EFFORT)),
-        learning_rate=member.learning_rate * WARM_EFFORT,
-        share=member.share * WARM_EFFORT,
+        parameters=champion.held_out_parameters[member.name],
+        steps=max(1, round(member.steps * budget.WARM_EFFORT)),
+        learning_rate=member.learning_rate * budget.WARM_EFFORT,
+        share=member.share * budget.WARM_EFFORT,
     )

@@ -6,100 +6,144 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.panel import Panel
 from ..adjustments.normal import normalise
-from ..forecaster.reconciliation import History, predict_in_one
+from ..forecaster.reconciliation import TotalsHistory
 from ..forecaster.sums import (
+    DEVIATIONS,
+    MEAN,
     SERIES,
+    SQUARES,
     Groups,
     Sums,
+    families_of_levels,
     group_keys,
     grouping_name,
-    learn_spreads,
+    period_name,
     steps_name,
     terms_of,
     values_of_sums,
 )
-from ..forecaster.trained import TrainedForecaster
+from ..forecaster.trained import FORECASTER
 from ..inputs.config import ForecastConfig
-from ..inputs.metrics import error_scale, sum_scores
-from ..inputs.status import SKIPPED
-from .weights import weigh
+from ..inputs.metrics import error_scale, pinball, sum_scores
+from ..inputs.periods import periods_after
+from .backtest import Backtest, Replay
+from .weights import Shares, weigh
 
-MOST_ORIGINS = 12
-MOST_WINDOWS = 4_000  # counting each target
 MOST_TOTALS = 200  # that choose the members' weights
+MOST_POINTS = 4_000  # of a level, that choose its spread
+PRIOR_POINTS = 30  # how much all levels together count beside a level's own points
+SCALES = np.geomspace(1 / 2, 4, 13)
+CORRELATIONS = np.array([0, *np.geomspace(3e-4, 1, 24)])
+USUAL_CORRELATION = 0.1
+INTERVAL = [0.1, 0.9]
 
-HeldOut = tuple[TrainedForecaster, list[int]]  # a fold's forecaster, and the offsets of the origins it has not seen
+ACTUAL, COUNT = 4, 5  # after the four terms, on the last axis of observed sums
 
 
-def learn_sums(folds: Sequence[HeldOut], sample: Panel, config: ForecastConfig) -> Sums:
-    if not (config.totals or config.cumulative):
+def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
+    """The members' weights in a total's own forecast. Totals are smoother than their parts, so others may suit them."""
+    sample = folds[0].sample
+    schema = folds[0].schema
+    groups = Groups.of(group_keys(sample, folds[0].config))
+    context = max(folds[0].members[name].context_length for name in names)
+    oldest = max(fold.offsets[0] for fold in folds)
+    counted = np.ones(sample.was_negative.shape, bool)
+    no_means = np.zeros((len(sample), 1, 1))
+    errors = defaultdict(list)
+    for fold in folds:
+        normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
+        length = min(context + oldest, int(normal.lengths.max()) + 1)
+        history = TotalsHistory.of(normal, schema, groups, counted, no_means, length)
+        largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
+        panel = history.where(largest).panel(schema, int(normal.origin.max()))
+        series = np.tile(np.arange(len(panel)), len(fold.offsets))
+        origins = panel.origin[series] - np.repeat(fold.offsets, len(panel))
+        actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
+        scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
+        for name in names:
+            mean = fold.members[name].forecast(panel, schema, series, origins)[..., -1]
+            errors[name].append(((mean - actual) / scale).ravel())
+    table = np.array([np.concatenate(errors[name]) for name in names])
+    return weigh(names, list(table[:, np.isfinite(table).all(axis=0)]), np.abs)
+
+
+def learn_sums(backtest: Backtest, config: ForecastConfig, weights: Shares) -> Sums:
+    """The spread and the scores of each level, from a backtest that has the forecaster's own forecasts."""
+    if not config.has_sums:
         return Sums()
-    count = max(1, min(MOST_ORIGINS, MOST_WINDOWS // sample.was_negative.size) // len(folds))
-    folds = [
-        (each, sorted(set(np.quantile(offsets, np.linspace(1, 0, count), method="nearest").tolist())))
-        for each, offsets in folds
-    ]
-    weights = _weights_for_totals(folds, sample, config) if config.totals else {}
     found = defaultdict(list)
-    for forecaster, offsets in folds:
-        for offset in offsets:
-            for level, sums in _sums_at(replace(forecaster, sums=Sums(weights)), sample, config, offset):
-                found[level].append(sums.reshape(-1, sums.shape[-1]))
-    points = {level: np.concatenate(parts) for level, parts in found.items()}
-    by_level = {level: (each[each[:, -1] > 0, :4], each[each[:, -1] > 0, 4]) for level, each in points.items()}
-    spreads: dict[str, list[float]] = {}
-    for names in (map(grouping_name, config.totals), map(steps_name, config.cumulative)):
-        spreads |= learn_spreads({name: by_level[name] for name in names})
+    for offset in np.unique(backtest.offset).tolist():
+        for level, sums in _observed_sums(backtest, config, offset):
+            flat = sums.reshape(-1, sums.shape[-1])
+            found[level].append(flat[flat[:, COUNT] > 0])
+    families = families_of_levels(config)
+    by_level = {}
+    for level in [SERIES, *(level for family in families for level in family)]:
+        by_level[level] = np.concatenate([np.empty((0, COUNT + 1)), *found[level]])
 
+    spreads: dict[str, list[float]] = {}
+    for family in families:
+        spreads |= learn_spreads({level: by_level[level] for level in family})
     scores = {}
-    for level, (sums, actual) in by_level.items():
-        scores[level] = sum_scores(actual=actual, mean=sums[:, 0])
+    for level, sums in by_level.items():
+        actual = sums[:, ACTUAL]
+        scores[level] = sum_scores(actual=actual, mean=sums[:, MEAN])
         if level in spreads and len(actual):
-            low, high, _ = values_of_sums(sums, spreads[level], [0.1, 0.9]).T
+            low, high, _ = values_of_sums(sums, spreads[level], INTERVAL).T
             scores[level]["coverage"] = float(np.mean((low <= actual) & (actual <= high)))
     return Sums(weights, spreads, scores)
 
 
-def _sums_at(
-    forecaster: TrainedForecaster, sample: Panel, config: ForecastConfig, offset: int
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Each level's sums of the terms, of the actual values, and of a count, all over the values that were observed."""
-    schema = forecaster.schema
-    panel = sample.rewind(offset, len(schema.past)).tail(forecaster.history)
-    prediction = predict_in_one(forecaster, panel, config)
-    actual = sample.gather(sample.targets, np.arange(len(sample)), panel.origin + 1, schema.horizon)[..., None]
-    terms = np.concatenate([terms_of(prediction.values, panel, schema), actual, np.ones_like(actual)], axis=-1)
-    terms = np.where(np.isfinite(actual) & (prediction.status != SKIPPED)[:, None, :, None], terms, 0)
-    yield SERIES, terms
+def _observed_sums(backtest: Backtest, config: ForecastConfig, offset: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Each level's sums from one origin: of the terms, the actual values and a count, over what was observed."""
+    schema = backtest.schema
+    panel = replace(backtest.sample, origin=backtest.sample.origin - offset)
+    points = np.flatnonzero(backtest.offset == offset)
+    places = backtest.series[points], backtest.step[points] - 1, backtest.target[points]
+    shape = len(panel), schema.horizon, len(schema.targets)
+    values = np.zeros((*shape, len(schema.levels) + 1))
+    values[places] = backtest.bounded(backtest.forecasts[FORECASTER][points], points)
+    observed = np.zeros((*shape, 2))
+    observed[places] = np.column_stack([backtest.actual[points], np.ones(len(points))])
+
+    by_level = {SERIES: np.concatenate([terms_of(values, panel, schema), observed], axis=-1)}
     if config.totals:
         groups = Groups.of(group_keys(panel, config))
-        totals = groups.sum(terms)
+        totals = groups.sum(by_level[SERIES])
         for number, grouping in enumerate(config.totals):
-            yield grouping_name(grouping), totals[groups.grouping == number]
+            by_level[grouping_name(grouping)] = totals[groups.grouping == number]
+    yield from by_level.items()
     for steps in config.cumulative:
-        yield steps_name(steps), terms[:, :steps].sum(axis=1)
+        yield steps_name(steps), by_level[SERIES][:, :steps].sum(axis=1)
+    for kind in config.periods:
+        # Only the lengths of the sums matter here, so one series' origin serves for all.
+        for period in periods_after(int(panel.origin.max()), schema.horizon, kind, schema.calendar):
+            for level, terms in by_level.items():
+                yield period_name(kind, level), terms[:, period.steps].sum(axis=1)
 
 
-def _weights_for_totals(folds: Sequence[HeldOut], sample: Panel, config: ForecastConfig) -> dict[str, float]:
-    """Totals are smoother than their parts, so other members may suit them."""
-    first = folds[0][0]
-    names, schema = [name for name in first.members if name in config.models] or first.voters, first.schema
-    groups, errors = Groups.of(group_keys(sample, config)), defaultdict(list)
-    length = max(first.members[name].context_length for name in names) + max(max(offsets) for _, offsets in folds)
-    for forecaster, offsets in folds:
-        normal = normalise(sample, schema, forecaster.effects, hidden=max(offsets)).panel
-        counted, means = np.ones(sample.was_negative.shape, bool), np.zeros((len(sample), 1, 1))
-        history = History.of(normal, schema, groups, counted, means, min(length, int(normal.lengths.max()) + 1))
-        totals = history.where(np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS])
-        panel = totals.panel(schema, int(normal.origin.max()))
-        series = np.tile(np.arange(len(panel)), len(offsets))
-        origins = panel.origin[series] - np.repeat(offsets, len(panel))
-        actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
-        scale = error_scale(panel.rewind(max(offsets), 0), schema.season)[series, None]
-        for name in names:
-            error = (forecaster.members[name].forecast(panel, schema, series, origins)[..., -1] - actual) / scale
-            errors[name].append(error.ravel())
-    table = np.array([np.concatenate(errors[name]) for name in names])
-    return weigh(names, list(table[:, np.isfinite(table).all(axis=0)]), np.abs)
+def learn_spreads(by_level: dict[str, np.ndarray]) -> dict[str, list[float]]:
+    """From each level's observed sums, by the quantile loss of the 80% interval."""
+    tried = [[float(scale), float(correlation)] for scale in SCALES for correlation in CORRELATIONS]
+    losses = {}
+    counts = {}
+    for level, sums in by_level.items():
+        uncertain = np.flatnonzero(sums[:, SQUARES] > 0)
+        sums = sums[np.random.default_rng(0).permutation(uncertain)[:MOST_POINTS]]
+        loss = np.array([_interval_loss(sums, spread) for spread in tried])
+        losses[level] = loss / (loss.min() + 1e-300)
+        counts[level] = len(sums)
+    pooled = sum(losses.values()) / max(len(losses), 1)
+    oddness = np.array([abs(np.log(scale)) + abs(correlation - USUAL_CORRELATION) for scale, correlation in tried])
+    spreads = {}
+    for level, loss in losses.items():
+        shrunk = (counts[level] * loss + PRIOR_POINTS * pooled) / (counts[level] + PRIOR_POINTS)
+        spreads[level] = tried[np.argmin(shrunk + 1e-3 * oddness)]  # in a tie, the most usual
+    return spreads
+
+
+def _interval_loss(sums: np.ndarray, spread: list[float]) -> float:
+    usual_variance = (1 - USUAL_CORRELATION) * sums[:, SQUARES] + USUAL_CORRELATION * sums[:, DEVIATIONS] ** 2
+    edges = values_of_sums(sums, spread, INTERVAL)[:, :2]
+    return float(pinball(actual=sums[:, ACTUAL], forecast=edges, levels=np.array(INTERVAL)) @ usual_variance**-0.5)

@@ -11,6 +11,7 @@ from ...core.config import Range
 from ...core.panel import Panel
 from ...training.results import Curve, OnRound, Result, Weights
 from ..adjustments.normal import NormalPanel
+from ..inputs.importance import Importance
 from ..inputs.metrics import error_scale
 from ..inputs.schema import Schema
 from .member import Member
@@ -43,7 +44,11 @@ class TrainingData:
         """The same for every learner and worker, so that their losses compare."""
         sample = self.sample()
         count = max(VALIDATION_WINDOWS // len(self.schema.targets), LEAST_VALIDATION_WINDOWS)
-        chosen = np.random.default_rng(0).permutation(len(sample) * len(self.offsets))[:count]
+        random = np.random.default_rng(0)
+        chosen = random.permutation(len(sample) * len(self.offsets))[:count]
+        if self.schema.importance:
+            attention = Importance.under(self.schema, sample).attention.repeat(len(self.offsets))
+            chosen = random.choice(len(attention), len(chosen), p=attention / attention.sum())
         series, which = np.divmod(chosen, len(self.offsets))
         origins = sample.origin[series] - np.array(self.offsets)[which]
         return Validation(series, origins, error_scale(sample.rewind(self.offsets[0], 0), self.schema.season))
@@ -81,7 +86,7 @@ class Learner(Member):
 
 @dataclass(frozen=True)
 class OriginDraw:
-    """Random origins in a panel. All series are equally likely, except that very short ones are less so."""
+    """Random origins in a panel. Series are as likely as they are important, but very short ones are less so."""
 
     scale: np.ndarray  # S×C, of errors
     newest: np.ndarray  # S: the last origin that has a value after it
@@ -97,6 +102,8 @@ class OriginDraw:
         typical = np.median(choices[rows > 0]) if rows.any() else 0
         varies = np.isfinite(scale).any(axis=1)
         chance = np.where(varies, np.minimum(choices, typical), 0) + 1e-9  # some series must be drawn
+        if schema.importance:
+            chance *= Importance.under(schema, panel).attention
         return cls(scale, panel.start + rows - 2, choices, chance.cumsum())
 
     def take(self, count: int, recency: float, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,8 @@ def against_baseline(forecaster: TrainedForecaster) -> str:
     sentences = [f"Tested on past data that it had not learnt from, the champion was off by {_error(ours)}."]
     if ours["mase"] is not None and naive["mase"]:
         sentences.append(f"Repeating the last season (seasonal naive) was off by {_error(naive)}.")
+    if forecaster.schema.importance:
+        sentences.append(f"Each series counts by its {forecaster.schema.importance}.")
     held = f"The 80% interval held {ours['coverage']:.0%} of the actual values"
     bias = ours["total_bias"]
     sentences.append(f"{held}." if bias is None else f"{held}, and the means came to {1 + bias:.0%} of their total.")

@@ -1,4 +1,4 @@
-"""Earlier published forecasts against the actuals that have arrived since the night before."""
+"""Earlier forecasts against the actuals that have arrived since: their scores, drift, and the intervals' widening."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -17,6 +17,7 @@ from ...ingest.survey import Survey
 from ...publish import manifests, run_folder
 from ..forecaster.sums import SERIES, group_keys, grouping_name
 from ..inputs.config import ForecastConfig
+from ..inputs.importance import Importance
 from ..inputs.metrics import FAR, beyond, error_scale, sum_scores, typical_size
 from .tables import quantile_column
 
@@ -24,6 +25,13 @@ MOST_ROWS = 50_000_000  # of earlier forecasts to search
 SMALL_ROWS = 200_000  # fewer are read at once, as a task costs more
 DRIFT = 1.5  # live error over the backtest's
 DRIFT_POINTS = 20
+LEAST_ERROR = 1e-3  # MASE that a backtest is taken to have had
+
+WIDENING_LIMITS = (0.5, 3.0)
+MOST_STEP = 2  # of the factor's logarithm, towards the one that would have held
+MOST_PACE = 0.6  # share of that step which one night takes
+PRIOR_POINTS = 100  # with so many points, or so many distinct times, it takes half of that
+PRIOR_TIMES = 6
 
 
 @dataclass(frozen=True)
@@ -38,12 +46,14 @@ class Live:
         points = self.points
         typical = typical_size(points["actual"].to_numpy(), points["channel"].to_numpy())
         total = points["actual"].abs().sum() or np.nan
+        relative = points["per_unit"] / typical
+        relative_total = (relative * points["actual"].abs()).sum() or np.nan
         return {
-            "wape": (points["error"].abs() / typical).mean(),
-            "mase": points["scaled_error"].mean(),
+            "wape": (relative * points["error"].abs()).sum() / relative_total,
+            "mase": _weighted_mean(points["scaled_error"], points["weight"]),
             "mae": points["error"].abs().mean(),
             "bias": points["error"].mean(),
-            "coverage": points["covered"].mean(),
+            "coverage": _weighted_mean(points["covered"], points["weight"]),
             "total_bias": (points["mean"] - points["actual"]).sum(min_count=1) / total,
             "points": len(points),
             "outliers": len(self.outliers),
@@ -56,8 +66,15 @@ class Live:
         usable = points["scaled_error"].notna().to_numpy() & np.isfinite(expected)
         if usable.sum() < DRIFT_POINTS:
             return None
-        ratio = points["scaled_error"][usable].mean() / max(expected[usable].mean(), 1e-3)
+        weight = points["weight"][usable]
+        in_backtest = _weighted_mean(pd.Series(expected[usable], weight.index), weight)
+        ratio = _weighted_mean(points["scaled_error"][usable], weight) / max(in_backtest, LEAST_ERROR)
         return ratio if ratio > DRIFT else None
+
+
+def _weighted_mean(values: pd.Series, weight: pd.Series) -> float:
+    """Of those that are not NaN."""
+    return (values * weight).sum() / (weight[values.notna()].sum() or np.nan)
 
 
 def earlier_runs(config: ForecastConfig, survey: Survey) -> list[dict[str, Any]]:
@@ -78,13 +95,11 @@ def monitor(config: ForecastConfig, survey: Survey, sample: Panel, earlier: list
     rows = np.cumsum([run["rows"]["forecast"] for run in reaching])
     runs = reaching[: max(1, int((rows <= MOST_ROWS).sum()))]
     ids = pa.table({**sample.ids, "": np.arange(len(sample))})  # no column of a user's is nameless
-    jobs = [
-        (storage.join(folder, name), ids, run, survey.origin - run["origin_step"], survey.time_column)
-        for run in runs
-        for folder in [storage.join(run_folder(config.output, run["run_id"]), "forecast")]
-        for name in storage.list_names(folder)
-        if not name.startswith(".")
-    ]
+    jobs = []
+    for run in runs:
+        folder = storage.join(run_folder(config.output, run["run_id"]), "forecast")
+        files = [storage.join(folder, name) for name in storage.list_names(folder) if not name.startswith(".")]
+        jobs += [(file, ids, run, survey.origin - run["origin_step"], survey.time_column) for file in files]
     if rows[len(runs) - 1] <= SMALL_ROWS:
         parts = [_read(*job) for job in jobs]
     else:
@@ -101,10 +116,11 @@ def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column:
     keys = ids.column_names[:-1]
     table = pq.read_table(path, filesystem=filesystem, filters=pc.field("step") <= steps, partitioning=None)
     if keys:
-        texts = [pa.table({key: each[key].cast(pa.string()) for key in keys}) for each in (table, ids)]
-        ours, sampled = texts[0].append_column("", [np.arange(len(table))]), texts[1].append_column(" ", ids[""])
-        pairs = ours.join(sampled, keys, join_type="inner")
-        table, series = table.take(pairs[""]), pairs[" "]
+        published = _as_texts(table, keys).append_column("", [np.arange(len(table))])
+        sampled = _as_texts(ids, keys).append_column(" ", ids[""])
+        pairs = published.join(sampled, keys, join_type="inner")
+        table = table.take(pairs[""])
+        series = pairs[" "]
     else:
         series = np.zeros(len(table), np.int64)
     columns = [quantile_column(level) for level in run["config"]["quantiles"]] or ["forecast"]
@@ -126,23 +142,32 @@ def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column:
     )
 
 
+def _as_texts(table: pa.Table, names: list[str]) -> pa.Table:
+    """So that ids match even if their type has changed since."""
+    return pa.table({name: table[name].cast(pa.string()) for name in names})
+
+
 def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: Survey, sample: Panel) -> Live | None:
     points = forecasts.drop_columns("time").to_pandas()
     points["at"] = survey.calendar.steps(forecasts["time"].combine_chunks())
     points["channel"] = pd.Index(config.data.targets).get_indexer(points["target"])
-    series, channel = points["series"].to_numpy(), points["channel"].to_numpy()
+    series = points["series"].to_numpy()
+    channel = points["channel"].to_numpy()
+    importance = Importance.of(sample, config.importance, config.data.static, survey.calendar.seasons[0])
+    points["weight"] = importance.weight[series, channel]
+    points["per_unit"] = importance.per_unit[series, channel]
     actuals = sample.gather(sample.targets, series, points["at"].to_numpy(), 1)
     points["actual"] = actuals[np.arange(len(points)), 0, channel]
     points["scale"] = error_scale(sample, survey.calendar.seasons[0])[series, channel]
     points = points[(channel >= 0) & points["actual"].notna() & (points["at"] > sample.origin[series] - advance)]
     if points.empty:
         return None
-    actual, lower, upper = points["actual"], points["lower"], points["upper"]
+    actual = points["actual"]
     points = points.assign(
         error=points["forecast"] - actual,
         scaled_error=(points["forecast"] - actual).abs() / points["scale"],
         covered=actual.between(points["q10"], points["q90"]).where(points["q10"].notna()).astype(float),
-        distance=beyond(actual, lower, upper, points["scale"]),
+        distance=beyond(actual, points["lower"], points["upper"], points["scale"]),
     )
     newest = points.sort_values("step").drop_duplicates(["series", "channel", "at"])
     far = newest[newest["distance"] > FAR].sort_values("distance", ascending=False)
@@ -167,9 +192,6 @@ def _by_level(points: pd.DataFrame, config: ForecastConfig, sample: Panel) -> di
     return scores
 
 
-LIMITS = (0.5, 3.0)
-
-
 def next_widening(previous: float, points: pd.DataFrame) -> float:
     """A step from the `previous` factor towards the one at which the outermost quantiles hold.
 
@@ -191,5 +213,5 @@ def next_widening(previous: float, points: pd.DataFrame) -> float:
     if not slope:
         return previous
     times = points["at"].nunique()
-    pace = 0.6 * len(points) / (len(points) + 100) * times / (times + 6)
-    return round(float(np.clip(previous * np.exp(pace * min(excess / slope, 2)), *LIMITS)), 3)
+    pace = MOST_PACE * len(points) / (len(points) + PRIOR_POINTS) * times / (times + PRIOR_TIMES)
+    return round(float(np.clip(previous * np.exp(pace * min(excess / slope, MOST_STEP)), *WIDENING_LIMITS)), 3)

@@ -1,4 +1,4 @@
-"""What a night's stages returned. Its manifest, tracking, report and summary are made from this."""
+"""What a night's stages returned, and how its manifest and MLflow tell it, with the same names for the same things."""
 
 import re
 from collections import Counter
@@ -49,7 +49,8 @@ class Outcome:
         return counts
 
     def manifest(self) -> dict[str, Any]:
-        champion, challenger = self.choice.champion, self.choice.challenger
+        champion = self.choice.champion
+        challenger = self.choice.challenger
         return base_manifest(self.run, self.data.source, self.data.survey, self.rows) | {
             "statuses": dict(self.statuses),
             "mlflow_run_id": self.mlflow_run_id,
@@ -70,7 +71,8 @@ class Outcome:
 
 
 def log_night(tracker: Tracker, outcome: Outcome) -> None:
-    run, manifest = outcome.run, outcome.manifest()
+    run = outcome.run
+    manifest = outcome.manifest()
     log_run(tracker, run, "night", outcome.data.source, outcome.data.survey)
     if outcome.choice.challenger:
         log_challenger(tracker, outcome.choice.challenger)
@@ -84,11 +86,14 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
 
 def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
     """Its scores, and a child run for each model."""
-    setup, baseline = challenger.setup, challenger.scores(BASELINE)
+    setup = challenger.setup
+    baseline = challenger.scores(BASELINE)
     tracker.log(metrics=challenger.scores(FORECASTER) | {f"baseline_{key}": baseline[key] for key in ("mase", "sql")})
     tracker.log(metrics=_by_level("", challenger.forecaster.sums.scores))
     for name in setup.members:
-        scores, result = challenger.scores(name), challenger.results.get(name)
+        scores = challenger.scores(name)
+        result = challenger.results.get(name)
+        error = (result.error if result else None) or challenger.backtest.dropouts.get(name)
         if result and result.is_untried:  # an optional learner, for which there was no time
             continue
         parameters: dict[str, object] = {"model": name}
@@ -102,7 +107,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
             failed=not scores,
             parameters=parameters,
             metrics=metrics,
-            tags={"error": result.error} if result and result.error else {},
+            tags={"error": error} if error else {},
             curve=result.curve if result else (),
         )
 

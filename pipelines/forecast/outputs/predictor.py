@@ -1,22 +1,30 @@
-"""Turning one block of series into its rows of the output tables, with a forecaster."""
+"""Turning one block of series into its rows of the output tables, and what the user is told about them."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from ...core.panel import Panel
 from ...core.words import counted
 from ...inference.tables import Tables
 from ...ingest.survey import Survey
+from ...training.results import dropout_warnings
 from ..forecaster.peers import PEERS
 from ..forecaster.prediction import Prediction
+from ..forecaster.sums import terms_of
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.overview import Census
-from ..inputs.status import SKIPPED
+from ..inputs.status import SKIPPED, STATUSES
+from .periods import Lines, elapsed_sums, periods_table, verify_periods
 from .tables import cumulative_table, forecast_table, series_table, verify, verify_cumulative
+
+# Nearly every panel has a few spikes. They need attention only if there are this many, and this share of the values.
+MANY_SPIKES = 10
+SPIKES_SHARE = 0.01
 
 Watch = tuple[int, int]  # a series' key and a target's place, whose forecast the driver wants to see
 
@@ -30,21 +38,39 @@ class Findings:
     spikes: int
     means: np.ndarray  # 2×C×H: the sums over series of the means, and of their sizes
     new_values: Counter[str]  # by known-future column: the series that plan a value beyond those seen
+    dropouts: dict[str, str]  # the error of each member that raised one
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
-        watched = {watch: values for part in parts for watch, values in part.watched.items()}
+        watched: dict[Watch, np.ndarray] = {}
+        dropouts: dict[str, str] = {}
+        for part in parts:
+            watched |= part.watched
+            dropouts |= part.dropouts
         return cls(
-            sum((part.statuses for part in parts), Counter()),
-            watched,
-            sum(part.spikes for part in parts),
-            np.sum([part.means for part in parts], axis=0),
-            sum((part.new_values for part in parts), Counter()),
+            statuses=sum((part.statuses for part in parts), Counter()),
+            watched=watched,
+            spikes=sum(part.spikes for part in parts),
+            means=np.sum([part.means for part in parts], axis=0),
+            new_values=sum((part.new_values for part in parts), Counter()),
+            dropouts=dropouts,
         )
+
+    @property
+    def warnings(self) -> list[str]:
+        return dropout_warnings(self.dropouts)
+
+    def fault(self, forecaster: TrainedForecaster) -> str | None:
+        """What degrades the night, if anything does."""
+        if set(forecaster.voters) <= set(self.dropouts):
+            return "Every member of the champion has dropped out, so seasonal naive stood in."
+        return None
 
 
 @dataclass(frozen=True)
 class Predictor:
+    """The `TableMaker` of forecasting."""
+
     forecaster: TrainedForecaster
     config: ForecastConfig
     survey: Survey
@@ -55,33 +81,22 @@ class Predictor:
         return panel.was_negative.size * self.config.horizon
 
     def make(self, panel: Panel) -> tuple[Tables, Findings]:
-        schema, prediction = self.forecaster.schema, self._prediction(panel)
+        prediction = self._prediction(panel)
         forecast = forecast_table(panel, prediction, self.forecaster, self.survey)
-        series = series_table(panel, prediction, schema)
-        kinds = series.select(["status", "reason"]).append_column("model", [prediction.model.ravel()])
-        counts = kinds.group_by(kinds.column_names).aggregate([([], "count_all")]).to_pylist()
-        interval = [*(schema.place(level) for level in (0.1, 0.5, 0.9)), -1]
-        watched = {
-            (key, target): prediction.values[place, :, target][:, interval]
-            for key, target in self.watches
-            for place in np.flatnonzero(panel.key == np.uint64(key))
-            if prediction.status[place, target] != SKIPPED
-        }
-        statuses = Counter(
-            {(row["status"], row["reason"], self.forecaster.labels[row["model"]]): row["count_all"] for row in counts}
-        )
-        tables = {"forecast": forecast, "series": series}
-        if steps := self.config.cumulative:
-            tables["cumulative"] = cumulative_table(forecast, panel, prediction, self.forecaster, steps)
-        means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
-        sums = np.array([each.sum(axis=0).T for each in (means, np.abs(means))])
-        new_values = self.forecaster.effects.new_values(panel, schema)
-        return tables, Findings(statuses, watched, int(prediction.spikes.sum()), sums, new_values)
+        series = series_table(panel, prediction, self.forecaster.schema)
+        tables = {"forecast": forecast, "series": series} | self._sums_over_steps(panel, prediction, forecast)
+        return tables, self._findings(panel, prediction, series)
 
     def verify(self, panel: Panel, tables: Tables) -> None:
-        verify(tables["forecast"], tables["series"], list(panel.ids), self.forecaster.schema)
-        if steps := self.config.cumulative:
-            verify_cumulative(tables["cumulative"], tables["forecast"], list(panel.ids), self.forecaster.schema, steps)
+        schema = self.forecaster.schema
+        forecast = tables["forecast"]
+        verify(forecast, tables["series"], list(panel.ids), schema)
+        if self.config.cumulative:
+            verify_cumulative(tables["cumulative"], forecast, list(panel.ids), schema, self.config.cumulative)
+        if self.config.periods:
+            is_forecast = tables["series"]["status"].to_numpy() != STATUSES[SKIPPED]
+            origins = panel.origin.repeat(len(schema.targets))[is_forecast]
+            verify_periods(tables["periods"], forecast, origins, schema, self.config.periods)
 
     def _prediction(self, panel: Panel) -> Prediction:
         if self.ready is None:
@@ -89,21 +104,61 @@ class Predictor:
         keys, prediction = self.ready
         return prediction.of(int(np.searchsorted(keys, panel.key[0])), len(panel))
 
+    def _sums_over_steps(self, panel: Panel, prediction: Prediction, forecast: pa.Table) -> Tables:
+        config = self.config
+        schema = self.forecaster.schema
+        tables: Tables = {}
+        if not (config.cumulative or config.periods):
+            return tables
+        series, target = np.nonzero(prediction.status != SKIPPED)
+        terms = terms_of(prediction.values, panel, schema)
+        if config.cumulative:
+            tables["cumulative"] = cumulative_table(
+                forecast, terms[series, :, target], self.forecaster, config.cumulative
+            )
+        if config.periods:
+            elapsed = elapsed_sums(panel, terms, schema, config.periods)
+            lines = Lines(panel.origin[series], terms[series, :, target], elapsed[series, target])
+            tables["periods"] = periods_table(forecast, lines, self.forecaster, config.periods, self.survey)
+        return tables
 
-# Nearly every panel has a few spikes. They need attention only if there are this many, and this share of the values.
-MANY_SPIKES, SPIKES_SHARE = 10, 0.01
+    def _findings(self, panel: Panel, prediction: Prediction, series: pa.Table) -> Findings:
+        kinds = series.select(["status", "reason"]).append_column("model", [prediction.model.ravel()])
+        statuses: Counter[tuple[str, str, str]] = Counter()
+        for row in kinds.group_by(kinds.column_names).aggregate([([], "count_all")]).to_pylist():
+            statuses[row["status"], row["reason"], self.forecaster.labels[row["model"]]] += row["count_all"]
+        means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
+        return Findings(
+            statuses=statuses,
+            watched=self._watched(panel, prediction),
+            spikes=int(prediction.spikes.sum()),
+            means=np.array([means.sum(axis=0).T, np.abs(means).sum(axis=0).T]),
+            new_values=self.forecaster.effects.new_values(panel, self.forecaster.schema),
+            dropouts=prediction.dropouts,
+        )
+
+    def _watched(self, panel: Panel, prediction: Prediction) -> dict[Watch, np.ndarray]:
+        shown = [*map(self.forecaster.schema.place, (0.1, 0.5, 0.9)), -1]
+        watched = {}
+        for key, target in self.watches:
+            for place in np.flatnonzero(panel.key == np.uint64(key)):
+                if prediction.status[place, target] != SKIPPED:
+                    watched[key, target] = prediction.values[place, :, target][:, shown]
+        return watched
 
 
 def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str]:
     """A forecast here is that of one target of one series."""
-    notes, total = [], findings.statuses.total()
+    notes = []
+    forecasts = counted(findings.statuses.total(), "forecast")
     for (status, reason, model), count in findings.statuses.most_common():
-        if status != "ok":
-            names = "; ".join(census.examples(reason))
-            source = "from similar series" if model == PEERS else f"by {model.replace('_', ' ')}"
-            fate = "skipped" if status == "skipped" else f"made {source}"
-            some = f"{count:,} of {counted(total, 'forecast')} {'was' if count == 1 else 'were'}"
-            notes.append(f"{some} {fate}: {reason}.{f' For example: {names}.' if names else ''}")
+        if status == "ok":
+            continue
+        source = "from similar series" if model == PEERS else f"by {model.replace('_', ' ')}"
+        fate = "skipped" if status == "skipped" else f"made {source}"
+        note = f"{count:,} of {forecasts} {'was' if count == 1 else 'were'} {fate}: {reason}."
+        names = "; ".join(census.examples(reason))
+        notes.append(f"{note} For example: {names}." if names else note)
     for column, count in findings.new_values.items():
         notes.append(
             f"The planned `{column}` of {count:,} series lies outside the values seen in the history, "

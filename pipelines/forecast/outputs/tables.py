@@ -1,4 +1,4 @@
-"""The `forecast` and `series` tables of some series, and the checks they must pass."""
+"""The `forecast`, `series` and `cumulative` tables of some series, the checks they must pass, and their history."""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -14,7 +14,7 @@ from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ...publish import manifests, nothing_published, read_table
 from ..forecaster.prediction import Prediction
-from ..forecaster.sums import steps_name, terms_of, values_of_sums
+from ..forecaster.sums import steps_name, values_of_sums
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED, STATUSES
@@ -54,14 +54,21 @@ def quantile_columns(schema: Schema, quantiles: np.ndarray) -> dict[str, np.ndar
 
 
 def forecast_table(panel: Panel, prediction: Prediction, forecaster: TrainedForecaster, survey: Survey) -> pa.Table:
-    schema, horizon = forecaster.schema, forecaster.schema.horizon
+    """Every step of each series and target that is not skipped, in that order."""
+    schema = forecaster.schema
     series, target = np.nonzero(prediction.status != SKIPPED)
-    quantiles = prediction.values[series, :, target].reshape(-1, len(schema.levels) + 1)
-    model = _texts(forecaster.labels, prediction.model[series, target].repeat(horizon))
-    step = np.tile(np.arange(1, horizon + 1), len(series))
-    series, target = series.repeat(horizon), target.repeat(horizon)
-    points = point_columns(panel, survey, schema, series=series, target=target, origin=panel.origin[series], step=step)
-    return pa.table(points | quantile_columns(schema, quantiles) | {"model": model, "mean": quantiles[:, -1]})
+    values = prediction.values[series, :, target].reshape(-1, len(schema.levels) + 1)
+    points = point_columns(
+        panel,
+        survey,
+        schema,
+        series=series.repeat(schema.horizon),
+        target=target.repeat(schema.horizon),
+        origin=panel.origin[series].repeat(schema.horizon),
+        step=np.tile(np.arange(1, schema.horizon + 1), len(series)),
+    )
+    model = _texts(forecaster.labels, prediction.model[series, target].repeat(schema.horizon))
+    return pa.table(points | quantile_columns(schema, values) | {"model": model, "mean": values[:, -1]})
 
 
 def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Table:
@@ -78,14 +85,29 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
     )
 
 
+def cumulative_table(
+    forecast: pa.Table, terms: np.ndarray, forecaster: TrainedForecaster, steps: list[int]
+) -> pa.Table:
+    """From the ·×H×4 `terms` of the forecast's rows. A row has the keys of the row for the last step that it sums."""
+    schema = forecaster.schema
+    by_count = []
+    for count in steps:
+        spread = forecaster.sums.spreads[steps_name(count)]
+        by_count.append(values_of_sums(terms[:, :count].sum(axis=1), spread, schema.levels))
+    values = np.stack(by_count, axis=1).reshape(-1, len(schema.levels) + 1)
+    last = forecast.take(_last_rows(len(terms), schema.horizon, steps))
+    columns = {name: last[name] for name in last.column_names}
+    return pa.table(columns | quantile_columns(schema, values) | {"mean": values[:, -1]})
+
+
 def verify(forecast: pa.Table, series: pa.Table, ids: Sequence[str], schema: Schema) -> None:
     """Complete, unique, finite and in order: each series and target that is not skipped has every step, once."""
-    key, horizon = [*ids, "target"], schema.horizon
+    key = [*ids, "target"]
     if len(series.group_by(key, use_threads=False).aggregate([])) != len(series):
         raise Unverified("a series stands twice in the series table")
-    expected = series.filter(pc.not_equal(series["status"], STATUSES[SKIPPED])).select(key)
-    expected = expected.take(np.arange(len(expected)).repeat(horizon))
-    steps = np.tile(np.arange(1, horizon + 1), len(expected) // horizon)
+    forecast_for = series.filter(pc.not_equal(series["status"], STATUSES[SKIPPED])).select(key)
+    expected = forecast_for.take(np.arange(len(forecast_for)).repeat(schema.horizon))
+    steps = np.tile(np.arange(1, schema.horizon + 1), len(forecast_for))
     if not (forecast.select(key).equals(expected) and np.array_equal(forecast["step"].to_numpy(), steps)):
         raise Unverified(
             f"the forecast's {len(forecast):,} rows are not the {len(expected):,} that its series call for"
@@ -94,34 +116,12 @@ def verify(forecast: pa.Table, series: pa.Table, ids: Sequence[str], schema: Sch
 
 
 def verify_values(forecast: pa.Table, schema: Schema) -> None:
-    values = np.array(
-        [forecast[name].to_numpy() for name in ["mean", "forecast", *map(quantile_column, schema.quantiles)]]
-    )
+    quantiles = [forecast[quantile_column(level)].to_numpy() for level in schema.quantiles]
+    values = np.array([forecast["mean"].to_numpy(), forecast["forecast"].to_numpy(), *quantiles])
     if any(column.null_count for column in forecast.columns) or not np.isfinite(values).all():
         raise Unverified("the forecast holds a value that is missing or not finite")
     if (np.diff(values[2:], axis=0) < 0).any():
         raise Unverified("the forecast's quantiles cross")
-
-
-def _texts(texts: Sequence[str], places: np.ndarray) -> pa.Array:
-    return pa.array(texts, pa.string()).take(places)
-
-
-def cumulative_table(
-    forecast: pa.Table, panel: Panel, prediction: Prediction, forecaster: TrainedForecaster, steps: list[int]
-) -> pa.Table:
-    """A row has the keys of the forecast's row for the last step that it sums."""
-    schema, spreads = forecaster.schema, forecaster.sums.spreads
-    series, target = np.nonzero(prediction.status != SKIPPED)
-    terms = terms_of(prediction.values, panel, schema)[series, :, target]
-    values = [
-        values_of_sums(terms[:, :count].sum(axis=1), spreads[steps_name(count)], schema.levels) for count in steps
-    ]
-    flat = np.stack(values, axis=1).reshape(-1, len(schema.levels) + 1)
-    rows = forecast.take(_last_rows(len(series), schema.horizon, steps))
-    return pa.table(
-        {name: rows[name] for name in rows.column_names} | quantile_columns(schema, flat) | {"mean": flat[:, -1]}
-    )
 
 
 def verify_cumulative(
@@ -130,17 +130,14 @@ def verify_cumulative(
     """One row for each series, target and number of steps, whose mean is the sum of the forecast's."""
     means = forecast["mean"].to_numpy().reshape(-1, schema.horizon)
     keys = [*ids, "target", "step"]
-    expected = forecast.select(keys).take(_last_rows(len(means), schema.horizon, steps))
-    if not cumulative.select(keys).equals(expected):
-        raise Unverified(f"the cumulative table's rows are not the {len(expected):,} that the forecast calls for")
-    sums, sizes = (each.cumsum(axis=1)[:, np.array(steps) - 1].ravel() for each in (means, np.abs(means)))
+    last_rows = _last_rows(len(means), schema.horizon, steps)
+    if not cumulative.select(keys).equals(forecast.select(keys).take(last_rows)):
+        raise Unverified(f"the cumulative table's rows are not the {len(last_rows):,} that the forecast calls for")
+    sums = means.cumsum(axis=1).ravel()[last_rows]
+    sizes = np.abs(means).cumsum(axis=1).ravel()[last_rows]
     if not (np.abs(cumulative["mean"].to_numpy() - sums) <= 1e-9 * sizes).all():
         raise Unverified("the cumulative means are not the sums of the forecast's")
     verify_values(cumulative.drop_columns(ids), schema)
-
-
-def _last_rows(count: int, horizon: int, steps: list[int]) -> np.ndarray:
-    return (np.arange(count)[:, None] * horizon + np.array(steps) - 1).ravel()
 
 
 def read_history(output: str | Path) -> pd.DataFrame:
@@ -149,7 +146,15 @@ def read_history(output: str | Path) -> pd.DataFrame:
     if not runs:
         raise nothing_published(output)
     frames = [read_table(output, run_id, "forecast").assign(run_id=run_id) for run_id in runs]
-    history = pd.concat(frames, ignore_index=True)
+    history = pd.concat(frames, ignore_index=True).sort_values("run_id", kind="stable")
     # With `origin: per_series`, a series that has not advanced is forecast from the same origin night after night.
     keys = list(frames[-1].loc[:, :"origin"].columns)
-    return history.sort_values("run_id", kind="stable").drop_duplicates(keys, keep="last").sort_index(ignore_index=True)
+    return history.drop_duplicates(keys, keep="last").sort_index(ignore_index=True)
+
+
+def _last_rows(count: int, horizon: int, steps: list[int]) -> np.ndarray:
+    return (np.arange(count)[:, None] * horizon + np.array(steps) - 1).ravel()
+
+
+def _texts(texts: Sequence[str], places: np.ndarray) -> pa.Array:
+    return pa.array(texts, pa.string()).take(places)

@@ -1,4 +1,4 @@
-"""The `totals` table, from the reconciled forecasts of the parts."""
+"""The tables `totals` and `period_totals`, from the reconciled forecasts of the parts."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,17 +8,18 @@ import numpy as np
 import pyarrow as pa
 
 from ...core.panel import Panel
-from ...inference.tables import Unverified
+from ...inference.tables import Tables, Unverified
 from ...ingest.survey import Survey
 from ...readers.column_types import plain_array
 from ...readers.numbers import to_categories, to_numbers
 from ...readers.source import ColumnValues
 from ..forecaster.prediction import Prediction
-from ..forecaster.sums import Groups, group_keys, grouping_name, static_columns, terms_of, values_of_sums
+from ..forecaster.sums import Groups, group_keys, grouping_name, shard_of, static_columns, terms_of, values_of_sums
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import OUTPUT_COLUMNS, ForecastConfig
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
+from .periods import Lines, elapsed_sums, periods_table, verify_periods
 from .tables import quantile_columns, verify_values
 
 
@@ -29,17 +30,25 @@ class Totals:
     keys: np.ndarray
     grouping: np.ndarray  # T places in the config's `totals`
     sums: np.ndarray  # T×H×C×4 of the parts' terms
+    elapsed: np.ndarray  # T×C×kinds×5 of their calendar periods under way
     parts: np.ndarray  # T×C: how many have a forecast
     ids: pa.Table  # of any one part
     static: np.ndarray
 
     @classmethod
     def of(cls, panel: Panel, prediction: Prediction, schema: Schema, config: ForecastConfig) -> "Totals":
-        groups, counted = Groups.of(group_keys(panel, config)), prediction.status != SKIPPED
+        groups = Groups.of(group_keys(panel, config))
+        counted = prediction.status != SKIPPED
         terms = np.where(counted[:, None, :, None], terms_of(prediction.values, panel, schema), 0)
-        ids = pa.table({"": panel.key, **panel.ids}).take(groups.first_row)  # no column of a user's is nameless
+        elapsed = elapsed_sums(panel, terms, schema, config.periods) * counted[:, :, None, None]
         return cls(
-            groups.keys, groups.grouping, groups.sum(terms), groups.sum(counted), ids, panel.static[groups.first_row]
+            keys=groups.keys,
+            grouping=groups.grouping,
+            sums=groups.sum(terms),
+            elapsed=groups.sum(elapsed),
+            parts=groups.sum(counted),
+            ids=pa.table({"": panel.key, **panel.ids}).take(groups.first_row),  # no column of a user's is nameless
+            static=panel.static[groups.first_row],
         )
 
     def take(self, rows: np.ndarray) -> "Totals":
@@ -47,71 +56,105 @@ class Totals:
             self.keys[rows],
             self.grouping[rows],
             self.sums[rows],
+            self.elapsed[rows],
             self.parts[rows],
             self.ids.take(rows),
             self.static[rows],
         )
 
     @classmethod
-    def merge(cls, by_block: Sequence["Totals"]) -> "Totals":
-        keys, grouping, sums, parts, static = (
-            np.concatenate([getattr(each, name) for each in by_block])
-            for name in ("keys", "grouping", "sums", "parts", "static")
+    def merge(cls, pieces: Sequence["Totals"]) -> "Totals":
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(piece, name) for piece in pieces])
+
+        groups = Groups.of(joined("keys")[:, None])
+        merged = cls(
+            keys=groups.keys,
+            grouping=joined("grouping")[groups.first_row],
+            sums=groups.sum(joined("sums")),
+            elapsed=groups.sum(joined("elapsed")),
+            parts=groups.sum(joined("parts")),
+            ids=pa.concat_tables(piece.ids for piece in pieces).take(groups.first_row),
+            static=joined("static")[groups.first_row],
         )
-        groups = Groups.of(keys[:, None])
-        ids, first = pa.concat_tables(each.ids for each in by_block).take(groups.first_row), groups.first_row
-        merged = cls(groups.keys, grouping[first], groups.sum(sums), groups.sum(parts), ids, static[first])
         return merged.take(np.argsort(merged.grouping, kind="stable"))
 
+    @classmethod
+    def split(cls, pieces: Sequence["Totals"], shards: int) -> list["Totals"]:
+        """Merged, and divided so that each total always falls into the same shard."""
+        whole = cls.merge(pieces)
+        return [whole.take(np.flatnonzero(shard_of(whole.keys, shards) == shard)) for shard in range(shards)]
 
-def totals_table(
+
+def totals_tables(
     totals: Totals, forecaster: TrainedForecaster, config: ForecastConfig, survey: Survey, raw: ColumnValues
-) -> pa.Table:
-    schema, data, names = forecaster.schema, config.data, [grouping_name(each) for each in config.totals]
-    values = np.empty((*totals.sums.shape[:-1], len(schema.levels) + 1))
+) -> Tables:
+    """`raw` gives the input's values of a static column, since the panel has only their hashes."""
+    schema = forecaster.schema
+    names = [grouping_name(columns) for columns in config.totals]
+    by_total = np.empty((*totals.sums.shape[:-1], len(schema.levels) + 1))
     for number, name in enumerate(names):
         chosen = totals.grouping == number
-        values[chosen] = values_of_sums(totals.sums[chosen], forecaster.sums.spreads[name], schema.levels)
+        by_total[chosen] = values_of_sums(totals.sums[chosen], forecaster.sums.spreads[name], schema.levels)
     total, target = np.nonzero(totals.parts)
-    flat = values[total, :, target].reshape(-1, values.shape[-1])
+    values = by_total[total, :, target].reshape(-1, by_total.shape[-1])
+    total_of_row = total.repeat(schema.horizon)
     step = np.tile(np.arange(1, schema.horizon + 1), len(total))
-    total, target = total.repeat(schema.horizon), target.repeat(schema.horizon)
-
-    def where_it_groups(name: str, column: pa.Array | pa.ChunkedArray) -> pa.Array:
-        groups = np.array([name in grouping for grouping in config.totals])[totals.grouping]
-        return column.take(pa.array(total, mask=~groups[total]))
-
-    labels = {
-        shown: where_it_groups(name, totals.ids[shown])
-        for name, shown in zip(data.id, totals.ids.column_names[1:], strict=True)
-    }
-    for name in static_columns(config):
-        written = _as_written(
-            totals.static[:, data.static.index(name)], raw(name), name, name in survey.categorical, config
-        )
-        labels[f"{name}_id" if re.fullmatch(OUTPUT_COLUMNS, name) else name] = where_it_groups(name, written)
     times = survey.calendar.times(survey.origin + np.arange(schema.horizon + 1))
-    return pa.table(
+    by_step = pa.table(
         {
-            **labels,
+            **_labels(totals, total_of_row, config, survey, raw),
             survey.time_column: times.take(step),
-            "target": pa.array(schema.targets).take(target),
+            "target": pa.array(schema.targets).take(target.repeat(schema.horizon)),
             "step": step,
             "origin": times.take(0 * step),
-            **quantile_columns(schema, flat),
-            "model": pa.repeat(forecaster.label, len(flat)),
-            "mean": flat[:, -1],
-            "grouping": pa.array(names).take(totals.grouping[total]),
+            **quantile_columns(schema, values),
+            "model": pa.repeat(forecaster.label, len(values)),
+            "mean": values[:, -1],
+            "grouping": pa.array(names).take(totals.grouping[total_of_row]),
         }
     )
+    if not config.periods:
+        return {"totals": by_step}
+    lines = Lines(
+        origins=np.full(len(total), survey.origin),
+        terms=totals.sums[total, :, target],
+        elapsed=totals.elapsed[total, target],
+        levels=np.array(names)[totals.grouping[total]],
+    )
+    return {"totals": by_step, "period_totals": periods_table(by_step, lines, forecaster, config.periods, survey)}
 
 
-def verified_sums(table: pa.Table, totals: Totals, schema: Schema, config: ForecastConfig) -> np.ndarray:
-    """Check one file of the table. Returns its means summed into G×C×H."""
+def _labels(
+    totals: Totals, total_of_row: np.ndarray, config: ForecastConfig, survey: Survey, raw: ColumnValues
+) -> dict[str, pa.Array]:
+    """The id and static columns that name each row's total. One that it sums over is null."""
+    data = config.data
+
+    def where_it_groups(name: str, column: pa.Array | pa.ChunkedArray) -> pa.Array:
+        groups_by_it = np.array([name in grouping for grouping in config.totals])
+        return column.take(pa.array(total_of_row, mask=~groups_by_it[totals.grouping[total_of_row]]))
+
+    labels = {}
+    for name, shown in zip(data.id, totals.ids.column_names[1:], strict=True):
+        labels[shown] = where_it_groups(name, totals.ids[shown])
+    for name in static_columns(config):
+        stored = totals.static[:, data.static.index(name)]
+        written = _as_written(stored, raw(name), name, name in survey.categorical, config)
+        shown = f"{name}_id" if re.fullmatch(OUTPUT_COLUMNS, name) else name
+        labels[shown] = where_it_groups(name, written)
+    return labels
+
+
+def verified_sums(tables: Tables, totals: Totals, schema: Schema, config: ForecastConfig, survey: Survey) -> np.ndarray:
+    """Check one file of each table. Returns the totals' means summed into G×C×H."""
+    table = tables["totals"]
     count = int((totals.parts > 0).sum())
     if not np.array_equal(table["step"].to_numpy(), np.tile(np.arange(1, schema.horizon + 1), count)):
         raise Unverified(f"the totals' {len(table):,} rows are not those of {count:,} totals")
     verify_values(table.select(table.column_names[table.column_names.index("target") :]), schema)
+    if config.periods:
+        verify_periods(tables["period_totals"], table, np.full(count, survey.origin), schema, config.periods)
     names = list(map(grouping_name, config.totals))
     sums = np.zeros((len(names), len(schema.targets), schema.horizon))
     for row in table.group_by(["grouping", "target", "step"]).aggregate([("mean", "sum")]).to_pylist():
@@ -129,7 +172,8 @@ def _as_written(
     stored: np.ndarray, batches: Iterable[pa.ChunkedArray], name: str, is_category: bool, config: ForecastConfig
 ) -> pa.Array:
     """A panel holds static values as numbers or hashes. The input is read until it has shown each of them."""
-    wanted, codes = np.unique(stored[~np.isnan(stored)]), np.zeros(0)
+    wanted = np.unique(stored[~np.isnan(stored)])
+    codes = np.zeros(0)
     written: list[pa.Array] = []
     for batch in batches:
         distinct = plain_array(batch).unique()

@@ -70,7 +70,7 @@ def test_overwriting_everything_after_an_origin_changes_no_forecast_from_it(hone
     monkeypatch.setattr("nightcast.pipelines.forecast.members.member.BATCH_CELLS", 1)  # batch mates change rounding
     setup, members = honest
     before, after = (
-        run_backtest(members, setup.folds[0].effects, sample, setup.schema, CONFIG, [offset, offset - 2])
+        run_backtest(replace(setup, sample=sample).replay(members, setup.folds[0].effects, [offset, offset - 2]))
         for sample in (setup.sample, setup_of(spoilt_days=offset).sample)
     )
     first = before.origin == before.origin.min()

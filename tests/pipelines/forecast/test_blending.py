@@ -3,15 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nightcast.pipelines.forecast.forecaster.trained import stretch
+from nightcast.pipelines.forecast.forecaster.prediction import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame
-from nightcast.pipelines.forecast.learning.challenger import select
+from nightcast.pipelines.forecast.learning.challenger import Predictors, select
 from nightcast.pipelines.forecast.learning.weights import (
     calibrate,
     choose_mean_weights,
     choose_weights,
     worthwhile_weights,
 )
+from nightcast.pipelines.training.budget import Bill
 from tests.panels import config_for, stores
 
 NORMAL = np.array([-1.2816, 0, 1.2816])
@@ -50,7 +51,7 @@ def test_uneven_factors_leave_the_quantiles_in_order():
 
 def test_members_that_there_is_no_time_to_run_get_no_weight(challenger):
     assert len(challenger.forecaster.weights) > 1
-    assert len(select(challenger.setup, {}, cpu_seconds=0).forecaster.weights) == 1
+    assert len(select(challenger.setup, {}, predictors=Predictors(seconds=0)).forecaster.weights) == 1
 
 
 def test_the_baseline_is_scored_but_competes_only_if_named():
@@ -67,9 +68,9 @@ def test_a_slow_member_is_kept_on_a_large_panel_only_if_it_adds_much(challenger,
     errors = random.normal(0, 1, len(backtest.step))
     quick, slow = errors + random.normal(0, noise, len(errors)), errors
     forecasts = {"quick": missing_by(backtest, quick), "slow": missing_by(backtest, slow)}
-    backtest = replace(backtest, forecasts=forecasts, cost={"quick": 1e-5, "slow": 1e-4})
-    setup = replace(challenger.setup, survey=replace(challenger.setup.survey, series=series))
-    weights, mean_weights = worthwhile_weights(setup, backtest, ["quick", "slow"], np.inf)
+    backtest = replace(backtest, forecasts=forecasts)
+    bill = Bill.of({"quick": series * 1e-5, "slow": series * 1e-4}, values_read=120 * series, points_written=7 * series)
+    weights, mean_weights = worthwhile_weights(backtest, ["quick", "slow"], bill, np.inf)
     assert ("slow" in weights) == ("slow" in mean_weights) == kept
 
 

@@ -18,14 +18,7 @@ def champion():
 
 
 def decide(champion, challenger):
-    setup = challenger.setup
-    return judge(
-        champion=champion,
-        challenger=challenger.forecaster,
-        backtest=challenger.backtest,
-        config=setup.config,
-        survey=setup.survey,
-    )
+    return judge(champion=champion, challenger=challenger)
 
 
 def ruined(weights):
@@ -34,7 +27,7 @@ def ruined(weights):
 
 def test_a_challenger_starts_from_the_weights_that_have_not_seen_its_backtest(champion):
     (candidate,) = fit_frame(NEXT_NIGHT, CONFIG, champion).setup.learners.values()
-    np.testing.assert_equal(candidate.parameters, champion.held_out_weights["linear"])
+    np.testing.assert_equal(candidate.parameters, champion.held_out_parameters["linear"])
     assert candidate.steps < 150 / 2
 
 
@@ -56,7 +49,7 @@ def test_the_champion_is_not_judged_by_weights_that_learnt_from_the_validation_r
         champion, members=champion.members | {"linear": replace(linear, parameters=ruined(linear.parameters))}
     )
     assert decide(only_final_ruined, weak) == decide(champion, weak)
-    assert decide(replace(champion, held_out_weights={"linear": ruined(linear.parameters)}), weak).promoted
+    assert decide(replace(champion, held_out_parameters={"linear": ruined(linear.parameters)}), weak).promoted
 
 
 def test_a_champion_that_has_seen_every_origin_or_has_another_horizon_gives_way(champion):

@@ -12,8 +12,8 @@ from nightcast import InputError
 from nightcast.pipelines.forecast.forecaster.reconciliation import solve_multipliers
 from nightcast.pipelines.forecast.forecaster.sums import Groups
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.outputs import writing as on_ray
 from nightcast.pipelines.forecast.outputs.totals import Totals
+from nightcast.pipelines.inference import kept
 from nightcast.pipelines.inference.tables import Unverified
 from nightcast.pipelines.ingest import grid_spec
 from tests.panels import END, config_for, night_of, stores
@@ -119,7 +119,8 @@ def test_a_sum_that_cannot_be_made_is_refused_with_the_config(keys, said):
 
 def test_a_night_publishes_the_same_sums_however_it_is_sharded_and_scores_them(ray_cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(grid_spec, "BLOCK_SERIES", 5)
-    monkeypatch.setattr(on_ray, "BLOCKS_PER_SHARD", 2)
+    monkeypatch.setattr(kept, "BLOCKS_PER_SHARD", 2)
+    monkeypatch.setattr(kept, "BLOCKS_AT_ONCE", 3)
     night, output = night_of(tmp_path, chain(), **KEYS), tmp_path / "forecasts"
     assert len(list(output.glob("latest/totals/*"))) == 3
     assert (night.run.faults, night.manifest()["rows"]["totals"]) == ([], 12 * 7)
