@@ -155,7 +155,7 @@ class CurveShaper:
         own, other = positions[contrast.cells], positions[contrast.partners]
         basis = [np.interp(own, knots, peak) - np.interp(other, knots, peak) for peak in np.eye(len(knots))]
         seen = float(positions[cells].min()), float(positions[cells].max())
-        flat = replace(curve, knots=tuple(knots.tolist()), seen=seen)
+        flat = replace(curve, knots=tuple(knots.tolist()), seen=seen, is_recentred=not curve.relative)
         flat = replace(flat, most_beyond=MOST_ADDED_BEYOND) if comparisons.added else flat
         return cls(flat, ordinary, contrast, np.array(basis).T)
 

@@ -17,6 +17,7 @@ Cycle = Literal["month", "month from its end", "year"]
 POSITIONS: dict[Cycle, int] = {"month": 31, "month from its end": 31, "year": 372}
 HOLIDAYS, DATE = "Holidays", "Day of the month or year"  # the groups of causes that are no column
 DAYS_PER_MONTH = 30.4375
+FAR_FROM_USUAL = np.log(2)
 MOST_BEYOND = np.log(4)  # how far a curve goes on past either end
 
 
@@ -82,13 +83,15 @@ class Curve(Cause):
     slopes: tuple[float, float] = (0.0, 0.0)
     most_beyond: float = MOST_BEYOND
     seen: tuple[float, float] = (0.0, 0.0)  # the least and greatest position in the history
+    is_recentred: bool = False  # for a series whose values lie far along it, or all its steps would count as unusual
 
     def positions(self, points: Points, habits: Habits) -> np.ndarray:
         """Where each point is on the scale of the knots; NaN if nowhere."""
         values = points.values(self.column)
         if not self.relative:
             return values
-        return np.log(np.where(values > 0, values, np.nan) / habits.usual(self.column)[points.series])
+        usual = habits.middle(self.column)[points.series]
+        return np.log(np.divide(values, usual, out=np.full(values.shape, np.nan), where=(values > 0) & (usual > 0)))
 
     def height(self, positions: np.ndarray) -> np.ndarray:
         before = self.slopes[0] * np.minimum(positions - self.knots[0], 0)
@@ -97,7 +100,12 @@ class Curve(Cause):
         return np.nan_to_num(np.interp(positions, self.knots, self.heights) + beyond)
 
     def at(self, points: Points, habits: Habits) -> np.ndarray:
-        return self.height(self.positions(points, habits))
+        positions = self.positions(points, habits)
+        heights = self.height(positions)
+        if not self.is_recentred:
+            return heights
+        usual = self.height(habits.middle(self.column))
+        return heights - (usual - usual.clip(-FAR_FROM_USUAL, FAR_FROM_USUAL))[points.series] * np.isfinite(positions)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ LARGEST_PAIR = 3.0  # no pair weighs more than so many of its series' usual ones
 LEAST_NOISE = 0.003
 LEAST_FACTOR = 0.01  # an effect may come close to a closure, but is none
 TREND_REACH = 6  # lags on either side of a step, over which its trend is taken
-MOSTLY = 0.95  # of a series' steps under a closure are zero; the others are wrong values
+STRAY = 0.05  # of the values that a series would otherwise have may come under a closure, as wrong ones
 LEAST_OPEN = 0.25  # of a week or month, for it to be compared at all
 SIGNED = 0.02  # a series that is negative more often than this has added effects
 
@@ -90,6 +90,7 @@ class Comparisons:
         chosen = closed[presence.cells // self.length]
         cells, still_open = presence.cells[chosen], 1 - presence.amounts[chosen]
         self.values[cells[still_open < LEAST_OPEN]] = np.nan
+        vars(self).pop("_zeros_by_slot", None)  # those zeros are explained now
         if not self.added:
             self.effects[cells] += np.log(np.maximum(still_open, LEAST_OPEN))
 
@@ -157,9 +158,11 @@ class Comparisons:
         series, is_zero = cells // self.length, self.values[cells] == 0
         steps = np.bincount(series, minlength=self.count)
         zeros = np.bincount(series, is_zero, self.count)
-        signs = np.flatnonzero(is_zero & (zeros >= MOSTLY * steps - 1)[series])
+        all_zeros, all_steps = (each.reshape(self.count, -1).sum(axis=1) for each in self._zeros_by_slot[1:])
+        expected = steps * (1 - (all_zeros - zeros) / (all_steps - steps + 1))
+        signs = np.flatnonzero(is_zero & (steps - zeros <= STRAY * expected + 1)[series])
         surprise = self._surprise(cells[signs]) if len(signs) else np.zeros(0)
-        return ClosureSigns(steps, zeros, series[signs], presence.occasions[whole][signs], surprise)
+        return ClosureSigns(expected, steps - zeros, series[signs], presence.occasions[whole][signs], surprise)
 
     def _surprise(self, cells: np.ndarray) -> np.ndarray:
         """The log of the odds against each of these zeros, on such a weekday or hour of its series.
@@ -179,26 +182,27 @@ class Comparisons:
         """Each cell's series and place in the season as one number; and for each of those its zeros and its values."""
         season = self.lags[0]
         slots = (np.arange(self.count)[:, None] * season + np.arange(self.length) % season).ravel()
-        return slots, np.bincount(slots, self.values == 0), np.bincount(slots, np.isfinite(self.values))
+        count = self.count * season
+        return slots, np.bincount(slots, self.values == 0, count), np.bincount(slots, np.isfinite(self.values), count)
 
 
 @dataclass(frozen=True)
 class ClosureSigns:
     """What speaks for each series being closed wherever a cause is wholly present."""
 
-    steps: np.ndarray  # S: how many such steps have a value
-    zeros: np.ndarray  # S
+    expected: np.ndarray  # S: how many such steps would not be zero, to go by the other steps
+    found: np.ndarray  # S: how many are not
     series: np.ndarray  # of each zero, in the series that have little else there
     occasions: np.ndarray
     surprise: np.ndarray
 
     @property
     def is_open(self) -> np.ndarray:
-        return self.zeros < MOSTLY * self.steps
+        return self.found > STRAY * self.expected
 
     def evidence(self, *, repeated: bool) -> np.ndarray:
         """S logs of odds. If it has to be `repeated`, each series' most telling occasion is left out."""
-        groups = Groups.of(self.series, self.occasions, len(self.steps))
+        groups = Groups.of(self.series, self.occasions, len(self.found))
         by_occasion = groups.sums(self.surprise)
         return groups.totals(by_occasion) - repeated * groups.greatest(by_occasion)
 

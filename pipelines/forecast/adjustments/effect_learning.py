@@ -28,7 +28,8 @@ PICKED = 0.8  # of its gain counts for a cause that the data picked, against a d
 INTRICATE = 0.95  # and for a term that moves towards rest against a plain one
 CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
 OWN_CLOSURE_EVIDENCE = 3.0  # for a series to count as one that closes
-ALWAYS = 0.98  # of all steps are zero under a closure that all series share
+EXCEPTIONS = 0.02  # of the values that would otherwise come, under a closure that all series share
+LEAST_ZEROS = 3
 WIDEST_CURVE = 2.0
 LONG_STRETCH = 45  # days
 OWN_HISTORY = 400  # steps that show a series' own strengths, or
@@ -165,7 +166,7 @@ class Selection:
         for term in terms:
             if not self._has(term) and (fit := self._unfitted(term)):
                 evidence = Evidence(fit, chance, term.cause.is_declared)
-                if evidence.may_hold(_bar(term)):
+                if evidence.may_hold(_bar(term) / 2):
                     promise[term] = evidence.gain * _preference(term)
         for term in sorted(promise, key=promise.__getitem__, reverse=True):
             self._try(term, chance)
@@ -175,7 +176,7 @@ class Selection:
         if isinstance(term.cause, Curve) and self._has_curve(term.cause.column):
             return
         fit = self._unfitted(term)
-        if not fit or not Evidence(fit, chance, term.cause.is_declared).may_hold(_bar(term)):
+        if not fit or not Evidence(fit, chance, term.cause.is_declared).may_hold(_bar(term) / 2):
             return  # a term that went before has explained it
         if isinstance(term.cause, Dates):
             dates = self._with_exact_edges(term.cause)
@@ -217,7 +218,14 @@ class Selection:
             return False
         matter = any(isinstance(each.term.cause, Holiday) and each.term != kept.term for each in self.kept)
         may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday) and matter)
+        if not cause.is_declared and not self._shows_unfitted(kept, chance):
+            return False
         return Evidence(kept.fit, chance, cause.is_declared).holds(_bar(kept.term), may_be_single=may_be_single)
+
+    def _shows_unfitted(self, kept: Kept, chance: Chance) -> bool:
+        """A fit sets aside the pairs that disagree with it, which would flatter the best of many stretches."""
+        unfitted = Fit.unfitted(kept.fit.contrast, kept.fit.response.wide)
+        return Evidence(unfitted, chance, is_declared=False).may_hold(_bar(kept.term))
 
     def _take_out(self, kept: Kept) -> None:
         self.comparisons.add(kept.fit.contrast.presence, kept.fit.strengths, sign=-1)
@@ -290,7 +298,7 @@ class Selection:
         """The evidence for it, and the closure."""
         closure = Closure(self.target, cause, odds=0.0)
         signs = self.comparisons.closure_signs(closure.presence(self.comparisons, self.habits))
-        if signs.steps.sum() >= 3 and signs.zeros.sum() >= ALWAYS * signs.steps.sum():
+        if len(signs.surprise) >= LEAST_ZEROS and signs.found.sum() <= EXCEPTIONS * signs.expected.sum():
             by_occasion = np.bincount(signs.occasions - signs.occasions.min(initial=0), signs.surprise, 1)
             evidence = by_occasion.sum() - by_occasion.max() * (not cause.is_declared)
             return float(evidence), replace(closure, odds=CLOSURE_EVIDENCE)

@@ -19,7 +19,7 @@ from .points import Habits, Points, Rest, is_coarse
 from .strengths import Response, own_strengths, strengths_from_logs
 
 CELLS_AT_ONCE = 250_000  # small enough for the processor's cache
-LEAST_TO_DOUBT = 3  # steps under a closure, for one of them to be taken for a wrong value
+LEAST_TO_DOUBT = 2.5  # values expected under a closure, for one of them to be taken for a wrong value
 NEW_VALUE = 0.02  # of the range seen: a planned value that lies further outside it is new
 
 
@@ -59,7 +59,7 @@ class Closure:
         """S: whether each series closes."""
         is_open = signs.is_open
         if self.odds > 0:
-            is_open = is_open & ((signs.steps - signs.zeros > 1) | (signs.steps < LEAST_TO_DOUBT))
+            is_open = is_open & ((signs.found > 1) | (signs.expected < LEAST_TO_DOUBT))
         return ~is_open & (self.odds + signs.evidence(repeated=not self.cause.is_declared) > 0)
 
     def presence(self, comparisons: Comparisons, habits: Habits) -> Presence:

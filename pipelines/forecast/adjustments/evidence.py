@@ -20,6 +20,7 @@ SOME = 1 / 3  # of the effect, if the cause was picked by the data
 ONE_OCCASION = 2.0  # more standard errors are needed if there is only one
 ONE_SERIES = 2.5  # and if single series have to show it
 FEW_BLOCKS = 4  # with fewer, their own scatter says little, and other dates are asked
+FEW_IF_PICKED = 12  # since the best of many stretches scatters less by luck
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,8 @@ class Evidence:
         return float(max(scores.sum() ** 2 / (information.sum() + 1e-12), own.clip(0).sum()))
 
     def may_hold(self, bar: float) -> bool:
-        """A quick look before the fit, with half the bar."""
-        return self._standard_errors() > bar / 2 or self._of_single_series(bar / 2 + ONE_SERIES, least_effect=0)
+        """A look before the fit."""
+        return self._standard_errors() > bar or self._of_single_series(bar + ONE_SERIES, least_effect=0)
 
     def holds(self, bar: float, *, may_be_single: bool) -> bool:
         """`bar` is in standard errors. If it `may_be_single`, other series stand in for other occasions."""
@@ -129,7 +130,7 @@ class Evidence:
         scores, information, _ = self._sums(blocks)
         count = len(scores)
         scatter = ((scores - self._shared * information) ** 2).sum() * count / max(count - 1, 1)
-        elsewhere = 1 / (1 + ((count - 1) / FEW_BLOCKS) ** 2)
+        elsewhere = 1 / (1 + ((count - 1) / (FEW_BLOCKS if self.is_declared else FEW_IF_PICKED)) ** 2)
         if elsewhere > 0.01:
             scatter = (1 - elsewhere) * scatter + elsewhere * self.chance.variance(self.fit)
         return float(abs(scores.sum()) / np.sqrt(max(scatter, information.sum(), 1e-300)))
@@ -148,4 +149,4 @@ class Evidence:
         if not self.is_declared:
             agrees = scores * own[groups.series] > SOME * own[groups.series] ** 2 * information
             is_clear &= groups.totals(agrees) >= AGREEING * count
-        return bool(is_clear.any())
+        return len(total) > 1 and bool(is_clear.any())  # what a lone series has is shared

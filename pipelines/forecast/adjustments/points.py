@@ -153,12 +153,12 @@ class Habits:
     last: np.ndarray  # S
     _found: dict[tuple, np.ndarray] = field(default_factory=dict)
 
-    def usual(self, column: str) -> np.ndarray:
-        """S: the median of a column's positive values, such as a series' usual price. NaN if it has none."""
+    def middle(self, column: str) -> np.ndarray:
+        """S: the median of a known-future number of late, such as a series' usual price. NaN if it has none."""
         if (column,) not in self._found:
             steps_per_year = round(YEAR / self.schema.calendar.duration)
             values = self._recent(int(np.clip(steps_per_year, 12, self.length))).values(column)
-            self._found[column,] = median(np.where(values > 0, values, np.nan), axis=1)
+            self._found[column,] = median(values, axis=1)
         return self._found[column,]
 
     def way_to_rest(self, points: Points, target: int, rest: Rest, *, added: bool) -> np.ndarray:
