@@ -18,6 +18,7 @@ from .stretches import Stretch, judge, pieces_by_row
 
 CELLS_AT_ONCE = 120_000  # few enough for the cache
 LEAST_VALUES = 10
+DEEP_DIP = -1.0  # on the scale
 LONGEST_CYCLE = 0.8  # of a year. The year's own peaks keep their dates, and are effects
 
 
@@ -121,23 +122,17 @@ def _keep_what_recurs(
 def clean_windows(
     values: np.ndarray, rules: CleaningRules, asked: Adjustments, horizon: int, is_newest: bool
 ) -> Windows:
+    """Clean some rows of values. Only a series' newest window can hold its shift."""
     length = values.shape[1]
     scale = Scale.of(values, rules.season)
-    scaled = scale.forward(values)
-    week = np.zeros((len(values), length + horizon))
-    if rules.long_season:
-        week = repeated(week_profile(scaled, rules.season, rules.long_season), length, horizon)
-    usual = week[:, :length] + repeated(season_profile(scaled - week[:, :length], rules.season), length)
-    levels = scaled - usual
-
-    cycle = np.zeros(week.shape)
-    longest = int(LONGEST_CYCLE * rules.year) if rules.year > rules.season**2 else rules.window // 3
-    for row, profile in own_cycles(levels, rules.memory, longest, math.log(rules.least_brief_change)).items():
-        cycle[row] = repeated(profile, length, horizon)
-    usual += cycle[:, :length]
-    is_zero = (values == 0) & ~scale.is_signed
-    is_idle = is_zero & repeated(idle_slots(values, rules.long_season or rules.season), length)
-    levels = np.where(is_idle, np.nan, np.where(is_zero & (usual > -1), 0, scaled - usual))
+    levels, usual, cycle = _levels(values, scale, rules, horizon)
+    factors, amounts = scale.factor_and_amount(cycle * asked.cycles)
+    if _takes_week(rules, asked):
+        soft = scale.softened()
+        week = week_profile(soft.forward(values), rules.season, rules.long_season)
+        week_factors, week_amounts = soft.factor_and_amount(repeated(week, length, horizon))
+        factors = factors * week_factors
+        amounts = amounts * week_factors + week_amounts
 
     result = values.copy()
     masked, brief = np.zeros((2, *values.shape), bool)
@@ -155,12 +150,37 @@ def clean_windows(
             masked[row, columns] = True
             brief[row, columns] = stretch.length < rules.season <= rules.settled
         if verdict.shift and asked.shifts and is_newest:
-            shifts[row] = (verdict.shift.first, *_shift_by(verdict.shift, result[row], usual[row], own))
+            factor, amount = _shift_by(verdict.shift, result[row], usual[row], own)
+            shifts[row] = (verdict.shift.first, factor, amount)
+            amounts[row, verdict.shift.first :] *= factor
 
-    factors, amounts = scale.factor_and_amount(week * _takes_week(rules, asked) + cycle * asked.cycles)
     result = (result - amounts[:, :length]) / factors[:, :length]
     result = np.where(scale.is_signed, result, np.maximum(result, 0))
     return Windows(result, masked, brief, factors, amounts, shifts)
+
+
+def _levels(
+    values: np.ndarray, scale: Scale, rules: CleaningRules, horizon: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On the scale: the values without all that repeats; what repeats; and the own cycle, with the horizon's steps."""
+    length = values.shape[1]
+    scaled = scale.forward(values)
+    usual = np.zeros(values.shape)
+    if rules.long_season:
+        usual += repeated(week_profile(scaled, rules.season, rules.long_season), length)
+    usual += repeated(season_profile(scaled - usual, rules.season), length)
+
+    cycle = np.zeros((len(values), length + horizon))
+    longest = int(LONGEST_CYCLE * rules.year) if rules.year > rules.season**2 else rules.window // 3
+    for row, profile in own_cycles(scaled - usual, rules.memory, longest, math.log(rules.least_brief_change)).items():
+        cycle[row] = repeated(profile, length, horizon)
+    usual += cycle[:, :length]
+
+    # A run of zeros is one level whatever the weekday, but a zero where next to nothing is usual is no fall.
+    is_zero = (values == 0) & ~scale.is_signed
+    levels = np.where(is_zero & (usual > DEEP_DIP), 0, scaled - usual)
+    is_idle = is_zero & repeated(idle_slots(values, rules.long_season or rules.season), length)
+    return np.where(is_idle, np.nan, levels), usual, cycle
 
 
 def _stand_ins(levels: np.ndarray, stretch: Stretch, columns: np.ndarray, rules: CleaningRules) -> np.ndarray:

@@ -4,7 +4,7 @@ Everything here takes windows: one row for each target of a series, ending at th
 No row's result depends on another row, or on how much NaN stands in front of it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -22,6 +22,8 @@ COUNT_OFFSET = 3  # a smaller one would make a low count look like a deep fall
 AGREEMENT = 0.75  # the share of cycles that must have the peak
 DENSE = 0.4  # the share of values that are not zero
 COARSE_SLOTS = 24  # of a day
+WEEK_OFFSET = 0.25  # of a scale's size
+LEAST_SHARED = 0.4  # of their variance, between the profiles of the even weeks and of the odd ones
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ class Scale:
 
     def take(self, rows: np.ndarray) -> "Scale":
         return Scale(self.offset[rows], self.size[rows], self.is_signed[rows])
+
+    def softened(self) -> "Scale":
+        """Nearer to adding than to multiplying, so that taking out a quiet hour does not blow up its noise."""
+        return replace(self, offset=np.maximum(self.offset, WEEK_OFFSET * self.size))
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """Zero stays zero."""
@@ -120,11 +126,23 @@ def week_profile(levels: np.ndarray, day: int, week: int) -> np.ndarray:
     ordinary = median(median(by_day, axis=2), axis=1)
     rest = (by_day - ordinary[:, None, None]).reshape(weeks.shape)
     rest = rest - median(rest)[..., None]
-    # Hours first, as their means show what single steps are too noisy to.
     width = day // COARSE_SLOTS if day % COARSE_SLOTS == 0 else 1
     hours = mean_observed(rest.reshape(-1, width)).reshape(*rest.shape[:2], -1)
+    # Hours first, as their means show what single steps are too noisy to.
     profile = _agreed(hours).repeat(width, axis=1)
-    return profile + _agreed(rest - hours.repeat(width, axis=2)) if width > 1 else profile
+    if width > 1:
+        profile += _agreed(rest - hours.repeat(width, axis=2))
+    return profile * _predicts_other_cycles(hours)[:, None]
+
+
+def _predicts_other_cycles(cycles: np.ndarray) -> np.ndarray:
+    """Whether every other cycle tells of those between. A few days of weather may look like a weekend, but do not."""
+    newest_first = cycles[:, ::-1]
+    if cycles.shape[1] < 2:
+        return np.zeros(len(cycles), bool)
+    even, odd = median(newest_first[:, ::2], axis=1), median(newest_first[:, 1::2], axis=1)
+    shared = np.nansum(even * odd, axis=1)
+    return shared > LEAST_SHARED * np.nansum((even**2 + odd**2) / 2, axis=1)
 
 
 def _agreed(cycles: np.ndarray) -> np.ndarray:
