@@ -6,7 +6,6 @@ mechanism and overall, and lists the worst draws. Seeds below 10,000 are for dev
 
 import argparse
 import time
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,17 +28,9 @@ class Trial:
     verdict: Verdict
 
 
-def forecast_mean(panel: Panel, keys: dict[str, Any]) -> np.ndarray:
-    """Series × horizon, with NaN where there is no forecast."""
-    with warnings.catch_warnings(action="ignore"):
-        table = nightcast.forecast(panel.table(), **panel.arguments() | keys)
-    wide = table.pivot(index="id", columns="time", values="mean")
-    return wide.reindex(index=range(panel.count), columns=panel.times[panel.history :]).to_numpy(float)
-
-
 def attempt(seed: int, panel: Panel, keys: dict[str, Any]) -> Trial:
     try:
-        forecast = forecast_mean(panel, keys)
+        forecast = panel.forecast_mean(keys)
     except Exception as error:  # a failure is one wrong draw, and the others still count
         print(f"seed {seed} failed: {error!r:.300}", flush=True)
         forecast = np.full((panel.count, panel.horizon), np.nan)

@@ -46,6 +46,8 @@ class Scripted(Plain):
                 (self.folder / "die").unlink()
                 time.sleep(2)  # for the controller to take note of the checkpoint
                 os._exit(1)
+        elif (self.folder / "raise").exists():
+            raise RuntimeError("out of order")
         elif torch.is_inference_mode_enabled() and (self.folder / "hold").exists() and self._on_spare_node():
             (self.folder / "holding").touch()
             time.sleep(600)

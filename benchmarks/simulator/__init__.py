@@ -1,6 +1,6 @@
 """Random panels whose true mean is known, and the definition of a visibly wrong forecast of one.
 
-`draw(seed)` makes a panel, `panel.table()` is its input for `nightcast.forecast`, and `judge` compares a forecast
+`draw(seed)` makes a panel, `panel.forecast_mean` has Nightcast forecast it, and `judge` compares a forecast
 with the truth. benchmarks/simulated.py is the command.
 """
 

@@ -1,11 +1,14 @@
 """A simulated panel: ordinary series, on which mechanisms then act. Arrays are series × step, horizon included."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+import nightcast
 
 SPREADS = (0.03, 0.05, 0.1, 0.2)  # of multiplicative noise, over the mean
 POISSON_SHARE = 0.25  # of the panels
@@ -176,10 +179,13 @@ class Panel:
             table[name] = np.broadcast_to(column, self.shape).ravel()
         return table if self.future else table.dropna(subset="y")
 
-    def arguments(self) -> dict[str, Any]:
-        """What `nightcast.forecast` needs beside the table."""
+    def forecast_mean(self, keys: dict[str, Any]) -> np.ndarray:
+        """Nightcast's, with these further keys of the config: series × horizon, and NaN where it gives none."""
         columns = {"id": "id", "time": "time", "targets": ["y"], "future": list(self.future)}
-        return {"horizon": self.horizon, **columns, **self.keys}
+        with warnings.catch_warnings(action="ignore"):
+            table = nightcast.forecast(self.table(), horizon=self.horizon, **columns, **self.keys | keys)
+        wide = table.pivot(index="id", columns="time", values="mean")
+        return wide.reindex(index=range(self.count), columns=self.times[self.history :]).to_numpy(float)
 
     def __str__(self) -> str:
         noise = "Poisson" if self.poisson else f"noise {self.spread:.0%}"

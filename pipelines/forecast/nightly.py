@@ -149,10 +149,13 @@ def _warn_if_slow_without_gpus(run: Run[ForecastConfig], data: Input, forecaster
     if cpu_seconds <= config.time_budget or not gains_from_gpus(config, forecaster.voters):
         return
     workers = predicting_workers(config, forecaster.voters)
-    if "cuda" in workers or cpu_seconds / workers["cpu"] <= config.time_budget:
+    if "cuda" in workers:
+        return
+    seconds = cpu_seconds / workers["cpu"]
+    if seconds <= config.time_budget:
         return
     note = (
-        f"No GPU is free, and the champion's members need about {cpu_seconds / workers['cpu']:,.0f} s on tonight's CPUs, "
+        f"No GPU is free, and the champion's members need about {seconds:,.0f} s on tonight's CPUs, "
         "which is past `time_budget`. If GPUs are often lacking, train a champion with `gpus: false`."
     )
     run.say(note)

@@ -1,4 +1,4 @@
-"""Any task's model as files: a JSON description, safetensors, and text for what is stored as text. Nothing is pickled."""
+"""Any task's model as files: a JSON description, safetensors and plain text. Nothing is pickled."""
 
 import json
 from collections.abc import Callable

@@ -132,6 +132,10 @@ class Effects:
     def __bool__(self) -> bool:
         return bool(self.terms or self.closures)
 
+    @property
+    def all(self) -> list[Term | Closure]:
+        return [*self.terms, *self.closures]
+
     def of_series(self, rows: Points, hidden: int) -> SeriesEffects:
         """From the rows of a panel up to its origins, but for the newest `hidden` steps."""
         panel, schema = rows.panel, rows.schema
@@ -149,7 +153,7 @@ class Effects:
         for first in range(0, len(panel), at_once):
             series = np.arange(first, min(first + at_once, len(panel)))
             window = Window.of(panel.take(series), schema, hidden, length, self.lags)
-            for target in {each.target for each in (*self.terms, *self.closures)}:
+            for target in {each.target for each in self.all}:
                 for chosen, comparisons, habits in window.compared(target):
                     _fit_series(found, series[chosen], target, comparisons, habits)
         return found
@@ -188,7 +192,7 @@ class Effects:
             for each in stored["terms"]
         ]
         closures = [Closure(**each | {"cause": Cause.from_stored(each["cause"])}) for each in stored["closures"]]
-        return cls(**stored | {"terms": terms, "closures": closures})
+        return replace(cls(**stored), terms=terms, closures=closures)
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ def _migrated(stored: list[dict[str, Any]], schema: Schema, trained_through: int
             closures.append(Closure(effect["target"], _state(kind, column, states[0], holidays), odds=0.0))
             continue
         factors = dict(zip(states, effect["factors"], strict=True))
-        parts = {}
+        parts: dict[Cause, float] = {}
         if kind == "month length":
             parts[MonthLength()] = 1.0
         elif kind == "amount" and (amounts := {state: each for state, each in factors.items() if state != BLANK}):

@@ -49,7 +49,8 @@ class Scale:
         zeros = (values == 0).sum(axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
         # The variance over the mean is 1 for counts, and next to nothing for a smooth series.
         share = np.fmax(COUNT_OFFSET * (noise / typical) ** 2, zeros).clip(LEAST_OFFSET, 1)
-        return cls((share * typical)[:, None], 2 * large[:, None], (values < 0).any(axis=1, keepdims=True))
+        is_signed = np.count_nonzero(values < 0, axis=1, keepdims=True) > 0
+        return cls((share * typical)[:, None], 2 * large[:, None], is_signed)
 
     def take(self, rows: np.ndarray) -> "Scale":
         return Scale(self.offset[rows], self.size[rows], self.is_signed[rows])
@@ -166,7 +167,7 @@ def own_cycles(levels: np.ndarray, memory: int, longest: int, least: float) -> d
     rows = np.flatnonzero(stands_out.sum(axis=1) >= LEAST_REPEATS)
     signs = np.where(stands_out[rows], np.sign(rest[rows]), 0)
     periods = _likeliest_periods(signs, np.isfinite(levels[rows]).sum(axis=1), longest)
-    found = {}
+    found: dict[int, np.ndarray] = {}
     for period in np.unique(periods[periods > 0]):
         chosen = rows[periods == period]
         profiles = _peaks(levels[chosen], period, noise[chosen, None], least)

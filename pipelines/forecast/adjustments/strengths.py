@@ -160,5 +160,5 @@ def _doubt(contrast: Contrast, weighing: Weighing) -> float:
     scores, information = groups.sums(weighing.score), groups.sums(weighing.information)
     own = groups.totals(scores) / (groups.totals(information) + 1e-12)
     squares = (scores - own[groups.series] * information) ** 2 / (information + 1e-12)
-    free = len(scores) - np.count_nonzero(groups.totals(None))
+    free = len(scores) - int(np.count_nonzero(groups.totals(None)))
     return max(float(squares.sum()) / max(free, 1), 1.0)

@@ -35,7 +35,7 @@ class Prediction:
     @property
     def unplanned(self) -> np.ndarray:
         """S: whether a series lacks known-future values."""
-        return _has_reason(self.reason, [NO_FUTURE], self.status.shape).any(axis=1)
+        return _in_any_target(_has_reason(self.reason, [NO_FUTURE], self.status.shape))
 
     def of(self, first: int, count: int) -> "Prediction":
         """Of so many series from the `first`."""
@@ -112,7 +112,7 @@ class Block:
         if is_replay:
             status = np.where(unplanned, OK, status)
             reason = pc.if_else(unplanned.ravel(), "", reason)
-        way_back = normal.way_back(np.arange(len(panel)), panel.origin, unplanned.any(axis=1))
+        way_back = normal.way_back(np.arange(len(panel)), panel.origin, _in_any_target(unplanned))
         shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
         floor, ceiling = limits(panel.negative_until(panel.origin) | (status == SKIPPED), config)
         return cls(normal, status, reason, way_back, shut, floor, ceiling)
@@ -195,6 +195,11 @@ def _ordinary_forecast(member: Member, normal: Normalised, series: np.ndarray) -
 
 def _has_reason(reason: pa.Array, reasons: Iterable[str], shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(pc.is_in(reason, pa.array(list(reasons)))).reshape(shape)
+
+
+def _in_any_target(flags: np.ndarray) -> np.ndarray:
+    """S from S×C."""
+    return np.count_nonzero(flags, axis=1) > 0
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:

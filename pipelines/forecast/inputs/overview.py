@@ -60,8 +60,9 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     codes = reasons.indices.to_numpy().reshape(status.shape)
     named = []
     for code, reason in enumerate(REASONS):
-        examples = np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES] if reason else []
-        for series in examples:
+        if not reason:
+            continue
+        for series in np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES]:
             target = targets[(codes[series] == code).argmax()]
             named.append((int(block.key[series]), reason, f"{series_name(block, series)} ({target})"))
     dead = (status == SKIPPED).all(axis=1)

@@ -1,5 +1,6 @@
 """Calendar weeks, months and quarters: which steps each holds, and the part of one that has already happened."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,7 @@ class Period:
     ends: bool  # within the horizon
 
 
-def check_periods(kinds: list[str], calendar: Calendar) -> None:
+def check_periods(kinds: Sequence[str], calendar: Calendar) -> None:
     """Refuse a period that is not made of whole steps."""
     if kinds and not calendar.has_dates:
         raise InputError("The times are a count, so they have no weeks or months. Remove `periods`.")
@@ -46,7 +47,7 @@ def most_steps(kind: str, calendar: Calendar) -> int:
     return int(np.ceil((MOST_DAYS[kind] + spare_days) * DAY / calendar.duration))
 
 
-def periods_history(kinds: list[str], calendar: Calendar) -> int:
+def periods_history(kinds: Sequence[str], calendar: Calendar) -> int:
     """How many steps up to the origin their elapsed parts read."""
     return max((most_steps(kind, calendar) + CYCLES * _cycle(calendar) for kind in kinds), default=0)
 

@@ -77,9 +77,7 @@ class Traits:
 @dataclass(frozen=True, kw_only=True)
 class NetworkMember(Learner):
     batch_size: int = field(default=0, compare=False)
-    mirrored: float = field(
-        default=0.0, compare=False
-    )  # share of training windows turned upside down, as more examples
+    mirrored: float = field(default=0.0, compare=False)  # share of training windows that are turned upside down
 
     resumes = True
     uses_gpus = True

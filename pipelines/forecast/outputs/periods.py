@@ -4,6 +4,7 @@ Both are made from a table that has every step of the horizon for each of N line
 series or total.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class Lines:
     levels: np.ndarray | None = None  # N names of the totals' groupings
 
 
-def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: list[str]) -> np.ndarray:
+def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: Sequence[str]) -> np.ndarray:
     """S×C×kinds×5, as `Lines` has them. An estimate of a missing value is as uncertain as an average forecast."""
     sums = np.zeros((len(panel), len(schema.targets), len(kinds), ACTUAL + 1))
     for place, kind in enumerate(kinds):
@@ -47,7 +48,7 @@ def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: list[st
 
 
 def periods_table(
-    by_step: pa.Table, lines: Lines, forecaster: TrainedForecaster, kinds: list[str], survey: Survey
+    by_step: pa.Table, lines: Lines, forecaster: TrainedForecaster, kinds: Sequence[str], survey: Survey
 ) -> pa.Table:
     """A row has the columns of the row of `by_step` for the period's last step, with the period's start as its time."""
     schema = forecaster.schema
@@ -84,7 +85,9 @@ def periods_table(
     return pa.table(columns)
 
 
-def verify_periods(periods: pa.Table, by_step: pa.Table, origins: np.ndarray, schema: Schema, kinds: list[str]) -> None:
+def verify_periods(
+    periods: pa.Table, by_step: pa.Table, origins: np.ndarray, schema: Schema, kinds: Sequence[str]
+) -> None:
     """One row for each line and period. The mean of one that lies wholly ahead is the sum of its steps' means."""
     layout = _Layout.of(origins, schema, kinds)
     if not periods.select(["target", "step"]).equals(by_step.select(["target", "step"]).take(layout.last_rows)):
@@ -109,7 +112,7 @@ class _Layout:
     last_rows: np.ndarray  # R rows of the table by step
 
     @classmethod
-    def of(cls, origins: np.ndarray, schema: Schema, kinds: list[str]) -> "_Layout":
+    def of(cls, origins: np.ndarray, schema: Schema, kinds: Sequence[str]) -> "_Layout":
         periods = []
         lines = [np.zeros(0, np.int64)]
         for origin in np.unique(origins).tolist():

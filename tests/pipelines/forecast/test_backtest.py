@@ -3,9 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from nightcast.models.registry import MODELS, STATISTICAL
+from nightcast.pipelines.forecast.adjustments.effects import Effects
+from nightcast.pipelines.forecast.forecaster.trained import FORECASTER
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.backtest import run_backtest
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
@@ -52,7 +56,7 @@ def trees_keep_every_round():
 def honest():
     setup = setup_of()
     effects = setup.folds[0].effects
-    assert {each.cause.group for each in (*effects.terms, *effects.closures)} >= {"offer", "open"}
+    assert {each.cause.group for each in effects.all} >= {"offer", "open"}
     return setup, members_of(setup)
 
 
@@ -80,3 +84,24 @@ def test_overwriting_everything_after_an_origin_changes_no_forecast_from_it(hone
         old, new = before.bounded(before.forecasts[name]), after.bounded(after.forecasts[name])
         assert np.array_equal(old[first], new[first]), name
         assert not np.array_equal(old[~first], new[~first]), name
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("totals", [[], [[]]], ids=["alone", "reconciled"])
+def test_the_backtest_scores_what_a_night_would_have_published(totals):
+    """The shops have no rows on Sundays, and one opened just before the first origin."""
+    frame = pd.concat([stores(), stores(4, days=16).query("store == 's3'").assign(store="new")])
+    frame = frame[frame["day"].dt.day_of_week < 6]
+    challenger = fit_frame(frame, config_for(models=["theta"], totals=totals, data={"frequency": "D"}))
+    backtest = challenger.backtest
+    offset = challenger.setup.offsets[0]
+    then = replace(challenger.forecaster, peers=challenger.setup.replay({}, Effects(), [offset]).peers)
+    published = predict_frame(then, frame[frame["day"] <= frame["day"].max() - pd.Timedelta(days=offset)])
+    assert set(published["model"]) == {"theta", "peers"}
+
+    points = backtest.offset == offset
+    scored = pd.DataFrame({"step": backtest.step, "scored": backtest.bounded(backtest.forecasts[FORECASTER])[:, -1]})
+    scored["store"] = backtest.sample.ids["store"].take(backtest.series).to_pylist()
+    both = scored[points].merge(published)
+    assert set(both["store"]) == set(frame["store"])
+    np.testing.assert_allclose(both["scored"], both["mean"], rtol=1e-9)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.forecast.experiments import run_search, write_backtest
-from nightcast.pipelines.forecast.learning.retrain import last_search
+from nightcast.pipelines.forecast.learning.retrain import search_subject
 from nightcast.pipelines.forecast.start import begin_forecast
 from tests.panels import begin, night_of, stores
 
@@ -30,9 +30,9 @@ def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(tmp_p
     assert len(client.search_runs([experiment], "tags.kind = 'trial'")) == 8
 
     (candidate,) = night_of(tmp_path, stores(), **keys).choice.challenger.setup.learners.values()
-    assert candidate.parameters().items() >= search.best()[PLAIN].items()
+    assert candidate.all_settings().items() >= search.best()[PLAIN].items()
     backfill = night_of(tmp_path, stores(), as_of="2024-03-01")
-    assert last_search(backfill.run.config, backfill.data.survey) is None
+    assert search_subject(backfill.run.config, backfill.data).latest(backfill.run.config) is None
 
 
 def test_a_night_tunes_when_that_is_due_with_several_workers_per_trial(tmp_path):
@@ -40,7 +40,7 @@ def test_a_night_tunes_when_that_is_due_with_several_workers_per_trial(tmp_path)
     tune = {"every": "30d", "trials": 1, "workers_per_trial": 2}
     night = night_of(tmp_path, stores(), models=[name], tune=tune, settings={name: {"folder": str(tmp_path)}})
     assert night.run.faults == []
-    assert last_search(night.run.config, night.data.survey).trials[0]["loss"] > 0
+    assert search_subject(night.run.config, night.data).latest(night.run.config).trials[0]["loss"] > 0
     assert len(list(tmp_path.glob("trained-*"))) == 3  # the trial's two workers, and then the night's one
 
 

@@ -13,7 +13,7 @@ from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.run import new_run_id
 from nightcast.pipelines.publish import latest_manifest, manifests, open_run, promotion, prune, retention
 from nightcast.pipelines.publish.layout import MARKER, run_ids
-from nightcast.pipelines.training.searches import latest_search
+from nightcast.pipelines.training.searches import Subject
 from tests.clusters import wait_until
 from tests.panels import config_for
 from tests.pipelines.publish.test_publish import night
@@ -44,7 +44,7 @@ def test_a_damaged_pointer_is_worked_out_from_the_manifests(tmp_path):
 def test_a_damaged_search_is_passed_over(tmp_path):
     (tmp_path / "tuning").mkdir()
     (tmp_path / "tuning" / "search-0.json").write_text("{")
-    assert latest_search(config_for(output=str(tmp_path)), {}, 0) is None
+    assert Subject({}, None, "").latest(config_for(output=str(tmp_path))) is None
 
 
 @pytest.mark.parametrize("code", [errno.EPERM, errno.ENOTSUP, errno.ENOSYS])

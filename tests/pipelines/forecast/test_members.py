@@ -1,0 +1,84 @@
+"""The contract of a member: what it declares, and what happens when it fails."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nightcast import InputError
+from nightcast.models.registry import DEFAULTS
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+from nightcast.pipelines.forecast.learning.challenger import Predictors
+from nightcast.pipelines.forecast.members.network import NetworkMember
+from nightcast.pipelines.forecast.members.statistical import StatisticalMember
+from tests.panels import END, config_for, night_of, stores
+
+
+@dataclass(frozen=True)
+class Broken(StatisticalMember):
+    def forecast_batches(self, panel, schema, batches):
+        raise RuntimeError("out of order")
+
+
+def blend_of(weights):
+    forecaster = fit_frame(stores(), config_for(models=["theta", "smoothing"])).forecaster
+    return replace(forecaster, weights=weights, mean_weights=weights)
+
+
+def test_the_defaults_are_pinned_as_a_change_replaces_every_default_users_champion():
+    networks = ["mlp", "linear", "twins", "twinformer", "timesnet"]
+    assert [*networks, "trees", "smoothing", "theta", "seasonal_naive"] == DEFAULTS
+
+
+def test_a_stored_member_of_an_unknown_kind_is_not_taken_for_a_network(tmp_path):
+    blend_of({"theta": 1.0}).save(tmp_path)
+    stored = tmp_path / "forecaster.json"
+    stored.write_text(stored.read_text().replace('"theta"', '"oracle"'))
+    with pytest.raises(InputError, match="upgrade Nightcast"):
+        TrainedForecaster.load(tmp_path)
+
+
+def test_a_member_that_raises_drops_out_with_a_warning_and_leaves_its_weight_to_the_others():
+    forecaster = blend_of({"theta": 0.5, "smoothing": 0.5})
+    alone = replace(forecaster, weights={"theta": 1.0}, mean_weights={"theta": 1.0})
+    broken = replace(forecaster, members=forecaster.members | {"smoothing": Broken("smoothing", 160)})
+    with pytest.warns(UserWarning, match="smoothing.*out of order"):
+        table = predict_frame(broken, stores())
+    values = ["q10", "forecast", "q90", "mean"]
+    pd.testing.assert_frame_equal(table[values], predict_frame(alone, stores())[values])
+
+
+def test_a_night_whose_only_member_raises_is_published_as_degraded(ray_cluster, tmp_path):
+    name = "tests.networks:Scripted"
+    keys = {"models": [name], "settings": {name: {"folder": str(tmp_path)}}}
+    night_of(tmp_path, stores(), **keys)
+    (tmp_path / "raise").touch()
+    night = night_of(tmp_path, stores(), may_train=False, **keys)
+    assert night.run.faults == ["Every member of the champion has dropped out, so seasonal naive stood in."]
+    assert any("out of order" in warning for warning in night.run.warnings)
+    assert set(pd.read_parquet(tmp_path / "forecasts/latest/forecast")["model"]) == {"seasonal_naive"}
+
+
+def test_a_member_that_reads_raw_history_sees_a_spike_and_gets_no_effect_twice():
+    frame = stores(days=127, end=END + pd.Timedelta(days=7), noise=0.1)
+    frame["offer"] = (np.random.default_rng(0).random(len(frame)) < 0.2) & (frame["day"] < "2024-03-01")
+    frame["offer"] |= frame["day"].isin([END, END + pd.Timedelta(days=7)])
+    frame["y"] = (frame["y"] * (1 + frame["offer"])).where(frame["day"] <= END)
+    frame.loc[(frame["store"] == "s0") & (frame["day"] == "2024-03-05"), "y"] = 1000
+    adjusted = fit_frame(frame, config_for(data={"future": ["offer"]})).forecaster
+    member = replace(adjusted.members["seasonal_naive"], reads_raw_history=True)
+    raw = replace(adjusted, members={"seasonal_naive": member})
+
+    last_week = frame[frame["day"].between("2024-03-04", END)]["y"].to_numpy()
+    np.testing.assert_allclose(predict_frame(raw, frame).sort_values(["store", "step"])["forecast"], last_week)
+    assert predict_frame(adjusted, frame)["forecast"].max() < 200
+
+
+def test_a_member_is_priced_on_the_devices_that_will_predict():
+    timed = {"cpu": 1.0, "cuda": 0.01}
+    network = NetworkMember("timesnet", 32)
+    assert Predictors({"cpu": 8}).seconds_per_series(network, timed) == pytest.approx(1)
+    assert Predictors({"cpu": 4, "cuda": 4}).seconds_per_series(network, timed) == pytest.approx(8 / 404)
+    assert Predictors({"cuda": 4}).seconds_per_series(StatisticalMember("theta", 32), timed) == pytest.approx(1)
