@@ -74,11 +74,12 @@ def terms(
     chosen = [levels.index(round(level, 9)) for level in scored]
     size = np.abs(actual) + np.abs(median)
     typical = typical_size(actual, np.zeros(len(actual), int) if target is None else target)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "points": np.ones(len(actual), np.int64),
             "scaled_points": ~np.isnan(scale),
             "weight": weight,
+            "scaled_weight": weight * ~np.isnan(scale),
             "wape": weight_per_unit * np.abs(error) / typical,
             "relative_total": weight_per_unit * np.abs(actual) / typical,
             "mase": np.abs(error) / scale,
@@ -93,15 +94,13 @@ def terms(
             "total": np.abs(actual),
         }
     )
+    table[WEIGHED] = table[WEIGHED].mul(table["weight"], axis=0)
+    return table
 
 
 def scores(point_terms: pd.DataFrame, by: np.ndarray | list[np.ndarray] | None = None) -> pd.DataFrame:
     """The metrics of each group. Points whose scale is undefined are left out of scaled errors, and counted."""
-    weight = point_terms["weight"]
-    weighed = point_terms.assign(
-        scaled_weight=weight * point_terms["scaled_points"], **{name: weight * point_terms[name] for name in WEIGHED}
-    )
-    sums = (weighed.sum().to_frame().T if by is None else weighed.groupby(by).sum()).astype(float)
+    sums = (point_terms.sum().to_frame().T if by is None else point_terms.groupby(by).sum()).astype(float)
     table = sums[list(METRICS)].div(sums["points"], axis=0)
     table[WEIGHED] = sums[WEIGHED].div(sums["weight"].where(lambda total: total > 0), axis=0)
     table[SCALED] = sums[SCALED].div(sums["scaled_weight"].where(lambda total: total > 0), axis=0)

@@ -115,7 +115,7 @@ def _with_each_holiday(causes: list[Cause], rows: Points) -> list[Cause]:
 
 def _changes(effects: SeriesEffects, rows: Points, target: int, causes: list[Cause]) -> dict[Cause, float]:
     """For each cause, the mean effect of its whole group over the steps at which it is present."""
-    groups = {each.cause.group for each, _ in effects.all}
+    groups = {each.cause.group for each, _ in [*effects.terms, *effects.closures]}
     by_group, changes = {}, {}
     for group in groups:
         alone = effects.without(groups - {group})

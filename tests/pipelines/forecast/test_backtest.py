@@ -95,7 +95,8 @@ def test_the_backtest_scores_what_a_night_would_have_published(totals):
     challenger = fit_frame(frame, config_for(models=["theta"], totals=totals, data={"frequency": "D"}))
     backtest = challenger.backtest
     offset = challenger.setup.offsets[0]
-    then = replace(challenger.forecaster, peers=challenger.setup.replay({}, Effects(), [offset]).peers)
+    members = challenger.forecaster.members
+    then = replace(challenger.forecaster, peers=challenger.setup.replay(members, Effects(), [offset]).peers)
     published = predict_frame(then, frame[frame["day"] <= frame["day"].max() - pd.Timedelta(days=offset)])
     assert set(published["model"]) == {"theta", "peers"}
 

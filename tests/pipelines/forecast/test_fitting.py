@@ -86,7 +86,8 @@ def test_trees_learn_what_a_price_does_to_each_step():
     frame = stores(8, end=END + pd.Timedelta(days=7)).assign(price=lambda f: np.random.default_rng(1).random(len(f)))
     truth = frame["y"] - 6 * frame["price"]
     frame["y"] = truth.where(frame["day"] <= END)
-    forecaster = fit_frame(frame, config_for(models=["trees"], steps=60, data={"future": ["price"]})).forecaster
+    config = config_for(models=["trees"], steps=60, data={"future": ["price"]}, adjustments={"effects": False})
+    forecaster = fit_frame(frame, config).forecaster
     made = predict_frame(forecaster, frame).merge(frame.assign(truth=truth))
     assert (made["forecast"] - made["truth"]).abs().mean() < 0.6  # 1.5 without the price, and 0.24 at best
     assert 0.6 < made["truth"].between(made["q10"], made["q90"]).mean() < 0.97

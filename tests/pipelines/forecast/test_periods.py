@@ -34,7 +34,8 @@ def test_the_interval_of_a_week_is_that_of_its_noise():
 
 
 def test_a_day_that_is_missing_is_estimated_and_is_no_part_of_the_actuals():
-    history = stores(2, end=WEDNESDAY, noise=0).query("store != 's0' or day != '2024-03-19'")
+    history = stores(2, end=WEDNESDAY, noise=0)
+    history = history[(history["store"] != "s0") | (history["day"] != "2024-03-19")]
     week = nightcast.forecast(history, horizon=4, periods=["W"], **KEYS).set_index("store").loc["s0"]
     assert week["actual"] == pytest.approx(20 + WEEK[0] + WEEK[2])
     assert week["mean"] == pytest.approx(70 + WEEK.sum(), rel=0.01)

@@ -9,7 +9,8 @@ import pytest
 
 import nightcast
 from nightcast.pipelines.core.config_file import parse_config
-from nightcast.pipelines.tasks.config import TaskConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+from nightcast.pipelines.tasks.config import FORECASTING_KEYS, TaskConfig
 from nightcast.pipelines.tasks.kinds import KINDS, load
 from tests.pipelines.tasks.frames import KEYS, assert_same
 
@@ -39,3 +40,7 @@ def test_a_newer_or_damaged_model_is_refused_with_the_remedy(tmp_path):
     (folder / "task.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(nightcast.InputError, match="Upgrade Nightcast"):
         nightcast._load_pyfunc(str(folder))
+
+
+def test_the_tasks_pass_over_exactly_the_keys_that_only_forecasting_has():
+    assert set(ForecastConfig.model_fields) - set(TaskConfig.model_fields) == FORECASTING_KEYS
