@@ -75,8 +75,8 @@ def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustm
             cleaned.masked[cells] = windows.masked[row, column]
             if not age:
                 _keep_what_recurs(cleaned, windows, series, target, (len(panel), horizon, weight.shape[1]))
-            for each, (column, factor, amount) in windows.shifts.items():
-                shifts.append((int(series[each]), int(target[each]), int(first[each] + column), factor, amount))
+            for each, (place, factor, amount) in windows.shifts.items():
+                shifts.append((int(series[each]), int(target[each]), int(first[each] + place), factor, amount))
     for one, its_target, step, factor, amount in shifts:
         earlier = panel.targets[panel.offsets[one] :][: step - panel.start[one], its_target]
         earlier[:] = earlier * factor + amount

@@ -83,6 +83,10 @@ class SeriesEffects:
     def __bool__(self) -> bool:
         return bool(self.terms or self.closures)
 
+    @property
+    def causes(self) -> list[Cause]:
+        return [closure.cause for closure, _ in self.closures] + [term.cause for term, _ in self.terms]
+
     def factors(self, points: Points) -> np.ndarray:
         """What multiplies each point's ordinary value, with a last axis for the targets. A closure is 0."""
         logs = self._total(points, added=False)

@@ -61,8 +61,9 @@ def display(effects: SeriesEffects, rows: Points, target: int, spellings: Spelli
         for curve in _parts(term.cause):
             if isinstance(curve, Curve):
                 curves.append(_curve_chart(curve, float(np.median(strengths[own != 0])), added=added))
-    causes = [part for each, _ in (*closures, *terms) for part in _parts(each.cause) if not isinstance(part, Curve)]
-    changes = _changes(replace(effects, terms=terms, closures=closures), rows, target, _with_each_holiday(causes, rows))
+    shown = replace(effects, terms=terms, closures=closures)
+    causes = [part for cause in shown.causes for part in _parts(cause) if not isinstance(part, Curve)]
+    changes = _changes(shown, rows, target, _with_each_holiday(causes, rows))
     longest = max(map(abs, changes.values()), default=0)
     bars = [
         Bar(_name(cause, rows, spellings), f"{change:+,.4g}" if added else _percent(change), change / longest)
@@ -115,7 +116,7 @@ def _with_each_holiday(causes: list[Cause], rows: Points) -> list[Cause]:
 
 def _changes(effects: SeriesEffects, rows: Points, target: int, causes: list[Cause]) -> dict[Cause, float]:
     """For each cause, the mean effect of its whole group over the steps at which it is present."""
-    groups = {each.cause.group for each, _ in [*effects.terms, *effects.closures]}
+    groups = {cause.group for cause in effects.causes}
     by_group, changes = {}, {}
     for group in groups:
         alone = effects.without(groups - {group})
