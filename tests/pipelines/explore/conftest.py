@@ -32,7 +32,7 @@ def sales():
         columns = {"y": np.where(days > ORIGIN, np.nan, y), "offer": np.where(flyer, "@flyer", "none")}
         frames.append(pd.DataFrame({"store": store, "day": days, **columns, "region": ["north", MARKUP][number // 3]}))
     frame = pd.concat(frames, ignore_index=True).query("store != 'gone' or day < '2023-12-01'")
-    frame.loc[frame.eval("store == 'store-10' and day > '2024-03-20'"), "y"] *= 3
+    frame.loc[frame.eval("store == 'store-10' and day > '2024-03-17'"), "y"] *= 3
     faulty = frame[frame["store"] == "store-9"].reset_index().set_index("day")["index"]
     frame.loc[faulty["2024-03-05"], "y"] *= 10
     frame.loc[faulty["2024-03-01"], "y"] = np.nan

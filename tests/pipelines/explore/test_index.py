@@ -1,5 +1,7 @@
 """The list's figures against plain pandas, and finding one's way in it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -19,11 +21,12 @@ def found(index, within=None, **query):
 def test_the_figures_are_those_of_the_published_tables(shop, monkeypatch, bucket_rows):
     monkeypatch.setattr(index_module, "BUCKET_ROWS", bucket_rows)
     index = Index.build(shop.index.published)
+    figures = index.figures
     for store, rows in nightcast.read_history(shop.output).groupby("store"):
         before, now = (run.set_index("day") for _, run in rows.groupby("origin"))
         actual = shop.frame[shop.frame["store"] == store].groupby("day")["y"].mean().reindex(before.index)
         both, entry = now.index.intersection(before.index), index.entries.find("series", [store])
-        assert [each[entry, 0] for each in vars(index.figures).values()] == pytest.approx(
+        assert [each[entry, 0] for each in (figures.size, figures.change, figures.error)] == pytest.approx(
             [
                 now["mean"].mean(),
                 now["mean"][both].sum() / before["mean"][both].sum() - 1,
@@ -39,6 +42,15 @@ def test_the_list_sorts_by_name_error_change_size_and_status(shop):
     for sort, first in {"error": "store-10", "change": "store-10", "size": "store-10", "status": "gone"}.items():
         assert found(shop.index, sort=sort)[0] == first
     assert found(shop.index, sort="error")[-1] == "gone"
+
+
+def test_with_importance_the_list_sorts_by_the_error_that_matters(shop):
+    published = shop.index.published
+    by_volume = Index.build(replace(published, config=published.config.model_copy(update={"importance": "volume"})))
+    rows = nightcast.read_history(shop.output).query("origin == origin.min()").merge(shop.frame.drop_duplicates())
+    misses = (rows["forecast"] - rows["y"]).abs().groupby(rows["store"]).mean()
+    assert found(by_volume, sort="error")[:-1] == misses.sort_values(ascending=False).index.tolist()
+    assert found(by_volume, sort="error") != found(shop.index, sort="error")
 
 
 def test_a_search_takes_any_part_of_a_label_in_any_case(shop):
