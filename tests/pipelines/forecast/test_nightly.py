@@ -75,11 +75,11 @@ def test_a_first_night_trains_publishes_and_is_tracked(tmp_path):
 
 
 def test_predicting_from_recent_rows_equals_the_forecast_from_all(tmp_path):
-    frame = pd.concat([stores(days=900), stores(1, end=END - pd.Timedelta(days=500)).assign(store="closed")])
+    frame = pd.concat([stores(days=1500), stores(1, end=END - pd.Timedelta(days=500)).assign(store="closed")])
     night_of(tmp_path, frame)
     tables = [nightcast.read_latest(tmp_path / "forecasts", name) for name in ("forecast", "series")]
     night = night_of(tmp_path, frame, may_train=False)
-    assert night.data.sample.lengths.max() < 600
+    assert night.data.sample.lengths.max() < 1200  # the three years that are cleaned at once
     pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts"), tables[0])
     columns = ["store", "status", "reason"]
     pd.testing.assert_frame_equal(nightcast.read_latest(tmp_path / "forecasts", "series")[columns], tables[1][columns])
