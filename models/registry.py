@@ -23,8 +23,10 @@ MODELS = {
     "smoothing": Entry("statistical", ".statistical.smoothing:smoothing", is_default=True),
     "theta": Entry("statistical", ".statistical.theta:theta", is_default=True),
     "seasonal_naive": Entry("statistical", ".statistical.seasonal_naive:seasonal_naive", is_default=True),
+    "pretrained": Entry("pretrained", ".pretrained.chronos:Chronos"),
 }
 BASELINE = "seasonal_naive"  # all models are compared with it, and it stands in where they fail
+PRETRAINED = "pretrained"  # the config's key of this name adds it, and says which model it is
 
 DEFAULTS = [name for name, entry in MODELS.items() if entry.is_default]
 NETWORKS = [name for name, entry in MODELS.items() if entry.kind == "network"]

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 class Forecaster:
     """A trained forecaster, as `load_forecaster` returns it."""
 
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(self, folder: str | Path, output: str | Path | None = None) -> None:
         from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 
-        self._stored = TrainedForecaster.load(folder)
+        self._stored = TrainedForecaster.load(folder, str(output) if output else None)
 
     def predict(self, frame: Frame, table: str = "forecast") -> pd.DataFrame:
         """The `table` for a history that is laid out like the one it was trained on. Needs no Ray."""
@@ -86,7 +86,7 @@ def load_forecaster(output: str | Path, run_id: str | None = None) -> Forecaster
         if (latest := publish.latest_manifest(output)) is None:
             raise publish.nothing_published(output)
         run_id = str(latest["run_id"])
-    return Forecaster(storage.join(publish.run_folder(output, run_id), publish.MODEL))
+    return Forecaster(storage.join(publish.run_folder(output, run_id), publish.MODEL), output)
 
 
 def plot(

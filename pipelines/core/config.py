@@ -89,6 +89,7 @@ class Config(Section):
     name: Annotated[str, Field(pattern=r"^\w[\w .-]{0,99}$")] = "nightcast"
     data: DataConfig
     models: Annotated[list[str], Field(min_length=1)]
+    pretrained: Annotated[str, Field(min_length=1)] | None = None
     settings: dict[str, dict[str, Setting]] = {}
     bounds: dict[str, tuple[Bound, Bound]] = {}
     time_budget: Seconds = 300

@@ -56,6 +56,7 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
     tracking_uri = config.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or "sqlite:///mlflow.db"
     located = {
         "data": _locate_data(config.data, folder),
+        "pretrained": config.pretrained and _locate_model(config.pretrained, folder),
         "output": locate(config.output, folder),
         "deliver": [each.model_copy(update={"to": locate(each.to, folder)}) for each in config.deliver],
         "tracking_uri": _locate_database(tracking_uri, folder),
@@ -67,6 +68,12 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
 def _locate_data(data: DataConfig, folder: Path) -> DataConfig:
     joins = [join.model_copy(update={"path": join.path and locate(join.path, folder)}) for join in data.join]
     return data.model_copy(update={"path": locate(data.path, folder), "join": joins})
+
+
+def _locate_model(source: str, folder: Path) -> str:
+    """A hub name stays as it is, unless there is a folder of that name."""
+    is_folder = source.startswith((".", "~", "/")) or (folder / source).is_dir()
+    return locate(source, folder) if is_folder else source
 
 
 def locate(location: str, folder: Path) -> str:

@@ -51,7 +51,11 @@ def by_member(
     forecaster: TrainedForecaster, config: ForecastConfig, normal: Normalised, target: int
 ) -> dict[str, np.ndarray]:
     """The H medians that each member would give on its own."""
-    alone = {name: replace(forecaster, weights={name: 1}, mean_weights={name: 1}) for name in forecaster.members}
+    others = forecaster.without_pretrained()
+    alone = {name: replace(others, weights={name: 1}, mean_weights={name: 1}) for name in others.members}
+    member = forecaster.pretrained
+    if member and member.covers(normal.original, normal.schema).all():
+        alone[member.name] = replace(forecaster, members=forecaster.members | {member.name: member.weighing(1, 1)})
     median = forecaster.schema.place(0.5)
     return {name: each.draft(normal, config).finish().values[0, :, target, median] for name, each in alone.items()}
 
@@ -84,25 +88,24 @@ def _usual(schema: Schema, panel: Panel, target: int, name: str, column: int) ->
 def _switched_on(
     forecaster: TrainedForecaster, config: ForecastConfig, panel: Panel, causes: list[Cause]
 ) -> np.ndarray:
-    """The forecasts of copies of the series, of which number n has the first n causes switched on."""
-    copies = panel.take(np.zeros(len(causes) + 1, int))
-
-    def off(panel: Panel, cause: int) -> np.ndarray:
-        return (np.repeat(np.arange(len(panel)), panel.lengths) <= cause) & (panel.steps() > panel.origin[0])
-
-    for number, cause in enumerate(causes):
-        if cause.column is not None:
-            values = copies.covariates[:, cause.column]
-            # A value that is lacking stays so, or the series would no longer be a fallback for lacking it.
-            may_be_blank = np.isnan(values[copies.present & ~off(copies, len(causes))]).any()
-            values[off(copies, number) & copies.present & (may_be_blank | ~np.isnan(values))] = cause.usual
-    normal = normalise(copies, forecaster.schema, forecaster.effects)
-    if forecaster.schema.holidays:  # members read their flag as the last covariate
-        normal.panel.covariates[off(normal.panel, causes.index(Cause(HOLIDAYS))), -1] = 0
-    draft, forecasts = forecaster.draft(normal, config), []
-    for copy in range(len(copies)):
-        waiting = {cause.name for cause in causes[copy:] if cause.column is None}
-        known = replace(normal, effects=normal.effects.without(waiting))
-        way_back = known.way_back(np.full(len(copies), copy), copies.origin, draft.ordinary.unplanned)
-        forecasts.append(replace(draft, way_back=way_back).finish().values[copy])
+    """The series' forecasts, of which number n has the first n causes switched on."""
+    schema = forecaster.schema
+    is_ahead = panel.steps() > panel.origin[0]
+    forecasts = []
+    for count in range(len(causes) + 1):
+        waiting = causes[count:]
+        covariates = panel.covariates.copy()
+        for cause in waiting:
+            if cause.column is not None:
+                values = covariates[:, cause.column]
+                # A value that is lacking stays so, or the series would no longer be a fallback for lacking it.
+                may_be_blank = np.isnan(values[panel.present & ~is_ahead]).any()
+                values[is_ahead & panel.present & (may_be_blank | ~np.isnan(values))] = cause.usual
+        normal = normalise(replace(panel, covariates=covariates), schema, forecaster.effects)
+        without = {cause.name for cause in waiting if cause.column is None}
+        normal = replace(normal, effects=normal.effects.without(without))
+        if Cause(HOLIDAYS) in waiting:
+            for read in (normal.panel, normal.raw):  # members read their flag as the last covariate
+                read.covariates[read.steps() > read.origin[0], -1] = 0
+        forecasts.append(forecaster.draft(normal, config).finish().values[0])
     return np.array(forecasts)

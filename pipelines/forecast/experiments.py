@@ -1,6 +1,5 @@
 """Runs that publish no forecast: `tune` and `backtest`."""
 
-import pandas as pd
 import pyarrow as pa
 
 from ..core import storage
@@ -34,7 +33,7 @@ def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger
         data = read_input(run, source)
         challenger = train_challenger(run, tracker, data, champion=None)
         assert challenger  # there is no champion to stand in
-        tables = backtest_tables(data.survey, challenger.backtest)
+        tables = backtest_tables(data.survey, challenger.backtests)
         if by_level := challenger.forecaster.sums.scores:
             rows = [{"level": level, "coverage": None, **each} for level, each in by_level.items()]
             tables["scores_by_level"] = pa.Table.from_pylist(rows)
@@ -45,25 +44,26 @@ def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger
     return challenger, folder
 
 
-def backtest_tables(survey: Survey, backtest: Backtest) -> dict[str, pa.Table]:
+def backtest_tables(survey: Survey, backtests: dict[str, Backtest]) -> dict[str, pa.Table]:
     """Every model's forecasts beside the actual values, and their scores by model, target, step and series."""
+    by_model = [_tables_of(name, backtest, survey) for name, backtest in backtests.items()]
+    return {table: pa.concat_tables(each[table] for each in by_model) for table in by_model[0]}
+
+
+def _tables_of(model: str, backtest: Backtest, survey: Survey) -> dict[str, pa.Table]:
     sample = backtest.sample
     schema = backtest.schema
+    forecast = backtest.forecasts[model]
     places = {"series": backtest.series, "target": backtest.target, "origin": backtest.origin, "step": backtest.step}
     points = point_columns(sample, survey, schema, **places)
-    forecasts = []
-    for name, forecast in backtest.forecasts.items():
-        values = backtest.bounded(forecast)
-        beside = {"model": pa.repeat(name, len(values)), "actual": backtest.actual, "mean": values[:, -1]}
-        forecasts.append(pa.table(points | quantile_columns(schema, values) | beside))
-    tables = {"forecasts": pa.concat_tables(forecasts)}
-    terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
+    values = backtest.bounded(forecast)
+    beside = {"model": pa.repeat(model, len(values)), "actual": backtest.actual, "mean": values[:, -1]}
+    tables = {"forecasts": pa.table(points | quantile_columns(schema, values) | beside)}
     for by in ("model", "target", "step", "series"):
-        if by == "series":  # within one series importance means nothing, and one that has none is scored too
-            terms = {name: backtest.terms(forecast, weighed=False) for name, forecast in backtest.forecasts.items()}
-        table = pd.concat({name: scores(each, places.get(by)) for name, each in terms.items()})
-        groups = table.index.get_level_values(1).to_numpy(int)
-        keys = {"model": pa.array(table.index.get_level_values(0))}
+        # Within one series importance means nothing, and one that has none is scored too.
+        table = scores(backtest.terms(forecast, weighed=by != "series"), places.get(by))
+        groups = table.index.to_numpy(int)
+        keys = {"model": pa.array([model] * len(table), pa.large_string())}
         if by == "series":
             keys |= {name: column.take(groups) for name, column in sample.ids.items()}
         elif by != "model":

@@ -1,8 +1,11 @@
 """The same stages without Ray, for a table that fits in memory."""
 
+import time
+
 import pandas as pd
 
 from ..core.errors import InputError, unknown, warn_of
+from ..core.panel import Panel
 from ..ingest.frame import ingest_frame
 from ..readers.frame import read_frame
 from ..training import budget
@@ -14,7 +17,8 @@ from .forecaster.trained import TrainedForecaster
 from .inputs.config import TABLES, ForecastConfig
 from .inputs.overview import count_statuses, join_censuses, overview_of
 from .learning.challenger import Challenger, select
-from .learning.setup import set_up_training
+from .learning.pretrained import Audition, Site, absence, audition
+from .learning.setup import TrainingSetup, set_up_training
 from .outputs.predictor import Predictor, series_notes
 from .outputs.totals import Totals, totals_tables, verified_sums, verify_adding_up
 
@@ -23,15 +27,26 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
     """Train, backtest and weigh the members. What a night would warn of comes as Python warnings."""
     panel, survey = ingest_frame(frame, config.scope)
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
+    began = time.monotonic()
+    heard = _audition(setup, panel) if config.pretrained else None
+    left = config.time_budget - (time.monotonic() - began + heard.seconds if heard else 0)
     results = {name: Result() for name in setup.learners}
     if results:
         from .learning.fitting import fit_learners  # torch is slow to import
 
-        seconds = budget.IN_PROCESS_FORECAST * config.time_budget * setup.effort
+        seconds = budget.IN_PROCESS_FORECAST * max(left, budget.LEAST_TRAINING * config.time_budget) * setup.effort
         results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)
-    challenger = select(setup, results)
+    challenger = select(setup, results, audition=heard)
     warn_of(dropout_warnings(errors_of(results) | challenger.backtest.dropouts))
     return challenger
+
+
+def _audition(setup: TrainingSetup, panel: Panel) -> Audition | None:
+    try:
+        return audition(setup, Site.here(panel), setup.config.time_budget)
+    except Exception as error:
+        warn_of([absence(error)])
+        return None
 
 
 def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str = "forecast") -> pd.DataFrame:

@@ -12,12 +12,14 @@ from ..lifecycle.session import finish, folder_of, session
 from ..publish import MODEL
 from ..readers.source import Source
 from ..tracking.champion import Champion, crown, find_champion, register
+from ..tracking.pins import keep_in, name_of
 from ..tracking.tracker import Tracker
 from .adjustments.last_step import incomplete_notes
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input, read_input
 from .learning.gate import judge, unfit
+from .learning.pretrained import absence
 from .learning.retrain import on_ray, predicting_workers, train_challenger
 from .members.kinds import gains_from_gpus
 from .outputs.examples import Example, choose_examples
@@ -69,7 +71,8 @@ def champion_for_prediction(
 
 def _read(run: Run[ForecastConfig], tracker: Tracker, source: Source, may_train: bool) -> tuple[Input, MaybeChampion]:
     """A night that expects no training reads only the rows that the champion needs."""
-    find = run.stage("track")(partial(find_champion, tracker, TrainedForecaster.load, run.degrade))
+    load = partial(TrainedForecaster.load, output=run.config.output)
+    find = run.stage("track")(partial(find_champion, tracker, load, run.degrade))
     if run.as_of or (may_train and run.config.retrain_every is None):
         data = read_input(run, source)  # first, as a backfill's champion depends on its origin
         return data, find(data.survey.origin if run.as_of else None)
@@ -99,7 +102,9 @@ def _verdict(config: ForecastConfig, data: Input, champion: MaybeChampion, live:
     """Every task's reasons to train, and one of forecasting's own: the champion's error has drifted."""
     if champion is None:
         return training_verdict(config, data.survey, None, fits=False)
-    verdict = training_verdict(config, data.survey, champion.model, fits=not unfit(champion.model, config, data.survey))
+    has_its_pretrained = champion.model.pretrained_name == (config.pretrained and name_of(config.pretrained))
+    fits = has_its_pretrained and not unfit(champion.model, config, data.survey)
+    verdict = training_verdict(config, data.survey, champion.model, fits=fits)
     if verdict.should_train or live is None:
         return verdict
     if ratio := live.drift(champion.version, champion.model.scorecard.mase_by_step):
@@ -138,6 +143,12 @@ def _for_tonight(run: Run[ForecastConfig], data: Input, choice: Choice, widening
     """The champion, with what is decided once for all blocks."""
     forecaster = replace(choice.champion.model, widening=widening).for_tonight(data.sample)
     run.warn(*incomplete_notes(forecaster.schema))
+    if forecaster.pretrained:
+        try:
+            keep_in(run.config.output, forecaster.pretrained.pin)
+        except Exception as error:
+            run.degrade(absence(error))
+            forecaster = forecaster.without_pretrained()
     _warn_if_slow_without_gpus(run, data, forecaster)
     return forecaster
 

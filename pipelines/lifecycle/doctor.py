@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from importlib import metadata
+from importlib.util import find_spec
 from typing import Any
 
 from ... import __version__
@@ -23,15 +24,19 @@ from ..core.errors import InputError, one_line
 from ..readers.files import list_files
 from ..readers.queries import snapshot
 from ..tracking.champion import champion_version
+from ..tracking.pins import local_folder, pin_model
 from ..tracking.tracker import Tracker
 
 SECONDS = 50
 WORKER_SECONDS = 10  # for a node's worker to start, and to answer
+DOWNLOAD_SECONDS = 1800
 NCCL_GPUS = 2  # of each node: two try its shared memory as well as its ports
 LIBRARIES = ("ray", "torch", "numpy", "pandas", "pyarrow", "lightgbm")
 REMEDIES = {
     "node": "Install Nightcast there as on the head, and end any job that holds its GPUs.",
     "training": "Install torch there as on the head.",
+    "weights": "Check that this machine may write to `output`.",
+    "model": "Install 'nightcast[pretrained]' there, and check that this node may read `output`.",
     "data": "Check `data.path`, and that this node has credentials for it.",
     "output": "Check `output`, and that this node may write and delete there.",
     "tracking": "Check `tracking_uri`, its credentials, and that this machine may write to the experiment's files.",
@@ -60,6 +65,9 @@ class NcclPart:
 
 
 def examine(config: Config) -> list[Finding]:
+    fetched = [_fetch_pretrained(config.pretrained, config.output)] if config.pretrained else []
+    if not all(finding.works for finding in fetched):  # each node would only fail in the same way
+        config = config.model_copy(update={"pretrained": None})
     deadline = time.monotonic() + SECONDS
     tracking = in_background(lambda: _try_tracking(config))
     database = in_background(lambda: _try_database(config)) if config.data.query else None
@@ -68,7 +76,18 @@ def examine(config: Config) -> list[Finding]:
         findings = [*_on_nodes(config, deadline), _finding("cluster", "plan", cluster, deadline)]
     if database:
         findings.append(_finding("database", "data", database, deadline))
-    return [*findings, _finding("MLflow", "tracking", tracking, deadline)]
+    return [*fetched, *findings, _finding("MLflow", "tracking", tracking, deadline)]
+
+
+def _fetch_pretrained(source: str, output: str) -> Finding:
+    """Before the clock starts, as a download may take minutes."""
+
+    def fetch() -> str:
+        if not find_spec("chronos"):
+            raise InputError("Its library is not installed: pip install 'nightcast[pretrained]'")
+        return f"{source} is kept in {pin_model(source, output).place}"
+
+    return _finding("pretrained", "weights", in_background(fetch), time.monotonic() + DOWNLOAD_SECONDS)
 
 
 def _finding(place: str, subject: str, outcome: Future[str], deadline: float) -> Finding:
@@ -145,6 +164,8 @@ def _try_node(
     }
     if config.data.query:  # only the driver reads a database
         del tries["data"]
+    if config.pretrained:
+        tries["model"] = lambda: _try_pretrained(config, on_gpu=gpus > 0 and config.gpus is not False)
     if nccl:
         tries["nccl"] = lambda: _try_nccl(nccl, seconds - 1)  # which leaves a second to say so
     outcomes = {subject: in_background(each) for subject, each in tries.items()}
@@ -193,6 +214,18 @@ def _try_training(*, on_gpu: bool) -> str:
     model, recipe = torch.nn.Conv1d(4, 4, 3).to("cuda" if gpu else "cpu"), Recipe(2, 0.01, rounds=1, bfloat16=True)
     fit(model, loss, itertools.repeat((torch.ones(2, 4, 8),)), [], recipe)
     return f"on {torch.cuda.get_device_name()} with {gpu.memory:.0f} GiB" if gpu else "on the CPU"
+
+
+def _try_pretrained(config: Config, *, on_gpu: bool) -> str:
+    import numpy as np
+
+    from ...models.pretrained.chronos import Chronos, RawWindows
+
+    assert config.pretrained
+    folder = local_folder(pin_model(config.pretrained, config.output), config.output)
+    windows = RawWindows(np.arange(32.0).reshape(1, 32, 1), np.empty((1, 32, 0)), np.empty((1, 33, 0)))
+    Chronos(folder, "cuda" if on_gpu else "cpu").forecast(windows, [0.5])
+    return f"{config.pretrained} forecasts on the {'GPU' if on_gpu else 'CPU'}"
 
 
 def _try_database(config: Config) -> str:

@@ -75,6 +75,7 @@ def write_config(data: str, path: Path) -> str:
     elif unused:
         lines.append("  # List covariates under past (known up to the origin), future (known ahead) or static.")
     lines += [_line(key, value) for key, value in settings.items()]
+    lines.append("# pretrained: amazon/chronos-2  # often more accurate; needs pip install 'nightcast[pretrained]'")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:

@@ -69,7 +69,7 @@ def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str
     with tempfile.TemporaryDirectory() as folder:
         # Only Unity Catalog insists on a signature, which makes MLflow drop every column that it does not name.
         signed = tracker.config.data if is_unity_catalog(tracker.config) else None
-        save_mlflow_model(challenger.save, Path(folder, "model"), signed)
+        save_mlflow_model(challenger.save, Path(folder, "model"), signed, getattr(challenger, "requirements", ()))
         source = artifacts.upload(client, tracker.config, tracker.run, Path(folder)) + "/model"
     _unless(("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"), lambda: client.create_registered_model(name))
     tags = {"promoted": str(promoted).lower(), STEP: str(challenger.trained_through)}

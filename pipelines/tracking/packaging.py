@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -23,8 +23,8 @@ REQUIREMENTS = (
 )
 
 
-def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConfig | None) -> None:
-    """`save` writes the model's own files. With `data`, the model gets a signature."""
+def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConfig | None, needs: Sequence[str] = ()) -> None:
+    """`save` writes the model's own files, and it `needs` further libraries. With `data`, it gets a signature."""
     import mlflow.pyfunc
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -37,7 +37,7 @@ def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConf
             data_path=str(files),
             code_paths=[str(LOADER), str(code)],
             signature=_signature(data) if data else None,
-            pip_requirements=_pinned(),
+            pip_requirements=_pinned([*REQUIREMENTS, *needs]),
         )
 
 
@@ -63,9 +63,9 @@ def _signature(data: DataConfig) -> Any:
     return ModelSignature(Schema([ColSpec(AnyType(), name, required=False) for name in data.columns]), outputs)
 
 
-def _pinned() -> list[str]:
+def _pinned(names: Sequence[str]) -> list[str]:
     pins = []
-    for name in REQUIREMENTS:
+    for name in names:
         with suppress(metadata.PackageNotFoundError):  # then the model was made without it
             pins.append(f"{name}=={metadata.version(name).partition('+')[0]}")  # the index has no 2.13.0+cpu
     return pins

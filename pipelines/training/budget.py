@@ -33,6 +33,11 @@ WARM_EFFORT = 0.3  # of the steps, the learning rate and the time, for a learner
 LAG_PENALTY = 20  # a learner 10% behind the best will get little weight, and so keeps a seventh of its share
 LEAST_PROMISE = 0.05  # of its share, however far behind it is
 
+# A pretrained model, as shares of the time that is left once it is loaded
+PRETRAINED_FORECAST = 0.3
+PRETRAINED_BACKTEST = 0.15
+WITHOUT_TRAINING = 1.7  # times as much, if no member needs training
+
 # The members that forecast
 MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and their checks take the rest
 LEAST_MEMBERS_SHARE = 0.25  # of the budget
@@ -47,9 +52,12 @@ def time_left(run: Run[Config]) -> float:
     return run.config.time_budget - run.working
 
 
-def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has_sums: bool) -> float:
-    """For a night that will then forecast so many `points`, each one step of one target."""
-    reserve = CLOSING_SECONDS + BACKTEST_SHARE * run.config.time_budget
+def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has_sums: bool, promised: float) -> float:
+    """For a night that will then forecast so many `points`, each one step of one target.
+
+    Some seconds may be `promised` to a pretrained model.
+    """
+    reserve = CLOSING_SECONDS + BACKTEST_SHARE * run.config.time_budget + promised
     reserve += points * FORECAST_SECONDS / cpus
     if has_sums:
         reserve += SUMS_SECONDS
@@ -64,6 +72,12 @@ def task_training_seconds(run: Run[Config], *, applying: float) -> float:
 
 def _training_seconds(run: Run[Config], reserve: float) -> float:
     return max(time_left(run) - reserve, LEAST_TRAINING * run.config.time_budget)
+
+
+def pretrained_seconds(left: float, has_training: bool) -> tuple[float, float]:
+    """For tonight's forecast, and for the backtest."""
+    left = max(left, 0) * (1 if has_training else WITHOUT_TRAINING)
+    return PRETRAINED_FORECAST * left, PRETRAINED_BACKTEST * left
 
 
 def backtest_size(config: Config) -> float:
@@ -92,14 +106,14 @@ def affordable_optionals(seconds: float) -> int:
     return max(0, int(seconds / OPTIONAL_SECONDS))
 
 
-def members_seconds(run: Run[Config]) -> float:
+def members_seconds(run: Run[Config], promised: float = 0.0) -> float:
     """How long the members may take to forecast.
 
     A panel too large for its budget overruns it anyway, and a poor forecast would not mend that. So they always get
     as long as reading took.
     """
     least = max(LEAST_MEMBERS_SHARE * run.config.time_budget, run.seconds.get("ingest", 0))
-    return max(MEMBERS_SHARE * time_left(run), least)
+    return max(MEMBERS_SHARE * (time_left(run) - promised), least)
 
 
 @dataclass(frozen=True)

@@ -73,9 +73,18 @@ class Normalised:
 
     @cached_property
     def raw(self) -> NormalPanel:
-        """What the members read that want the history as it was: on the same steps, with nothing taken out."""
+        """What the members read that want the history as it was: on the same steps, with nothing taken out.
+
+        Only an incomplete last step is missing, since its values are not yet what they will be.
+        """
         panel = _as_normal(self.original, np.ones(self.original.targets.shape))
-        return panel if self.schema.is_format_1 else _on_local_steps(panel, self.schema)
+        if self.schema.is_format_1:
+            return panel
+        panel = _on_local_steps(panel, self.schema)
+        if self.schema.incomplete:
+            panel = replace(panel, targets=panel.targets.copy())
+            panel.targets[_incomplete_cells(panel, self.schema)] = np.nan
+        return panel
 
     def local(self, origins: np.ndarray) -> np.ndarray:
         """Origins of the original panel as those of the normal one."""

@@ -17,10 +17,11 @@ from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
 from ..inputs.status import FALLBACK, FROM_PEERS, NO_FUTURE, OK, SKIPPED, never_open, triage
 from ..members.member import Member
+from ..members.pretrained import PretrainedMember
 from .peers import Group, forecast_from_peers
 
 NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
-BY_BLEND, BY_BASELINE, BY_PEERS = range(3)  # who made a forecast
+BY_BLEND, BY_BASELINE, BY_PEERS, WITH_PRETRAINED = range(4)  # who made a forecast
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Prediction:
     values: np.ndarray  # S×H×C×(Q+1): the quantiles, then the mean. Meaningless where skipped
     status: np.ndarray  # S×C
     reason: pa.Array  # S·C
-    model: np.ndarray  # S×C: BY_BLEND, BY_BASELINE or BY_PEERS
+    model: np.ndarray  # S×C: BY_BLEND, BY_BASELINE, BY_PEERS or WITH_PRETRAINED
     spikes: np.ndarray  # S×C
     dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
 
@@ -151,6 +152,33 @@ class Block:
             stand_in(BY_PEERS, falls_back & (is_short | ~_is_finite(values)))
         ordinary = Prediction(values, status, reason, model, normal.spikes)
         return Draft(ordinary, self.way_back, self.shut, self.floor, self.ceiling)
+
+
+def with_pretrained(ordinary: Prediction, member: PretrainedMember, normal: Normalised, widening: float) -> Prediction:
+    """The member's forecast mixed into the blend's, for the series that it covers."""
+    is_blended = (ordinary.status == OK) & (ordinary.model == BY_BLEND)
+    series = np.flatnonzero(_in_any_target(is_blended) & member.covers(normal.original, normal.schema))
+    if not len(series):
+        return ordinary
+    votes = Votes.take([member], normal, series)
+    if votes.dropouts:
+        return replace(ordinary, dropouts=ordinary.dropouts | votes.dropouts)
+    own = votes.forecasts[member.name]
+    own[..., :-1] = stretch(own[..., :-1], np.array(widening))
+    joins_in = is_blended[series] & _is_finite(own)
+    values = ordinary.values.copy()
+    together = mixed(values[series], own, member.weight, member.mean_weight)
+    values[series] = np.where(joins_in[:, None, :, None], together, values[series])
+    model = ordinary.model.copy()
+    model[series] = np.where(joins_in, WITH_PRETRAINED, model[series])
+    return replace(ordinary, values=values, model=model)
+
+
+def mixed(blended: np.ndarray, other: np.ndarray, weight: float, mean_weight: float) -> np.ndarray:
+    """Two forecasts with the mean last, of which the `other` has these weights."""
+    weights = np.full(blended.shape[-1], weight)
+    weights[-1] = mean_weight
+    return blended + weights * (other - blended)
 
 
 def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:

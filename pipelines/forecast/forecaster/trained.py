@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASELINE
+from ....models.registry import BASELINE, PRETRAINED
 from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ...ingest.survey import Survey
@@ -22,8 +22,9 @@ from ..inputs.schema import Schema
 from ..inputs.status import opening_history
 from ..members.kinds import kind_of
 from ..members.member import Member
+from ..members.pretrained import PretrainedMember
 from .peers import OWN_HISTORY, PEERS, Group
-from .prediction import Block, Draft, Prediction, Votes, among, blend, stretch
+from .prediction import Block, Draft, Prediction, Votes, among, blend, stretch, with_pretrained
 from .stored import FORMAT, read_forecaster
 from .sums import Sums
 
@@ -45,7 +46,7 @@ class TrainedForecaster:
     schema: Schema
     effects: Effects
     members: dict[str, Member]  # all that were trained, to start tomorrow from, and always the baseline
-    weights: dict[str, float]  # of those that have a say in the quantiles
+    weights: dict[str, float]  # of those that have a say in the quantiles. A pretrained one holds its own
     mean_weights: dict[str, float]  # and in the mean
     calibration: np.ndarray  # H×Q
     peers: list[Group]
@@ -66,11 +67,43 @@ class TrainedForecaster:
     @property
     def labels(self) -> list[str]:
         """What may stand in the `model` column, in the order of `Prediction.model`."""
-        return [self.label, BASELINE, PEERS]
+        is_alone = self.pretrained is not None and self.pretrained.weight == 1
+        return [self.label, BASELINE, PEERS, PRETRAINED if is_alone else f"{self.label}+{PRETRAINED}"]
+
+    @property
+    def pretrained(self) -> PretrainedMember | None:
+        """If it has one that has a say."""
+        member = self.members.get(PRETRAINED)
+        return member if isinstance(member, PretrainedMember) and member.weight else None
+
+    @property
+    def pretrained_name(self) -> str | None:
+        """Of the model that competed, with or without a say."""
+        member = self.members.get(PRETRAINED)
+        return member.pin.name if isinstance(member, PretrainedMember) else None
+
+    @property
+    def all_weights(self) -> dict[str, float]:
+        """With the pretrained model's, as they are for a series that it forecasts."""
+        return _beside(self.weights, self.pretrained.weight if self.pretrained else 0)
+
+    @property
+    def all_mean_weights(self) -> dict[str, float]:
+        return _beside(self.mean_weights, self.pretrained.mean_weight if self.pretrained else 0)
+
+    @property
+    def blenders(self) -> list[str]:
+        """The members that forecast every series."""
+        return list(self.weights | self.mean_weights)
 
     @property
     def voters(self) -> list[str]:
-        return list(self.weights | self.mean_weights)
+        return [*self.blenders, PRETRAINED] if self.pretrained else self.blenders
+
+    @property
+    def requirements(self) -> list[str]:
+        """The libraries that its forecast needs beyond the usual ones."""
+        return ["chronos-forecasting", "transformers"] if self.pretrained else []
 
     @property
     def working_members(self) -> dict[str, Member]:
@@ -103,6 +136,9 @@ class TrainedForecaster:
         """Without what only training needs."""
         return replace(self, members=self.working_members, held_out_parameters={})
 
+    def without_pretrained(self) -> "TrainedForecaster":
+        return replace(self, members={name: member for name, member in self.members.items() if name != PRETRAINED})
+
     def before_refresh(self) -> "TrainedForecaster":
         """As it was before it learnt from its held-out steps."""
         members = {
@@ -130,11 +166,14 @@ class TrainedForecaster:
 
     def draft(self, normal: Normalised, config: ForecastConfig, *, is_replay: bool = False) -> Draft:
         block = Block.of(normal, config, is_replay=is_replay)
-        votes = Votes.take([self.members[name] for name in self.voters], normal, block.voted_on)
+        votes = Votes.take([self.members[name] for name in self.blenders], normal, block.voted_on)
         steps = np.arange(1, self.schema.horizon + 1)[:, None]
         blended = self.combine(votes.forecasts, steps, self.widening)
         draft = block.draft(blended, self.members[BASELINE], self.peers)
-        return replace(draft, ordinary=replace(draft.ordinary, dropouts=votes.dropouts))
+        ordinary = replace(draft.ordinary, dropouts=votes.dropouts)
+        if self.pretrained:
+            ordinary = with_pretrained(ordinary, self.pretrained, normal, self.widening)
+        return replace(draft, ordinary=ordinary)
 
     def save(self, folder: str | Path) -> None:
         described = {
@@ -155,7 +194,8 @@ class TrainedForecaster:
         FORMAT.write(folder, described, groups)
 
     @classmethod
-    def load(cls, folder: str | Path) -> "TrainedForecaster":
+    def load(cls, folder: str | Path, output: str | None = None) -> "TrainedForecaster":
+        """`output` is the config's, in which a pretrained model's files are kept."""
         stored, group = read_forecaster(folder)
         schema = Schema.from_dict(stored["schema"])
         members = {}
@@ -167,6 +207,7 @@ class TrainedForecaster:
                 parameters=group(f"{name}/final"),
                 other_seeds=[group(f"{name}/seed_{number}") for number in range(each["seeds"])],
                 reads_raw_history=each["reads_raw_history"],
+                output=output,
             )
         return cls(
             schema=schema,
@@ -189,6 +230,11 @@ def history_read(schema: Schema, effects: Effects, members: Iterable[Member]) ->
         return context
     of_peers = OWN_HISTORY if schema.future else 0  # only planned rows bring a long silent series back
     return max(history_needed(schema, effects, context), opening_history(schema.calendar), of_peers)
+
+
+def _beside(weights: dict[str, float], of_pretrained: float) -> dict[str, float]:
+    together = {name: weight * (1 - of_pretrained) for name, weight in weights.items()} | {PRETRAINED: of_pretrained}
+    return {name: weight for name, weight in together.items() if weight}
 
 
 def _described(member: Member) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class Importance:
         if importance is None:
             alike = np.ones(panel.was_negative.shape)
             return cls(alike, alike)
-        volume = _relative(_volume(panel, season))
+        volume = _relative(volume_of(panel, season))
         if importance == VOLUME:
             return cls(volume, np.ones(volume.shape))
         stated = _without_blanks(panel.static[:, static.index(importance)])
@@ -58,7 +58,7 @@ def check_importance(sample: Panel, schema: Schema) -> None:
         raise InputError(f"`importance` is `{name}`, which is 0 or blank for every series. Fill it, or remove the key.")
 
 
-def _volume(panel: Panel, season: int) -> np.ndarray:
+def volume_of(panel: Panel, season: int) -> np.ndarray:
     """S×C means of the newest absolute values."""
     age = np.repeat(panel.origin, panel.lengths) - panel.steps()
     is_recent = (age >= 0) & (age < max(VOLUME_STEPS, 4 * season))

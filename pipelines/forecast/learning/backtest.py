@@ -165,17 +165,19 @@ class Replay:
     schema: Schema
     config: ForecastConfig
     offsets: Sequence[int]  # how many steps each origin lies before the sample's own, oldest first
+    chosen: np.ndarray | None = None  # the only windows, for a member that is too dear for all
 
     @property
     def windows(self) -> np.ndarray:
         """Their numbers: each series from the first origin, then each from the second."""
-        return np.arange(len(self.sample) * len(self.offsets))
+        return np.arange(len(self.sample) * len(self.offsets)) if self.chosen is None else self.chosen
 
     def forecast(self, windows: np.ndarray) -> Points:
         history = history_read(self.schema, self.effects, self.members.values())
         cells = min(history, int(self.sample.lengths.max()) + 1) * len(self.schema.targets)
         size = max(1, CELLS_AT_ONCE // cells)
-        self._forecast_some(windows[:1], history)  # imports are no part of a member's cost
+        if self.chosen is None:
+            self._forecast_some(windows[:1], history)  # imports are no part of a member's cost
         parts = [self._forecast_some(windows[first : first + size], history) for first in range(0, len(windows), size)]
         return Points(**Points.joined(parts))
 
@@ -222,6 +224,11 @@ def run_backtest(replay: Replay, run: Runner = in_this_process) -> Backtest:
     points = Points.joined(list(run(replay)))
     if "cpu" not in points["timings"].windows:
         points["timings"] += replay.forecast(replay.windows[-PROBE_WINDOWS:]).timings
+    return backtest_of(replay, points)
+
+
+def backtest_of(replay: Replay, points: dict[str, Any]) -> Backtest:
+    """From the fields of its `Points`."""
     before = replay.sample.rewind(replay.offsets[0], 0)
     of_point = points["series"], points["target"]
     return Backtest(

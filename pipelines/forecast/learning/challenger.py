@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ....models.registry import BASELINE
+import numpy as np
+
+from ....models.registry import BASELINE, PRETRAINED
 from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
@@ -16,6 +18,7 @@ from ..inputs.config import ForecastConfig
 from ..inputs.metrics import METRICS, for_json, scores
 from ..members.member import Member
 from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
+from .pretrained import Audition, weigh_in
 from .setup import TrainingSetup
 from .sums import learn_sums, weights_for_totals
 from .weights import calibrate, worthwhile_weights
@@ -41,6 +44,13 @@ class Challenger:
     backtest: Backtest  # of every member, and of the forecaster
     setup: TrainingSetup
     results: Results
+    blended: np.ndarray  # the forecaster's forecasts in the backtest, without a pretrained model
+    audition: Audition | None
+
+    @property
+    def backtests(self) -> dict[str, Backtest]:
+        """The one that holds each model's forecasts."""
+        return _backtests(self.backtest, self.audition)
 
     def scores(self, model: str) -> dict[str, float | None]:
         """Empty if the model dropped out."""
@@ -64,7 +74,11 @@ class Predictors:
 
 
 def select(
-    setup: TrainingSetup, results: Results, run: Runner = in_this_process, predictors: Predictors | None = None
+    setup: TrainingSetup,
+    results: Results,
+    run: Runner = in_this_process,
+    predictors: Predictors | None = None,
+    audition: Audition | None = None,
 ) -> Challenger:
     """Backtest the members, then weigh and calibrate those that are worth their time."""
     config = setup.config
@@ -101,8 +115,19 @@ def select(
         held_out = replace(forecaster, members=replay.members, effects=replay.effects, peers=replay.peers)
         scored.append(replace(fold, forecasts=fold.forecasts | {FORECASTER: fold.published(held_out, config)}))
     backtest = Backtest.join(scored[::-1])
+    blended = backtest.forecasts[FORECASTER]
+    if audition:
+        pretrained, together = weigh_in(audition, backtest, blended)
+        backtest = replace(backtest, forecasts=backtest.forecasts | {FORECASTER: together})
+        cpu_seconds = forecaster.cpu_seconds | {PRETRAINED: audition.cpu_seconds}
+        forecaster = replace(forecaster, members=members | {PRETRAINED: pretrained}, cpu_seconds=cpu_seconds)
     sums = learn_sums(backtest, config, forecaster.sums.weights)
-    return Challenger(replace(forecaster, scorecard=_scorecard(backtest), sums=sums), backtest, setup, results)
+    forecaster = replace(forecaster, scorecard=_scorecard(_backtests(backtest, audition)), sums=sums)
+    return Challenger(forecaster, backtest, setup, results, blended, audition)
+
+
+def _backtests(backtest: Backtest, audition: Audition | None) -> dict[str, Backtest]:
+    return dict.fromkeys(backtest.forecasts, backtest) | ({PRETRAINED: audition.backtest} if audition else {})
 
 
 def _replays(setup: TrainingSetup, results: Results) -> list[Replay]:
@@ -144,8 +169,9 @@ def _kept_keys(config: ForecastConfig) -> dict[str, Any]:
     return {"data": data} | config.model_dump(mode="json", include=KEPT_KEYS)
 
 
-def _scorecard(backtest: Backtest) -> Scorecard:
-    terms = {name: backtest.terms(forecast) for name, forecast in backtest.forecasts.items()}
+def _scorecard(backtests: dict[str, Backtest]) -> Scorecard:
+    backtest = backtests[FORECASTER]
+    terms = {name: each.terms(each.forecasts[name]) for name, each in backtests.items()}
     models = {name: for_json(scores(each).iloc[0]) for name, each in terms.items()}
     best_first = sorted(models, key=lambda name: (models[name]["sql"] or 0, models[name]["mae"] or 0))
     by_step = scores(terms[FORECASTER], backtest.step).reindex(range(1, backtest.schema.horizon + 1))

@@ -1,7 +1,8 @@
 """Whether tonight's challenger replaces the champion.
 
 The champion has learnt from rows that the challenger is validated on. So it is judged by the parameters it had before
-it learnt its own newest rows, and only from origins after those parameters' last row.
+it learnt its own newest rows, and only from origins after those parameters' last row. A pretrained model is the same
+in both, so they are compared without it.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...ingest.survey import Survey
-from ..forecaster.trained import FORECASTER, TrainedForecaster
+from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import pinball
 from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
@@ -42,6 +43,9 @@ def judge(*, champion: TrainedForecaster | None, challenger: Challenger, run: Ru
         return Decision(True, "The new forecaster becomes the champion.")
     if why := unfit(champion, setup.config, setup.survey):
         return Decision(True, f"The champion no longer fits: {why}.")
+    if champion.pretrained_name != challenger.forecaster.pretrained_name:
+        return Decision(True, "The champion no longer fits: it was chosen with another pretrained model, or none.")
+    champion = champion.without_pretrained()
     unseen = champion.unseen_steps(setup.config, setup.survey)
     offsets = [offset for offset in np.unique(backtest.offset)[::-1].tolist() if offset <= unseen]
     if not offsets:
@@ -64,7 +68,7 @@ def judge(*, champion: TrainedForecaster | None, challenger: Challenger, run: Ru
         return Decision(True, INCOMPARABLE)
 
     old = _loss(backtest, ours, replayed.published(judged, setup.config)[theirs])
-    new = _loss(backtest, ours, backtest.forecasts[FORECASTER][ours])
+    new = _loss(backtest, ours, challenger.blended[ours])
     compared = f"quantile loss {new:.4f} against {old:.4f}, on {len(ours):,} values that neither had learnt from"
     if new > old * (1 + MARGIN):
         return Decision(False, f"The new forecaster is worse than the champion, which stays: {compared}.")

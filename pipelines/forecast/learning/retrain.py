@@ -1,6 +1,6 @@
 """Tonight's challenger on Ray: tuned if that is due, trained within the budget, backtested and weighed."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 import ray
 
+from ....models.registry import PRETRAINED
 from ...cluster import WorkerPlan, await_workers, free_capacity
 from ...core.errors import InputError, one_line
 from ...core.run import Run
 from ...core.words import counted
 from ...inference.mapping import WORKERS_PER_GPU, map_tables
+from ...ingest.stage import map_blocks
 from ...lifecycle.session import folder_of
 from ...tracking.tracker import Tracker
 from ...training import budget
@@ -28,6 +30,7 @@ from ..members.learner import Learner
 from .backtest import Points, Replay, in_this_process
 from .challenger import Challenger, Predictors, select
 from .gate import unfit
+from .pretrained import Audition, Pace, Site, absence, audition
 from .setup import TrainingSetup, set_up_training
 
 LEAST_POINTS = 15_000  # of a backtest in one task: fewer cost less than starting it
@@ -42,15 +45,17 @@ def train_challenger(
     plan = await_workers(run) if needs_training(config) else LAPTOP
     search = search_when_due(run, search_subject(config, data), partial(search_settings, run, tracker, data, plan))
     setup = set_up_training(config, data.survey, data.sample, search.best() if search else {}, champion, plan)
-    results = _train(run, data, setup) if setup.learners else {}
+    heard = _audition(run, data, setup) if config.pretrained else None
+    promised = heard.seconds if heard else 0.0
+    results = _train(run, data, setup, promised) if setup.learners else {}
     if setup.learners and not any(result.is_trained for result in results.values()):
         if champion and not unfit(champion, config, data.survey):
             run.degrade("No network could be trained, so the champion made the forecast.")
             return None
         run.degrade("No network could be trained, so only methods that need no training competed.")
     with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {counted(len(setup.offsets), 'origin')}"):
-        predictors = Predictors(predicting_workers(config, setup.members), budget.members_seconds(run))
-        challenger = select(setup, results, on_ray, predictors)
+        predictors = Predictors(predicting_workers(config, setup.members), budget.members_seconds(run, promised))
+        challenger = select(setup, results, on_ray, predictors, heard)
     run.warn(*dropout_warnings(challenger.backtest.dropouts))
     return challenger
 
@@ -67,8 +72,9 @@ def on_ray(replay: Replay) -> list[Points]:
     """A backtest's forecasts, shared out as a night's blocks are."""
     windows = replay.windows
     points = len(windows) * len(replay.schema.targets) * max(replay.schema.horizon, CONTEXT_STEPS)
-    tasks = min(points // LEAST_POINTS, len(windows), free_capacity().cpus)
-    if tasks <= 1:
+    is_dear = replay.chosen is not None  # then it also stays where it is loaded, and out of the driver
+    tasks = min(len(windows) if is_dear else points // LEAST_POINTS, len(windows), max(free_capacity().cpus, 1))
+    if tasks <= 1 and not is_dear:
         return in_this_process(replay)
 
     def forecast(part: pa.Table) -> tuple[int, Points]:
@@ -80,14 +86,40 @@ def on_ray(replay: Replay) -> list[Points]:
     return [by_first_window[first] for first in sorted(by_first_window)]
 
 
-def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> Results:
+def _audition(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> Audition | None:
+    """None if the pretrained model cannot be had or run, which degrades the night."""
+    config = run.config
+    workers = predicting_workers(config, [PRETRAINED])
+
+    def on_each_device(work: Callable[[], Pace]) -> list[Pace]:
+        one_block = ray.data.from_arrow(pa.table({"nothing": [0]}))
+        choices = [False, True] if "cuda" in workers else [False]
+        return [map_tables(one_block, lambda _: work(), gpus=gpus)[0] for gpus in choices]
+
+    blocks = data.blocks
+    site = Site(workers, len(blocks.to_arrow_refs()), on_each_device, partial(map_blocks, blocks), on_ray, config.output)
+    with run.stage("pretrained_backtest", f"Timing and backtesting {config.pretrained}"):
+        try:
+            heard = audition(setup, site, budget.time_left(run))
+        except Exception as error:
+            run.degrade(absence(error))
+            return None
+    share = f"{heard.series:,} of {data.survey.series:,} series"
+    run.say(f"The budget lets it read {heard.member.context_length:,} steps, for {share}")
+    return heard
+
+
+def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup, promised: float) -> Results:
     from ...training.train import train  # these are slow to import
     from .fitting import fit_learners
 
     config = run.config
     plan = setup.circumstances.plan
     points = data.survey.series * len(config.data.targets) * config.horizon
-    seconds = budget.forecast_training_seconds(run, points=points, cpus=free_capacity().cpus, has_sums=config.has_sums)
+    cpus = free_capacity().cpus
+    seconds = budget.forecast_training_seconds(
+        run, points=points, cpus=cpus, has_sums=config.has_sums, promised=promised
+    )
     seconds *= setup.effort
     names = ", ".join(name for name, learner in setup.learners.items() if not learner.optional)
     shares = {name: learner.share for name, learner in setup.learners.items()}

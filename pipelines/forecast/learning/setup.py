@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASELINE
+from ....models.registry import BASELINE, PRETRAINED
 from ...cluster import WorkerPlan
 from ...core.panel import Panel
 from ...ingest.survey import Survey
@@ -130,6 +130,8 @@ def set_up_training(
     circumstances = Circumstances(config, survey.calendar, survey.series, typical_history(sample), plan)
     members = {}
     for name in dict.fromkeys([*config.models, BASELINE]):
+        if name == PRETRAINED:  # it joins the finished blend
+            continue
         chosen = (tuned or {}).get(name, {}) | config.settings.get(name, {})
         members[name] = kind_of(name).propose(name, chosen, circumstances)
     if champion and _can_go_on_from(champion, schema, config, survey, offsets[0]):

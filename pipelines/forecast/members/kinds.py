@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from importlib import import_module
 
-from ....models.registry import MODELS, entry_of
+from ....models.registry import MODELS, PRETRAINED, entry_of
 from ...core.errors import InputError, unknown
 from ..inputs.config import ForecastConfig
 from .learner import Learner
@@ -21,7 +21,8 @@ def kind_of(name: str) -> type[Member]:
 
 def check_settings(config: ForecastConfig) -> None:
     """Refuse a model that cannot be imported, and a setting that its model does not have or cannot take."""
-    for name in dict.fromkeys([*config.models, *config.settings, *config.tune.space]):
+    added = [PRETRAINED] if config.pretrained else []
+    for name in dict.fromkeys([*config.models, *added, *config.settings, *config.tune.space]):
         kind_of(name).check(name, config)
 
 

@@ -60,6 +60,8 @@ class Member(ABC):
     other_seeds: list[Weights] = field(default_factory=list, compare=False, repr=False)  # their forecasts are averaged
     # Whether it reads the history as it was and forecasts the real days, rather than ordinary ones from a cleaned one.
     reads_raw_history: bool = False
+    # Where files lie that all runs share. It may hold credentials and may move, so it alone is not stored.
+    output: str | None = field(default=None, compare=False, repr=False)
 
     uses_gpus: ClassVar[bool] = False
 

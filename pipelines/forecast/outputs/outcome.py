@@ -5,11 +5,12 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from ....models.registry import BASELINE
+from ....models.registry import BASELINE, PRETRAINED
 from ...core.run import Run
 from ...lifecycle.session import base_manifest, log_run
 from ...tracking.champion import Champion
 from ...tracking.tracker import Tracker
+from ..forecaster.prediction import WITH_PRETRAINED
 from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import for_json
@@ -55,8 +56,9 @@ class Outcome:
             "statuses": dict(self.statuses),
             "mlflow_run_id": self.mlflow_run_id,
             "model_version": champion.version,
-            "weights": champion.model.weights,
-            "mean_weights": champion.model.mean_weights,
+            "weights": champion.model.all_weights,
+            "mean_weights": champion.model.all_mean_weights,
+            PRETRAINED: self._pretrained(),
             "interval_widening": self.widening,
             "spikes": self.findings.spikes,
             "trained": challenger is not None,
@@ -67,6 +69,19 @@ class Outcome:
             "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
             "live_by_level": self.live.by_level if self.live else {},
             "live": for_json(self.live.scores() if self.live else {}),
+        }
+
+    def _pretrained(self) -> dict[str, Any] | None:
+        forecaster = self.choice.champion.model
+        member = forecaster.pretrained
+        if member is None:
+            return None
+        label = forecaster.labels[WITH_PRETRAINED]
+        return {
+            "source": member.pin.source,
+            "revision": member.pin.revision,
+            "context_length": member.context_length,
+            "forecasts": sum(count for (_, _, model), count in self.findings.statuses.items() if model == label),
         }
 
 
@@ -90,14 +105,14 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
     baseline = challenger.scores(BASELINE)
     tracker.log(metrics=challenger.scores(FORECASTER) | {f"baseline_{key}": baseline[key] for key in ("mase", "sql")})
     tracker.log(metrics=_by_level("", challenger.forecaster.sums.scores))
-    for name in setup.members:
+    for name in setup.members | challenger.forecaster.members:
         scores = challenger.scores(name)
         result = challenger.results.get(name)
         error = (result.error if result else None) or challenger.backtest.dropouts.get(name)
         if result and result.is_untried:  # an optional learner, for which there was no time
             continue
         parameters: dict[str, object] = {"model": name}
-        metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
+        metrics = scores | {"weight": challenger.forecaster.all_weights.get(name, 0)}
         if result:
             parameters |= setup.learners[name].all_settings() | {"warm_start": name in setup.warm}
             metrics |= {"seconds": result.seconds, "loss": result.best_loss if result.curve else None}

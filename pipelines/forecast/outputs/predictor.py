@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from ....models.registry import PRETRAINED
 from ...core.panel import Panel
 from ...core.words import counted
 from ...inference.tables import Tables
@@ -62,8 +63,10 @@ class Findings:
 
     def fault(self, forecaster: TrainedForecaster) -> str | None:
         """What degrades the night, if anything does."""
-        if set(forecaster.voters) <= set(self.dropouts):
+        if set(forecaster.blenders) <= set(self.dropouts):
             return "Every member of the champion has dropped out, so seasonal naive stood in."
+        if PRETRAINED in self.dropouts:
+            return "The pretrained model has dropped out, so the others forecast. `nightcast doctor` tries each node."
         return None
 
 

@@ -1,0 +1,224 @@
+"""Fitting a pretrained model into the budget, and into the blend.
+
+It is timed first. That settles its context, the series that it forecasts, and the windows of its backtest. It is then
+weighed against the finished blend of the other members, which are backtested in full.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ....models.pretrained.chronos import RawWindows
+from ....models.registry import BASELINE, PRETRAINED
+from ...cluster import current_device
+from ...core.errors import InputError, one_line
+from ...core.panel import Panel
+from ...tracking.pins import pin_model
+from ...training import budget
+from ...training.worker import sparing_threads
+from ..forecaster.prediction import mixed
+from ..inputs.importance import volume_of
+from ..inputs.metrics import pinball
+from ..members.pretrained import PretrainedMember, Ration, Standing, rows_read
+from .backtest import Backtest, Points, Runner, backtest_of, in_this_process
+from .setup import TrainingSetup
+from .weights import LEAST_WEIGHT
+
+TIMED_CONTEXTS = (64, 512)
+TIMED_ROWS = {"cpu": 8, "cuda": 256}
+LEAST_CONTEXT = 512  # with less time, it forecasts fewer series instead
+YOUNG = 1 / 4  # of a typical series' values
+MOST_WINDOWS = 2_000
+
+# Its weight before any backtest. The older models, which read one target alone, are the weaker ones.
+USUAL_WEIGHT = 0.5
+USUAL_WEIGHT_OF_UNIVARIATE = 0.25
+WEIGHT_DOUBT = 0.2  # the deviation around these
+EVIDENCE_PER_WINDOW = 2  # a window's errors move together, so they count as only so many
+MOST_EVIDENCE = 300  # all come from one stretch of time, which may happen to suit either side
+WEIGHTS = np.linspace(0, 1, 21)
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Of one worker."""
+
+    device: str
+    loading: float  # seconds
+    row_seconds: tuple[float, float]  # at each of TIMED_CONTEXTS
+    longest_context: int
+    is_multivariate: bool
+
+    def seconds_per_row(self, context: int) -> float:
+        short, long = self.row_seconds
+        per_step = max(long - short, 0) / (TIMED_CONTEXTS[1] - TIMED_CONTEXTS[0])
+        return short + per_step * max(context - TIMED_CONTEXTS[0], 0)
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where the model will work: on Ray, or in this process."""
+
+    workers: dict[str, int]  # by device
+    blocks: int
+    on_each_device: Callable[[Callable[[], Pace]], list[Pace]]
+    at_each_block: Callable[[Callable[[Panel], Any]], list[Any]]
+    run: Runner
+    output: str | None  # where its files are kept
+
+    @classmethod
+    def here(cls, panel: Panel) -> "Site":
+        return cls({"cpu": 1}, 1, lambda work: [work()], lambda work: [work(panel)], in_this_process, None)
+
+
+@dataclass(frozen=True)
+class Audition:
+    """The member before it is weighed, with what it did in the backtest and will cost tonight."""
+
+    member: PretrainedMember
+    backtest: Backtest
+    usual_weight: float
+    is_alone: bool  # among the config's `models`
+    series: int  # that it is to forecast
+    seconds: float  # that this will take, loading included
+    cpu_seconds: float  # of one worker, on average over all series of the panel
+
+
+def audition(setup: TrainingSetup, site: Site, seconds: float) -> Audition:
+    """Fetch, time and backtest the config's model, in a run that has so many `seconds` left."""
+    began = time.monotonic()
+    config = setup.config
+    assert config.pretrained
+    chosen = config.settings.get(PRETRAINED, {})
+    files = {"pin": asdict(pin_model(config.pretrained, site.output)), "output": site.output}
+    member = PretrainedMember.propose(PRETRAINED, chosen | files, setup.circumstances)
+    paces = site.on_each_device(partial(_time, member, config.horizon))
+    for_forecast, for_backtest = budget.pretrained_seconds(seconds - (time.monotonic() - began), bool(setup.learners))
+
+    survey = setup.survey
+    pace = paces[0]
+    rows = rows_read(setup.schema, is_multivariate=pace.is_multivariate)
+    busy = min(site.blocks / sum(site.workers.values()), 1)  # a worker takes whole blocks
+
+    def series_seconds(each: Pace, context: int) -> float:
+        return rows * each.seconds_per_row(min(context, survey.origin - survey.first + 1))
+
+    def series_per_second(context: int) -> float:
+        return sum(site.workers.get(each.device, 0) / series_seconds(each, context) for each in paces)
+
+    context = min(member.context_length, pace.longest_context)
+    while "context_length" not in chosen and context > LEAST_CONTEXT:
+        if busy * series_per_second(context) * for_forecast >= survey.series:
+            break
+        context //= 2
+    member = replace(member, context_length=context)
+    rate = series_per_second(context)
+    series = int(np.clip(busy * rate * for_forecast, 1, survey.series))
+    backtest = _backtest(setup, site, member, windows=int(np.clip(rate * for_backtest, 1, MOST_WINDOWS)))
+    if series < survey.series:
+        member = member.rationed(_ration(setup, site, context, series))
+    return Audition(
+        member=member,
+        backtest=backtest,
+        usual_weight=USUAL_WEIGHT if pace.is_multivariate else USUAL_WEIGHT_OF_UNIVARIATE,
+        is_alone=config.models == [PRETRAINED],
+        series=series,
+        seconds=pace.loading + series / (busy * rate),
+        cpu_seconds=series_seconds(pace, context) * series / survey.series,
+    )
+
+
+def absence(error: Exception) -> str:
+    """What the user is told when the model cannot take part."""
+    cause = str(error) if isinstance(error, InputError) else f"{one_line(error)}. `nightcast doctor` tries each node."
+    return f"The pretrained model is left out, and the other members forecast. {cause}"
+
+
+def _time(member: PretrainedMember, horizon: int) -> Pace:
+    began = time.perf_counter()
+    model = member.model()
+    device = current_device()
+    rows = min(TIMED_ROWS[device], model.batch_rows)
+
+    def row_seconds(count: int, context: int) -> float:
+        targets = np.random.default_rng(0).normal(size=(count, context, 1))
+        windows = RawWindows(targets, np.empty((count, context, 0)), np.empty((count, context + horizon, 0)))
+        start = time.perf_counter()
+        with sparing_threads():
+            model.forecast(windows, [0.5])
+        return (time.perf_counter() - start) / count
+
+    short, long = TIMED_CONTEXTS
+    row_seconds(1, short)  # the first call reads the weights from the disk
+    loading = time.perf_counter() - began
+    timed = row_seconds(rows, short), row_seconds(rows, long)
+    return Pace(device, loading, timed, model.longest_context, model.is_multivariate)
+
+
+def _backtest(setup: TrainingSetup, site: Site, member: PretrainedMember, windows: int) -> Backtest:
+    members = {PRETRAINED: member, BASELINE: setup.members[BASELINE]}
+    replay = setup.replay(members, setup.folds[0].effects, setup.offsets)
+    drawn = np.random.default_rng(setup.config.seed).permutation(replay.windows)[:windows]
+    replay = replace(replay, chosen=np.sort(drawn))
+    backtest = backtest_of(replay, Points.joined(list(site.run(replay))))
+    if PRETRAINED in backtest.dropouts:
+        raise RuntimeError(backtest.dropouts[PRETRAINED])
+    return backtest
+
+
+def _ration(setup: TrainingSetup, site: Site, context: int, series: int) -> Ration:
+    """The thresholds come from the whole panel, as the series that matter most may be too few to be in a sample."""
+    schema = setup.schema
+    volumes = volume_of(setup.sample, schema.season).mean(axis=0)
+    young_below = int(YOUNG * min(setup.circumstances.history, context))
+    ration = Ration(np.where(volumes > 0, volumes, 1).tolist(), young_below)
+
+    def foremost(block: Panel) -> Standing:
+        standing = ration.standing(block, schema, context)
+        return standing.take(standing.foremost(series, series))
+
+    return ration.admitting(Standing.join(site.at_each_block(foremost)), series)
+
+
+def weigh_in(heard: Audition, backtest: Backtest, blended: np.ndarray) -> tuple[PretrainedMember, np.ndarray]:
+    """The member with its weights, and the backtest's `blended` forecasts with its own mixed in where it made any."""
+    own = heard.backtest
+    _, points, own_points = np.intersect1d(backtest.point_keys, own.point_keys, return_indices=True)
+    voted = backtest.is_voted_on[points]
+    points = points[voted]
+    forecasts = own.forecasts[PRETRAINED][own_points[voted]]
+
+    actual = backtest.actual[points]
+    levels = np.array(backtest.schema.levels)
+    unit = backtest.unit[points]
+    quantile_losses = []
+    mean_losses = []
+    for weight in WEIGHTS:
+        tried = backtest.bounded(mixed(blended[points], forecasts, weight, weight), points)
+        quantile_losses.append(pinball(actual=actual, forecast=tried[:, :-1], levels=levels) @ unit)
+        mean_losses.append(np.linalg.norm((tried[:, -1] - actual) * unit))
+    windows = len(np.unique(np.column_stack([backtest.series[points], backtest.origin[points]]), axis=0))
+    weight = _believed(np.array(quantile_losses), windows, heard.usual_weight)
+    mean_weight = _believed(np.array(mean_losses), windows, heard.usual_weight)
+    if heard.is_alone:
+        weight = mean_weight = 1.0
+    member = heard.member.weighing(weight, mean_weight) if weight >= LEAST_WEIGHT else heard.member
+
+    covered = member.covers(backtest.sample, backtest.schema)[backtest.series[points]]
+    result = blended.copy()
+    result[points[covered]] = mixed(blended[points], forecasts, member.weight, member.mean_weight)[covered]
+    return member, result
+
+
+def _believed(losses: np.ndarray, windows: int, usual: float) -> float:
+    """The mean of the weight's posterior, from the loss at each of WEIGHTS. Few windows leave it near the `usual` one.
+
+    With errors of unknown scale, the likelihood is the loss to the power of minus their count.
+    """
+    evidence = min(EVIDENCE_PER_WINDOW * windows, MOST_EVIDENCE)
+    logs = -0.5 * ((WEIGHTS - usual) / WEIGHT_DOUBT) ** 2 - evidence * np.log(losses + 1e-12)
+    return float(np.average(WEIGHTS, weights=np.exp(logs - logs.max())))

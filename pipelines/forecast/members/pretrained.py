@@ -1,0 +1,217 @@
+"""A member that was trained elsewhere. It reads the history as it was, and is too dear for all of a large panel."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ....models.pretrained.chronos import Chronos, RawWindows
+from ....models.registry import PRETRAINED, find
+from ...cluster.devices import current_device
+from ...core.errors import InputError
+from ...core.panel import Panel
+from ...tracking.pins import Pin, local_folder
+from ...training import settings as checks
+from ...training.worker import sparing_threads
+from ..adjustments.normal import NormalPanel
+from ..inputs.config import VOLUME, ForecastConfig
+from ..inputs.importance import volume_of
+from ..inputs.schema import Encoding, Schema
+from .member import Batch, Circumstances, Member
+
+LONGEST_CONTEXT = 2048
+SHORTEST_CONTEXT = 16  # that a user may ask for
+HUB_NAME = r"[\w.-]+/[\w.-]+(@[\w./-]+)?"
+YOUNG_SHARE = 1 / 3  # of a ration, at most
+
+# These decide a stored forecaster's forecast, so a change needs a new setting.
+MOST_COVARIATES = 16  # each costs as much as a target. Known ones come first
+STATE_PRIOR = 1  # steps at the window's mean that each state of a category starts from
+LUCK_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What gives some series a claim to the model."""
+
+    worth: np.ndarray
+    luck: np.ndarray  # from the series' key, between 0 and 1. It breaks ties
+    is_young: np.ndarray
+
+    def take(self, series: np.ndarray) -> "Standing":
+        return Standing(self.worth[series], self.luck[series], self.is_young[series])
+
+    def foremost(self, young: int, others: int) -> np.ndarray:
+        """The luckiest of the young series, and the worthiest of the others, each best first."""
+        by_luck = np.argsort(-self.luck)
+        by_worth = np.lexsort((-self.luck, -self.worth))
+        return np.concatenate([by_luck[self.is_young[by_luck]][:young], by_worth[~self.is_young[by_worth]][:others]])
+
+    @classmethod
+    def join(cls, parts: Sequence["Standing"]) -> "Standing":
+        return cls(
+            np.concatenate([part.worth for part in parts]),
+            np.concatenate([part.luck for part in parts]),
+            np.concatenate([part.is_young for part in parts]),
+        )
+
+
+@dataclass(frozen=True)
+class Ration:
+    """Which series the model forecasts. Each is judged on its own, so its block plays no part."""
+
+    volumes: list[float]  # C, typical: the targets count alike whatever their units
+    young_below: int  # values in the context
+    least_young_luck: float = 1.0
+    least_worth: float | None = None  # None if only young series are admitted
+    least_luck: float = 1.0  # of a series that has exactly the least worth
+
+    def standing(self, panel: Panel, schema: Schema, context: int) -> Standing:
+        if schema.importance in (None, VOLUME):
+            worth = (volume_of(panel, schema.season) / self.volumes).sum(axis=1)
+        else:
+            worth = np.nan_to_num(panel.static[:, list(schema.static).index(schema.importance)])
+        values = panel.count(~np.isnan(panel.targets), panel.origin + 1 - context, panel.origin).max(axis=1)
+        luck = (panel.key * LUCK_MIXER >> np.uint64(11)) / 2**53
+        # Rounded, since a sum's last bits depend on the rows that precede it in its block.
+        return Standing(worth.astype(np.float32).astype(float), luck, (values > 0) & (values < self.young_below))
+
+    def admitting(self, standing: Standing, count: int) -> "Ration":
+        """With the thresholds that admit so many of these series."""
+        young = min(int(standing.is_young.sum()), int(YOUNG_SHARE * count))
+        chosen = standing.take(standing.foremost(young, count - young))
+        ration = replace(self, least_young_luck=float(chosen.luck[:young].min(initial=1)))
+        if len(chosen.worth) == young:
+            return ration
+        return replace(ration, least_worth=float(chosen.worth[-1]), least_luck=float(chosen.luck[-1]))
+
+    def admits(self, standing: Standing) -> np.ndarray:
+        least = np.inf if self.least_worth is None else self.least_worth
+        is_worthy = (standing.worth > least) | ((standing.worth == least) & (standing.luck >= self.least_luck))
+        return is_worthy | (standing.is_young & (standing.luck >= self.least_young_luck))
+
+
+class PretrainedMember(Member):
+    """Its settings are the `pin` of its files, its `ration`, and its `weight` and `mean_weight` against the blend."""
+
+    uses_gpus = True
+
+    @classmethod
+    def propose(cls, name: str, chosen: dict[str, Any], circumstances: Circumstances) -> Self:
+        settings = {"pin": chosen["pin"], "ration": None, "weight": 0.0, "mean_weight": 0.0}
+        context = chosen.get("context_length", LONGEST_CONTEXT)
+        return cls(name, context, settings, reads_raw_history=True, output=chosen["output"])
+
+    @classmethod
+    def check(cls, name: str, config: ForecastConfig) -> None:
+        source = config.pretrained
+        if not source:
+            if name in config.models:
+                raise InputError(f"`models` has `{name}`. Say which, as in `{name}: amazon/chronos-2`.")
+            return
+        if not (Path(source).is_absolute() or re.fullmatch(HUB_NAME, source)):
+            raise InputError(f"`{name}` must be a hub name such as amazon/chronos-2, or a local folder. Mend it.")
+        if not find_spec("chronos"):
+            raise InputError(f"`{name}` needs a library that is not installed: pip install 'nightcast[{name}]'")
+        if name in config.tune.space:
+            raise InputError(f"`{name}` learns nothing, so it cannot be tuned. Remove it from `tune.space`.")
+        checks.refuse_unknown(config, name, ["context_length"])
+        if "context_length" in config.settings.get(name, {}):
+            checks.require_whole_number(config, name, "context_length", SHORTEST_CONTEXT)
+
+    @property
+    def pin(self) -> Pin:
+        return Pin(**self.settings["pin"])
+
+    @property
+    def weight(self) -> float:
+        return self.settings["weight"]
+
+    @property
+    def mean_weight(self) -> float:
+        return self.settings["mean_weight"]
+
+    def weighing(self, weight: float, mean_weight: float) -> Self:
+        return replace(self, settings=self.settings | {"weight": weight, "mean_weight": mean_weight})
+
+    def rationed(self, ration: Ration) -> Self:
+        return replace(self, settings=self.settings | {"ration": asdict(ration)})
+
+    def covers(self, panel: Panel, schema: Schema) -> np.ndarray:
+        """S: whether it forecasts each series."""
+        if self.settings["ration"] is None:
+            return np.ones(len(panel), bool)
+        ration = Ration(**self.settings["ration"])
+        return ration.admits(ration.standing(panel, schema, self.context_length))
+
+    def model(self) -> Chronos:
+        return _loaded(self.pin, self.output, current_device())
+
+    def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
+        model = self.model()
+        for batch in batches:
+            with sparing_threads():
+                quantiles = model.forecast(self._windows(panel, schema, batch), schema.levels)
+            yield quantiles
+
+    def _windows(self, panel: NormalPanel, schema: Schema, batch: Batch) -> RawWindows:
+        """It reads no target or past covariate after an origin."""
+        series, origins = batch
+        length = self.context_length
+        first = origins + 1 - length
+        targets = panel.gather(panel.targets, series, first, length)
+        covariates = panel.gather(panel.covariates, series, first, length + schema.horizon)
+        known = list(schema.known.values())[-MOST_COVARIATES:]
+        past = list(schema.past.values())[: MOST_COVARIATES - len(known)]
+        first_known = covariates.shape[-1] - len(known)
+        return RawWindows(
+            targets=targets,
+            past=_as_numbers(past, covariates[:, :length, : len(past)], targets),
+            known=_as_numbers(known, covariates[..., first_known:], targets),
+        )
+
+
+KIND = PretrainedMember
+
+
+def rows_read(schema: Schema, *, is_multivariate: bool) -> int:
+    """Of one series: what its forecast costs is in proportion to them."""
+    covariates = min(len(schema.past) + len(schema.known), MOST_COVARIATES)
+    return len(schema.targets) + covariates * is_multivariate
+
+
+@lru_cache(maxsize=1)
+def _loaded(pin: Pin, output: str | None, device: str) -> Chronos:
+    """Once in each process, whichever stage asks for it."""
+    return find(PRETRAINED)(local_folder(pin, output), device)
+
+
+def _as_numbers(encodings: list[Encoding], covariates: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    numbers = covariates.astype(float)
+    for place, encoding in enumerate(encodings):
+        if encoding.categories is None and not (encoding.takes_few and encoding.has_blanks):
+            continue
+        for window, states in enumerate(covariates[..., place]):
+            numbers[window, :, place] = _level_by_state(states, targets[window])
+    return numbers
+
+
+def _level_by_state(states: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Each step's state, a blank included, as how far the window's L×C targets lie from their means in that state.
+
+    The library would number the states by the batch in which they come.
+    """
+    seen = np.isfinite(targets)
+    counts = np.maximum(seen.sum(axis=0), 1)
+    centred = np.where(seen, targets - np.nansum(targets, axis=0) / counts, 0)
+    size = np.abs(centred).sum(axis=0) / counts
+    by_step = (centred / np.where(size > 0, size, 1)).sum(axis=1)
+    distinct, which = np.unique(states, return_inverse=True)
+    sums = np.bincount(which[: len(targets)], by_step, len(distinct))
+    steps = np.bincount(which[: len(targets)], seen.any(axis=1), len(distinct))
+    return (sums / (steps + STATE_PRIOR))[which]
