@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo quick test oldest lint
+.PHONY: setup demo model quick test oldest lint
 
 setup: $(VENV)/.installed
 
 demo: setup
 	$(BIN)/nightcast demo demo
+
+model: setup
+	$(BIN)/python -m tests.pretrained || echo "The tests of a pretrained model will be skipped."
 
 quick: setup
 	$(BIN)/python -m pytest -m "not cluster" --numprocesses 2 --dist loadfile

@@ -19,7 +19,7 @@ import pandas as pd
 from command import manifest, nightcast, write_config
 
 from nightcast import read_latest
-from nightcast.models.registry import MODELS
+from nightcast.models.registry import DEFAULTS
 from nightcast.pipelines.forecast.forecaster.trained import FORECASTER, TrainedForecaster
 from nightcast.pipelines.forecast.in_process import predict_frame
 from nightcast.pipelines.forecast.inputs import metrics
@@ -159,7 +159,7 @@ def main() -> None:
     parser.add_argument("comparison", choices=["rivals", "tuning", "covariates"])
     parser.add_argument("panels", nargs="*", help=", ".join(TASKS))
     parser.add_argument("--budget", type=int, default=300, help="seconds for each run; a search gets twice that")
-    parser.add_argument("--models", nargs="+", default=list(MODELS))
+    parser.add_argument("--models", nargs="+", default=list(DEFAULTS))
     options = parser.parse_args()
     if options.comparison == "covariates":
         return covariates(options.folder, time_budget=options.budget)

@@ -15,12 +15,14 @@ import pytest
 
 from tests.clusters import free_port, wait_until
 from tests.postgres import find_programs, running_postgres
+from tests.pretrained import downloaded, save_random_chronos_2
 
 OFFLINE = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this keeps Ray on loopback
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "DO_NOT_TRACK": "1",
+    "HF_HUB_OFFLINE": "1",
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_ACCESS_KEY_ID": "testing",
     "AWS_SECRET_ACCESS_KEY": "testing",
@@ -37,6 +39,7 @@ def pytest_configure(config):
     # Without this file, `ray start --head` asks cloud metadata addresses where it is.
     (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
     os.environ.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))  # its font list is slow to build
+    os.environ.setdefault("HF_HOME", str(Path.home() / ".cache" / "huggingface"))
     for name in list(os.environ):
         if name.startswith(("AWS_", "MLFLOW_", "RAY_ADDRESS", "RAY_API_SERVER_", "RAY_AUTH_", "RAY_JOB_")):
             del os.environ[name]  # a developer's own cluster, bucket or tracking server
@@ -59,6 +62,16 @@ def ray_cluster():
 
     with running_ray(num_cpus=2):
         yield
+
+
+@pytest.fixture(scope="session")
+def tiny_model():
+    return downloaded()
+
+
+@pytest.fixture(scope="session")
+def multivariate_model(tmp_path_factory):
+    return save_random_chronos_2(tmp_path_factory.mktemp("random"))
 
 
 @pytest.fixture(scope="session")

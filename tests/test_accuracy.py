@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 import nightcast
-from nightcast.models.registry import MODELS
+from nightcast.models.registry import DEFAULTS
 from tests.panels import END, keys_for
 
 SERIES = 24
@@ -61,7 +61,7 @@ def expected_loss(score, level):
     return norm.pdf(score) + score * (norm.cdf(score) - level)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", DEFAULTS)
 def test_a_member_comes_close_to_the_true_quantiles(panel, name):
     history, mean, deviation = panel
     steps, most = EXPECTED[name]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nightcast.models.registry import MODELS, STATISTICAL
+from nightcast.models.registry import DEFAULTS, STATISTICAL
 from nightcast.pipelines.forecast.adjustments.effects import Effects
 from nightcast.pipelines.forecast.forecaster.trained import FORECASTER
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
@@ -17,7 +17,7 @@ from nightcast.pipelines.training.worker import Worker
 from tests.panels import END, config_for, stores
 
 DATA = {"targets": ["y", "z"], "past": ["weather", "sky"], "future": ["offer", "open"]}
-CONFIG = config_for(models=list(MODELS), steps=4, data=DATA, holidays="GB")
+CONFIG = config_for(models=list(DEFAULTS), steps=4, data=DATA, holidays="GB")
 
 
 def setup_of(spoilt_days=0):
@@ -80,7 +80,7 @@ def test_overwriting_everything_after_an_origin_changes_no_forecast_from_it(hone
     first = before.origin == before.origin.min()
     assert (before.actual != after.actual).all()
     np.testing.assert_equal((before.scale, before.root_scale), (after.scale, after.root_scale))
-    for name in MODELS:
+    for name in DEFAULTS:
         old, new = before.bounded(before.forecasts[name]), after.bounded(after.forecasts[name])
         assert np.array_equal(old[first], new[first]), name
         assert not np.array_equal(old[~first], new[~first]), name

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nightcast import InputError
-from nightcast.models.registry import MODELS, NETWORKS
+from nightcast.models.registry import DEFAULTS, NETWORKS
 from nightcast.pipelines.forecast.forecaster.trained import FORECASTER
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import select
@@ -141,7 +141,7 @@ def test_shards_are_loaded_one_at_a_time_and_each_in_turn():
 
 @pytest.mark.parametrize(("budget", "trained"), [(0.01, {"mlp", "linear", "trees"}), (99, {*NETWORKS, "trees"})])
 def test_a_short_budget_goes_first_to_the_members_that_learn_quickly(budget, trained):
-    config = config_for(time_budget=budget).model_copy(update={"models": list(MODELS)})
+    config = config_for(time_budget=budget).model_copy(update={"models": list(DEFAULTS)})
     panel, survey = ingest_frame(stores(), config.scope)
     setup = set_up_training(config, survey, panel)
     brief = {name: replace(learner, steps=1) for name, learner in setup.learners.items()}

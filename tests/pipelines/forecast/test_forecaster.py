@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nightcast import InputError
-from nightcast.models.registry import MODELS
+from nightcast.models.registry import DEFAULTS
 from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from tests.panels import END, WEEK, config_for, stores
@@ -23,12 +23,12 @@ seeded = settings(max_examples=5, derandomize=True, deadline=None, database=None
 
 @pytest.fixture(scope="module")
 def trained():
-    forecaster = fit_frame(stores(12), config_for(models=list(MODELS), steps=60)).forecaster
-    even = dict.fromkeys(MODELS, 1 / len(MODELS))
+    forecaster = fit_frame(stores(12), config_for(models=list(DEFAULTS), steps=60)).forecaster
+    even = dict.fromkeys(DEFAULTS, 1 / len(DEFAULTS))
     return replace(forecaster, weights=even, mean_weights=even)
 
 
-@pytest.fixture(scope="module", params=list(MODELS))
+@pytest.fixture(scope="module", params=list(DEFAULTS))
 def alone(request, trained):
     return replace(trained, weights={request.param: 1.0}, mean_weights={request.param: 1.0})
 
