@@ -20,6 +20,7 @@ def save_random_chronos_2(folder):
 
     chronos = pytest.importorskip("chronos.chronos2")
     sizes = {"input_patch_size": 8, "input_patch_stride": 8, "output_patch_size": 8, "max_output_patches": 2}
+    sizes |= {"use_reg_token": True}
     config = chronos.Chronos2CoreConfig(
         d_model=16,
         d_kv=8,

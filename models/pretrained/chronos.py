@@ -3,6 +3,7 @@
 Axes: B windows, L context, H horizon, C targets, Q quantiles. A row is one target or one covariate of a window.
 """
 
+import json
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +34,10 @@ class Chronos:
         import torch
         from transformers.utils import logging
 
+        described = json.loads((folder / "config.json").read_text())
+        # transformers would fetch such a kernel from the hub and run it, whatever `trust_remote_code` says.
+        if any("implementation" in key and "/" in str(value) for key, value in described.items()):
+            raise ValueError("Its config.json names a kernel on the hub, and no code of a model's is run")
         logging.disable_progress_bar()
         self.pipeline: Any = chronos.BaseChronosPipeline.from_pretrained(
             str(folder), device_map=device, dtype=torch.float32, use_safetensors=True, trust_remote_code=False

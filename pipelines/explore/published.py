@@ -51,7 +51,9 @@ class Published:
         keys = {key: value for key, value in latest["config"].items() if key in RUN_KEYS}
         places = today.data.model_dump(include={"path", "query", "join"})  # a manifest holds no credentials
         keys |= {"data": keys["data"] | places, "output": today.output}
-        forecaster = TrainedForecaster.load(storage.join(run_folder(today.output, latest["run_id"]), MODEL), today.output)
+        forecaster = TrainedForecaster.load(
+            storage.join(run_folder(today.output, latest["run_id"]), MODEL), today.output
+        )
         earlier = [run for run in manifests(today.output)[::-1] if _comes_before(run, latest)][:MOST_EARLIER]
         rows = np.cumsum([run["rows"]["forecast"] for run in earlier])
         runs = [latest, *earlier[: max(1, int((rows <= MOST_EARLIER_ROWS).sum()))]]

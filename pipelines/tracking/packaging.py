@@ -23,7 +23,9 @@ REQUIREMENTS = (
 )
 
 
-def save_mlflow_model(save: Callable[[Path], None], target: Path, data: DataConfig | None, needs: Sequence[str] = ()) -> None:
+def save_mlflow_model(
+    save: Callable[[Path], None], target: Path, data: DataConfig | None, needs: Sequence[str] = ()
+) -> None:
     """`save` writes the model's own files, and it `needs` further libraries. With `data`, it gets a signature."""
     import mlflow.pyfunc
 

@@ -53,3 +53,9 @@ def test_a_constant_stays_and_an_empty_target_has_no_forecast(model):
     assert forecast[0, :, 0] == pytest.approx(0.1, abs=1e-12)
     assert np.isnan(forecast[1, :, 1]).all()
     assert np.isfinite(forecast[1, :, 0]).all()
+
+
+def test_a_model_that_names_code_on_the_hub_is_refused(tiny_model, tmp_path):
+    (tmp_path / "config.json").write_text('{"_attn_implementation_internal": "somebody/kernel"}')
+    with pytest.raises(ValueError, match="no code of a model's is run"):
+        Chronos(tmp_path, "cpu")

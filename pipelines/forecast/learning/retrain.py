@@ -97,7 +97,9 @@ def _audition(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> Au
         return [map_tables(one_block, lambda _: work(), gpus=gpus)[0] for gpus in choices]
 
     blocks = data.blocks
-    site = Site(workers, len(blocks.to_arrow_refs()), on_each_device, partial(map_blocks, blocks), on_ray, config.output)
+    site = Site(
+        workers, len(blocks.to_arrow_refs()), on_each_device, partial(map_blocks, blocks), on_ray, config.output
+    )
     with run.stage("pretrained_backtest", f"Timing and backtesting {config.pretrained}"):
         try:
             heard = audition(setup, site, budget.time_left(run))

@@ -24,7 +24,7 @@ from nightcast.pipelines.forecast.members.kinds import check_settings
 from nightcast.pipelines.ingest import grid_spec
 from nightcast.pipelines.lifecycle.doctor import examine
 from nightcast.pipelines.tracking import pins
-from tests.panels import END, WEEK, config_for, night_of, stores, write_project
+from tests.panels import END, config_for, night_of, stores, write_project
 from tests.pretrained import TINY
 
 ALONE = {"models": ["pretrained"], "pretrained": TINY}
@@ -51,11 +51,16 @@ def without_hub(monkeypatch):
     member_file._loaded.cache_clear()
 
 
-def test_alone_it_forecasts_the_week_with_levels_beyond_its_own(tiny_model):
+def test_alone_it_forecasts_what_its_library_does_and_levels_beyond_its_own(tiny_model):
+    import chronos
+    import torch
+
+    library = chronos.BaseChronosPipeline.from_pretrained(tiny_model)
+    _, medians = library.predict_quantiles([torch.tensor(stores(2).query("store == 's0'")["y"].to_numpy())], 7)
     keys = {"id": "store", "time": "day", "targets": "y", "quantiles": [0.005, 0.1, 0.9]}
     forecast = nightcast.forecast(stores(2), horizon=7, **keys, **ALONE).query("store == 's0'")
     assert set(forecast["model"]) == {"pretrained"}
-    assert forecast["forecast"].tolist() == pytest.approx(10 + WEEK, abs=1)
+    assert forecast["forecast"].tolist() == pytest.approx(medians[0].tolist(), rel=1e-4)
     assert (forecast["q0_5"] < forecast["q10"]).all()
 
 
