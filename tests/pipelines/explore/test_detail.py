@@ -53,7 +53,7 @@ def test_a_skipped_series_has_its_history_and_its_reason(shop, download):
     assert "It has no forecast: no recent observation" in page
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_a_stored_run_is_explained_with_every_member(version, download):
     index, published = (
         index_of(FORMATS / version / "nightcast.yaml"),
