@@ -5,6 +5,7 @@ Quantile levels are sorted and symmetric, so that the median is the middle one.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,12 +13,15 @@ from einops import einsum, rearrange, repeat
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .guidance import Guidance, at_steps
 from .layers import zero_linear
+from .memory import Memory
 from .shape import Shape
 
 RECENT = 4  # steps of features that the wrapper itself reads
 TRAITS = 6  # numbers that describe each channel of a window
 WIDTH = 48
+TRAINED_STEPS = 32  # of a longer horizon, drawn for each window. Neighbouring steps teach much the same
 
 
 class Windows(NamedTuple):
@@ -32,6 +36,7 @@ class Windows(NamedTuple):
     static: Tensor  # B×K
     future_target: Tensor  # B×H×C; empty at prediction
     future_weight: Tensor  # B×H×C, 0 where missing; empty at prediction
+    history: Tensor = torch.empty(0)  # B×C×M on the same scale, with NaN in its gaps; empty without a memory
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,13 @@ class Wrapper(nn.Module):
     """The network that `build` makes, with covariates as its features and quantiles around its forecast."""
 
     def __init__(
-        self, build: Callable[[Shape], nn.Module], shape: Shape, widths: Widths, levels: Sequence[float], season: int
+        self,
+        build: Callable[[Shape], nn.Module],
+        shape: Shape,
+        widths: Widths,
+        levels: Sequence[float],
+        season: int,
+        memory: Memory | None = None,
     ) -> None:
         super().__init__()
         self.shape = shape
@@ -66,29 +77,49 @@ class Wrapper(nn.Module):
         self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
         self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
         self.quantiles = _Quantiles(levels, shape.horizon, widths.calendar + widths.known)
+        self.guidance = Guidance(memory, WIDTH, widths.calendar, widths.known) if memory else None
 
-    def forward(self, windows: Windows) -> Tensor:
-        """B×C×Q×H quantiles that never cross."""
+    def forward(self, windows: Windows, steps: Tensor | None = None) -> Tensor:
+        """B×C×Q×H quantiles that never cross; or only those of each window's B×S `steps`, counted from 0."""
         length, context = self.shape.context_length, windows.past_target
         traits, unit = self._describe(windows)
         constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
-        steps = windows.past_features.shape[1]
-        stepwise = torch.cat([windows.past_features, windows.known[:, length - steps : length]], -1)
-        features = torch.cat([stepwise, repeat(constant, "b k -> b l k", l=steps)], -1)
+        with_features = windows.past_features.shape[1]
+        stepwise = torch.cat([windows.past_features, windows.known[:, length - with_features : length]], -1)
+        features = torch.cat([stepwise, repeat(constant, "b k -> b l k", l=with_features)], -1)
         ahead = torch.cat([windows.future_calendar, windows.known[:, length:]], -1)
         if self.looks_ahead:
-            features = torch.cat([features, _laid_over(ahead, steps)], -1)
-        if self.effect is None:
-            point = self.network(context, features)
-        else:
-            # The network sees the series as it would have been without the known events, which are then added back.
-            effect = self.effect(windows)
-            point = self.network(context - effect[:, :length] * windows.past_mask, features) + effect[:, length:]
+            features = torch.cat([features, _laid_over(ahead, with_features)], -1)
+        in_float32 = partial(torch.autocast, context.device.type, enabled=False)
 
-        with torch.autocast(context.device.type, enabled=False):  # too small to gain, and precision matters here
+        # The network sees the series without the known events and the remembered seasons, which are then added back.
+        taken_out = self.effect(windows) if self.effect else None
+        rest = context if taken_out is None else context - taken_out[:, :length] * windows.past_mask
+        if self.guidance:
+            with in_float32():
+                recalled = self.guidance.recall(windows.history)
+            base = recalled.base.mT
+            rest = rest - base[:, :length]
+            taken_out = base if taken_out is None else taken_out + base
+        point = self.network(rest, features).float()
+        if taken_out is not None:
+            point = point + taken_out[:, length:]
+        if steps is not None:
+            point = at_steps(point, steps)
+            ahead = at_steps(ahead, steps)
+
+        with in_float32():  # too small to gain, and precision matters here
             of_window = self.of_window(torch.cat([stepwise[:, -self.recent :].flatten(1), constant], 1))
             of_channel = self.of_channel(torch.cat([traits, context[:, -self.recent :].mT], -1))
-            return self.quantiles(point.float().mT, unit, of_window[:, None] + of_channel + self.channel, ahead)
+            state = of_window[:, None] + of_channel + self.channel
+            if not self.guidance:
+                return self.quantiles(point.mT, unit, state, ahead, steps)
+            asked = torch.arange(self.shape.horizon, device=point.device).expand(len(point), -1) if steps is None else steps
+            of_steps = self.guidance.step_features(windows.future_calendar, windows.known, asked)
+            point, widths = self.guidance(
+                point.mT, recalled, context, windows.zero, unit, state, windows.known, of_steps, asked
+            )
+            return self.quantiles(point, unit, state, ahead, steps, widths)
 
     def _describe(self, windows: Windows) -> tuple[Tensor, Tensor]:
         """B×C×TRAITS of what standardising hides or a small head cannot see, and B×C sizes of a likely error."""
@@ -120,13 +151,28 @@ class _Quantiles(nn.Module):
         last = zero_linear(WIDTH, sum(self.sizes))
         self.layers = nn.Sequential(nn.GELU(), nn.Linear(WIDTH, WIDTH), nn.GELU(), last)
 
-    def forward(self, point: Tensor, unit: Tensor, state: Tensor, features: Tensor) -> Tensor:
-        """From a B×C×H point, B×C units of error, a B×C×WIDTH state and B×H×K features of the steps."""
+    def forward(
+        self,
+        point: Tensor,
+        unit: Tensor,
+        state: Tensor,
+        features: Tensor,
+        steps: Tensor | None = None,
+        widths: Tensor | None = None,
+    ) -> Tensor:
+        """From a B×C×H point, B×C units of error, a B×C×WIDTH state and B×H×K features of the steps.
+
+        B×C×2×H `widths` are added to the two curves.
+        """
         gaps, mix, slopes = self.layers(state).split(self.sizes, -1)
-        features = torch.cat([features / 2, self.basis.expand(len(point), -1, -1)], -1)
+        basis = self.basis.expand(len(point), -1, -1) if steps is None else self.basis[steps]
+        features = torch.cat([features / 2, basis], -1)
         curves = rearrange(mix, "b c (n k) -> b (c n) k", n=3) @ features.mT
         curves = rearrange(curves, "b (c n) h -> b c n h", n=3) + slopes[..., None] * point.detach().tanh()[:, :, None]
         shift, below, above = curves.split(1, 2)
+        if widths is not None:
+            below = below + widths[:, :, :1]
+            above = above + widths[:, :, 1:]
         unit = unit[..., None, None]
         offsets = (gaps.clamp(max=6).exp() @ self.ladder)[..., None] * unit  # B×C×Q×1
         median, half = point[:, :, None] + shift * unit, len(self.levels) // 2
@@ -170,6 +216,14 @@ def _ladder(levels: Tensor) -> Tensor:
 def quantile_loss(model: nn.Module, batch: tuple[Tensor, ...], levels: Tensor) -> Tensor:
     """Twice the pinball loss, weighted; a missing value has no weight."""
     windows = Windows(*batch)
-    over = model(windows) - windows.future_target.mT[:, :, None]
-    slope = over.detach().sign().add_(1 - 2 * levels[:, None]).mul_(windows.future_weight.mT[:, :, None] / over.numel())
+    actual = windows.future_target
+    weight = windows.future_weight
+    steps = None
+    if model.training and windows.history.numel() and actual.shape[1] > TRAINED_STEPS:
+        offsets = torch.rand(len(actual), 1, device=actual.device) + torch.arange(TRAINED_STEPS, device=actual.device)
+        steps = (offsets * (actual.shape[1] / TRAINED_STEPS)).long().clamp(max=actual.shape[1] - 1)
+        actual = at_steps(actual, steps)
+        weight = at_steps(weight, steps)
+    over = model(windows, steps) - actual.mT[:, :, None]
+    slope = over.detach().sign().add_(1 - 2 * levels[:, None]).mul_(weight.mT[:, :, None] / over.numel())
     return (over * slope).sum()

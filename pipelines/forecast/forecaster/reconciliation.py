@@ -211,7 +211,7 @@ class Reconciler:
         counted = (ordinary.status != SKIPPED) & (ordinary.model != BY_PEERS)
         variance = np.where(counted, (deviations(ordinary.values, schema) ** 2).mean(axis=1), 0)
         means = np.maximum(ordinary.values[..., -1], draft.floor[:, None])
-        context = max(forecaster.members[name].context_length for name in forecaster.sums.weights)
+        context = max(forecaster.members[name].reach for name in forecaster.sums.weights)
         length = min(context + 1, self.origin - self.first + 2)
         keys = group_keys(panel, self.config)
         history = TotalsHistory.of(normal.panel, schema, Groups.of(keys), counted, means, length)

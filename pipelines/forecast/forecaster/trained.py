@@ -225,7 +225,7 @@ class TrainedForecaster:
 
 def history_read(schema: Schema, effects: Effects, members: Iterable[Member]) -> int:
     """How many steps up to an origin decide these members' forecasts, and those that stand in for them."""
-    context = max(RATE_STEPS, *(member.context_length for member in members))
+    context = max(RATE_STEPS, *(member.reach for member in members))
     if schema.is_format_1:
         return context
     of_peers = OWN_HISTORY if schema.future else 0  # only planned rows bring a long silent series back

@@ -46,7 +46,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     sample = folds[0].sample
     schema = folds[0].schema
     groups = Groups.of(group_keys(sample, folds[0].config))
-    context = max(folds[0].members[name].context_length for name in names)
+    context = max(folds[0].members[name].reach for name in names)
     oldest = max(fold.offsets[0] for fold in folds)
     counted = np.ones(sample.was_negative.shape, bool)
     no_means = np.zeros((len(sample), 1, 1))

@@ -1,6 +1,6 @@
 """The interface of every member, whether a network, boosted trees or a statistical method.
 
-A member declares its input (`reads_raw_history`), its reach (`context_length`) and its `cost` on a device. Its line in
+A member declares its input (`reads_raw_history`), its `reach` and its `cost` on a device. Its line in
 the registry says whether it is a default. One that needs training is a `Learner`.
 """
 
@@ -54,7 +54,7 @@ class Member(ABC):
     """Its fields are stored with the forecaster."""
 
     name: str
-    context_length: int  # how many steps a forecast reads
+    context_length: int
     settings: dict[str, Any] = field(default_factory=dict)  # the model's keyword arguments, defaults included
     parameters: Weights = field(default_factory=dict, compare=False, repr=False)  # what it has learnt
     other_seeds: list[Weights] = field(default_factory=list, compare=False, repr=False)  # their forecasts are averaged
@@ -81,6 +81,11 @@ class Member(ABC):
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         """B×H×C×Q quantiles for each batch; or B×H×C×(Q+1) from a model that knows its mean too."""
 
+    @property
+    def reach(self) -> int:
+        """How many steps a forecast reads."""
+        return self.context_length
+
     def cost(self, device: str, timed: Mapping[str, float]) -> float:
         """The seconds that one series takes a worker on the device, "cpu" or "cuda".
 
@@ -98,7 +103,7 @@ class Member(ABC):
         total = np.zeros((len(series), schema.horizon, targets, len(schema.levels) + 1))
         if not len(series):
             return total
-        size = max(1, BATCH_CELLS // (self.context_length * targets))
+        size = max(1, BATCH_CELLS // (self.reach * targets))
         parts = [slice(first, first + size) for first in range(0, len(series), size)]
         batches = [(series[part], origins[part]) for part in parts]
         seeds = [self.parameters, *self.other_seeds]

@@ -46,6 +46,12 @@ LONGEST_CONTEXT = 192
 CHEAP_LONGEST_CONTEXT = 512
 CONTEXT_GRAIN = 8  # so coarse that a night's new rows seldom change the context, and the champion's weights still fit
 
+MEMORY = "memory"  # the setting: how many steps are summarised for the network. With 0, it sees only its context
+MEMORY_STEPS = 1400  # or two long seasons, if that is more
+MEMORY_CYCLES = 8  # of the longest season, at most
+MEMORY_SHORT_CYCLES = 24  # of the shortest, at least
+LONGEST_MEMORY = 4100
+
 LEARNING_RECENCY = 1.5  # see `OriginDraw.take`
 REFRESH_RECENCY = 2
 REFRESH_STEPS = 0.5  # with the newest rows included, as a share of those before
@@ -96,7 +102,7 @@ class NetworkMember(Learner):
         return cls(
             name,
             values["context_length"],
-            {key: values[key] for key in own},
+            {key: values[key] for key in [*own, MEMORY]},
             steps=values["steps"],
             learning_rate=values["learning_rate"],
             share=traits.training_share,
@@ -110,10 +116,12 @@ class NetworkMember(Learner):
     def check(cls, name: str, config: ForecastConfig) -> None:
         keys = {key for _, key in checks.keys_given(config, name)}
         if name not in MODELS or not keys <= set(checks.TRAINING_KEYS):  # only these need torch
-            checks.refuse_unknown(config, name, [*checks.TRAINING_KEYS, *checks.own_settings(network_class(name))])
+            known = [*checks.TRAINING_KEYS, MEMORY, *checks.own_settings(network_class(name))]
+            checks.refuse_unknown(config, name, known)
+        checks.require_whole_number(config, name, MEMORY, 0)
         checks.check_training_keys(config, name, shortest_context=4)
         given: dict[str, Any] = config.settings.get(name, {})
-        own = checks.without_training_keys(given)
+        own = _for_the_network(checks.without_training_keys(given))
         if not own:
             return
         shape = Shape(given.get("context_length", 96), config.horizon, len(config.data.targets))
@@ -126,22 +134,34 @@ class NetworkMember(Learner):
     def traits(self) -> Traits:
         return Traits.of(network_class(self.name))
 
+    @property
+    def memory(self) -> int:
+        """A forecaster that was stored without the setting has none."""
+        steps = self.settings.get(MEMORY, 0)
+        return steps and max(steps, self.context_length)
+
+    @property
+    def reach(self) -> int:
+        return max(self.context_length, self.memory)
+
     def build(self, schema: Schema) -> "Wrapper":
         """As a torch module, with its parameters if it has any yet."""
+        from ....models.networks.memory import Memory
         from ....models.networks.wrapper import Wrapper
         from ...training.fitting import load_weights
         from .windows import widths
 
         shape = Shape(self.context_length, schema.horizon, len(schema.targets))
-        network = partial(network_class(self.name), **self.settings)
-        module = Wrapper(network, shape, widths(schema), schema.levels, schema.season)
+        network = partial(network_class(self.name), **_for_the_network(self.settings))
+        memory = Memory.of(shape, self.memory, schema.calendar.seasons) if self.memory else None
+        module = Wrapper(network, shape, widths(schema), schema.levels, schema.season, memory)
         load_weights(module, self.parameters)
         return module
 
     def cutter(self, panel: NormalPanel, schema: Schema, oldest: int | None = None) -> "Cutter":
         from .windows import Cutter
 
-        return Cutter(panel, schema, self.context_length, self.traits.feature_steps, oldest)
+        return Cutter(panel, schema, self.context_length, self.traits.feature_steps, oldest, self.memory)
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         device = current_device()
@@ -257,6 +277,7 @@ def _suggested(network: Any, circumstances: Circumstances) -> dict[str, Any]:
     batch_size = max(LEAST_BATCH, int(np.clip(wanted_batch, BATCH_TARGETS, largest_batch)) // targets)
     suggested: dict[str, Any] = {
         "context_length": _context(circumstances, traits.cheap),
+        MEMORY: _memory(circumstances),
         "learning_rate": traits.learning_rate,
         "batch_size": batch_size,
         "steps": int(np.clip(PASSES * windows / (batch_size * targets), *STEPS)),
@@ -280,6 +301,23 @@ def _context(circumstances: Circumstances, cheap: bool) -> int:
     two_cycles = [2 * season for season in seasons if 2 * season <= room]
     wanted = max(3 * horizon, cycles * seasons[0], 32, *two_cycles)
     return _in_grains(min(wanted, room))
+
+
+def _memory(circumstances: Circumstances) -> int:
+    """Whole seasons, so that a night's new rows seldom change it."""
+    if circumstances.series * len(circumstances.config.data.targets) >= MANY_SERIES and not circumstances.plan.use_gpu:
+        return 0
+    seasons = circumstances.calendar.seasons
+    repeated = [each for each in seasons if 1.5 * each <= circumstances.history and 2 * each <= LONGEST_MEMORY]
+    longest = max(repeated, default=1)
+    cycles = int(np.clip(min(MEMORY_STEPS, circumstances.history) // longest, 2, MEMORY_CYCLES))
+    short = max(seasons[0], 4)
+    short_cycles = min(MEMORY_SHORT_CYCLES, min(MEMORY_STEPS, circumstances.history) // short)
+    return max(cycles * longest, short_cycles * short)
+
+
+def _for_the_network(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key != MEMORY}
 
 
 def _in_grains(steps: float) -> int:

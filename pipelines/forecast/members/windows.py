@@ -18,6 +18,7 @@ LATE_SHARE = 0.03  # of training windows, whose newest values are hidden as a la
 MOST_LATE = 5  # steps
 MOST_WEIGHT = 50  # of a window whose deviation dwarfs its series' usual change
 FARTHEST = 1e4  # that a value to predict may lie from its context, in deviations
+FARTHEST_REMEMBERED = 12  # likewise, for an older value. A change needs a new setting
 
 
 def widths(schema: Schema) -> Widths:
@@ -40,11 +41,13 @@ class Cutter:
         context_length: int,
         feature_steps: int | None = None,
         oldest: int | None = None,
+        memory: int = 0,
     ) -> None:
         """Features cover the newest `feature_steps`, or all. `oldest` is the earliest origin that will be asked for."""
         self.panel = panel
         self.schema = schema
         self.length = context_length
+        self.memory = memory
         wanted = context_length if feature_steps is None else feature_steps
         self.feature_steps = min(max(wanted, RECENT), context_length)
         if oldest is None:
@@ -57,11 +60,15 @@ class Cutter:
         panel = self.panel
         schema = self.schema
         first = origins + 1 - self.length
-        context = panel.gather(panel.targets, series, first, self.length)
+        reach = max(self.length, self.memory)
+        history = panel.gather(panel.targets, series, origins + 1 - reach, reach)
+        context = history[:, -self.length :]
         for row in late:
             hidden = 1 + (series[row] + origins[row]) % MOST_LATE
             context[row, -min(hidden, self.length // 2) :] = np.nan
         past_target, past_mask, mean, deviation = _standardise(context)
+        remembered = torch.from_numpy(history[:, reach - self.memory :]).sub(mean).float()
+        remembered *= (1 / deviation).nan_to_num(0, 0, 0).float()
 
         covariates = panel.gather(panel.covariates, series, first, self.length + schema.horizon)
         past = encode(schema.past, covariates[:, : self.length, : len(schema.past)])[:, -self.feature_steps :]
@@ -77,6 +84,7 @@ class Cutter:
             static=torch.from_numpy(encode(schema.static, panel.static[series])),
             future_target=torch.empty(0),
             future_weight=torch.empty(0),
+            history=remembered.clamp_(-FARTHEST_REMEMBERED, FARTHEST_REMEMBERED).mT.contiguous(),
         )
         return windows, mean, deviation
 
@@ -126,6 +134,7 @@ def mirror(windows: Windows, share: float, random: np.random.Generator) -> Windo
         past_target=windows.past_target * sign,
         future_target=windows.future_target * sign,
         zero=windows.zero * sign[:, 0],
+        history=windows.history * sign,
     )
 
 

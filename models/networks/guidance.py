@@ -1,0 +1,104 @@
+"""How a long memory, and each step's own covariates, enter any network's forecast.
+
+The network reads its context less a base that is made of the memory's guides, so it need not learn the seasons. A small
+perceptron then corrects each step of the horizon on its own. Axes are as in memory.py; S are the steps asked for.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .layers import zero_linear
+from .memory import LEAST_SPAN, LEVEL_SPANS, Memory, moving_mean
+
+WIDTH = 48
+BASE_PACE = 4  # the base's few weights must move further than the learning rate would take them
+PULL = 0.3  # of the perceptron's outputs
+NEAR_STEPS = 3  # on either side of a step, over which its covariates are also averaged
+VIEWS = 5  # of each known covariate
+FARTHEST_ZERO = 10  # deviations
+
+
+class Recalled(NamedTuple):
+    guides: Tensor  # B×C×G×T
+    levels: Tensor  # B×C×·
+    base: Tensor  # B×C×T
+
+
+class Guidance(nn.Module):
+    def __init__(self, memory: Memory, state: int, calendar: int, known: int) -> None:
+        super().__init__()
+        self.memory = memory
+        self.length = memory.shape.context_length
+        self.span = min(max(memory.season, LEAST_SPAN), self.length)
+        guides = len(memory.usual_parts)
+        self.parts = nn.Parameter(torch.tensor(memory.usual_parts).repeat(memory.shape.channels, 1) / BASE_PACE)
+        self.pulls = guides + len(LEVEL_SPANS) + 2
+        self.of_window = nn.Linear(state, WIDTH)
+        self.of_recent = nn.Linear(guides + len(LEVEL_SPANS) + known, WIDTH, bias=False)
+        self.of_step = nn.Linear(3 + calendar + VIEWS * known, WIDTH, bias=False)
+        self.of_pulls = nn.Linear(self.pulls + 1, WIDTH, bias=False)
+        self.hidden = nn.Linear(WIDTH, WIDTH)
+        self.head = zero_linear(WIDTH, self.pulls + 3)
+
+    def recall(self, history: Tensor) -> Recalled:
+        guides, levels = self.memory.recall(history)
+        return Recalled(guides, levels, (guides * (BASE_PACE * self.parts[..., None])).sum(2))
+
+    def step_features(self, calendar: Tensor, known: Tensor, steps: Tensor) -> Tensor:
+        """B×S×WIDTH, from the horizon's B×H×· calendar and the B×T×· known covariates."""
+        number = (steps[..., None] + 1).to(calendar.dtype)
+        features = [number / calendar.shape[1], number.log() / 2, 1 / number, at_steps(calendar, steps)]
+        if known.shape[-1]:
+            known = known[:, self.length - self.span :]
+            places = steps + self.span
+            features += [at_steps(known, (places + by).clamp(max=known.shape[1] - 1)) for by in (-1, 0, 1)]
+            for before, after in ((NEAR_STEPS, NEAR_STEPS), (self.span, 0)):
+                features.append(at_steps(moving_mean(known.mT, before, after).mT, places))
+        return self.of_step(torch.cat(features, -1))
+
+    def forward(
+        self,
+        point: Tensor,
+        recalled: Recalled,
+        context: Tensor,
+        zero: Tensor,
+        unit: Tensor,
+        state: Tensor,
+        known: Tensor,
+        of_steps: Tensor,
+        steps: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """The B×C×S `point` corrected, and B×C×2×S logarithms of factors on the widths below and above it."""
+        recent = slice(self.length - self.span, self.length)
+        guides = torch.cat([recalled.guides, recalled.base.detach()[:, :, None]], 2)
+        guides = guides - guides[..., recent].mean(-1, keepdim=True)
+        misfit = (guides[:, :, :-1, recent] - _centred(context[:, -self.span :].mT)[:, :, None]).abs().mean(-1)
+        places = (steps + self.length)[:, None, None].expand(*guides.shape[:3], -1)
+        guides, base = guides.gather(-1, places).mT.split([guides.shape[2] - 1, 1], -1)  # B×C×S×·
+
+        # Each pull is the way from the forecast to another that might be right.
+        fixed = point.detach()[..., None]
+        levels = recalled.levels[:, :, None]
+        ends = torch.stack([context[:, -1], zero.clamp(-FARTHEST_ZERO, FARTHEST_ZERO)], -1)[:, :, None]
+        pulls = torch.cat([guides - base, levels + base - fixed, ends - fixed], -1)
+
+        unit = unit[..., None]
+        lately = known[:, recent].mean(1, keepdim=True).expand(-1, point.shape[1], -1)
+        of_recent = self.of_recent(torch.cat([(misfit / unit).log1p(), recalled.levels.clamp(-4, 4), lately], -1))
+        of_window = self.of_window(functional.gelu(state)) + of_recent
+        hidden = self.of_pulls(torch.cat([pulls, fixed], -1).clamp(-4, 4)) + of_steps[:, None] + of_window[:, :, None]
+        hidden = hidden + self.hidden(hidden.relu())
+        strengths, shift, widths = self.head(hidden.relu()).float().split([self.pulls, 1, 2], -1)
+        return point + PULL * (strengths * pulls).sum(-1) + unit * shift[..., 0], widths.mT
+
+
+def at_steps(values: Tensor, steps: Tensor) -> Tensor:
+    """B×S×K of B×·×K values, for each window's own B×S steps."""
+    return values.gather(1, steps[..., None].expand(-1, -1, values.shape[-1]))
+
+
+def _centred(values: Tensor) -> Tensor:
+    return values - values.mean(-1, keepdim=True)
