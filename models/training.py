@@ -35,6 +35,8 @@ class Recipe:
     patience: int = 3  # rounds without a better validation loss
     averaging: float = 0.1  # share of the steps so far that the running mean of the weights spans; 0 for none
     bfloat16: bool = False  # on CPUs and GPUs that have it; older GPUs use float16 instead
+    usual_inputs: float = math.inf  # a layer with more inputs learns more slowly in proportion
+    steadiness: float = 0.999  # Adam's second beta
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class Stepper:
         self.average = copy.deepcopy(model) if recipe.averaging else model
         self.averaged: list[Tensor] = list(self.average.parameters())
         self.buffers = list(model.buffers())
-        self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=recipe.weight_decay, fused=True)
+        self.optimiser = _optimiser(self.parameters, recipe)
         self.precision = _agreed(_precision(self.device, recipe))
         self.scaler = torch.GradScaler(self.device.type, enabled=self.precision == torch.float16)
         self.step, self.progress, self.started = 0, 0.0, time.monotonic()
@@ -134,7 +136,8 @@ class Stepper:
 
     def take_step(self, progress: float) -> Tensor:
         shape = min(progress / WARM_UP, 0.5 + 0.5 * math.cos(math.pi * min(progress, 1)))
-        self.optimiser.param_groups[0]["lr"] = self.recipe.learning_rate * shape
+        for group in self.optimiser.param_groups:
+            group["lr"] = self.recipe.learning_rate * shape * group["pace"]
         with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):
             value = self.loss(self.model, _moved(next(self.batches), self.device))
         self.optimiser.zero_grad()
@@ -149,6 +152,19 @@ class Stepper:
             with torch.no_grad():
                 torch._foreach_lerp_(self.averaged, self.parameters, 1 / (1 + self.recipe.averaging * (self.step - 1)))
         return value.detach()
+
+
+def _optimiser(parameters: list[Tensor], recipe: Recipe) -> torch.optim.Optimizer:
+    """Adam moves every weight about as far, so a layer's output moves by as many times that as it has inputs.
+
+    At one learning rate for all, a layer that reads a long context would be thrown about while the others crawl.
+    """
+    by_pace: dict[float, list[Tensor]] = {}
+    for parameter in parameters:
+        inputs = parameter.shape[1] if parameter.ndim == 2 else 1
+        by_pace.setdefault(min(1.0, recipe.usual_inputs / max(inputs, 1)), []).append(parameter)
+    groups = [{"params": each, "pace": pace} for pace, each in by_pace.items()]
+    return torch.optim.AdamW(groups, betas=(0.9, recipe.steadiness), weight_decay=recipe.weight_decay, fused=True)
 
 
 def _precision(device: torch.device, recipe: Recipe) -> torch.dtype | None:

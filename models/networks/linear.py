@@ -15,7 +15,7 @@ from .shape import Shape
 
 class Linear(nn.Module):
     search_space: ClassVar[dict[str, list]] = {}
-    learning_rate = 2e-3
+    learning_rate = 6e-3
     feature_steps = 1
     training_share = 0.5  # it stops improving early
     cheap = True

@@ -19,7 +19,7 @@ class MLP(nn.Module):
         "layers": [1, 2, 3],
         "dropout": [0.0, 0.1, 0.3],
     }
-    learning_rate = 2e-3
+    learning_rate = 6e-3
     mixed_precision = True
     feature_steps = 1
     training_share = 4.0  # of all networks, it gains most from another second

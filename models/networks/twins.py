@@ -29,7 +29,7 @@ MIXERS = ("joint", "separate", "none")
 class TwinS(nn.Module):
     """The first layer's `patch` is about √L unless given; each later layer's is `patch_growth` times the last."""
 
-    learning_rate = 2e-3
+    learning_rate = 6e-3
     mixed_precision = True
     starts_large = True
     search_space: ClassVar[dict[str, list[Any]]] = {

@@ -3,6 +3,7 @@
 Torch is imported where it is used: that is slow, and the driver of a night that only predicts never needs it.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -42,8 +43,8 @@ CHEAP_BATCH_TARGETS = 256
 LEAST_BATCH = 16  # windows
 PASSES = 8
 STEPS = (300, 200_000)
-LONGEST_CONTEXT = 192
-CHEAP_LONGEST_CONTEXT = 512
+LONGEST_CONTEXT = 48
+CHEAP_LONGEST_CONTEXT = 192
 CONTEXT_GRAIN = 8  # so coarse that a night's new rows seldom change the context, and the champion's weights still fit
 
 MEMORY = "memory"  # the setting: how many steps are summarised for the network. With 0, it sees only its context
@@ -52,6 +53,8 @@ MEMORY_CYCLES = 8  # of the longest season, at most
 MEMORY_SHORT_CYCLES = 24  # of the shortest, at least
 LONGEST_MEMORY = 4100
 
+USUAL_INPUTS = 64  # see `Recipe`
+STEADINESS = 0.97  # a few hundred steps are too few to forget the first gradients otherwise
 LEARNING_RECENCY = 1.5  # see `OriginDraw.take`
 REFRESH_RECENCY = 2
 REFRESH_STEPS = 0.5  # with the newest rows included, as a share of those before
@@ -248,6 +251,8 @@ class NetworkMember(Learner):
             rounds=self.rounds,
             patience=2 + self.rounds // 6,
             bfloat16=Traits.of(module.network).mixed_precision,
+            usual_inputs=USUAL_INPUTS if self.name in MODELS else math.inf,
+            steadiness=STEADINESS,
         )
         return fit_module(module, loss, batches, list(validation), recipe, on_round)
 
@@ -292,14 +297,13 @@ def _suggested(network: Any, circumstances: Circumstances) -> dict[str, Any]:
 
 
 def _context(circumstances: Circumstances, cheap: bool) -> int:
-    """Three horizons, some cycles of the main season and two of the longest that fits, if most series can fill it."""
+    """Three horizons and some cycles of the main season, if that is affordable and most series can fill it."""
     horizon = circumstances.config.horizon
     seasons = circumstances.calendar.seasons
-    affordable = max(CHEAP_LONGEST_CONTEXT if cheap else LONGEST_CONTEXT, 2 * horizon, seasons[0] + CONTEXT_GRAIN)
+    affordable = max(CHEAP_LONGEST_CONTEXT, seasons[0] + CONTEXT_GRAIN) if cheap else LONGEST_CONTEXT
     room = min(affordable, 0.6 * circumstances.history)
     cycles = 12 if cheap and circumstances.values >= LARGE_PANEL else 4
-    two_cycles = [2 * season for season in seasons if 2 * season <= room]
-    wanted = max(3 * horizon, cycles * seasons[0], 32, *two_cycles)
+    wanted = max(3 * horizon, cycles * seasons[0], 32)
     return _in_grains(min(wanted, room))
 
 
