@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from .layers import zero_linear
 from .memory import LEAST_SPAN, LEVEL_SPANS, Memory, moving_mean
+from .windows import Windows, at_steps
 
 WIDTH = 48
 BASE_PACE = 4  # the base's few weights must move further than the learning rate would take them
@@ -47,7 +48,7 @@ class Guidance(nn.Module):
         guides, levels = self.memory.recall(history)
         return Recalled(guides, levels, (guides * (BASE_PACE * self.parts[..., None])).sum(2))
 
-    def step_features(self, calendar: Tensor, known: Tensor, steps: Tensor) -> Tensor:
+    def _of_steps(self, calendar: Tensor, known: Tensor, steps: Tensor) -> Tensor:
         """B×S×WIDTH, from the horizon's B×H×· calendar and the B×T×· known covariates."""
         number = (steps[..., None] + 1).to(calendar.dtype)
         features = [number / calendar.shape[1], number.log() / 2, 1 / number, at_steps(calendar, steps)]
@@ -60,18 +61,14 @@ class Guidance(nn.Module):
         return self.of_step(torch.cat(features, -1))
 
     def forward(
-        self,
-        point: Tensor,
-        recalled: Recalled,
-        context: Tensor,
-        zero: Tensor,
-        unit: Tensor,
-        state: Tensor,
-        known: Tensor,
-        of_steps: Tensor,
-        steps: Tensor,
+        self, point: Tensor, recalled: Recalled, windows: Windows, unit: Tensor, state: Tensor, steps: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The B×C×S `point` corrected, and B×C×2×S logarithms of factors on the widths below and above it."""
+        if steps is None:
+            steps = torch.arange(point.shape[-1], device=point.device).expand(len(point), -1)
+        context = windows.past_target
+        known = windows.known
+        of_steps = self._of_steps(windows.future_calendar, known, steps)
         recent = slice(self.length - self.span, self.length)
         guides = torch.cat([recalled.guides, recalled.base.detach()[:, :, None]], 2)
         guides = guides - guides[..., recent].mean(-1, keepdim=True)
@@ -82,7 +79,7 @@ class Guidance(nn.Module):
         # Each pull is the way from the forecast to another that might be right.
         fixed = point.detach()[..., None]
         levels = recalled.levels[:, :, None]
-        ends = torch.stack([context[:, -1], zero.clamp(-FARTHEST_ZERO, FARTHEST_ZERO)], -1)[:, :, None]
+        ends = torch.stack([context[:, -1], windows.zero.clamp(-FARTHEST_ZERO, FARTHEST_ZERO)], -1)[:, :, None]
         pulls = torch.cat([guides - base, levels + base - fixed, ends - fixed], -1)
 
         unit = unit[..., None]
@@ -93,11 +90,6 @@ class Guidance(nn.Module):
         hidden = hidden + self.hidden(hidden.relu())
         strengths, shift, widths = self.head(hidden.relu()).float().split([self.pulls, 1, 2], -1)
         return point + PULL * (strengths * pulls).sum(-1) + unit * shift[..., 0], widths.mT
-
-
-def at_steps(values: Tensor, steps: Tensor) -> Tensor:
-    """B×S×K of B×·×K values, for each window's own B×S steps."""
-    return values.gather(1, steps[..., None].expand(-1, -1, values.shape[-1]))
 
 
 def _centred(values: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class MLP(nn.Module):
     learning_rate = 6e-3
     mixed_precision = True
     feature_steps = 1
-    training_share = 4.0  # of all networks, it gains most from another second
+    training_share = 2.0
     cheap = True
     starts_large = True
 

@@ -76,6 +76,7 @@ class Encoder(nn.Module):
 class TimesNet(Encoder):
     """The forecaster. The paper embeds all channels of a step together, which is `per_channel` off."""
 
+    training_share = 1.5
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [8, 16, 32],
         "hidden": [8, 16, 32],

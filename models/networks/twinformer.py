@@ -34,6 +34,7 @@ class TwinFormer(nn.Module):
 
     learning_rate = 5e-3
     mixed_precision = True
+    training_share = 1.5
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [16, 32, 64],
         "patch": [None, 6, 12, 24, 64],

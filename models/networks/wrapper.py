@@ -6,37 +6,23 @@ Quantile levels are sorted and symmetric, so that the median is the middle one.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from einops import einsum, rearrange, repeat
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .guidance import Guidance, at_steps
+from .guidance import Guidance
 from .layers import zero_linear
 from .memory import Memory
 from .shape import Shape
+from .windows import Windows, at_steps
 
 RECENT = 4  # steps of features that the wrapper itself reads
 TRAITS = 6  # numbers that describe each channel of a window
 WIDTH = 48
+GUIDED_EFFECT_WIDTH = 16  # it is paid at every step of the context, and the guidance learns the finer effects
 TRAINED_STEPS = 32  # of a longer horizon, drawn for each window. Neighbouring steps teach much the same
-
-
-class Windows(NamedTuple):
-    """A batch. Targets are standardised by their own context, and hold no NaN."""
-
-    past_target: Tensor  # B×L×C
-    past_mask: Tensor  # B×L×C, true where observed
-    zero: Tensor  # B×C, where zero lies on the standardised scale
-    past_features: Tensor  # B×(L or RECENT)×K: the calendar, then past covariates
-    known: Tensor  # B×(L+H)×K: known-future covariates
-    future_calendar: Tensor  # B×H×K
-    static: Tensor  # B×K
-    future_target: Tensor  # B×H×C; empty at prediction
-    future_weight: Tensor  # B×H×C, 0 where missing; empty at prediction
-    history: Tensor = torch.empty(0)  # B×C×M on the same scale, with NaN in its gaps; empty without a memory
 
 
 @dataclass(frozen=True)
@@ -72,7 +58,8 @@ class Wrapper(nn.Module):
         ahead = (widths.calendar + widths.known) * widths.looks_ahead
         self.network = build(replace(shape, features=stepwise + constant + ahead))
         self.static = nn.Linear(widths.static, WIDTH // 4) if widths.static else nn.Identity()
-        self.effect = _KnownEffect(widths.known, shape.channels) if widths.known else None
+        effect_width = GUIDED_EFFECT_WIDTH if memory else WIDTH
+        self.effect = _KnownEffect(widths.known, shape.channels, effect_width) if widths.known else None
         self.of_window = nn.Linear(self.recent * stepwise + constant, WIDTH)
         self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
         self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
@@ -114,11 +101,7 @@ class Wrapper(nn.Module):
             state = of_window[:, None] + of_channel + self.channel
             if not self.guidance:
                 return self.quantiles(point.mT, unit, state, ahead, steps)
-            asked = torch.arange(self.shape.horizon, device=point.device).expand(len(point), -1) if steps is None else steps
-            of_steps = self.guidance.step_features(windows.future_calendar, windows.known, asked)
-            point, widths = self.guidance(
-                point.mT, recalled, context, windows.zero, unit, state, windows.known, of_steps, asked
-            )
+            point, widths = self.guidance(point.mT, recalled, windows, unit, state, steps)
             return self.quantiles(point, unit, state, ahead, steps, widths)
 
     def _describe(self, windows: Windows) -> tuple[Tensor, Tensor]:
@@ -184,9 +167,9 @@ class _Quantiles(nn.Module):
 class _KnownEffect(nn.Module):
     """What known-future covariates add to each step: an effect common to all series, and one read off this window."""
 
-    def __init__(self, features: int, channels: int) -> None:
+    def __init__(self, features: int, channels: int, width: int) -> None:
         super().__init__()
-        self.common = nn.Sequential(nn.Linear(features, WIDTH), nn.GELU(), nn.Linear(WIDTH, channels))
+        self.common = nn.Sequential(nn.Linear(features, width), nn.GELU(), nn.Linear(width, channels))
         self.trust = nn.Parameter(torch.full((features, channels), 0.5 / features))
 
     def forward(self, windows: Windows) -> Tensor:

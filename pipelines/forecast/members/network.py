@@ -109,7 +109,7 @@ class NetworkMember(Learner):
             steps=values["steps"],
             learning_rate=values["learning_rate"],
             share=traits.training_share,
-            rounds=24 if traits.cheap else 6,
+            rounds=12 if traits.cheap else 6,
             optional=circumstances.is_hurried and not traits.cheap and not chosen,
             batch_size=values["batch_size"],
             mirrored=MOST_MIRRORED * min(1, SMALL_PANEL / windows) ** 2,

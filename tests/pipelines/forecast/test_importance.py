@@ -59,7 +59,9 @@ def test_the_gate_goes_by_them_too(weighed):
     champion = weighed.forecaster
     backtest = weighed.backtest
     suits_the_many = replace(backtest, forecasts=backtest.forecasts | {FORECASTER: backtest.forecasts["theta"]})
-    assert not judge(champion=champion, challenger=replace(weighed, backtest=suits_the_many)).promoted
+    assert not judge(
+        champion=champion, challenger=replace(weighed, blended=suits_the_many.forecasts[FORECASTER])
+    ).promoted
 
 
 def test_a_champion_that_was_chosen_with_another_importance_is_replaced(alike, weighed):
