@@ -43,8 +43,10 @@ CHEAP_BATCH_TARGETS = 256
 LEAST_BATCH = 16  # windows
 PASSES = 8
 STEPS = (300, 200_000)
-LONGEST_CONTEXT = 48
-CHEAP_LONGEST_CONTEXT = 192
+LONGEST_CONTEXT = 192
+CHEAP_LONGEST_CONTEXT = 512
+GUIDED_CONTEXT = 48  # at most, beside a memory: the steps of training that it saves are worth more
+CHEAP_GUIDED_CONTEXT = 192
 CONTEXT_GRAIN = 8  # so coarse that a night's new rows seldom change the context, and the champion's weights still fit
 
 MEMORY = "memory"  # the setting: how many steps are summarised for the network. With 0, it sees only its context
@@ -97,15 +99,18 @@ class NetworkMember(Learner):
         traits = Traits.of(network)
         own = checks.own_settings(network)
         windows = circumstances.values
-        values = own | _suggested(network, circumstances)
+        memory = chosen.get(MEMORY, _memory(circumstances)) if name in MODELS else 0
+        values = own | _suggested(network, circumstances, has_memory=bool(memory))
         if name in MODELS:  # what a user's network means by its settings is not known
+            own |= {MEMORY: memory}
+            values |= {MEMORY: memory}
             size = Size.of(circumstances.plan, circumstances.config.time_budget, windows, traits.starts_large)
             values = size.grow(values, windows, len(circumstances.config.data.targets))
         values |= chosen
         return cls(
             name,
             values["context_length"],
-            {key: values[key] for key in [*own, MEMORY]},
+            {key: values[key] for key in own},
             steps=values["steps"],
             learning_rate=values["learning_rate"],
             share=traits.training_share,
@@ -119,12 +124,13 @@ class NetworkMember(Learner):
     def check(cls, name: str, config: ForecastConfig) -> None:
         keys = {key for _, key in checks.keys_given(config, name)}
         if name not in MODELS or not keys <= set(checks.TRAINING_KEYS):  # only these need torch
-            known = [*checks.TRAINING_KEYS, MEMORY, *checks.own_settings(network_class(name))]
-            checks.refuse_unknown(config, name, known)
-        checks.require_whole_number(config, name, MEMORY, 0)
+            known = [*checks.TRAINING_KEYS, *checks.own_settings(network_class(name))]
+            checks.refuse_unknown(config, name, [*known, MEMORY] if name in MODELS else known)
+        if name in MODELS:
+            checks.require_whole_number(config, name, MEMORY, 0)
         checks.check_training_keys(config, name, shortest_context=4)
         given: dict[str, Any] = config.settings.get(name, {})
-        own = _for_the_network(checks.without_training_keys(given))
+        own = _for_the_network(name, checks.without_training_keys(given))
         if not own:
             return
         shape = Shape(given.get("context_length", 96), config.horizon, len(config.data.targets))
@@ -140,7 +146,7 @@ class NetworkMember(Learner):
     @property
     def memory(self) -> int:
         """A forecaster that was stored without the setting has none."""
-        steps = self.settings.get(MEMORY, 0)
+        steps = self.settings.get(MEMORY, 0) if self.name in MODELS else 0
         return steps and max(steps, self.context_length)
 
     @property
@@ -155,7 +161,7 @@ class NetworkMember(Learner):
         from .windows import widths
 
         shape = Shape(self.context_length, schema.horizon, len(schema.targets))
-        network = partial(network_class(self.name), **_for_the_network(self.settings))
+        network = partial(network_class(self.name), **_for_the_network(self.name, self.settings))
         memory = Memory.of(shape, self.memory, schema.calendar.seasons) if self.memory else None
         module = Wrapper(network, shape, widths(schema), schema.levels, schema.season, memory)
         load_weights(module, self.parameters)
@@ -272,7 +278,7 @@ def network_class(name: str) -> Any:
     return found
 
 
-def _suggested(network: Any, circumstances: Circumstances) -> dict[str, Any]:
+def _suggested(network: Any, circumstances: Circumstances, *, has_memory: bool) -> dict[str, Any]:
     """The settings that follow from the data when the user says nothing."""
     traits = Traits.of(network)
     windows = circumstances.values
@@ -281,8 +287,7 @@ def _suggested(network: Any, circumstances: Circumstances) -> dict[str, Any]:
     largest_batch = CHEAP_BATCH_TARGETS if traits.cheap else BATCH_TARGETS
     batch_size = max(LEAST_BATCH, int(np.clip(wanted_batch, BATCH_TARGETS, largest_batch)) // targets)
     suggested: dict[str, Any] = {
-        "context_length": _context(circumstances, traits.cheap),
-        MEMORY: _memory(circumstances),
+        "context_length": _context(circumstances, traits.cheap, has_memory),
         "learning_rate": traits.learning_rate,
         "batch_size": batch_size,
         "steps": int(np.clip(PASSES * windows / (batch_size * targets), *STEPS)),
@@ -296,14 +301,22 @@ def _suggested(network: Any, circumstances: Circumstances) -> dict[str, Any]:
     return suggested
 
 
-def _context(circumstances: Circumstances, cheap: bool) -> int:
-    """Three horizons and some cycles of the main season, if that is affordable and most series can fill it."""
+def _context(circumstances: Circumstances, cheap: bool, has_memory: bool) -> int:
+    """Three horizons and some cycles of the main season, if that is affordable and most series can fill it.
+
+    Without a memory, also two cycles of the longest season that fits.
+    """
     horizon = circumstances.config.horizon
     seasons = circumstances.calendar.seasons
-    affordable = max(CHEAP_LONGEST_CONTEXT, seasons[0] + CONTEXT_GRAIN) if cheap else LONGEST_CONTEXT
+    one_season = seasons[0] + CONTEXT_GRAIN
+    if has_memory:
+        affordable = max(CHEAP_GUIDED_CONTEXT, one_season) if cheap else GUIDED_CONTEXT
+    else:
+        affordable = max(CHEAP_LONGEST_CONTEXT if cheap else LONGEST_CONTEXT, 2 * horizon, one_season)
     room = min(affordable, 0.6 * circumstances.history)
     cycles = 12 if cheap and circumstances.values >= LARGE_PANEL else 4
-    wanted = max(3 * horizon, cycles * seasons[0], 32)
+    two_cycles = [2 * season for season in seasons if 2 * season <= room and not has_memory]
+    wanted = max(3 * horizon, cycles * seasons[0], 32, *two_cycles)
     return _in_grains(min(wanted, room))
 
 
@@ -320,8 +333,9 @@ def _memory(circumstances: Circumstances) -> int:
     return max(cycles * longest, short_cycles * short)
 
 
-def _for_the_network(settings: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in settings.items() if key != MEMORY}
+def _for_the_network(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """A user's network has no memory of ours, and may have a setting of that name."""
+    return {key: value for key, value in settings.items() if key != MEMORY or name not in MODELS}
 
 
 def _in_grains(steps: float) -> int:
