@@ -41,7 +41,7 @@ class Scripted(Plain):
             if (self.folder / "fail").exists():
                 os._exit(1)
             if (self.folder / "die").exists() and list(
-                self.folder.glob("forecasts/runs/*/checkpoints/*/*/checkpoint_*/*")
+                self.folder.glob("forecasts/runs/*/checkpoints/workers/*/*/checkpoint_*/*")
             ):
                 (self.folder / "die").unlink()
                 time.sleep(2)  # for the controller to take note of the checkpoint

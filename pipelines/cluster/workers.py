@@ -26,6 +26,21 @@ class WorkerPlan:
         """Of each worker."""
         return {"CPU": self.cpus_per_worker, "GPU": 1} if self.use_gpu else {"CPU": self.cpus_per_worker}
 
+    @property
+    def is_lone(self) -> bool:
+        """Whether it is one worker on CPUs."""
+        return self.workers == 1 and not self.use_gpu
+
+    def beside_a_task(self) -> "tuple[WorkerPlan, WorkerPlan] | None":
+        """What is left once a task has taken some CPUs, and the task's own plan. None if there are none to spare."""
+        if self.use_gpu:
+            spared = self.cpus_per_worker // 2
+            left = replace(self, cpus_per_worker=self.cpus_per_worker - spared)
+            return (left, WorkerPlan(1, spared, False)) if spared else None
+        if self.is_lone:
+            return None
+        return replace(self, workers=self.workers - 1), replace(self, workers=1)
+
     def __str__(self) -> str:
         count, kind = (self.workers, "GPU") if self.use_gpu else (self.workers * self.cpus_per_worker, "CPU")
         return f"{count} {kind}{'s' if count > 1 else ''}"

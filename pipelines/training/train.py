@@ -3,7 +3,7 @@
 import json
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -16,6 +16,7 @@ import ray.train
 import ray.train.torch
 import torch
 from ray.data import Dataset
+from ray.exceptions import RayError
 from ray.train import Checkpoint
 
 from ...models.workers import mean_over_workers
@@ -39,6 +40,7 @@ CLOCK = "clock.json"  # in a checkpoint, the seconds that were left
 # fit(worker, results, seconds, save) trains the models that `results` names, going on from what it holds. It calls
 # `save` whenever a checkpoint could be made, which all workers must do together.
 Fit = Callable[[Worker, Results, float, Callable[[Results], None]], Results]
+Work = Callable[[WorkerPlan], Results]  # a lane's, given the plan that it runs under
 
 
 @dataclass(frozen=True)
@@ -67,52 +69,103 @@ class Feed:
         return Worker(shards, rank, device)
 
 
+@dataclass(frozen=True)
+class Lane:
+    """Models that take turns on the same workers, while the other lanes train theirs."""
+
+    models: list[str]
+    plan: WorkerPlan
+    in_a_task: bool  # rather than on Ray Train
+
+
 def train(
-    dataset: Dataset, fit: Fit, shares: dict[str, float], plan: WorkerPlan, seconds: float, folder: str, say: Say
+    dataset: Dataset,
+    fit: Fit,
+    shares: dict[str, float],
+    plan: WorkerPlan,
+    seconds: float,
+    folder: str,
+    say: Say,
+    unshared: Collection[str] = (),
 ) -> Results:
     """Fit every model, in as few Train runs as keep the CPUs busy.
 
-    `shares` weighs the time that each model needs. `folder` holds checkpoints meanwhile, and `say` is told how
-    the models stand.
+    `shares` weighs the time that each model needs. The `unshared` ones gain nothing from GPUs or further workers.
+    `folder` holds checkpoints meanwhile, and `say` is told how the models stand.
     """
     plan = obtain(plan, say)  # the clock starts once there is a machine; other work may have taken some since the plan
-    is_lone = plan.workers == 1 and not plan.use_gpu
-    in_tasks = is_lone and is_embedded() and seconds < BRIEF_SECONDS
-    two_lanes = is_lone and plan.cpus_per_worker > 1 and (in_tasks or seconds >= BRIEF_SECONDS)
-    feed, shared, lanes = Feed.of(dataset), ray.put(fit), _lanes(shares, 2 if two_lanes else 1)
-    plan = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(lanes))
-    boards = [storage.join(folder, f"standings-{lane}.json") for lane in range(len(lanes))]
+    feed = Feed.of(dataset)
+    shared = ray.put(fit)
+    lanes = plan_lanes(shares, unshared, plan, seconds)
+    boards = [storage.join(folder, f"standings-{number}.json") for number in range(len(lanes))]
     deadline = time.time() + seconds
-    works = [
-        partial(_fit_briefly if in_tasks else _fit_with_checkpoints, feed, shared, names, board, seconds, deadline)
-        for names, board in zip(lanes, boards, strict=True)
-    ]
-    with watching(boards, say, _post_seconds(seconds) / 2):
-        by_lane = _in_tasks(works, plan, folder) if in_tasks else on_workers(works, plan, seconds, folder, say)
+    works = []
+    for lane, board in zip(lanes, boards, strict=True):
+        fit_lane = _fit_in_a_task if lane.in_a_task else _fit_with_checkpoints
+        works.append(partial(fit_lane, feed, shared, lane.models, board, seconds, deadline))
+    storage.write_bytes(storage.join(folder, "begun"), b"")  # the standings need the folder
+    try:
+        with watching(boards, say, _post_seconds(seconds) / 2):
+            by_lane = _run_lanes(lanes, works, seconds, storage.join(folder, "workers"), say)
+    finally:
+        storage.remove(folder)
     return {name: result for results in by_lane for name, result in results.items()}
+
+
+def plan_lanes(shares: dict[str, float], unshared: Collection[str], plan: WorkerPlan, seconds: float) -> list[Lane]:
+    """All lanes on Ray Train have the same plan."""
+    plans = plan.beside_a_task() if unshared else None
+    if plans:
+        left, of_the_task = plans
+        aside = Lane([name for name in shares if name in unshared], of_the_task, in_a_task=True)
+        others = {name: share for name, share in shares.items() if name not in unshared}
+        return [*plan_lanes(others, (), left, seconds), aside] if others else [aside]
+
+    is_brief = seconds < BRIEF_SECONDS
+    in_tasks = plan.is_lone and is_embedded() and is_brief  # an embedded Ray has no node to lose
+    # A second thread speeds networks this small up far less than a second process.
+    is_halved = plan.is_lone and plan.cpus_per_worker > 1 and (in_tasks or not is_brief)
+    groups = _in_even_groups(shares, 2 if is_halved else 1)
+    of_each = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(groups))
+    return [Lane(models, of_each, in_tasks) for models in groups]
 
 
 def _post_seconds(planned: float) -> float:
     return max(planned / MOST_POSTS, 1)
 
 
-def _lanes(shares: dict[str, float], count: int) -> list[list[str]]:
-    """Sets of models of about equal shares, to train side by side: a second thread speeds networks this small up far
-    less than a second process."""
-    lanes: list[list[str]] = [[] for _ in range(min(len(shares), count))]
+def _in_even_groups(shares: dict[str, float], count: int) -> list[list[str]]:
+    groups: list[list[str]] = [[] for _ in range(min(len(shares), count))]
     for name in sorted(shares, key=lambda name: -shares[name]):
-        min(lanes, key=lambda lane: sum(shares[each] for each in lane)).append(name)
-    return lanes
+        min(groups, key=lambda group: sum(shares[each] for each in group)).append(name)
+    return groups
 
 
-def _in_tasks(works: Sequence[Callable[[WorkerPlan], Results]], plan: WorkerPlan, folder: str) -> list[Results]:
-    """Without Ray Train, on the workers that have read the data. An embedded Ray has no node to lose."""
-    task: Any = ray.remote(num_cpus=plan.cpus_per_worker, max_retries=1)(lambda work: work(plan))
-    storage.write_bytes(storage.join(folder, "begun"), b"")  # the standings need the folder
+def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say) -> list[Results]:
+    """All at once. A task that is lost beside a Train run costs only its own models."""
+    with_works = list(zip(lanes, works, strict=True))
+    task: Any = ray.remote(max_retries=1)(lambda work, plan: work(plan))
+    started = {
+        task.options(num_cpus=lane.plan.cpus_per_worker).remote(work, lane.plan): lane
+        for lane, work in with_works
+        if lane.in_a_task
+    }
+    on_train = [work for lane, work in with_works if not lane.in_a_task]
     try:
-        return ray.get([task.remote(work) for work in works], timeout=FIRST_SECONDS)
+        if not on_train:
+            return ray.get(list(started), timeout=2 * seconds + FIRST_SECONDS)
+        by_lane = on_workers(on_train, lanes[0].plan, seconds, folder, say)
+        return by_lane + [_results_of(outcome, lane, seconds) for outcome, lane in started.items()]
     finally:
-        storage.remove(folder)
+        for outcome in started:
+            ray.cancel(outcome)
+
+
+def _results_of(task: ray.ObjectRef, lane: Lane, seconds: float) -> Results:
+    try:
+        return ray.get(task, timeout=seconds + FIRST_SECONDS)
+    except RayError as error:
+        return dict.fromkeys(lane.models, Result(error=f"Its task ended in {type(error).__name__}."))
 
 
 def this_worker(feed: Feed, plan: WorkerPlan) -> Worker:
@@ -150,7 +203,7 @@ def _fit_with_checkpoints(
         return ray.get(fit)(worker, resumed, seconds, save)
 
 
-def _fit_briefly(
+def _fit_in_a_task(
     feed: Feed, fit: ray.ObjectRef, names: list[str], board: str, planned: float, deadline: float, plan: WorkerPlan
 ) -> Results:
     torch.set_num_threads(threads_for(plan.cpus_per_worker))

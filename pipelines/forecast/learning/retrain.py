@@ -125,11 +125,13 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup, promised
     seconds *= setup.effort
     names = ", ".join(name for name, learner in setup.learners.items() if not learner.optional)
     shares = {name: learner.share for name, learner in setup.learners.items()}
+    unshared = [name for name, learner in setup.learners.items() if not learner.shares_gradients]
     start = ", from the champion's weights" if setup.warm else ""
     with run.stage("train", f"Training {names} on {plan} for up to {seconds:.0f} s{start}"):
         try:
             fit = partial(fit_learners, setup)
-            results = train(data.blocks, fit, shares, plan, seconds, folder_of(run, "checkpoints"), run.say)
+            folder = folder_of(run, "checkpoints")
+            results = train(data.blocks, fit, shares, plan, seconds, folder, run.say, unshared)
         except Exception as error:
             run.degrade(f"Training failed: {one_line(error)}")
             return {}

@@ -65,6 +65,7 @@ class Learner(Member):
     optional: bool = field(default=False, compare=False)  # it is trained only if the others leave time over
 
     resumes: ClassVar[bool] = False  # whether it can go on learning from the champion's parameters
+    shares_gradients: ClassVar[bool] = False  # whether several workers train it together. If not, one CPU task does
 
     def all_settings(self) -> dict[str, Any]:
         """Flat, under the names that `settings` in the config takes."""

@@ -91,6 +91,7 @@ class NetworkMember(Learner):
     mirrored: float = field(default=0.0, compare=False)  # share of training windows that are turned upside down
 
     resumes = True
+    shares_gradients = True
     uses_gpus = True
 
     @classmethod
@@ -213,12 +214,14 @@ class NetworkMember(Learner):
 
     def batches(self, data: TrainingData, recency: float) -> "Iterator[Windows]":
         """Without end, from one shard after another."""
+        from ...training.feeding import Feeder
         from .windows import mirror, random_windows
 
+        feeder = Feeder.of(data.device)
         random = np.random.default_rng(data.seed)
         for turn in count(int(random.integers(len(data.shards)))):
             shard = data.shards[turn % len(data.shards)]()
-            batches = random_windows(self.cutter(shard, data.schema), self.batch_size, recency, random)
+            batches = random_windows(self.cutter(shard, data.schema), self.batch_size, recency, random, feeder)
             if self.mirrored > LEAST_MIRRORED:
                 batches = (mirror(batch, self.mirrored, random) for batch in batches)
             yield from islice(batches, self.steps_on(shard) if len(data.shards) > 1 else None)

@@ -1,6 +1,7 @@
 """Windows for the networks, gathered by index from a panel and never stored."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ....models.gaps import fill_forward
 from ....models.networks.wrapper import RECENT, Widths, Windows, Wrapper
+from ...training.feeding import Feeder
 from ..adjustments.normal import NormalPanel
 from ..inputs.schema import Schema, encode
 from .learner import OriginDraw
@@ -111,16 +113,22 @@ class Cutter:
         return torch.addcmul(mean[..., None], scaled.cpu().double(), deviation[..., None]).numpy()
 
 
-def random_windows(cutter: Cutter, batch_size: int, recency: float, random: np.random.Generator) -> Iterator[Windows]:
+def random_windows(
+    cutter: Cutter, batch_size: int, recency: float, random: np.random.Generator, feeder: Feeder
+) -> Iterator[Windows]:
     """Endless batches. A `recency` above 1 favours each series' newer windows."""
     schema = cutter.schema
     draw = OriginDraw.of(cutter.panel, schema, cutter.length)
     batch_cells = batch_size * (cutter.length + schema.horizon) * len(schema.targets)
     size = batch_size * max(1, CELLS_AT_ONCE // batch_cells)
-    while True:
-        series, origins = draw.take(size, recency, random)
-        late = np.flatnonzero(random.random(size) < LATE_SHARE)
-        windows = cutter.labelled(series, origins, draw.scale, late)
+
+    def jobs() -> Iterator[Callable[[], Windows]]:
+        while True:
+            series, origins = draw.take(size, recency, random)
+            late = np.flatnonzero(random.random(size) < LATE_SHARE)
+            yield partial(cutter.labelled, series, origins, draw.scale, late)
+
+    for windows in feeder.run(jobs()):
         by_part = [part.split(batch_size) for part in windows]
         yield from map(Windows._make, zip(*by_part, strict=True))
 

@@ -6,6 +6,7 @@ from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.inputs.schema import Schema
 from nightcast.pipelines.forecast.members.windows import Cutter, random_windows
 from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.training.feeding import Feeder
 from tests.panels import config_for, stores
 
 
@@ -25,7 +26,7 @@ def test_a_window_is_standardised_in_float64_with_gaps_masked_and_filled():
 
 
 def test_series_shorter_than_context_and_horizon_still_teach():
-    batch = next(random_windows(cutter_of(stores(days=9), length=32), 64, 1, np.random.default_rng(0)))
+    batch = next(random_windows(cutter_of(stores(days=9), length=32), 64, 1, np.random.default_rng(0), Feeder()))
     assert (batch.future_weight.sum(axis=(1, 2)) > 0).float().mean() > 0.9
     assert (batch.future_weight[:, -1] == 0).all()
 
