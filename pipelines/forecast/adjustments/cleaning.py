@@ -55,6 +55,8 @@ def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustm
     A brief stretch is left missing, as the values of a season earlier stand in well for it.
     """
     cleaned = Cleaned(np.zeros(panel.targets.shape, bool))
+    if not (asked.masks or asked.shifts or asked.cycles or _takes_week(rules, asked)):
+        return cleaned
     lengths = panel.origin - panel.start + 1
     shifts = []
     for age in range(0, int(lengths.max(initial=0)), rules.window):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+import scipy  # which loads its slow parts on first use
 
 from .points import Points, median
 
@@ -134,7 +134,7 @@ class Comparisons:
         """How much the `fitted` difference of each pair should rise, and with what weight: a step of Newton's."""
         if self.added:
             return seen - fitted, size
-        share = expit(fitted).clip(1e-3, 1 - 1e-3)
+        share = scipy.special.expit(fitted).clip(1e-3, 1 - 1e-3)
         spread = share * (1 - share)
         return (seen - share) / spread, 4 * spread * size
 
@@ -297,7 +297,7 @@ class Contrast:
             self.presence.effect(strengths[self.series], each) for each in (self.amounts, self.partner_amounts)
         )
         fitted = self.otherwise() + own - other
-        miss = self.seen - fitted if self.comparisons.added else 4 * (self.seen - expit(fitted))
+        miss = self.seen - fitted if self.comparisons.added else 4 * (self.seen - scipy.special.expit(fitted))
         return float(np.sqrt(1 + self.size * (miss / (FAR * self.comparisons.noise[self.series])) ** 2).sum())
 
 

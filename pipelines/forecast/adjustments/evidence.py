@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ...core.calendar import DAY
 from .comparisons import Comparisons
@@ -53,8 +53,9 @@ class Chance:
         own = by_day(contrast.cells, pulls) - by_day(contrast.partners, pulls)
         misses = self.misses - own * (own @ self.misses) / (own @ own + 1e-300)  # or the effect would hide itself
         exposure = by_day(contrast.presence.cells, contrast.presence.amounts) / np.maximum(self.cells, 1)
-        size = fft.next_fast_len(length, real=True)
-        scores = fft.irfft(fft.rfft(misses, size) * fft.rfft(exposure, size).conj(), size)
+        size = scipy.fft.next_fast_len(length, real=True)
+        spectrum = scipy.fft.rfft(misses, size) * scipy.fft.rfft(exposure, size).conj()
+        scores = scipy.fft.irfft(spectrum, size)
         return float(scores @ scores / max(np.count_nonzero(self.misses), 1))
 
 

@@ -4,10 +4,10 @@ Everything here takes windows: one row for each target of a series, ending at th
 No row's result depends on another row, or on how much NaN stands in front of it.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 
 from ....models.gaps import in_cycles, mean_observed
 
@@ -19,6 +19,7 @@ CLEAR_PEAK = 6.0  # standard errors by which a slot does, over all cycles
 LEAST_REPEATS = 3
 BEYOND_CHANCE = 4.5  # standard deviations of the number of steps that meet at a lag
 COUNT_OFFSET = 3  # a smaller one would make a low count look like a deep fall
+FFT_GRAIN = 64  # a length with many small factors is transformed fastest
 AGREEMENT = 0.75  # the share of cycles that must have the peak
 DENSE = 0.4  # the share of values that are not zero
 COARSE_SLOTS = 24  # of a day
@@ -180,9 +181,9 @@ def _likeliest_periods(signs: np.ndarray, seen: np.ndarray, longest: int) -> np.
     longest = min(longest, signs.shape[1] - 1)
     if not len(signs) or longest < 2:
         return np.zeros(len(signs), int)
-    size = fft.next_fast_len(signs.shape[1] + longest, real=True)
-    power = np.abs(fft.rfft(signs.astype(np.float32), size)) ** 2
-    pairs = np.rint(fft.irfft(power, size)[:, : longest + 1])
+    size = math.ceil((signs.shape[1] + longest) / FFT_GRAIN) * FFT_GRAIN
+    power = np.abs(np.fft.rfft(signs.astype(np.float32), size)) ** 2
+    pairs = np.rint(np.fft.irfft(power, size)[:, : longest + 1])
     # The steps of one wide peak meet each other too, but ever fewer as the lag grows.
     regained = pairs - np.minimum.accumulate(pairs, axis=1).clip(0)
     best = regained.max(axis=1)

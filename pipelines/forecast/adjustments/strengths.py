@@ -7,7 +7,7 @@ clear rows move it all the way, even to the opposite sign.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+import scipy  # which loads its slow parts on first use
 
 from .comparisons import LEAST_FACTOR, Contrast, Weighing
 
@@ -52,7 +52,7 @@ class Response:
     def _unlike(self, estimates: "Estimates") -> np.ndarray:
         """S: the chance that each series is one of the few. One occasion alone may hold a wrong value."""
         alike, unlike = self._likelihoods(estimates)
-        return expit(unlike - alike) * estimates.is_repeated
+        return scipy.special.expit(unlike - alike) * estimates.is_repeated
 
     def _likelihoods(self, estimates: "Estimates") -> list[np.ndarray]:
         """S logs each: of being like the others, and of being unlike them."""
