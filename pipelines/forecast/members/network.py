@@ -105,6 +105,8 @@ class NetworkMember(Learner):
         if name in MODELS:  # what a user's network means by its settings is not known
             own |= {MEMORY: memory}
             values |= {MEMORY: memory}
+            if _is_crowded(circumstances):
+                values |= {key: values[key] // 2 for key in ("width", "hidden") if key in values}
             size = Size.of(circumstances.plan, circumstances.config.time_budget, windows, traits.starts_large)
             values = size.grow(values, windows, len(circumstances.config.data.targets))
         values |= chosen
@@ -298,10 +300,13 @@ def _suggested(network: Any, circumstances: Circumstances, *, has_memory: bool) 
     }
     if hasattr(network, "suggest"):
         suggested |= network.suggest(windows)
-    has_many_series = circumstances.series * targets >= MANY_SERIES
-    if traits.cheap and has_many_series and not circumstances.plan.use_gpu and "width" in suggested:
-        suggested["width"] //= 2
     return suggested
+
+
+def _is_crowded(circumstances: Circumstances) -> bool:
+    """Whether CPUs have so many series to forecast that a network must be small."""
+    targets = circumstances.series * len(circumstances.config.data.targets)
+    return targets >= MANY_SERIES and not circumstances.plan.use_gpu
 
 
 def _context(circumstances: Circumstances, cheap: bool, has_memory: bool) -> int:
@@ -325,7 +330,7 @@ def _context(circumstances: Circumstances, cheap: bool, has_memory: bool) -> int
 
 def _memory(circumstances: Circumstances) -> int:
     """Whole seasons, so that a night's new rows seldom change it."""
-    if circumstances.series * len(circumstances.config.data.targets) >= MANY_SERIES and not circumstances.plan.use_gpu:
+    if _is_crowded(circumstances):
         return 0
     seasons = circumstances.calendar.seasons
     repeated = [each for each in seasons if 1.5 * each <= circumstances.history and 2 * each <= LONGEST_MEMORY]

@@ -11,8 +11,10 @@ from nightcast.models.registry import DEFAULTS
 from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import Predictors
+from nightcast.pipelines.forecast.members.member import Circumstances
 from nightcast.pipelines.forecast.members.network import NetworkMember
 from nightcast.pipelines.forecast.members.statistical import StatisticalMember
+from nightcast.pipelines.ingest.frame import ingest_frame
 from tests.panels import END, config_for, night_of, stores
 
 
@@ -25,6 +27,18 @@ class Broken(StatisticalMember):
 def blend_of(weights):
     forecaster = fit_frame(stores(), config_for(models=["theta", "smoothing"])).forecaster
     return replace(forecaster, weights=weights, mean_weights=weights)
+
+
+@pytest.mark.parametrize("name", ["twins", "twinformer", "timesnet", "mlp"])
+def test_cpus_forecast_many_series_with_a_slim_network(name):
+    calendar = ingest_frame(stores(), config_for().scope)[1].calendar
+    usual, slim, chosen = (
+        NetworkMember.propose(name, settings, Circumstances(config_for(), calendar, series, 120))
+        for series, settings in [(99_000, {}), (100_000, {}), (100_000, {"width": 64})]
+    )
+    assert (slim.settings["width"], slim.memory) == (usual.settings["width"] // 2, 0)
+    assert usual.memory > 0
+    assert chosen.settings["width"] == 64
 
 
 def test_the_defaults_are_pinned_as_a_change_replaces_every_default_users_champion():
