@@ -83,10 +83,7 @@ def main() -> None:
         for off in (NOTHING, *options.off):
             switches = {} if off == NOTHING else dict.fromkeys(off.split("+"), False)
             keys = {"models": options.models, "settings": settings, "adjustments": switches}
-            is_idle = off == "weeks" and frame["timestamp"].dt.hour.nunique() == 1
-            scores[name, off] = (
-                scores[name, NOTHING] if is_idle else evaluate(frame, tasks[name], options.origins, keys)
-            )
+            scores[name, off] = evaluate(frame, tasks[name], options.origins, keys)
         print(name, scores[name, NOTHING].round(4).to_dict(), flush=True)
 
     table = pd.DataFrame(scores).T

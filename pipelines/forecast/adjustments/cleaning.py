@@ -55,14 +55,14 @@ def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustm
     A brief stretch is left missing, as the values of a season earlier stand in well for it.
     """
     cleaned = Cleaned(np.zeros(panel.targets.shape, bool))
-    if not (asked.masks or asked.shifts or asked.cycles or _takes_week(rules, asked)):
+    if not (asked.masks or asked.shifts or asked.cycles):
         return cleaned
     lengths = panel.origin - panel.start + 1
     shifts = []
     for age in range(0, int(lengths.max(initial=0)), rules.window):
         series = np.flatnonzero(lengths - age >= LEAST_VALUES)
         length = int(min(rules.window, lengths.max() - age))
-        suspects, targets = _suspects(panel, series, age, length, rules, asked)
+        suspects, targets = _suspects(panel, series, age, length, rules)
         size = max(1, CELLS_AT_ONCE // length)
         for part in range(0, len(suspects), size):
             series, target = suspects[part : part + size], targets[part : part + size]
@@ -87,7 +87,7 @@ def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustm
 
 
 def _suspects(
-    panel: Panel, series: np.ndarray, age: int, length: int, rules: CleaningRules, asked: Adjustments
+    panel: Panel, series: np.ndarray, age: int, length: int, rules: CleaningRules
 ) -> tuple[np.ndarray, np.ndarray]:
     """The series and targets whose window, which ends `age` steps before the origin, needs a closer look."""
     targets = panel.targets.shape[1]
@@ -95,7 +95,7 @@ def _suspects(
     lag = rules.season if 1 < rules.season <= block else block
     suspect = np.ones((len(series), targets), bool)
     size = max(1, CELLS_AT_ONCE // (length * targets))
-    for part in range(0, len(series), size) if length > lag and not _takes_week(rules, asked) else ():
+    for part in range(0, len(series), size) if length > lag else ():
         some = series[part : part + size]
         values = panel.gather(panel.targets, some, panel.origin[some] - age - length + 1, length)
         values = values.transpose(0, 2, 1).reshape(-1, length)
@@ -103,10 +103,6 @@ def _suspects(
         suspect[part : part + size] = found.reshape(-1, targets)
     rows, target = np.nonzero(suspect)
     return series[rows], target
-
-
-def _takes_week(rules: CleaningRules, asked: Adjustments) -> bool:
-    return asked.weeks and rules.takes_out_week
 
 
 def _keep_what_recurs(
@@ -129,12 +125,6 @@ def clean_windows(
     scale = Scale.of(values, rules.season)
     levels, usual, cycle = _levels(values, scale, rules, horizon)
     factors, amounts = scale.factor_and_amount(cycle * asked.cycles)
-    if _takes_week(rules, asked):
-        soft = scale.softened()
-        week = week_profile(soft.forward(values), rules.season, rules.long_season)
-        week_factors, week_amounts = soft.factor_and_amount(repeated(week, length, horizon))
-        factors = factors * week_factors
-        amounts = amounts * week_factors + week_amounts
 
     result = values.copy()
     masked, brief = np.zeros((2, *values.shape), bool)

@@ -84,7 +84,7 @@ def _ends_low(values: np.ndarray, rules: CleaningRules) -> bool:
     # A few series' wrong values must not move the index.
     ceiling = quantiles(shares.T, 1 - 1 / np.sqrt(len(shares)))[0]
     index = mean_observed(np.minimum(shares, ceiling).T)
-    keen = replace(rules, least_brief_change=LEAST_FALL, least_open_change=LEAST_FALL, takes_out_week=False)
+    keen = replace(rules, least_brief_change=LEAST_FALL, least_open_change=LEAST_FALL)
     judged = clean_windows(index[None], keen, Adjustments(cycles=False), horizon=1, is_newest=False)
     expected = judged.values[0, -1]
     if judged.masked[0, -2:].tolist() != [False, True] or index[-1] >= expected:

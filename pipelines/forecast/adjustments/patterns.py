@@ -5,7 +5,7 @@ No row's result depends on another row, or on how much NaN stands in front of it
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +23,6 @@ FFT_GRAIN = 64  # a length with many small factors is transformed fastest
 AGREEMENT = 0.75  # the share of cycles that must have the peak
 DENSE = 0.4  # the share of values that are not zero
 COARSE_SLOTS = 24  # of a day
-WEEK_OFFSET = 0.25  # of a scale's size
 LEAST_SHARED = 0.4  # of their variance, between the profiles of the even weeks and of the odd ones
 
 
@@ -55,10 +54,6 @@ class Scale:
 
     def take(self, rows: np.ndarray) -> "Scale":
         return Scale(self.offset[rows], self.size[rows], self.is_signed[rows])
-
-    def softened(self) -> "Scale":
-        """Nearer to adding than to multiplying, so that taking out a quiet hour does not blow up its noise."""
-        return replace(self, offset=np.maximum(self.offset, WEEK_OFFSET * self.size))
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """Zero stays zero."""

@@ -1,6 +1,6 @@
 """The settings by which history is cleaned. They are stored with a forecaster, as they decide its forecast."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ...core.calendar import DAY, WEEK, YEAR, Calendar
@@ -19,7 +19,6 @@ class CleaningRules:
     settled: int  # for which a new level must have held
     year: int  # 0 if the window cannot hold one
     echoes: list[int]  # the lags at which the calendar brings things back
-    takes_out_week: bool = False  # so that members need not see as far back as the same day of last week
     least_change: float = 1.2  # of a stretch that has settled
     least_brief_change: float = 1.5  # of a shorter one that came back
     least_open_change: float = 2.0  # of a shorter one at the end, which may yet be the start of something
@@ -41,7 +40,6 @@ class CleaningRules:
                 settled=max(2 * season, 5),
                 year=0,
                 echoes=[lag for lag in calendar.seasons if lag > 1],
-                takes_out_week=longest > season,
             )
         year = round(YEAR / calendar.duration)
         if calendar.duration < WEEK:
@@ -54,5 +52,5 @@ class CleaningRules:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any] | None, calendar: Calendar) -> "CleaningRules":
-        """A forecaster that was stored without rules has members that learnt the week themselves."""
-        return cls(**stored) if stored else replace(cls.of(calendar), takes_out_week=False)
+        """A forecaster that was stored without rules gets today's."""
+        return cls(**stored) if stored else cls.of(calendar)

@@ -34,7 +34,6 @@ class Adjustments(Section):
     masks: bool = True  # of stretches that came back
     shifts: bool = True
     cycles: bool = True  # a series' own
-    weeks: bool = True  # of data that is finer than a day
     last_step: bool = True  # if it looks incomplete
 
 

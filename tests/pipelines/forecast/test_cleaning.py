@@ -127,11 +127,11 @@ def test_the_way_back_can_be_undone(daily):
     np.testing.assert_allclose(way_back.undo(way_back.apply(values)), values)
 
 
-def test_fine_steps_keep_a_weekend_that_no_member_can_see():
+def test_a_weekend_of_fine_steps_is_not_masked_and_a_network_remembers_it():
     times = pd.date_range("2024-01-01", "2024-02-03 23:45", freq="15min")
     is_working = (times.hour >= 8) & (times.hour < 18) & (times.day_of_week < 5)
     mean = np.array([[20], [300]]) * (1 + 2 * is_working)
-    made = ahead(noisy(mean), times, 96, keys={"models": ["seasonal_naive"]})
+    made = ahead(noisy(mean), times, 96, keys={"models": ["mlp"], "settings": {"mlp": {"steps": 300}}})
     np.testing.assert_allclose(made, mean[:, -96:], rtol=0.25)
 
 
