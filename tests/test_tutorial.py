@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import nightcast
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from tests.clusters import wait_until
 
 TUTORIAL = (Path(__file__).parents[1] / "docs/tutorial.md").read_text()
@@ -60,6 +61,11 @@ def test_the_forecast_knows_of_the_holidays_and_the_promotion(shop):
     forecast = nightcast.read_latest(shop / "forecasts").query("store == '17'").set_index("date")["forecast"]
     assert forecast[["2025-04-18", "2025-04-21"]].tolist() == [0, 0]
     assert forecast["2025-04-25"] / forecast["2025-04-24"] == pytest.approx(1.5 * 1.25, rel=0.15)
+
+
+def test_the_three_networks_are_trained(shop):
+    forecaster = TrainedForecaster.load(shop / "forecasts/latest/model")
+    assert {"twins", "twinformer", "timesnet"} <= set(forecaster.scorecard.models)
 
 
 def test_the_linked_page_explains_the_store(shop):
