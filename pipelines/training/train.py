@@ -142,7 +142,10 @@ def _in_even_groups(shares: dict[str, float], count: int) -> list[list[str]]:
 
 
 def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say) -> list[Results]:
-    """All at once. A task that is lost beside a Train run costs only its own models."""
+    """All at once. A task that is lost beside a Train run costs only its own models.
+
+    The tasks end by their deadline and are never cancelled: cancelling one as it ends can crash Ray's driver.
+    """
     with_works = list(zip(lanes, works, strict=True))
     task: Any = ray.remote(max_retries=1)(lambda work, plan: work(plan))
     started = {
@@ -151,14 +154,10 @@ def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, fol
         if lane.in_a_task
     }
     on_train = [work for lane, work in with_works if not lane.in_a_task]
-    try:
-        if not on_train:
-            return ray.get(list(started), timeout=2 * seconds + FIRST_SECONDS)
-        by_lane = on_workers(on_train, lanes[0].plan, seconds, folder, say)
-        return by_lane + [_results_of(outcome, lane, seconds) for outcome, lane in started.items()]
-    finally:
-        for outcome in started:
-            ray.cancel(outcome)
+    if not on_train:
+        return ray.get(list(started), timeout=2 * seconds + FIRST_SECONDS)
+    by_lane = on_workers(on_train, lanes[0].plan, seconds, folder, say)
+    return by_lane + [_results_of(outcome, lane, seconds) for outcome, lane in started.items()]
 
 
 def _results_of(task: ray.ObjectRef, lane: Lane, seconds: float) -> Results:

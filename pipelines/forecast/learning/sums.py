@@ -73,7 +73,8 @@ def learn_sums(backtest: Backtest, config: ForecastConfig, weights: Shares) -> S
     if not config.has_sums:
         return Sums()
     found = defaultdict(list)
-    for offset in np.unique(backtest.offset).tolist():
+    offsets = np.unique(backtest.offset).tolist()
+    for offset in offsets:
         for level, sums in _observed_sums(backtest, config, offset):
             flat = sums.reshape(-1, sums.shape[-1])
             found[level].append(flat[flat[:, COUNT] > 0])
@@ -84,7 +85,8 @@ def learn_sums(backtest: Backtest, config: ForecastConfig, weights: Shares) -> S
 
     spreads: dict[str, list[float]] = {}
     for family in families:
-        spreads |= learn_spreads({level: by_level[level] for level in family})
+        learnt = learn_spreads({level: by_level[level] for level in family})
+        spreads |= {level: towards_usual(spread, len(offsets)) for level, spread in learnt.items()}
     scores = {}
     for level, sums in by_level.items():
         actual = sums[:, ACTUAL]
@@ -141,6 +143,13 @@ def learn_spreads(by_level: dict[str, np.ndarray]) -> dict[str, list[float]]:
         shrunk = (counts[level] * loss + PRIOR_POINTS * pooled) / (counts[level] + PRIOR_POINTS)
         spreads[level] = tried[np.argmin(shrunk + 1e-3 * oddness)]  # in a tie, the most usual
     return spreads
+
+
+def towards_usual(spread: list[float], origins: int) -> list[float]:
+    """All sums of one origin miss together if it met an unusual time, so the usual spread counts as one more origin."""
+    scale, correlation = spread
+    trust = origins / (origins + 1)
+    return [scale**trust, trust * correlation + (1 - trust) * USUAL_CORRELATION]
 
 
 def _interval_loss(sums: np.ndarray, spread: list[float]) -> float:
