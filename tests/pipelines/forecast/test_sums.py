@@ -12,6 +12,7 @@ from nightcast import InputError
 from nightcast.pipelines.forecast.forecaster.reconciliation import solve_multipliers
 from nightcast.pipelines.forecast.forecaster.sums import Groups
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+from nightcast.pipelines.forecast.learning.sums import towards_usual
 from nightcast.pipelines.forecast.outputs.totals import Totals
 from nightcast.pipelines.inference import kept
 from nightcast.pipelines.inference.tables import Unverified
@@ -163,3 +164,8 @@ def test_a_new_store_is_not_pulled_down_by_a_total_that_never_had_it(days):
     np.testing.assert_allclose(ratios, 1, atol=0.01)
     total = nightcast.forecast(frame, **keys, totals=[[]], table="totals")
     assert total["mean"].sum() == pytest.approx(reconciled["mean"].sum())
+
+
+def test_a_spread_is_trusted_by_its_number_of_origins():
+    assert towards_usual([4.0, 0.9], origins=1) == pytest.approx([2.0, 0.5])
+    assert towards_usual([4.0, 0.9], origins=60) == pytest.approx([4.0, 0.9], rel=0.03)
