@@ -149,6 +149,7 @@ def replay(history: History, origins: pd.DatetimeIndex, folder: Path, budget: in
                 "outcome": outcome,
                 "seconds": round(seconds),
                 "mase": score(history.wide, latest, TASK.season)["mase"] if is_tonights else np.nan,
+                "widening": manifest(config)["interval_widening"],
                 "output MB": megabytes(folder, "forecasts/runs/**/*"),
                 "MLflow files MB": megabytes(folder, "mlruns/**/*"),
                 "MLflow database MB": megabytes(folder, "mlflow.db*"),

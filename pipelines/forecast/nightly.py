@@ -92,7 +92,7 @@ def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]
             earlier = earlier_runs(run.config, data.survey)
             widening = earlier[-1].get("interval_widening", 1.0) if earlier else 1.0
             live = monitor(run.config, data.survey, data.sample, earlier)
-            return live, next_widening(widening, live.points) if live else widening
+            return live, next_widening(widening, live.points, data.survey.calendar) if live else widening
         except Exception as error:  # an old run with other columns, say, must not cost tonight's forecast
             run.warn(f"Earlier forecasts could not be scored: {error}")
             return None, widening

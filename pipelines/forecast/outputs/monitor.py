@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import ray
 
 from ...core import storage
+from ...core.calendar import DAY, Calendar
 from ...core.panel import Panel
 from ...ingest.survey import Survey
 from ...publish import manifests, run_folder
@@ -30,8 +31,8 @@ LEAST_ERROR = 1e-3  # MASE that a backtest is taken to have had
 WIDENING_LIMITS = (0.5, 3.0)
 MOST_STEP = 2  # of the factor's logarithm, towards the one that would have held
 MOST_PACE = 0.6  # share of that step which one night takes
-PRIOR_POINTS = 100  # with so many points, or so many distinct times, it takes half of that
-PRIOR_TIMES = 6
+PRIOR_POINTS = 100  # with so many points, or so many occasions, it takes half of that
+PRIOR_OCCASIONS = 6  # steps; or days, if steps are shorter
 
 
 @dataclass(frozen=True)
@@ -192,12 +193,12 @@ def _by_level(points: pd.DataFrame, config: ForecastConfig, sample: Panel) -> di
     return scores
 
 
-def next_widening(previous: float, points: pd.DataFrame) -> float:
+def next_widening(previous: float, points: pd.DataFrame, calendar: Calendar) -> float:
     """A step from the `previous` factor towards the one at which the outermost quantiles hold.
 
     `points` are those of `Live`. The step is in proportion to the excess of misses, so over many nights they come to
-    their stated share (Gibbs and Candès, 2021). It is longer the more points and times there are, since one unusual
-    day says little however many series saw it.
+    their stated share (Gibbs and Candès, 2021). It is longer the more points and occasions there are, since one
+    unusual day says little however many series and hours it had.
     """
     points = points[points["scale"].notna()]
     excess = slope = 0.0
@@ -212,6 +213,6 @@ def next_widening(previous: float, points: pd.DataFrame) -> float:
         slope += (weight * score * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)).sum()  # as for normal errors
     if not slope:
         return previous
-    times = points["at"].nunique()
-    pace = MOST_PACE * len(points) / (len(points) + PRIOR_POINTS) * times / (times + PRIOR_TIMES)
+    occasions = points["at"].nunique() * (min(calendar.duration / DAY, 1) if calendar.has_dates else 1)
+    pace = MOST_PACE * len(points) / (len(points) + PRIOR_POINTS) * occasions / (occasions + PRIOR_OCCASIONS)
     return round(float(np.clip(previous * np.exp(pace * min(excess / slope, MOST_STEP)), *WIDENING_LIMITS)), 3)
