@@ -37,6 +37,7 @@ class Recipe:
     bfloat16: bool = False  # on CPUs and GPUs that have it; older GPUs use float16 instead
     usual_inputs: float = math.inf  # a layer with more inputs learns more slowly in proportion
     steadiness: float = 0.999  # Adam's second beta
+    may_keep_start: bool = False  # for a trained model, which would learn its rows by heart night after night
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,12 @@ def fit(
     on_round: Callable[[Round, nn.Module], None] | None = None,
 ) -> list[Round]:
     """Train `model` in place, leaving it with the weights that validated best (or the last, with no validation)."""
+    best, best_loss, stale = None, math.inf, 0
+    if recipe.may_keep_start and validation:
+        best = copy.deepcopy(model.state_dict())
+        best_loss = evaluate(model, loss, validation)
     stepper = Stepper(model, loss, batches, recipe)
     rounds: list[Round] = []
-    best, best_loss, stale = None, math.inf, 0
     for number in range(1, recipe.rounds + 1):
         training_loss = stepper.advance_to(number / recipe.rounds)
         if training_loss is None:
@@ -76,7 +80,7 @@ def fit(
             on_round(rounds[-1], stepper.average)
         if stale >= recipe.patience:
             break
-    if best is None or not all(weights.isfinite().all() for weights in best.values()):
+    if best is None or not rounds or not all(weights.isfinite().all() for weights in best.values()):
         raise Diverged(f"the loss was not finite after {stepper.step} steps; try a lower learning_rate")
     model.load_state_dict(best)
     model.eval()

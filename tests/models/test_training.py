@@ -52,6 +52,15 @@ def test_training_stops_when_validation_worsens_and_keeps_the_best_weights():
     assert evaluate(model, loss, [slope(0.7)]) == min(losses)
 
 
+@pytest.mark.parametrize(("taught", "kept"), [(5, 1), (0.7, 0.7)])
+def test_a_trained_model_keeps_its_weights_unless_more_training_improves_them(taught, kept):
+    model = line()
+    nn.init.ones_(model.weight)
+    recipe = Recipe(200, 0.02, weight_decay=0, may_keep_start=True)
+    fit(model, loss, itertools.repeat(slope(taught)), [slope(0.7)], recipe)
+    assert model.weight.item() == pytest.approx(kept, abs=0.02)
+
+
 def test_a_perfect_validation_loss_is_not_forgotten():
     model = line()
     batches = itertools.chain([slope(0)] * 10, itertools.repeat(slope(5)))

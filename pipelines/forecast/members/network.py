@@ -264,6 +264,7 @@ class NetworkMember(Learner):
             bfloat16=Traits.of(module.network).mixed_precision,
             usual_inputs=USUAL_INPUTS if self.name in MODELS else math.inf,
             steadiness=STEADINESS,
+            may_keep_start=bool(self.parameters),
         )
         return fit_module(module, loss, batches, list(validation), recipe, on_round)
 
