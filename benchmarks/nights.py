@@ -28,6 +28,7 @@ from nightcast.pipelines.cluster.connection import running_ray
 
 TASK = TASKS["beijing"]
 NIGHT = pd.Timedelta(days=1)
+YEAR = 365 * NIGHT
 FIRST_HISTORY = pd.Timedelta(days=150)  # a smaller panel might be trained several times a night, and then never warm
 TEST_NIGHTS = 14
 KEEP_RUNS = 5
@@ -47,11 +48,12 @@ class History:
         return self.rows[self.rows["timestamp"] <= origin]
 
 
-def read_history(folder: Path, nights: int) -> History:
+def read_history(folder: Path, nights: int, years_earlier: int) -> History:
     """The panel's last rows: enough for a first training, the nights and the test."""
     rows = pd.read_parquet(folder / TASK.file, columns=[*KEYS.values(), *TASK.targets])
-    start = rows["timestamp"].max() - (nights + TEST_NIGHTS - 1) * NIGHT - FIRST_HISTORY
-    rows = rows[rows["timestamp"] > start]
+    end = rows["timestamp"].max() - years_earlier * YEAR
+    start = end - (nights + TEST_NIGHTS - 1) * NIGHT - FIRST_HISTORY
+    rows = rows[rows["timestamp"].between(start, end, inclusive="right")]
     return History(rows, rows.pivot(index="timestamp", columns="series_id").sort_index())
 
 
@@ -189,11 +191,12 @@ def main() -> None:
     parser.add_argument("--nights", type=int, default=30, help="at least 4")
     parser.add_argument("--budget", type=int, default=22, help="seconds for each run")
     parser.add_argument("--fresh", type=int, default=2, help="how many fresh trainings, each with another seed")
+    parser.add_argument("--years-earlier", type=int, default=0, help="leave out the panel's last years, at most 3")
     options = parser.parse_args()
     if options.nights < 4 or options.fresh < 1:
         parser.error("It takes at least four nights and one fresh training.")
     began = time.monotonic()
-    history = read_history(options.folder, options.nights)
+    history = read_history(options.folder, options.nights, options.years_earlier)
     test_origins = pd.date_range(end=history.wide.index[-1] - NIGHT, periods=TEST_NIGHTS, freq=NIGHT)
     origins = pd.date_range(end=test_origins[0], periods=options.nights, freq=NIGHT)
 
