@@ -76,3 +76,10 @@ def test_a_copy_in_an_object_store_serves_without_the_hub_and_keeps_no_password(
     assert pin_model("maker/model", s3) == pin
     assert weights_of(pin, s3) == b"first"
     assert "hunter2secret" not in repr(pin)
+
+
+def test_a_pin_of_version_1_still_gives_its_weights_without_the_hub(hub, tmp_path):
+    output = str(shutil.copytree(Path(__file__).with_name("formats") / "1", tmp_path / "out"))
+    shutil.rmtree(hub)
+    pin = pin_model("maker/model", output)
+    assert (pin.revision, weights_of(pin, output)) == ("commit1", b"first")
