@@ -18,7 +18,7 @@ from .causes import POSITIONS, Cause, Curve, Dates, Holiday, MonthLength, State
 from .comparisons import Comparisons, Contrast
 from .effects import Closure, Effects, Term, Window
 from .evidence import Chance, Evidence
-from .points import Habits, is_coarse, steps_per_week
+from .points import Habits, Points, is_coarse, steps_per_week
 from .strengths import Fit, Response
 
 MOST_CELLS = 400_000
@@ -35,6 +35,8 @@ LONG_STRETCH = 45  # days
 OWN_HISTORY = 400  # steps that show a series' own strengths, or
 OWN_YEARS = 3.1  # for what comes once a year, but at most
 MOST_OWN_HISTORY = 9000
+LEAST_STRETCHES = 3  # of that length, to tell whether a series' own strengths last
+TRUSTED_DEPARTURE = 0.3  # of the shared strength: each series counts as if one this large had lasted
 UNFITTED = Response(0, 0, 1)
 
 
@@ -55,7 +57,41 @@ def learn_effects(sample: Panel, schema: Schema) -> Effects:
             for _, comparisons, habits in window.compared(target):
                 selection = Selection(target, comparisons, habits, closures)
                 terms += selection.run()
-    return Effects(terms, closures, lags, _own_history(schema, [*terms, *closures]), _ranges(sample, schema))
+    effects = Effects(terms, closures, lags, _own_history(schema, [*terms, *closures]), _ranges(sample, schema))
+    return _with_lasting_shares(effects, window)
+
+
+def _with_lasting_shares(effects: Effects, window: Window) -> Effects:
+    """Judge the strengths that each stretch of history shows against those that all of it shows.
+
+    A number such as a temperature drifts for weeks on end, and so may pass for the cause of any unusual spell. A
+    series would then seem unlike the others, until the spell has left its newest rows.
+    """
+    stretches = window.length // max(effects.history, 1)
+    if stretches < LEAST_STRETCHES or not any(isinstance(term.cause, Curve) for term in effects.terms):
+        return effects
+    overall = _departures(replace(effects, history=window.length), window.points, hidden=0)
+    hidden = range(0, stretches * effects.history, effects.history)
+    by_stretch = np.array([_departures(effects, window.points, steps) for steps in hidden])
+    terms = []
+    for place, term in enumerate(effects.terms):
+        if isinstance(term.cause, Curve):
+            term = replace(term, lasting=_lasting_share(by_stretch[:, place], overall[place], term.response))
+        terms.append(term)
+    return replace(effects, terms=terms)
+
+
+def _departures(effects: Effects, points: Points, hidden: int) -> np.ndarray:
+    """Terms × S: from the shared strengths. A series that a term leaves alone has none."""
+    found = effects.of_series(points, hidden).terms
+    return np.array([np.where(strengths == 0, 0, strengths - term.response.strength) for term, strengths in found])
+
+
+def _lasting_share(by_stretch: np.ndarray, overall: np.ndarray, response: Response) -> float:
+    """The slope of the S `overall` departures on the stretches × S others. With little to go on, it stays near 1."""
+    prior = len(overall) * (TRUSTED_DEPARTURE * response.strength) ** 2 + 1e-12
+    slope = ((by_stretch * overall).sum() + prior) / ((by_stretch**2).sum() + prior)
+    return float(np.clip(slope, 0, 1))
 
 
 def _lags(calendar: Calendar, history: int) -> list[int]:

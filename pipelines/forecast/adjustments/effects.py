@@ -30,6 +30,7 @@ class Term:
     response: Response
     added: bool = False  # to signed series, in units of their usual deviation; it then leaves the others alone
     rest: Rest | None = None  # a strength of 1 then makes a step just like that time of rest
+    lasting: float = 1.0  # how much of a series' departure from the shared strength outlasts the rows that show it
 
     def amounts(self, points: Points, habits: Habits, units: np.ndarray) -> np.ndarray:
         """How far the cause is present at each point. `units` are those of the S series."""
@@ -253,6 +254,9 @@ def _fit_series(
             comparisons.add(contrast.presence, strengths[series], sign=-1)
             strengths[series] = own_strengths(contrast, term.response, strengths[series], strict=strict)
             comparisons.add(contrast.presence, strengths[series])
+    for term, strengths, _ in fitted:
+        passing = (1 - term.lasting) * (strengths[series] - term.response.strength)
+        strengths[series] -= passing
 
 
 def _fit_as_in_format_2(found: SeriesEffects, window: Window, season: int) -> None:

@@ -223,3 +223,29 @@ def test_the_effects_of_format_2_give_the_factors_that_they_gave(frequency):
     panel, schema = ingested(as_in_format_2(frequency), holidays="DE")
     effects = effects_from(then["effects"], schema, int(panel.origin[0]))
     np.testing.assert_allclose(way_back(panel, schema, effects).factors[..., 0], then["factors"], rtol=2e-5)
+
+
+def hourly_with_weather(strengths):
+    """Each store follows a drifting temperature, with the strength that it has at each hour."""
+    hours = pd.date_range("2023-01-02", periods=strengths.shape[1], freq="h")
+    random = np.random.default_rng(3)
+    warmth = np.convolve(random.normal(size=len(hours) + 47), np.ones(48) / 7, "valid")
+    return table(100 * np.exp(0.1 * strengths * warmth), hours, temperature=warmth)
+
+
+def strengths_of(frame):
+    panel, schema, effects = learnt(frame)
+    [(term, own)] = normalise(panel, schema, effects).effects.terms
+    return own[np.argsort(panel.ids["store"].to_numpy())] / term.response.strength
+
+
+def test_an_unusual_spell_does_not_turn_a_series_curve_round():
+    strengths = np.ones((1, 16_000))
+    strengths[:, -1400:] = -1
+    np.testing.assert_allclose(strengths_of(hourly_with_weather(strengths)), 1, atol=0.25)
+
+
+def test_a_series_that_always_responds_the_other_way_keeps_its_own_curve():
+    strengths = np.ones((5, 6_000))
+    strengths[0] = -1
+    np.testing.assert_allclose(strengths_of(hourly_with_weather(strengths)), strengths[:, 0], atol=0.15)
