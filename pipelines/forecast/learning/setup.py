@@ -1,7 +1,9 @@
 """Everything that is settled before training starts: the schema, the held-out stretch, and each member's settings."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -44,8 +46,13 @@ class Fold:
 
     number: int
     offsets: list[int]  # of its backtest origins, oldest first. The first is how many steps are hidden from it
-    effects: Effects  # learnt without those steps
+    find_effects: Callable[[], Effects]
     is_backtested: bool  # false if the history has no room for a stretch of its own, so that it only adds a seed
+
+    @cached_property
+    def effects(self) -> Effects:
+        """Learnt without the hidden steps. That takes seconds, which a fold that is never reached must not cost."""
+        return self.find_effects()
 
     def key(self, name: str) -> str:
         """Of a learner's result."""
@@ -138,7 +145,10 @@ def set_up_training(
         schema = replace(champion.schema, calendar=survey.calendar, importance=config.importance)
         members = {name: _warmed(member, champion) for name, member in members.items()}
     folds = _folds(sample, schema, offsets, circumstances)
-    effects = learn_effects(sample, schema)
+    with ThreadPoolExecutor(1) as beside:
+        held_out = beside.submit(lambda: folds[0].effects)
+        effects = learn_effects(sample, schema)
+        held_out.result()
     schema = replace(schema, incomplete=incomplete_steps(sample, schema, effects))
     sample = without_incomplete(sample, schema)
     return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members)
@@ -168,10 +178,16 @@ def _folds(sample: Panel, schema: Schema, offsets: list[int], circumstances: Cir
     for number in range(count):
         shifted = [offset + number * offsets[0] for offset in offsets]
         if number and shifted[0] > circumstances.history / 3:
-            folds.append(replace(folds[0], number=number, is_backtested=False))
+            folds.append(Fold(number, offsets, lambda: folds[0].effects, is_backtested=False))
         else:
-            folds.append(Fold(number, shifted, learn_effects(sample.rewind(shifted[0], 0), schema), is_backtested=True))
+            folds.append(
+                Fold(number, shifted, partial(_effects_before, shifted[0], sample, schema), is_backtested=True)
+            )
     return folds
+
+
+def _effects_before(hidden: int, sample: Panel, schema: Schema) -> Effects:
+    return learn_effects(sample.rewind(hidden, 0), schema)
 
 
 def _can_go_on_from(

@@ -63,7 +63,8 @@ def honest():
 def test_training_learns_nothing_from_the_held_out_stretch(honest):
     setup, members = honest
     spoilt = setup_of(spoilt_days=setup.offsets[0])
-    assert (spoilt.schema, spoilt.folds) == (setup.schema, setup.folds)
+    assert spoilt.schema == setup.schema
+    assert [fold.effects for fold in spoilt.folds] == [fold.effects for fold in setup.folds]
     for name, member in members_of(spoilt).items():
         assert bool(member.parameters) == (name not in STATISTICAL)
         np.testing.assert_equal(member.parameters, members[name].parameters, name)
