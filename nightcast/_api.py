@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -121,4 +122,14 @@ def build_network(name: str, *, context_length: int, horizon: int, channels: int
 
 
 def _load_pyfunc(folder: str) -> Forecaster | StoredModel:
+    _forget_archived_code()
     return StoredModel(folder) if Path(folder, "task.json").exists() else Forecaster(folder)
+
+
+def _forget_archived_code() -> None:
+    """A stored model's loader puts the code that made it on the import path, which Ray's workers inherit.
+
+    They would prefer it to an editable install, and so run another version than their driver.
+    """
+    in_use = Path(__file__).parents[1]
+    sys.path[:] = [entry for entry in sys.path if Path(entry).name != "nightcast.zip" or Path(entry) == in_use]

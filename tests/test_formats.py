@@ -1,6 +1,9 @@
 """What each released format stored must open whole. The folders under formats/ are never regenerated."""
 
 import shutil
+import subprocess
+import sys
+import zipfile
 from pathlib import Path
 
 import mlflow
@@ -39,6 +42,20 @@ def test_a_stored_forecaster_makes_the_forecast_that_it_published(stored):
     for table in (path.name for path in stored.glob("forecasts/runs/*/*") if path.name in ("totals", "cumulative")):
         again = nightcast.load_forecaster(stored / "forecasts").predict(history, table)
         assert_same(again, nightcast.read_latest(stored / "forecasts", table))
+
+
+@pytest.mark.parametrize("stored", [Path(__file__).with_name("formats") / "2"], indirect=True)
+def test_loading_a_stored_model_does_not_hand_its_code_to_workers(stored):
+    with zipfile.ZipFile(stored / "model" / "code" / "nightcast.zip", "w") as archive:
+        archive.writestr("nightcast/__init__.py", "raise RuntimeError('the code that made the model')")
+    script = """
+import os, subprocess, sys, mlflow.pyfunc, nightcast
+mlflow.pyfunc.load_model("model")
+as_a_worker = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+subprocess.run([sys.executable, "-c", "import nightcast"], env=as_a_worker, check=True)
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=stored, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_night_goes_on_from_a_stored_registry_output_and_search(stored, ray_cluster):
