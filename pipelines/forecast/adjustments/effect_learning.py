@@ -24,6 +24,7 @@ from .strengths import Fit, Response
 MOST_CELLS = 400_000
 LEAST_STEPS = 1200  # of a series are read, however many targets it has
 MOST_ROUNDS = 5
+REMEMBERED_PAIRS = 400_000  # in the contrasts that are kept between rounds, at about 90 bytes each
 PICKED = 0.8  # of its gain counts for a cause that the data picked, against a declared one
 INTRICATE = 0.95  # and for a term that moves towards rest against a plain one
 CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
@@ -285,14 +286,21 @@ class Selection:
 
     def _unfitted(self, term: Term) -> Fit | None:
         """None if no two steps differ in it."""
-        contrast = self.contrasts.get(term) or self.comparisons.contrast(term.presence(self.comparisons, self.habits))
-        if not isinstance(term.cause, Curve):  # those are large, and shaped anew each time
-            self.contrasts[term] = contrast
+        contrast = self._contrast(term)
         if not len(contrast.which):
             return None
         wide = float(np.mean((contrast.amounts - contrast.partner_amounts) ** 2) ** -0.5)
         is_scaled = term.rest or isinstance(term.cause, Curve)
         return Fit.unfitted(contrast, min(wide, WIDEST_CURVE) if is_scaled else wide)
+
+    def _contrast(self, term: Term) -> Contrast:
+        if term in self.contrasts:
+            return self.contrasts[term]
+        contrast = self.comparisons.contrast(term.presence(self.comparisons, self.habits))
+        pairs = sum(len(each.which) for each in (*self.contrasts.values(), contrast))
+        if pairs <= REMEMBERED_PAIRS and not isinstance(term.cause, Curve):  # a curve is shaped anew each time
+            self.contrasts[term] = contrast
+        return contrast
 
     def _with_exact_edges(self, dates: Dates) -> Dates:
         """A week shows on which day a stretch starts by how much of the effect it has."""

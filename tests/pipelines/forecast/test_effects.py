@@ -1,6 +1,7 @@
 """The effects that are learnt from panels whose true factors are known, with no member in between."""
 
 import json
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nightcast.pipelines.forecast.adjustments import effect_learning
 from nightcast.pipelines.forecast.adjustments.effect_learning import learn_effects
 from nightcast.pipelines.forecast.adjustments.effects import Effects
 from nightcast.pipelines.forecast.adjustments.format_2 import effects_from
@@ -249,3 +251,24 @@ def test_a_series_that_always_responds_the_other_way_keeps_its_own_curve():
     strengths = np.ones((5, 6_000))
     strengths[0] = -1
     np.testing.assert_allclose(strengths_of(hourly_with_weather(strengths)), strengths[:, 0], atol=0.15)
+
+
+def test_remembering_fewer_contrasts_saves_memory_and_changes_no_effect(monkeypatch):
+    offer = (np.arange(len(DAYS)) % 11 == 0).astype(float)
+    panel, schema = ingested(table(LEVELS.repeat(5, axis=0) * (1 + 0.3 * offer), DAYS, offer=offer))
+
+    def effects_and_peak(pairs):
+        monkeypatch.setattr(effect_learning, "REMEMBERED_PAIRS", pairs)
+        tracemalloc.start()
+        try:
+            return learn_effects(panel, schema), tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    learn_effects(panel, schema)  # so that imports count in neither peak
+    with_all, peak_with_all = effects_and_peak(np.inf)
+    with_few, peak_with_few = effects_and_peak(1000)
+
+    assert with_all.terms
+    assert with_few == with_all
+    assert peak_with_few < 0.8 * peak_with_all
