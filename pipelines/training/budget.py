@@ -17,6 +17,7 @@ from ..core.run import Run
 LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
 CLOSING_SECONDS = 8  # that a forecast's tracking and publishing take on any panel
 BACKTEST_SHARE = 0.045  # of the budget
+LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut short
 SUMS_SECONDS = 10  # for the backtest of totals and of sums over steps
 FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
 TASK_CLOSING_SECONDS = 25  # that another task's blending, tracking and publishing take on any panel
@@ -83,6 +84,12 @@ def pretrained_seconds(left: float, has_training: bool) -> tuple[float, float]:
 def backtest_size(config: Config) -> float:
     """As a share of a whole backtest."""
     return min(config.time_budget / FULL_BACKTEST, 1)
+
+
+def backtest_seconds(run: Run[Config], promised: float) -> float:
+    """How long the backtest may take, now that training is over."""
+    left = time_left(run) - promised - CLOSING_SECONDS
+    return max(left, BACKTEST_SHARE * run.config.time_budget, LEAST_BACKTEST_SECONDS)
 
 
 def is_too_short_for_all(config: Config, plan: WorkerPlan) -> bool:

@@ -4,6 +4,8 @@ Each window is cut out as a series of its own, and then forecast as a night woul
 stood then, with peers and the baseline standing in, and with its opening hours.
 """
 
+import math
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -31,6 +33,7 @@ from ..members.member import Member
 
 CELLS_AT_ONCE = 3_000_000  # values of the windows' histories
 PROBE_WINDOWS = 64  # that time the members on a CPU, if GPUs have done the whole backtest
+TIMED_ONE_IN = 40  # of a backtest's windows, to know what all will cost
 
 
 @dataclass(frozen=True)
@@ -171,6 +174,29 @@ class Replay:
     def windows(self) -> np.ndarray:
         """Their numbers: each series from the first origin, then each from the second."""
         return np.arange(len(self.sample) * len(self.offsets)) if self.chosen is None else self.chosen
+
+    def within(self, seconds: float) -> "Replay":
+        """From as many of its origins as one CPU can forecast in that time, evenly spread. The oldest always stays."""
+        if math.isinf(seconds) or len(self.offsets) == 1:
+            return self
+        per_origin = len(self.sample) * self._seconds_per_window()
+        if per_origin * len(self.offsets) <= seconds:
+            return self
+        count = max(int(seconds / per_origin), 1)
+        places = np.linspace(0, len(self.offsets) - 1, count).round().astype(int)
+        return replace(self, offsets=[self.offsets[place] for place in places])
+
+    def _seconds_per_window(self) -> float:
+        """Without what a call costs however few its windows are."""
+        some = np.random.default_rng(0).permutation(self.windows)[: 2 + len(self.windows) // TIMED_ONE_IN]
+        self.forecast(some[:1])  # builds the members
+        seconds = []
+        for windows in (some[:1], some):
+            began = time.perf_counter()
+            self.forecast(windows)
+            seconds.append(time.perf_counter() - began)
+        of_one, of_some = seconds
+        return max(of_some - of_one, 0) / (len(some) - 1)
 
     def forecast(self, windows: np.ndarray) -> Points:
         history = history_read(self.schema, self.effects, self.members.values())

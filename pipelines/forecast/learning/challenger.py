@@ -64,6 +64,7 @@ class Predictors:
 
     workers: dict[str, int] = field(default_factory=lambda: {"cpu": 1})  # by device
     seconds: float = math.inf
+    backtest_seconds: float = math.inf
 
     def seconds_per_series(self, member: Member, timed: dict[str, float]) -> float:
         """Of one worker, on average over the devices, as all take series from one queue."""
@@ -84,6 +85,8 @@ def select(
     config = setup.config
     predictors = predictors or Predictors()
     replays = _replays(setup, results)
+    fold_seconds = predictors.backtest_seconds * sum(predictors.workers.values()) / len(replays)
+    replays = [replay.within(fold_seconds) for replay in replays]
     by_fold = [run_backtest(replay, run) for replay in replays]
     backtest = Backtest.join(by_fold[::-1])
     members = {name: _published(setup, results, name) for name in backtest.forecasts}

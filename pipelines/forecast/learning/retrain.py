@@ -12,7 +12,6 @@ from ....models.registry import PRETRAINED
 from ...cluster import WorkerPlan, await_workers, free_capacity
 from ...core.errors import InputError, one_line
 from ...core.run import Run
-from ...core.words import counted
 from ...inference.mapping import WORKERS_PER_GPU, map_tables
 from ...ingest.stage import map_blocks
 from ...lifecycle.session import folder_of
@@ -53,8 +52,12 @@ def train_challenger(
             run.degrade("No network could be trained, so the champion made the forecast.")
             return None
         run.degrade("No network could be trained, so only methods that need no training competed.")
-    with run.stage("backtest", f"Backtesting {len(data.sample):,} series from {counted(len(setup.offsets), 'origin')}"):
-        predictors = Predictors(predicting_workers(config, setup.members), budget.members_seconds(run, promised))
+    with run.stage("backtest", f"Backtesting {len(data.sample):,} series"):
+        predictors = Predictors(
+            workers=predicting_workers(config, setup.members),
+            seconds=budget.members_seconds(run, promised),
+            backtest_seconds=budget.backtest_seconds(run, promised),
+        )
         challenger = select(setup, results, on_ray, predictors, heard)
     run.warn(*dropout_warnings(challenger.backtest.dropouts))
     return challenger

@@ -10,9 +10,11 @@ from nightcast.models.registry import DEFAULTS, STATISTICAL
 from nightcast.pipelines.forecast.adjustments.effects import Effects
 from nightcast.pipelines.forecast.forecaster.trained import FORECASTER
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.learning.backtest import run_backtest
+from nightcast.pipelines.forecast.learning.backtest import Replay, run_backtest
+from nightcast.pipelines.forecast.learning.challenger import Predictors, select
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
 from tests.panels import END, config_for, stores
 
@@ -107,3 +109,19 @@ def test_the_backtest_scores_what_a_night_would_have_published(totals):
     both = scored[points].merge(published)
     assert set(both["store"]) == set(frame["store"])
     np.testing.assert_allclose(both["scored"], both["mean"], rtol=1e-9)
+
+
+def test_a_backtest_that_is_short_of_time_keeps_the_origins_it_can_afford(honest, monkeypatch):
+    setup, members = honest
+    replay = setup.replay(members, setup.folds[0].effects, [14, 13, 12, 11, 10, 9, 8])
+    assert replay.within(1e6) is replay
+
+    monkeypatch.setattr(Replay, "_seconds_per_window", lambda replay: 1 / len(replay.sample))
+    assert replay.within(7.5).offsets == replay.offsets
+    assert replay.within(3.5).offsets == [14, 11, 8]
+    assert replay.within(0).offsets == [14]
+
+    results = {name: Result(held_out=each.parameters, final=each.parameters) for name, each in members.items()}
+    hurried = select(setup, results, predictors=Predictors(backtest_seconds=1))
+    assert len(setup.offsets) > 1
+    assert set(hurried.backtest.offset) == {setup.offsets[0]}
