@@ -11,14 +11,16 @@ class Entry:
     path: str
     # Whether it competes when the config names no models. A change of defaults replaces those users' champions.
     is_default: bool = False
+    # Whether it may learn the effects of numbers itself, so that the blend survives an estimated curve that is wrong.
+    may_learn_curves: bool = False
 
 
 MODELS = {
     "mlp": Entry("network", ".networks.mlp:MLP", is_default=True),
     "linear": Entry("network", ".networks.linear:Linear", is_default=True),
     "twins": Entry("network", ".networks.twins:TwinS", is_default=True),
-    "twinformer": Entry("network", ".networks.twinformer:TwinFormer", is_default=True),
-    "timesnet": Entry("network", ".networks.timesnet:TimesNet", is_default=True),
+    "twinformer": Entry("network", ".networks.twinformer:TwinFormer", is_default=True, may_learn_curves=True),
+    "timesnet": Entry("network", ".networks.timesnet:TimesNet", is_default=True, may_learn_curves=True),
     "trees": Entry("trees", ".trees.boosting:BoostedTrees", is_default=True),
     "smoothing": Entry("statistical", ".statistical.smoothing:smoothing", is_default=True),
     "theta": Entry("statistical", ".statistical.theta:theta", is_default=True),

@@ -69,7 +69,7 @@ def _with_lasting_shares(effects: Effects, window: Window) -> Effects:
     series would then seem unlike the others, until the spell has left its newest rows.
     """
     stretches = window.length // max(effects.history, 1)
-    if stretches < LEAST_STRETCHES or not any(isinstance(term.cause, Curve) for term in effects.terms):
+    if stretches < LEAST_STRETCHES or not effects.has_curves:
         return effects
     overall = _departures(replace(effects, history=window.length), window.points, hidden=0)
     hidden = range(0, stretches * effects.history, effects.history)

@@ -106,6 +106,10 @@ class SeriesEffects:
         closures = [each for each in self.closures if each[0].cause.group not in groups]
         return replace(self, terms=terms, closures=closures)
 
+    def curves(self) -> "SeriesEffects":
+        """The effects of numbers alone."""
+        return replace(self, terms=[each for each in self.terms if isinstance(each[0].cause, Curve)], closures=[])
+
     def _total(self, points: Points, *, added: bool) -> np.ndarray:
         total = np.zeros((len(points.schema.targets), *points.steps.shape))
         for term, strengths in self.terms:
@@ -140,6 +144,10 @@ class Effects:
     @property
     def all(self) -> list[Term | Closure]:
         return [*self.terms, *self.closures]
+
+    @property
+    def has_curves(self) -> bool:
+        return any(isinstance(term.cause, Curve) for term in self.terms)
 
     def of_series(self, rows: Points, hidden: int) -> SeriesEffects:
         """From the rows of a panel up to its origins, but for the newest `hidden` steps."""

@@ -1,6 +1,7 @@
 """A panel as it would have been on ordinary days, and the way from forecasts of that back to the real days."""
 
 from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,14 @@ from .points import Points
 
 LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
 STAND_IN_REACH = 400  # steps that a closure may last
+
+
+class Reading(Enum):
+    """How a member reads history, and so what it forecasts."""
+
+    ORDINARY = auto()  # cleaned, and with all effects taken out
+    WITH_CURVES = auto()  # the same, but with the effects of known-future numbers left in
+    RAW = auto()
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,35 @@ class Normalised:
             panel = replace(panel, targets=panel.targets.copy())
             panel.targets[_incomplete_cells(panel, self.schema)] = np.nan
         return panel
+
+    @cached_property
+    def with_curves(self) -> NormalPanel:
+        """What the members read that learn the effects of numbers themselves."""
+        curves = self.effects.curves()
+        if not curves:
+            return self.panel
+        series = np.repeat(np.arange(len(self.panel)), self.panel.lengths)
+        points = Points(self.original, self.schema, series, from_local(self.schema.calendar, self.panel.steps()))
+        factors = curves.factors(points)
+        amounts = curves.amounts(points)
+        targets = self.panel.targets * factors + (0 if amounts is None else amounts)
+        return replace(self.panel, targets=targets, weight=self.panel.weight / factors)
+
+    def read(self, reading: Reading) -> NormalPanel:
+        if reading is Reading.RAW:
+            return self.raw
+        return self.with_curves if reading is Reading.WITH_CURVES else self.panel
+
+    def as_ordinary(self, forecast: np.ndarray, reading: Reading, series: np.ndarray) -> np.ndarray:
+        """From a forecast of these series, from their origins, that was made on this reading."""
+        origins = self.original.origin[series]
+        if reading is Reading.RAW:
+            return self.way_back(series, origins).undo(forecast)
+        curves = self.effects.curves()
+        if reading is Reading.ORDINARY or not curves:
+            return forecast
+        curves_alone = replace(self, effects=curves, cleaned=Cleaned(self.cleaned.masked))
+        return curves_alone.way_back(series, origins).undo(forecast)
 
     def local(self, origins: np.ndarray) -> np.ndarray:
         """Origins of the original panel as those of the normal one."""

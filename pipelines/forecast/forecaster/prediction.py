@@ -214,11 +214,9 @@ def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def _ordinary_forecast(member: Member, normal: Normalised, series: np.ndarray) -> np.ndarray:
-    origins = normal.panel.origin[series]
-    if not member.reads_raw_history:
-        return member.forecast(normal.panel, normal.schema, series, origins)
-    of_real_days = member.forecast(normal.raw, normal.schema, series, origins)
-    return normal.way_back(series, normal.original.origin[series]).undo(of_real_days)
+    panel = normal.read(member.reading)
+    forecast = member.forecast(panel, normal.schema, series, panel.origin[series])
+    return normal.as_ordinary(forecast, member.reading, series)
 
 
 def _has_reason(reason: pa.Array, reasons: Iterable[str], shape: tuple[int, ...]) -> np.ndarray:

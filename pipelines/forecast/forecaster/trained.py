@@ -207,6 +207,7 @@ class TrainedForecaster:
                 parameters=group(f"{name}/final"),
                 other_seeds=[group(f"{name}/seed_{number}") for number in range(each["seeds"])],
                 reads_raw_history=each["reads_raw_history"],
+                learns_curves=each.get("learns_curves", False),
                 output=output,
             )
         return cls(
@@ -243,4 +244,5 @@ def _described(member: Member) -> dict[str, Any]:
         "settings": member.settings,
         "seeds": len(member.other_seeds),
         "reads_raw_history": member.reads_raw_history,
+        "learns_curves": member.learns_curves,
     }

@@ -109,7 +109,7 @@ def select(
         held_out_effects=setup.folds[0].effects,
         scorecard=Scorecard({}, [], []),
         config=_kept_keys(config),
-        sums=Sums(weights_for_totals(replays, names) if config.totals else {}),
+        sums=Sums(weights_for_totals(replays, _for_totals(setup, names)) if config.totals else {}),
         cpu_seconds={name: backtest.timings.per_series(name)["cpu"] for name in members},
     )
 
@@ -127,6 +127,12 @@ def select(
     sums = learn_sums(backtest, config, forecaster.sums.weights)
     forecaster = replace(forecaster, scorecard=_scorecard(_backtests(backtest, audition)), sums=sums)
     return Challenger(forecaster, backtest, setup, results, blended, audition)
+
+
+def _for_totals(setup: TrainingSetup, names: list[str]) -> list[str]:
+    """A total's history has the curves taken out, so a member that learns them would count them twice."""
+    has_curves = setup.effects.has_curves or setup.folds[0].effects.has_curves
+    return [name for name in names if not (has_curves and setup.members[name].learns_curves)] or [BASELINE]
 
 
 def _backtests(backtest: Backtest, audition: Audition | None) -> dict[str, Backtest]:

@@ -46,8 +46,8 @@ def _courses(setup: TrainingSetup, worker: Worker, fold: Fold, learners: list[Le
     data_for = cache(partial(setup.data_for, worker, fold.number))  # learners that read alike share their panels
     courses = {}
     for learner in learners:
-        learn = partial(_learn, learner, data_for(raw=learner.reads_raw_history))
-        refresh = partial(learner.refresh, data_for(raw=learner.reads_raw_history, whole=True))
+        learn = partial(_learn, learner, data_for(reading=learner.reading))
+        refresh = partial(learner.refresh, data_for(reading=learner.reading, whole=True))
         courses[fold.key(learner.name)] = Course(learner.name, learner.share, learn, refresh)
     return courses
 

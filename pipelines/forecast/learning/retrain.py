@@ -172,5 +172,5 @@ def _trial(
 ) -> Curve:
     learner = kind_of(name).propose(name, setup.config.settings.get(name, {}) | tried, setup.circumstances)
     assert isinstance(learner, Learner)
-    _, curve = learner.learn(setup.data_for(worker, raw=learner.reads_raw_history), seconds, on_round)
+    _, curve = learner.learn(setup.data_for(worker, reading=learner.reading), seconds, on_round)
     return curve

@@ -18,7 +18,7 @@ from ...training.worker import Worker
 from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
 from ..adjustments.last_step import incomplete_steps, without_incomplete
-from ..adjustments.normal import NormalPanel, normalise
+from ..adjustments.normal import NormalPanel, Reading, normalise
 from ..forecaster.peers import learn_peers
 from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs.config import ForecastConfig
@@ -90,15 +90,16 @@ class TrainingSetup:
         cold = sum(each.share / (budget.WARM_EFFORT if each.parameters else 1) for each in learners)
         return sum(each.share for each in learners) / cold if cold else 0.0
 
-    def data_for(self, worker: Worker, fold: int = 0, *, whole: bool = False, raw: bool = False) -> TrainingData:
-        """Without the fold's held-out stretch, unless the `whole` history is asked for; adjusted, unless `raw`."""
+    def data_for(
+        self, worker: Worker, fold: int = 0, *, whole: bool = False, reading: Reading = Reading.ORDINARY
+    ) -> TrainingData:
+        """Without the fold's held-out stretch, unless the `whole` history is asked for."""
         offsets = self.folds[fold].offsets
         hidden = 0 if whole else offsets[0]
         effects = self.effects if whole else self.folds[fold].effects
 
         def as_read(panel: Panel, hidden: int) -> NormalPanel:
-            normal = normalise(panel, self.schema, effects, hidden)
-            return normal.raw if raw else normal.panel
+            return normalise(panel, self.schema, effects, hidden).read(reading)
 
         @lru_cache(maxsize=2)  # every network starts with the same shard
         def shard(number: int) -> NormalPanel:

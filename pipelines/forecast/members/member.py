@@ -1,6 +1,6 @@
 """The interface of every member, whether a network, boosted trees or a statistical method.
 
-A member declares its input (`reads_raw_history`), its `reach` and its `cost` on a device. Its line in
+A member declares its input (`reads_raw_history`, `learns_curves`), its `reach` and its `cost` on a device. Its line in
 the registry says whether it is a default. One that needs training is a `Learner`.
 """
 
@@ -19,7 +19,7 @@ from ...core.errors import InputError
 from ...training import budget
 from ...training.results import Weights
 from ...training.sizing import LAPTOP
-from ..adjustments.normal import NormalPanel
+from ..adjustments.normal import NormalPanel, Reading
 from ..inputs.config import ForecastConfig
 from ..inputs.schema import Schema
 
@@ -60,6 +60,8 @@ class Member(ABC):
     other_seeds: list[Weights] = field(default_factory=list, compare=False, repr=False)  # their forecasts are averaged
     # Whether it reads the history as it was and forecasts the real days, rather than ordinary ones from a cleaned one.
     reads_raw_history: bool = False
+    # Whether the effects of known-future numbers are left in its history, so that it learns them in its own way.
+    learns_curves: bool = False
     # Where files lie that all runs share. It may hold credentials and may move, so it alone is not stored.
     output: str | None = field(default=None, compare=False, repr=False)
 
@@ -80,6 +82,12 @@ class Member(ABC):
     @abstractmethod
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         """B×H×C×Q quantiles for each batch; or B×H×C×(Q+1) from a model that knows its mean too."""
+
+    @property
+    def reading(self) -> Reading:
+        if self.reads_raw_history:
+            return Reading.RAW
+        return Reading.WITH_CURVES if self.learns_curves else Reading.ORDINARY
 
     @property
     def reach(self) -> int:

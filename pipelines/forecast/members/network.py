@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ....models.networks.shape import Shape
-from ....models.registry import MODELS, find
+from ....models.registry import MODELS, entry_of, find
 from ...cluster.devices import current_device, loaded_once
 from ...core.config import Range
 from ...core.errors import InputError
@@ -114,6 +114,7 @@ class NetworkMember(Learner):
             name,
             values["context_length"],
             {key: values[key] for key in own},
+            learns_curves=_learns_curves(name, circumstances),
             steps=values["steps"],
             learning_rate=values["learning_rate"],
             share=traits.training_share,
@@ -302,6 +303,14 @@ def _suggested(network: Any, circumstances: Circumstances, *, has_memory: bool) 
     if hasattr(network, "suggest"):
         suggested |= network.suggest(windows)
     return suggested
+
+
+def _learns_curves(name: str, circumstances: Circumstances) -> bool:
+    """Only with rows enough to learn them from, and beside a member that is given them."""
+    config = circumstances.config
+    has_partner = any(not entry_of(other).may_learn_curves for other in config.models)
+    has_rows = circumstances.values >= SMALL_PANEL
+    return entry_of(name).may_learn_curves and bool(config.data.future) and has_partner and has_rows
 
 
 def _is_crowded(circumstances: Circumstances) -> bool:

@@ -90,6 +90,41 @@ def test_a_member_that_reads_raw_history_sees_a_spike_and_gets_no_effect_twice()
     assert predict_frame(adjusted, frame)["forecast"].max() < 200
 
 
+@pytest.mark.parametrize("shift", [0, -100], ids=["multiplied", "added"])
+def test_a_member_that_learns_curves_sees_their_effect_but_no_spike_and_gets_it_only_once(shift, tmp_path):
+    frame = stores(days=127, end=END + pd.Timedelta(days=7), noise=0.1)
+    frame["heat"] = np.random.default_rng(0).uniform(-1, 1, len(frame))
+    frame["y"] = (frame["y"] * (1 + frame["heat"] / 2) + shift).where(frame["day"] <= END)
+    last_week = frame[frame["day"].between("2024-03-04", END)]["y"].to_numpy()
+    frame.loc[(frame["store"] == "s0") & (frame["day"] == "2024-03-04"), "y"] = 5000
+    adjusted = fit_frame(frame, config_for(data={"future": ["heat"]})).forecaster
+    assert adjusted.effects.has_curves
+    member = replace(adjusted.members["seasonal_naive"], learns_curves=True)
+    replace(adjusted, members={"seasonal_naive": member}).save(tmp_path)
+
+    forecast = predict_frame(TrainedForecaster.load(tmp_path), frame).sort_values(["store", "step"])["forecast"]
+    np.testing.assert_allclose(forecast[1:], last_week[1:])
+    assert forecast.max() < 500
+
+
+@pytest.mark.parametrize(
+    ("models", "series", "future", "expected"),
+    [
+        (["timesnet", "mlp"], 1000, ["heat"], True),
+        (["timesnet", "twinformer"], 1000, ["heat"], False),
+        (["timesnet", "mlp"], 10, ["heat"], False),
+        (["timesnet", "mlp"], 1000, [], False),
+    ],
+)
+def test_a_network_learns_curves_only_from_many_rows_and_beside_a_member_that_is_given_them(
+    models, series, future, expected
+):
+    calendar = ingest_frame(stores(), config_for().scope)[1].calendar
+    circumstances = Circumstances(config_for(models=models, data={"future": future}), calendar, series, history=100)
+    assert NetworkMember.propose("timesnet", {}, circumstances).learns_curves == expected
+    assert not NetworkMember.propose("mlp", {}, circumstances).learns_curves
+
+
 def test_a_member_is_priced_on_the_devices_that_will_predict():
     timed = {"cpu": 1.0, "cuda": 0.01}
     network = NetworkMember("timesnet", 32)
