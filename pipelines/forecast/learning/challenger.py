@@ -11,7 +11,7 @@ from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
 from ..forecaster.peers import learn_peers
-from ..forecaster.prediction import blend
+from ..forecaster.prediction import among, blend
 from ..forecaster.sums import Sums
 from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
 from ..inputs.config import ForecastConfig
@@ -19,10 +19,12 @@ from ..inputs.metrics import METRICS, for_json, scores
 from ..members.member import Member
 from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
 from .pretrained import Audition, weigh_in
-from .setup import TrainingSetup
+from .setup import Fold, TrainingSetup
 from .sums import learn_sums, weights_for_totals
-from .weights import calibrate, worthwhile_weights
+from .weights import Shares, calibrate, worthwhile_weights
 
+ENOUGH_ORIGINS = 4  # for the width of the intervals: with fewer, one unusual time would decide it
+LEAST_PART_OF_BLEND = 0.5  # the weight of the members that may stand for the whole
 KEPT_KEYS = {  # of the config, beside `data`
     "horizon",
     "quantiles",
@@ -95,13 +97,15 @@ def select(
     bill = _bill(setup, backtest, [members[name] for name in names], predictors)
     worker_seconds = predictors.seconds * sum(predictors.workers.values())
     weights, mean_weights = worthwhile_weights(backtest, names, bill, worker_seconds)
+    older_replays = _partial_replays(setup, results, replays, weights)
+    older = [run_backtest(replay, run) for replay in older_replays]
     forecaster = TrainedForecaster(
         schema=setup.schema,
         effects=setup.effects,
         members=members,
         weights=weights,
         mean_weights=mean_weights,
-        calibration=calibrate(backtest, blend(backtest.forecasts, weights)[:, :-1]),
+        calibration=_calibration([*by_fold, *older], weights),
         peers=learn_peers(normalise(setup.sample, setup.schema, setup.effects).panel, setup.schema),
         trained_through=setup.survey.origin,
         held_out=setup.offsets[0],
@@ -113,10 +117,8 @@ def select(
         cpu_seconds={name: backtest.timings.per_series(name)["cpu"] for name in members},
     )
 
-    scored = []
-    for replay, fold in zip(replays, by_fold, strict=True):
-        held_out = replace(forecaster, members=replay.members, effects=replay.effects, peers=replay.peers)
-        scored.append(replace(fold, forecasts=fold.forecasts | {FORECASTER: fold.published(held_out, config)}))
+    scored = [_with_published(*each, forecaster) for each in zip(by_fold, replays, strict=True)]
+    older = [_with_published(*each, forecaster) for each in zip(older, older_replays, strict=True)]
     backtest = Backtest.join(scored[::-1])
     blended = backtest.forecasts[FORECASTER]
     if audition:
@@ -124,7 +126,7 @@ def select(
         backtest = replace(backtest, forecasts=backtest.forecasts | {FORECASTER: together})
         cpu_seconds = forecaster.cpu_seconds | {PRETRAINED: audition.cpu_seconds}
         forecaster = replace(forecaster, members=members | {PRETRAINED: pretrained}, cpu_seconds=cpu_seconds)
-    sums = learn_sums(backtest, config, forecaster.sums.weights)
+    sums = learn_sums(backtest, older, config, forecaster.sums.weights)
     forecaster = replace(forecaster, scorecard=_scorecard(_backtests(backtest, audition)), sums=sums)
     return Challenger(forecaster, backtest, setup, results, blended, audition)
 
@@ -141,18 +143,63 @@ def _backtests(backtest: Backtest, audition: Audition | None) -> dict[str, Backt
 
 def _replays(setup: TrainingSetup, results: Results) -> list[Replay]:
     """One for each fold that has a stretch of its own and in which all learners were trained, the newest first."""
-    trained = [name for name in setup.learners if name in results and results[name].is_trained]
-    untrained = {name: member for name, member in setup.members.items() if name not in setup.learners}
+    everyone = _members_in(setup.folds[0], setup, results)
     replays = []
     for fold in setup.folds:
-        held_out = {name: results.get(fold.key(name), Result()).held_out for name in trained}
-        if not fold.is_backtested or not all(held_out.values()):
+        members = _members_in(fold, setup, results)
+        if not fold.is_backtested or len(members) < len(everyone):
             break
-        learners: dict[str, Member] = {
-            name: replace(setup.learners[name], parameters=held_out[name]) for name in trained
-        }
-        replays.append(setup.replay(learners | untrained, fold.effects, fold.offsets))
+        replays.append(setup.replay(members, fold.effects, fold.offsets))
     return replays
+
+
+def _partial_replays(setup: TrainingSetup, results: Results, done: list[Replay], weights: Shares) -> list[Replay]:
+    """The older folds, which only the quick learners had time for, if the others have too few origins.
+
+    They cannot weigh the members, but they show how wide the blend's intervals must be.
+    """
+    if sum(len(replay.offsets) for replay in done) >= ENOUGH_ORIGINS:
+        return []
+    replays = []
+    for fold in setup.folds[len(done) :]:
+        members = _members_in(fold, setup, results)
+        if fold.is_backtested and sum(weights.get(name, 0) for name in members) >= LEAST_PART_OF_BLEND:
+            replays.append(setup.replay(members, fold.effects, fold.offsets))
+    return replays
+
+
+def _members_in(fold: Fold, setup: TrainingSetup, results: Results) -> dict[str, Member]:
+    """The learners that were trained without the fold's stretch, and the members that need no training."""
+    members: dict[str, Member] = {}
+    for name, learner in setup.learners.items():
+        held_out = results.get(fold.key(name), Result()).held_out
+        if held_out and results[name].is_trained:
+            members[name] = replace(learner, parameters=held_out)
+    return members | {name: member for name, member in setup.members.items() if name not in setup.learners}
+
+
+def _calibration(folds: list[Backtest], weights: Shares) -> np.ndarray:
+    blends = []
+    for fold in folds:
+        blended = blend(fold.forecasts, among(weights, fold.forecasts) or {BASELINE: 1.0})
+        blends.append(replace(fold, forecasts={FORECASTER: blended}))
+    backtest = Backtest.join(blends[::-1])
+    return calibrate(backtest, backtest.forecasts[FORECASTER][:, :-1])
+
+
+def _with_published(fold: Backtest, replay: Replay, forecaster: TrainedForecaster) -> Backtest:
+    """With what the forecaster would have published, of the members and effects that the fold had."""
+    weights = among(forecaster.weights, replay.members)
+    then = replace(
+        forecaster,
+        members=replay.members,
+        effects=replay.effects,
+        peers=replay.peers,
+        weights=weights,
+        mean_weights=among(forecaster.mean_weights, replay.members) or weights,
+        sums=Sums(among(forecaster.sums.weights, replay.members) or weights),
+    )
+    return replace(fold, forecasts=fold.forecasts | {FORECASTER: fold.published(then, replay.config)})
 
 
 def _published(setup: TrainingSetup, results: Results, name: str) -> Member:

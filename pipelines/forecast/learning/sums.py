@@ -68,25 +68,20 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     return weigh(names, list(table[:, np.isfinite(table).all(axis=0)]), np.abs)
 
 
-def learn_sums(backtest: Backtest, config: ForecastConfig, weights: Shares) -> Sums:
-    """The spread and the scores of each level, from a backtest that has the forecaster's own forecasts."""
+def learn_sums(backtest: Backtest, older: Sequence[Backtest], config: ForecastConfig, weights: Shares) -> Sums:
+    """The spread and the scores of each level, from a backtest that has the forecaster's own forecasts.
+
+    The `older` backtests count only for the spreads.
+    """
     if not config.has_sums:
         return Sums()
-    found = defaultdict(list)
-    offsets = np.unique(backtest.offset).tolist()
-    for offset in offsets:
-        for level, sums in _observed_sums(backtest, config, offset):
-            flat = sums.reshape(-1, sums.shape[-1])
-            found[level].append(flat[flat[:, COUNT] > 0])
-    families = families_of_levels(config)
-    by_level = {}
-    for level in [SERIES, *(level for family in families for level in family)]:
-        by_level[level] = np.concatenate([np.empty((0, COUNT + 1)), *found[level]])
-
+    by_level = _sums_by_level(backtest, config)
+    by_backtest = [by_level, *(_sums_by_level(each, config) for each in older)]
+    origins = sum(len(np.unique(each.offset)) for each in (backtest, *older))
     spreads: dict[str, list[float]] = {}
-    for family in families:
-        learnt = learn_spreads({level: by_level[level] for level in family})
-        spreads |= {level: towards_usual(spread, len(offsets)) for level, spread in learnt.items()}
+    for family in families_of_levels(config):
+        learnt = learn_spreads({level: np.concatenate([sums[level] for sums in by_backtest]) for level in family})
+        spreads |= {level: towards_usual(spread, origins) for level, spread in learnt.items()}
     scores = {}
     for level, sums in by_level.items():
         actual = sums[:, ACTUAL]
@@ -95,6 +90,17 @@ def learn_sums(backtest: Backtest, config: ForecastConfig, weights: Shares) -> S
             low, high, _ = values_of_sums(sums, spreads[level], INTERVAL).T
             scores[level]["coverage"] = float(np.mean((low <= actual) & (actual <= high)))
     return Sums(weights, spreads, scores)
+
+
+def _sums_by_level(backtest: Backtest, config: ForecastConfig) -> dict[str, np.ndarray]:
+    """A row for each sum that holds an observed value, from all origins."""
+    found = defaultdict(list)
+    for offset in np.unique(backtest.offset).tolist():
+        for level, sums in _observed_sums(backtest, config, offset):
+            flat = sums.reshape(-1, sums.shape[-1])
+            found[level].append(flat[flat[:, COUNT] > 0])
+    levels = [SERIES, *(level for family in families_of_levels(config) for level in family)]
+    return {level: np.concatenate([np.empty((0, COUNT + 1)), *found[level]]) for level in levels}
 
 
 def _observed_sums(backtest: Backtest, config: ForecastConfig, offset: int) -> Iterator[tuple[str, np.ndarray]]:

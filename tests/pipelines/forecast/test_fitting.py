@@ -105,6 +105,24 @@ def test_a_small_panel_spends_its_spare_time_on_earlier_stretches_and_more_seeds
     assert (hurried.forecaster.members["trees"].other_seeds, hurried.backtest.offset.max()) == ([], stretch)
 
 
+def test_one_calm_stretch_does_not_set_the_intervals_if_only_a_slow_learner_missed_the_older_ones(monkeypatch):
+    frame = stores(12, days=130, noise=1)
+    frame["y"] += 4 * (frame["day"] > END - pd.Timedelta(days=40))
+    config = config_for(models=["linear", "smoothing", "theta"], horizon=20, totals=[[]])
+    config = config.model_copy(update={"settings": {}, "time_budget": 600})
+    whole = fit_frame(frame, config)
+    assert set(whole.backtest.offset) == {20, 40}
+    first_fold = {"linear": whole.results["linear"]}
+
+    partly = select(whole.setup, first_fold)
+    monkeypatch.setattr("nightcast.pipelines.forecast.learning.challenger.LEAST_PART_OF_BLEND", 2)
+    alone = select(whole.setup, first_fold)
+    assert set(partly.backtest.offset) == {20}
+    assert partly.forecaster.weights == alone.forecaster.weights
+    assert partly.forecaster.calibration[:, 0].mean() > 1.3 * alone.forecaster.calibration[:, 0].mean()
+    assert partly.forecaster.sums.spreads != alone.forecaster.sums.spreads
+
+
 def test_a_network_that_diverges_drops_out_and_the_others_go_on():
     challenger = fit_frame(stores(), config_for(models=["tests.networks:Exploding", "linear"]))
     assert "Diverged" in challenger.results["tests.networks:Exploding"].error
