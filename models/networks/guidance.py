@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .analogues import CONTROLS, GUESSES, SPREADS, Analogues, Anchor
 from .layers import zero_linear
 from .memory import LEAST_SPAN, LEVEL_SPANS, Memory, moving_mean
 from .windows import Windows, at_steps
@@ -29,20 +30,24 @@ class Recalled(NamedTuple):
 
 
 class Guidance(nn.Module):
-    def __init__(self, memory: Memory, state: int, calendar: int, known: int) -> None:
+    def __init__(self, memory: Memory, state: int, calendar: int, known: int, remembered: int) -> None:
         super().__init__()
         self.memory = memory
         self.length = memory.shape.context_length
         self.span = min(max(memory.season, LEAST_SPAN), self.length)
         guides = len(memory.usual_parts)
         self.parts = nn.Parameter(torch.tensor(memory.usual_parts).repeat(memory.shape.channels, 1) / BASE_PACE)
-        self.pulls = guides + len(LEVEL_SPANS) + 2
+        attends = bool(memory.analogues)
+        self.analogues = Analogues(memory, state, remembered) if attends else None
+        self.anchor = Anchor() if attends else None
+        pulls = guides + len(LEVEL_SPANS) + 2 + attends * (GUESSES + 1)
+        self.outputs = [pulls, 1, 2, attends * CONTROLS]
         self.of_window = nn.Linear(state, WIDTH)
         self.of_recent = nn.Linear(guides + len(LEVEL_SPANS) + known, WIDTH, bias=False)
         self.of_step = nn.Linear(3 + calendar + VIEWS * known, WIDTH, bias=False)
-        self.of_pulls = nn.Linear(self.pulls + 1, WIDTH, bias=False)
+        self.of_pulls = nn.Linear(pulls + 1 + attends * SPREADS, WIDTH, bias=False)
         self.hidden = nn.Linear(WIDTH, WIDTH)
-        self.head = zero_linear(WIDTH, self.pulls + 3)
+        self.head = zero_linear(WIDTH, sum(self.outputs))
 
     def recall(self, history: Tensor) -> Recalled:
         guides, levels = self.memory.recall(history)
@@ -83,13 +88,28 @@ class Guidance(nn.Module):
         pulls = torch.cat([guides - base, levels + base - fixed, ends - fixed], -1)
 
         unit = unit[..., None]
+        shown = [pulls, fixed]
+        if self.analogues:
+            likeness = self.analogues(windows, unit, state, steps)
+            pulls = torch.cat([pulls, likeness.guesses - fixed, likeness.carry[..., None]], -1)
+            shown = [_softened(pulls / unit[..., None]), fixed, likeness.spreads]
+
         lately = known[:, recent].mean(1, keepdim=True).expand(-1, point.shape[1], -1)
         of_recent = self.of_recent(torch.cat([(misfit / unit).log1p(), recalled.levels.clamp(-4, 4), lately], -1))
         of_window = self.of_window(functional.gelu(state)) + of_recent
-        hidden = self.of_pulls(torch.cat([pulls, fixed], -1).clamp(-4, 4)) + of_steps[:, None] + of_window[:, :, None]
+        hidden = self.of_pulls(torch.cat(shown, -1).clamp(-4, 4)) + of_steps[:, None] + of_window[:, :, None]
         hidden = hidden + self.hidden(hidden.relu())
-        strengths, shift, widths = self.head(hidden.relu()).float().split([self.pulls, 1, 2], -1)
-        return point + PULL * (strengths * pulls).sum(-1) + unit * shift[..., 0], widths.mT
+        strengths, shift, widths, controls = self.head(hidden.relu()).float().split(self.outputs, -1)
+        point = point + PULL * (strengths * pulls).sum(-1) + unit * shift[..., 0]
+        if not self.anchor:
+            return point, widths.mT
+        to_point, to_widths = self.anchor(point, context[:, -1, :, None], likeness, controls, steps)
+        return point + to_point, (widths + to_widths).mT
+
+
+def _softened(values: Tensor) -> Tensor:
+    """Linear near zero, and like a square root far from it."""
+    return values * (values.abs() + 1).rsqrt() / 2
 
 
 def _centred(values: Tensor) -> Tensor:

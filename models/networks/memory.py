@@ -15,6 +15,9 @@ from .shape import Shape
 PROFILE_CYCLES = (1, 4, 14, None)  # of the short season, over which its profiles are taken. None is all
 LEVEL_SPANS = (1, 4, 16, None)  # likewise
 LEAST_SPAN = 4  # steps
+CHANGE_CYCLES = 5  # over which the usual change is taken
+LEAST_CHANGE_STEPS = 48
+LEAST_FOLDS = 4  # cycles of a season that the memory must hold for analogues to be taken from them
 
 # The parts of the guides in a history's base before training: the profiles, then the echoes of the long season.
 USUAL_PROFILE_PARTS = (0.0, 0.2, 0.3, 0.3)
@@ -27,11 +30,23 @@ class Memory:
     steps: int
     season: int  # 1 if there is none
     long_season: int  # 0 if there is none
+    analogues: int = 0  # how many earlier cycles each step attends to
 
     @classmethod
-    def of(cls, shape: Shape, steps: int, seasons: Sequence[int]) -> "Memory":
+    def of(cls, shape: Shape, steps: int, seasons: Sequence[int], analogues: int = 0) -> "Memory":
         held = [season for season in seasons if 1 < season < steps] or [1]
-        return cls(shape, steps, held[0], held[-1] if len(held) > 1 else 0)
+        return cls(shape, steps, held[0], held[-1] if len(held) > 1 else 0, analogues)
+
+    @property
+    def attended_cycles(self) -> int:
+        """The horizon's last step needs older ones than its first."""
+        wanted = self.analogues and self.analogues + (self.shape.horizon - 1) // self.fold
+        return min(wanted, self.steps // self.fold)
+
+    @property
+    def fold(self) -> int:
+        """The steps between one analogue and the next."""
+        return self.season if self.steps >= LEAST_FOLDS * self.season else 1
 
     @property
     def usual_parts(self) -> list[float]:
@@ -58,6 +73,14 @@ class Memory:
             rest = (values - self._repeated(profiles[:, :, -1], self.steps, 0) - levels[..., -1:]) * seen
             guides = torch.cat([guides, self._echoes(rest, seen)], 2)
         return guides, levels
+
+    def usual_change(self, history: Tensor, otherwise: Tensor) -> Tensor:
+        """B×C: the mean size of the newest changes over a season, where there are any."""
+        if self.season == 1:
+            return otherwise
+        newest = history[..., -max(CHANGE_CYCLES * self.season, LEAST_CHANGE_STEPS) :]
+        size = (newest[..., self.season :] - newest[..., : -self.season]).abs_().nanmean(-1)
+        return torch.where(size.isnan(), otherwise, (size + 0.01).clamp(max=4))
 
     def _profiles(self, values: Tensor, seen: Tensor) -> Tensor:
         """B×C×·×season: the mean at each place in the season. The last place is the origin's."""

@@ -45,6 +45,11 @@ class TwinS(nn.Module):
         "dropout": [0.0, 0.1, 0.3],
     }
 
+    @staticmethod
+    def suggest(windows: int) -> dict[str, int]:
+        """The mixer's hidden layer is most of a step's cost, and a wider one learns no better."""
+        return {"hidden": 32}
+
     def __init__(
         self,
         shape: Shape,

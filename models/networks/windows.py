@@ -19,6 +19,7 @@ class Windows(NamedTuple):
     future_target: Tensor  # B×H×C; empty at prediction
     future_weight: Tensor  # B×H×C, 0 where missing; empty at prediction
     history: Tensor = torch.empty(0)  # B×C×M on the same scale, with NaN in its gaps; empty without a memory
+    remembered_known: Tensor = torch.empty(0)  # B×K×·, over the attended cycles and the horizon
 
 
 def at_steps(values: Tensor, steps: Tensor) -> Tensor:

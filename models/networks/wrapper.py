@@ -6,9 +6,10 @@ Quantile levels are sorted and symmetric, so that the median is the middle one.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 
 import torch
-from einops import einsum, rearrange, repeat
+from einops import einsum, rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -22,7 +23,10 @@ RECENT = 4  # steps of features that the wrapper itself reads
 TRAITS = 6  # numbers that describe each channel of a window
 WIDTH = 48
 GUIDED_EFFECT_WIDTH = 16  # it is paid at every step of the context, and the guidance learns the finer effects
-TRAINED_STEPS = 32  # of a longer horizon, drawn for each window. Neighbouring steps teach much the same
+TRAINED_STEPS = 16  # of a longer horizon, drawn for each window. Neighbouring steps teach much the same
+NEAR_FIRST = 1.4  # above 1, training draws the near steps more often: they differ most from one another
+GOLDEN = 0.618  # its multiples spread evenly between whole numbers
+REMEMBERED_UNIT = 0.7  # the memory's part in the unit of error, with analogues
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Widths:
     past: int = 0
     known: int = 0
     static: int = 0
+    remembered: int = 0  # the known covariates, as analogues are compared by them
     looks_ahead: bool = False  # whether the network itself is given the horizon's calendar and known covariates
 
 
@@ -64,19 +69,26 @@ class Wrapper(nn.Module):
         self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
         self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
         self.quantiles = _Quantiles(levels, shape.horizon, widths.calendar + widths.known)
-        self.guidance = Guidance(memory, WIDTH, widths.calendar, widths.known) if memory else None
+        self.guidance = Guidance(memory, WIDTH, widths.calendar, widths.known, widths.remembered) if memory else None
+        self.attends = bool(memory and memory.analogues)
 
     def forward(self, windows: Windows, steps: Tensor | None = None) -> Tensor:
         """B×C×Q×H quantiles that never cross; or only those of each window's B×S `steps`, counted from 0."""
+        if steps is not None and self.attends:  # the anchor needs the first step
+            return self._quantiles(windows, functional.pad(steps, (1, 0)))[..., 1:]
+        return self._quantiles(windows, steps)
+
+    def _quantiles(self, windows: Windows, steps: Tensor | None) -> Tensor:
         length, context = self.shape.context_length, windows.past_target
         traits, unit = self._describe(windows)
+        if self.guidance and self.attends:
+            unit = torch.lerp(unit, self.guidance.memory.usual_change(windows.history, unit), REMEMBERED_UNIT)
         constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
         with_features = windows.past_features.shape[1]
-        stepwise = torch.cat([windows.past_features, windows.known[:, length - with_features : length]], -1)
-        features = torch.cat([stepwise, repeat(constant, "b k -> b l k", l=with_features)], -1)
-        ahead = torch.cat([windows.future_calendar, windows.known[:, length:]], -1)
-        if self.looks_ahead:
-            features = torch.cat([features, _laid_over(ahead, with_features)], -1)
+        stepwise = _side_by_side(windows.past_features, windows.known[:, length - with_features : length])
+        ahead = _side_by_side(windows.future_calendar, windows.known[:, length:])
+        seen_ahead = _laid_over(ahead if self.looks_ahead else ahead[..., :0], with_features)
+        features = _side_by_side(stepwise, constant[:, None], seen_ahead)
         in_float32 = partial(torch.autocast, context.device.type, enabled=False)
 
         # The network sees the series without the known events and the remembered seasons, which are then added back.
@@ -180,6 +192,17 @@ class _KnownEffect(nn.Module):
         return (self.common(windows.known) + known @ (slope * self.trust)).float()
 
 
+def _side_by_side(*parts: Tensor) -> Tensor:
+    """B×L×· features joined; a later part may be B×1×·. On a CPU, `torch.cat` is slow along a short last axis."""
+    widths = [part.shape[-1] for part in parts]
+    if widths[0] == sum(widths):
+        return parts[0]
+    joined = parts[0].new_empty(*parts[0].shape[:2], sum(widths))
+    for part, stop in zip(parts, accumulate(widths), strict=True):
+        joined[..., stop - part.shape[-1] : stop] = part
+    return joined
+
+
 def _laid_over(ahead: Tensor, steps: int) -> Tensor:
     """B×H×K features of the horizon as those of the context's newest steps, averaged if there are too few of them."""
     if ahead.shape[1] > steps and ahead.shape[2]:
@@ -202,11 +225,21 @@ def quantile_loss(model: nn.Module, batch: tuple[Tensor, ...], levels: Tensor) -
     actual = windows.future_target
     weight = windows.future_weight
     steps = None
-    if model.training and windows.history.numel() and actual.shape[1] > TRAINED_STEPS:
-        offsets = torch.rand(len(actual), 1, device=actual.device) + torch.arange(TRAINED_STEPS, device=actual.device)
-        steps = (offsets * (actual.shape[1] / TRAINED_STEPS)).long().clamp(max=actual.shape[1] - 1)
+    if windows.history.numel() and actual.shape[1] > TRAINED_STEPS:
+        steps = _some_steps(actual, at_random=model.training)
         actual = at_steps(actual, steps)
         weight = at_steps(weight, steps)
     over = model(windows, steps) - actual.mT[:, :, None]
     slope = over.detach().sign().add_(1 - 2 * levels[:, None]).mul_(weight.mT[:, :, None] / over.numel())
     return (over * slope).sum()
+
+
+def _some_steps(actual: Tensor, *, at_random: bool) -> Tensor:
+    """B×TRAINED_STEPS of the steps of B×H×C values, spread over the horizon. To validate, always the same ones."""
+    count, horizon = actual.shape[:2]
+    device = actual.device
+    offsets = torch.rand(count, device=device) if at_random else torch.arange(count, device=device) * GOLDEN % 1
+    shares = (offsets[:, None] + torch.arange(TRAINED_STEPS, device=device)) / TRAINED_STEPS
+    if at_random:
+        shares = shares**NEAR_FIRST
+    return (shares * horizon).long().clamp(max=horizon - 1)

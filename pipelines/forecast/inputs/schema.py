@@ -50,6 +50,11 @@ class Encoding:
             takes_few=len(np.unique(values)) <= MOST_AMOUNTS,
         )
 
+    @property
+    def width(self) -> int:
+        """How many features a single value becomes."""
+        return 1 + self.has_blanks if self.categories is None else len(self.categories)
+
     def encode(self, values: np.ndarray) -> np.ndarray:
         """B to B×K, or B×T to B×T×K. A number over time is given twice: against all series, and against its window."""
         if self.categories is not None:

@@ -15,6 +15,7 @@ import numpy as np
 from ....models.networks.shape import Shape
 from ....models.registry import MODELS, entry_of, find
 from ...cluster.devices import current_device, loaded_once
+from ...core.calendar import DAY
 from ...core.config import Range
 from ...core.errors import InputError
 from ...training import settings as checks
@@ -28,6 +29,7 @@ from .learner import Learner, TrainingData
 from .member import Batch, Circumstances
 
 if TYPE_CHECKING:
+    from ....models.networks.memory import Memory
     from ....models.networks.wrapper import Windows, Wrapper
     from .windows import Cutter
 
@@ -54,6 +56,9 @@ MEMORY_STEPS = 1400  # or two long seasons, if that is more
 MEMORY_CYCLES = 8  # of the longest season, at most
 MEMORY_SHORT_CYCLES = 24  # of the shortest, at least
 LONGEST_MEMORY = 4100
+ANALOGUES = "analogues"  # the setting: how many of the memory's cycles each step attends to
+USUAL_ANALOGUES = 28  # a cheap network has none: it stays quick, and errs in other ways than the rest
+PACE_WITH_ANALOGUES = 0.4  # of the learning rate: such a network starts near its goal
 
 USUAL_INPUTS = 64  # see `Recipe`
 STEADINESS = 0.97  # a few hundred steps are too few to forget the first gradients otherwise
@@ -103,10 +108,13 @@ class NetworkMember(Learner):
         memory = chosen.get(MEMORY, _memory(circumstances)) if name in MODELS else 0
         values = own | _suggested(network, circumstances, has_memory=bool(memory))
         if name in MODELS:  # what a user's network means by its settings is not known
-            own |= {MEMORY: memory}
-            values |= {MEMORY: memory}
+            remembering = {MEMORY: memory, ANALOGUES: 0 if traits.cheap else USUAL_ANALOGUES}
+            own |= remembering
+            values |= remembering
+            if memory and chosen.get(ANALOGUES, values[ANALOGUES]):
+                values["learning_rate"] *= PACE_WITH_ANALOGUES
             if _is_crowded(circumstances):
-                values |= {key: values[key] // 2 for key in ("width", "hidden") if key in values}
+                values |= _slimmed(values)
             size = Size.of(circumstances.plan, circumstances.config.time_budget, windows, traits.starts_large)
             values = size.grow(values, windows, len(circumstances.config.data.targets))
         values |= chosen
@@ -129,9 +137,10 @@ class NetworkMember(Learner):
         keys = {key for _, key in checks.keys_given(config, name)}
         if name not in MODELS or not keys <= set(checks.TRAINING_KEYS):  # only these need torch
             known = [*checks.TRAINING_KEYS, *checks.own_settings(network_class(name))]
-            checks.refuse_unknown(config, name, [*known, MEMORY] if name in MODELS else known)
+            checks.refuse_unknown(config, name, [*known, MEMORY, ANALOGUES] if name in MODELS else known)
         if name in MODELS:
             checks.require_whole_number(config, name, MEMORY, 0)
+            checks.require_whole_number(config, name, ANALOGUES, 0)
         checks.check_training_keys(config, name, shortest_context=4)
         given: dict[str, Any] = config.settings.get(name, {})
         own = _for_the_network(name, checks.without_training_keys(given))
@@ -154,27 +163,45 @@ class NetworkMember(Learner):
         return steps and max(steps, self.context_length)
 
     @property
+    def analogues(self) -> int:
+        return self.settings.get(ANALOGUES, 0) if self.memory else 0
+
+    @property
     def reach(self) -> int:
         return max(self.context_length, self.memory)
 
     def build(self, schema: Schema) -> "Wrapper":
         """As a torch module, with its parameters if it has any yet."""
-        from ....models.networks.memory import Memory
         from ....models.networks.wrapper import Wrapper
         from ...training.fitting import load_weights
         from .windows import widths
 
         shape = Shape(self.context_length, schema.horizon, len(schema.targets))
         network = partial(network_class(self.name), **_for_the_network(self.name, self.settings))
-        memory = Memory.of(shape, self.memory, schema.calendar.seasons) if self.memory else None
-        module = Wrapper(network, shape, widths(schema), schema.levels, schema.season, memory)
+        seen = self._as_seen(schema)
+        module = Wrapper(network, shape, widths(seen), schema.levels, schema.season, self._memory(schema))
         load_weights(module, self.parameters)
         return module
 
     def cutter(self, panel: NormalPanel, schema: Schema, oldest: int | None = None) -> "Cutter":
         from .windows import Cutter
 
-        return Cutter(panel, schema, self.context_length, self.traits.feature_steps, oldest, self.memory)
+        memory = self._memory(schema)
+        return Cutter(panel, self._as_seen(schema), self.context_length, self.traits.feature_steps, oldest, memory)
+
+    def _as_seen(self, schema: Schema) -> Schema:
+        """Steps within a day span few months, so their day of the month would mostly serve to learn rows by heart."""
+        if not self.analogues or schema.calendar.duration >= DAY:
+            return schema
+        return replace(schema, cycles=[cycle for cycle in schema.cycles if cycle != "month"])
+
+    def _memory(self, schema: Schema) -> "Memory | None":
+        from ....models.networks.memory import Memory
+
+        if not self.memory:
+            return None
+        shape = Shape(self.context_length, schema.horizon, len(schema.targets))
+        return Memory.of(shape, self.memory, schema.calendar.seasons, self.analogues)
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         device = current_device()
@@ -319,6 +346,12 @@ def _is_crowded(circumstances: Circumstances) -> bool:
     return targets >= MANY_SERIES and not circumstances.plan.use_gpu
 
 
+def _slimmed(settings: dict[str, Any]) -> dict[str, int]:
+    """Half as wide, and with one head: on a CPU, many small products cost more than one that is as large as all."""
+    halved = {key: settings[key] // 2 for key in ("width", "hidden") if key in settings}
+    return halved | ({"heads": 1} if "heads" in settings else {})
+
+
 def _context(circumstances: Circumstances, cheap: bool, has_memory: bool) -> int:
     """Three horizons and some cycles of the main season, if that is affordable and most series can fill it.
 
@@ -352,8 +385,8 @@ def _memory(circumstances: Circumstances) -> int:
 
 
 def _for_the_network(name: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """A user's network has no memory of ours, and may have a setting of that name."""
-    return {key: value for key, value in settings.items() if key != MEMORY or name not in MODELS}
+    """A user's network has no memory of ours, and may have settings of those names."""
+    return {key: value for key, value in settings.items() if key not in (MEMORY, ANALOGUES) or name not in MODELS}
 
 
 def _in_grains(steps: float) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import torch
@@ -9,18 +10,25 @@ from einops import rearrange
 from torch import Tensor
 
 from ....models.gaps import fill_forward
+from ....models.networks.memory import Memory
 from ....models.networks.wrapper import RECENT, Widths, Windows, Wrapper
 from ...training.feeding import Feeder
 from ..adjustments.normal import NormalPanel
-from ..inputs.schema import Schema, encode
+from ..inputs.schema import Encoding, Schema, encode
 from .learner import OriginDraw
 
 CELLS_AT_ONCE = 120_000  # small batches are cut several at a time, as most of their cost is per call
+ATTENDED_AT_ONCE = 2_000_000  # values that analogues compare in one pass
 LATE_SHARE = 0.03  # of training windows, whose newest values are hidden as a late series' are
 MOST_LATE = 5  # steps
 MOST_WEIGHT = 50  # of a window whose deviation dwarfs its series' usual change
 FARTHEST = 1e4  # that a value to predict may lie from its context, in deviations
-FARTHEST_REMEMBERED = 12  # likewise, for an older value. A change needs a new setting
+
+# These decide a stored forecaster's forecast, so a change needs a new setting.
+FARTHEST_REMEMBERED = 12  # that an older value may lie from the context, in deviations
+SCALING_CYCLES = 4  # of the short season. With analogues, they count as much as the context in a window's deviation
+LEAST_SCALING_CYCLE = 12  # steps
+MOST_COMPARED = 16  # features of known covariates
 
 
 def widths(schema: Schema) -> Widths:
@@ -29,8 +37,17 @@ def widths(schema: Schema) -> Widths:
         past=encode(schema.past, np.zeros((1, 1, len(schema.past)))).shape[-1],
         known=encode(schema.known, np.zeros((1, 1, len(schema.known)))).shape[-1],
         static=encode(schema.static, np.zeros((1, len(schema.static)))).shape[-1],
+        remembered=sum(each.width for each in _compared(schema).values()),
         looks_ahead=not schema.is_format_1,
     )
+
+
+def _compared(schema: Schema) -> dict[int, Encoding]:
+    """The known covariates by which analogues are compared, by their column: as many as fit, the narrowest first."""
+    columns = enumerate(schema.known.values(), len(schema.past))
+    by_width = sorted((each for each in columns if each[1].width), key=lambda each: each[1].width)
+    fits = np.cumsum([encoding.width for _, encoding in by_width]) <= MOST_COMPARED
+    return dict(compress(by_width, fits))
 
 
 class Cutter:
@@ -43,13 +60,20 @@ class Cutter:
         context_length: int,
         feature_steps: int | None = None,
         oldest: int | None = None,
-        memory: int = 0,
+        memory: Memory | None = None,
     ) -> None:
         """Features cover the newest `feature_steps`, or all. `oldest` is the earliest origin that will be asked for."""
         self.panel = panel
         self.schema = schema
         self.length = context_length
-        self.memory = memory
+        self.memory = memory.steps if memory else 0
+        cycles = memory.attended_cycles if memory else 0
+        self.attended = cycles * memory.fold if memory else 0
+        self.scaled_by = SCALING_CYCLES * max(memory.season, LEAST_SCALING_CYCLE) if memory and self.attended else 0
+        self.compared = _compared(schema) if self.attended else {}
+        attended_rows = len(schema.targets) + 2 * sum(each.width for each in self.compared.values())
+        attended_cells = schema.horizon * attended_rows * cycles
+        self.most_windows = max(ATTENDED_AT_ONCE // max(attended_cells, 1), 1)  # in one pass
         wanted = context_length if feature_steps is None else feature_steps
         self.feature_steps = min(max(wanted, RECENT), context_length)
         if oldest is None:
@@ -68,7 +92,8 @@ class Cutter:
         for row in late:
             hidden = 1 + (series[row] + origins[row]) % MOST_LATE
             context[row, -min(hidden, self.length // 2) :] = np.nan
-        past_target, past_mask, mean, deviation = _standardise(context)
+        longer = history[:, max(reach - self.scaled_by, 0) :]
+        past_target, past_mask, mean, deviation = _standardise(context, longer)
         remembered = torch.from_numpy(history[:, reach - self.memory :]).sub(mean).float()
         remembered *= (1 / deviation).nan_to_num(0, 0, 0).float()
 
@@ -87,8 +112,17 @@ class Cutter:
             future_target=torch.empty(0),
             future_weight=torch.empty(0),
             history=remembered.clamp_(-FARTHEST_REMEMBERED, FARTHEST_REMEMBERED).mT.contiguous(),
+            remembered_known=self._remembered_known(series, origins),
         )
         return windows, mean, deviation
+
+    def _remembered_known(self, series: np.ndarray, origins: np.ndarray) -> Tensor:
+        if not self.compared:
+            return torch.empty(len(series), 0, 0)
+        first = origins + 1 - self.attended
+        values = self.panel.gather(self.panel.covariates, series, first, self.attended + self.schema.horizon)
+        encoded = [encoding.encode(values[..., column].ravel()) for column, encoding in self.compared.items()]
+        return torch.from_numpy(np.concatenate(encoded, -1)).unflatten(0, values.shape[:2]).mT
 
     def labelled(self, series: np.ndarray, origins: np.ndarray, scale: np.ndarray, late: Iterable[int] = ()) -> Windows:
         """With what followed, weighted so that the loss is in units of each series' S×C `scale`, as the scores are."""
@@ -109,7 +143,8 @@ class Cutter:
         """The B×H×C×Q quantiles that a module on the device gives for these windows, in the targets' own units."""
         windows, mean, deviation = self.cut(series, origins)
         on_device = Windows(*(part.to(device) for part in windows))
-        scaled = rearrange(module(on_device), "b c q h -> b h c q")
+        quantiles = torch.cat([module(some) for some in _in_batches(on_device, self.most_windows)])
+        scaled = rearrange(quantiles, "b c q h -> b h c q")
         return torch.addcmul(mean[..., None], scaled.cpu().double(), deviation[..., None]).numpy()
 
 
@@ -128,9 +163,13 @@ def random_windows(
             late = np.flatnonzero(random.random(size) < LATE_SHARE)
             yield partial(cutter.labelled, series, origins, draw.scale, late)
 
-    for windows in feeder.run(jobs()):
-        by_part = [part.split(batch_size) for part in windows]
-        yield from map(Windows._make, zip(*by_part, strict=True))
+    for parts in feeder.run(jobs()):
+        yield from _in_batches(Windows._make(parts), batch_size)
+
+
+def _in_batches(windows: Windows, size: int) -> Iterator[Windows]:
+    for first in range(0, len(windows.zero), size):
+        yield Windows(*(part[first : first + size] for part in windows))
 
 
 def mirror(windows: Windows, share: float, random: np.random.Generator) -> Windows:
@@ -146,14 +185,20 @@ def mirror(windows: Windows, share: float, random: np.random.Generator) -> Windo
     )
 
 
-def _standardise(context: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """In float64, so that a small pattern on a large level survives the cast. Gaps take the value before them."""
+def _standardise(context: np.ndarray, longer: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """In float64, so that a small pattern on a large level survives the cast. Gaps take the value before them.
+
+    A `longer` history, if there is one, counts for half of the variance: a quiet context may be only a lull.
+    """
     values = torch.from_numpy(context).mT.contiguous()  # B×C×L, as sums along the last axis are far quicker
     mask = values == values
     count = mask.sum(-1, keepdim=True)
     mean = values.nansum(-1, keepdim=True) / count
     centred = (values - mean).nan_to_num_(0)
     deviation = torch.linalg.vector_norm(centred, dim=-1, keepdim=True) / count.sqrt()
+    if longer.size:
+        squares = (torch.from_numpy(longer).mT - mean).square_().nanmean(-1, keepdim=True)
+        deviation = ((deviation.square() + squares) / 2).sqrt()
     deviation *= deviation > 1e-14 * mean.abs()  # a constant's rounding error is no pattern
     scaled = (centred * (1 / deviation).nan_to_num(0, 0, 0)).float()
     gappy = (mask[..., :-1] > mask[..., 1:]).numpy().any(-1)

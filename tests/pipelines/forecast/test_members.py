@@ -41,6 +41,21 @@ def test_cpus_forecast_many_series_with_a_slim_network(name):
     assert chosen.settings["width"] == 64
 
 
+@pytest.mark.parametrize(
+    ("name", "settings", "analogues"),
+    [("twins", {}, 28), ("twins", {"memory": 0}, 0), ("mlp", {}, 0), ("mlp", {"analogues": 6}, 6)],
+)
+def test_analogues_need_a_memory_and_a_cheap_network_gets_them_only_if_asked(name, settings, analogues):
+    calendar = ingest_frame(stores(), config_for().scope)[1].calendar
+    assert NetworkMember.propose(name, settings, Circumstances(config_for(), calendar, 6, 120)).analogues == analogues
+
+
+@pytest.mark.parametrize("analogues", [-1, 2.5, "all"])
+def test_analogues_are_a_whole_number(analogues):
+    with pytest.raises(InputError, match=r"settings\.twins\.analogues"):
+        NetworkMember.check("twins", config_for(models=["twins"], settings={"twins": {"analogues": analogues}}))
+
+
 def test_the_defaults_are_pinned_as_a_change_replaces_every_default_users_champion():
     networks = ["mlp", "linear", "twins", "twinformer", "timesnet"]
     assert [*networks, "trees", "smoothing", "theta", "seasonal_naive"] == DEFAULTS

@@ -1,19 +1,24 @@
 import numpy as np
 import pandas as pd
+import pytest
+import torch
 
+from nightcast.models.networks.memory import Memory
+from nightcast.models.networks.shape import Shape
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.inputs.schema import Schema
+from nightcast.pipelines.forecast.members.network import NetworkMember
 from nightcast.pipelines.forecast.members.windows import Cutter, random_windows
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.feeding import Feeder
 from tests.panels import config_for, stores
 
 
-def cutter_of(frame, length=8):
+def cutter_of(frame, length=8, memory=None):
     panel, survey = ingest_frame(frame, config_for().scope)
     schema = Schema.learn(panel, config_for(), survey)
-    return Cutter(normalise(panel, schema, []).panel, schema, length, length)
+    return Cutter(normalise(panel, schema, []).panel, schema, length, length, memory=memory)
 
 
 def test_a_window_is_standardised_in_float64_with_gaps_masked_and_filled():
@@ -23,6 +28,26 @@ def test_a_window_is_standardised_in_float64_with_gaps_masked_and_filled():
     assert windows.past_mask[0, :, 0].tolist() == [False, False, True, True, False, True, True, True]
     assert mean.item() == 1e12 + 4
     np.testing.assert_allclose(windows.past_target[0, :, 0] * deviation.item(), [0, 0, -3, -2, -2, 0, 1, 4], atol=1e-5)
+
+
+@pytest.mark.parametrize("analogues", [0, 8])
+def test_with_analogues_a_lull_does_not_hide_how_much_a_series_varies(analogues):
+    frame = stores(1, days=60)
+    frame.loc[52:, "y"] = 10
+    cutter = cutter_of(frame, memory=Memory.of(Shape(8, 7, 1), 56, [7], analogues))
+    _, _, deviation = cutter.cut(np.array([0]), cutter.panel.origin)
+    assert (deviation.item() > 1) == bool(analogues)
+
+
+def test_windows_too_many_for_one_pass_get_the_same_forecasts():
+    plain = cutter_of(stores(5))
+    member = NetworkMember("twins", 8, {"memory": 56, "analogues": 8})
+    module = member.build(plain.schema).eval()
+    cutter = member.cutter(plain.panel, plain.schema)
+    arguments = (module, np.arange(5), plain.panel.origin, torch.device("cpu"))
+    at_once = cutter.forecast(*arguments)
+    cutter.most_windows = 2
+    np.testing.assert_allclose(cutter.forecast(*arguments), at_once, rtol=1e-5)
 
 
 def test_series_shorter_than_context_and_horizon_still_teach():
