@@ -32,7 +32,6 @@ class TwinS(nn.Module):
     learning_rate = 6e-3
     mixed_precision = True
     training_share = 2.0
-    starts_large = True
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [4, 8, 16],
         "layers": [1, 2],
