@@ -1,6 +1,8 @@
 """A predict-only night beside mlforecast with LightGBM, from Parquet to Parquet, each timed as a whole process.
 
-python benchmarks/race.py [PYTHON]     PYTHON has mlforecast and lightgbm, if this one does not
+python benchmarks/race.py [PYTHON [MODEL ...]]
+
+PYTHON has mlforecast and lightgbm, if this one does not. With models named, only those compete.
 """
 
 import sys
@@ -29,12 +31,13 @@ def write_counts(folder: Path) -> np.ndarray:
     return counts[STEPS:]
 
 
-def main(python: str = sys.executable) -> None:
+def main(python: str = sys.executable, *models: str) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         actual = write_counts(folder / "history")
         data = {"path": "history", "id": "unique_id", "time": "ds", "targets": "y"}
-        config = write_config(folder, data=data, horizon=HORIZON, time_budget=150)
+        chosen = {"models": list(models)} if models else {}
+        config = write_config(folder, data=data, horizon=HORIZON, time_budget=150, **chosen)
         rival = [python, str(Path(__file__).with_name("rival_mlforecast.py")), name, str(HORIZON)]
         nightcast("run", config)
         measure([*rival, "fit"])
