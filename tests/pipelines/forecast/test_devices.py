@@ -75,7 +75,7 @@ def test_a_network_is_loaded_once_onto_the_workers_device_and_forecasts_there(na
     assert calls == [(first_model, {"meta"}, torch.float32)] * 2
 
 
-@pytest.mark.parametrize(("name", "growth"), [("twinformer", 2), ("twins", 1), ("mlp", 1)])
+@pytest.mark.parametrize(("name", "growth"), [("twinformer", 2), ("twins", 2), ("mlp", 1)])
 def test_a_long_budget_on_a_laptop_widens_only_the_networks_that_start_small(setup, name, growth):
     configs = (setup.config.model_copy(update={"time_budget": budget}) for budget in (300, 2400))
     facts = (Circumstances(config, setup.survey.calendar, 400, 1000) for config in configs)
