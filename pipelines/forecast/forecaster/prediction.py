@@ -15,13 +15,13 @@ from ...cluster import current_device
 from ...core.errors import one_line
 from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
-from ..inputs.status import FALLBACK, FROM_PEERS, NO_FUTURE, OK, SKIPPED, never_open, triage
+from ..inputs.status import FALLBACK, FROM_PEERS, NO_FUTURE, OK, SKIPPED, TOO_FEW, never_open, triage
 from ..members.member import Member
 from ..members.pretrained import PretrainedMember
 from .peers import Group, forecast_from_peers
 
 NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
-BY_BLEND, BY_BASELINE, BY_PEERS, WITH_PRETRAINED = range(4)  # who made a forecast
+BY_BLEND, BY_BASELINE, BY_PEERS, WITH_PRETRAINED, PEERS_WITH_PRETRAINED = range(5)  # who made a forecast
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Prediction:
     values: np.ndarray  # S×H×C×(Q+1): the quantiles, then the mean. Meaningless where skipped
     status: np.ndarray  # S×C
     reason: pa.Array  # S·C
-    model: np.ndarray  # S×C: BY_BLEND, BY_BASELINE, BY_PEERS or WITH_PRETRAINED
+    model: np.ndarray  # S×C: who made each forecast, such as BY_BLEND
     spikes: np.ndarray  # S×C
     dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
 
@@ -37,6 +37,11 @@ class Prediction:
     def unplanned(self) -> np.ndarray:
         """S: whether a series lacks known-future values."""
         return _in_any_target(_has_reason(self.reason, [NO_FUTURE], self.status.shape))
+
+    @property
+    def is_from_peers(self) -> np.ndarray:
+        """S×C."""
+        return (self.model == BY_PEERS) | (self.model == PEERS_WITH_PRETRAINED)
 
     def of(self, first: int, count: int) -> "Prediction":
         """Of so many series from the `first`."""
@@ -155,9 +160,11 @@ class Block:
 
 
 def with_pretrained(ordinary: Prediction, member: PretrainedMember, normal: Normalised, widening: float) -> Prediction:
-    """The member's forecast mixed into the blend's, for the series that it covers."""
+    """The member's forecast mixed into the blend's or the peers', for the series that it covers."""
     is_blended = (ordinary.status == OK) & (ordinary.model == BY_BLEND)
-    series = np.flatnonzero(_in_any_target(is_blended) & member.covers(normal.original, normal.schema))
+    has_too_few = ordinary.is_from_peers & _has_reason(ordinary.reason, [TOO_FEW], ordinary.status.shape)
+    is_wanted = is_blended | (has_too_few & member.joins_peers(normal.original))
+    series = np.flatnonzero(_in_any_target(is_wanted) & member.covers(normal.original, normal.schema))
     if not len(series):
         return ordinary
     votes = Votes.take([member], normal, series)
@@ -165,12 +172,13 @@ def with_pretrained(ordinary: Prediction, member: PretrainedMember, normal: Norm
         return replace(ordinary, dropouts=ordinary.dropouts | votes.dropouts)
     own = votes.forecasts[member.name]
     own[..., :-1] = stretch(own[..., :-1], np.array(widening))
-    joins_in = is_blended[series] & _is_finite(own)
+    joins_in = is_wanted[series] & _is_finite(own)
     values = ordinary.values.copy()
     together = mixed(values[series], own, member.weight, member.mean_weight)
     values[series] = np.where(joins_in[:, None, :, None], together, values[series])
     model = ordinary.model.copy()
-    model[series] = np.where(joins_in, WITH_PRETRAINED, model[series])
+    makers = np.where(is_blended[series], WITH_PRETRAINED, PEERS_WITH_PRETRAINED)
+    model[series] = np.where(joins_in, makers, model[series])
     return replace(ordinary, values=values, model=model)
 
 

@@ -21,7 +21,7 @@ from ..inputs.clock import to_local
 from ..inputs.config import ForecastConfig
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
-from .prediction import BY_PEERS, Draft, Prediction, among, blend
+from .prediction import Draft, Prediction, among, blend
 from .sums import Groups, deviations, group_keys, shard_of
 from .trained import TrainedForecaster
 
@@ -208,7 +208,7 @@ class Reconciler:
         draft = forecaster.draft(normal, self.config, is_replay=self.is_replay)
         ordinary = draft.ordinary
         # A total's history cannot foretell a series that has next to none, so such a series is only added afterwards.
-        counted = (ordinary.status != SKIPPED) & (ordinary.model != BY_PEERS)
+        counted = (ordinary.status != SKIPPED) & ~ordinary.is_from_peers
         variance = np.where(counted, (deviations(ordinary.values, schema) ** 2).mean(axis=1), 0)
         means = np.maximum(ordinary.values[..., -1], draft.floor[:, None])
         context = max(forecaster.members[name].reach for name in forecaster.sums.weights)

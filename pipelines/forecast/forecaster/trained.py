@@ -68,7 +68,8 @@ class TrainedForecaster:
     def labels(self) -> list[str]:
         """What may stand in the `model` column, in the order of `Prediction.model`."""
         is_alone = self.pretrained is not None and self.pretrained.weight == 1
-        return [self.label, BASELINE, PEERS, PRETRAINED if is_alone else f"{self.label}+{PRETRAINED}"]
+        joined = [PRETRAINED if is_alone else f"{label}+{PRETRAINED}" for label in (self.label, PEERS)]
+        return [self.label, BASELINE, PEERS, *joined]
 
     @property
     def pretrained(self) -> PretrainedMember | None:

@@ -114,7 +114,7 @@ def audition(setup: TrainingSetup, site: Site, seconds: float) -> Audition:
     while "context_length" not in chosen and context > LEAST_CONTEXT:
         if busy * series_per_second(context) * for_forecast >= survey.series:
             break
-        context //= 2
+        context = max(context // 2, LEAST_CONTEXT)
     member = replace(member, context_length=context)
     rate = series_per_second(context)
     series = int(np.clip(busy * rate * for_forecast, 1, survey.series))

@@ -13,6 +13,7 @@ import numpy as np
 from ....models.pretrained.chronos import Chronos, RawWindows
 from ....models.registry import PRETRAINED, find
 from ...cluster.devices import current_device
+from ...core.calendar import WEEK
 from ...core.errors import InputError
 from ...core.panel import Panel
 from ...tracking.pins import Pin, local_folder
@@ -24,13 +25,15 @@ from ..inputs.importance import volume_of
 from ..inputs.schema import Encoding, Schema
 from .member import Batch, Circumstances, Member
 
-LONGEST_CONTEXT = 2048
+USUAL_CONTEXT = 2048
+LEAST_SPAN = 4 * WEEK  # of the context: on fine steps the usual one shows a weekly pattern only once
 SHORTEST_CONTEXT = 16  # that a user may ask for
 HUB_NAME = r"[\w.-]+/[\w.-]+(@[\w./-]+)?"
 YOUNG_SHARE = 1 / 3  # of a ration, at most
 
 # These decide a stored forecaster's forecast, so a change needs a new setting.
 MOST_COVARIATES = 16  # each costs as much as a target. Known ones come first
+LEAST_VALUES = 16  # in the context, to forecast beside a series' peers. With fewer, peers know its season better
 STATE_PRIOR = 1  # steps at the window's mean that each state of a category starts from
 LUCK_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -76,7 +79,7 @@ class Ration:
             worth = (volume_of(panel, schema.season) / self.volumes).sum(axis=1)
         else:
             worth = np.nan_to_num(panel.static[:, list(schema.static).index(schema.importance)])
-        values = panel.count(~np.isnan(panel.targets), panel.origin + 1 - context, panel.origin).max(axis=1)
+        values = _values_in_context(panel, context).max(axis=1)
         luck = (panel.key * LUCK_MIXER >> np.uint64(11)) / 2**53
         # Rounded, since a sum's last bits depend on the rows that precede it in its block.
         return Standing(worth.astype(np.float32).astype(float), luck, (values > 0) & (values < self.young_below))
@@ -97,14 +100,19 @@ class Ration:
 
 
 class PretrainedMember(Member):
-    """Its settings are the `pin` of its files, its `ration`, and its `weight` and `mean_weight` against the blend."""
+    """Its settings are the `pin` of its files, its `ration`, and its `weight` and `mean_weight` against the blend.
+
+    With `joins_peers`, it has the same weights against the peers of a series that has a history but few recent values.
+    """
 
     uses_gpus = True
 
     @classmethod
     def propose(cls, name: str, chosen: dict[str, Any], circumstances: Circumstances) -> Self:
-        settings = {"pin": chosen["pin"], "ration": None, "weight": 0.0, "mean_weight": 0.0}
-        context = chosen.get("context_length", LONGEST_CONTEXT)
+        settings = {"pin": chosen["pin"], "ration": None, "weight": 0.0, "mean_weight": 0.0, "joins_peers": True}
+        calendar = circumstances.calendar
+        spanning = round(LEAST_SPAN / calendar.duration) if calendar.has_dates else 0
+        context = chosen.get("context_length", max(USUAL_CONTEXT, spanning))
         return cls(name, context, settings, reads_raw_history=True, output=chosen["output"])
 
     @classmethod
@@ -149,6 +157,12 @@ class PretrainedMember(Member):
         ration = Ration(**self.settings["ration"])
         return ration.admits(ration.standing(panel, schema, self.context_length))
 
+    def joins_peers(self, panel: Panel) -> np.ndarray:
+        """S×C: whether it has enough to read where the other members have too few recent values."""
+        if not self.settings.get("joins_peers"):
+            return np.zeros((len(panel), panel.targets.shape[1]), bool)
+        return _values_in_context(panel, self.context_length) >= LEAST_VALUES
+
     def model(self) -> Chronos:
         return _loaded(self.pin, self.output, current_device())
 
@@ -189,6 +203,11 @@ def rows_read(schema: Schema, *, is_multivariate: bool) -> int:
 def _loaded(pin: Pin, output: str | None, device: str) -> Chronos:
     """Once in each process, whichever stage asks for it."""
     return find(PRETRAINED)(local_folder(pin, output), device)
+
+
+def _values_in_context(panel: Panel, context: int) -> np.ndarray:
+    """S×C counts."""
+    return panel.count(~np.isnan(panel.targets), panel.origin + 1 - context, panel.origin)
 
 
 def _as_numbers(encodings: list[Encoding], covariates: np.ndarray, targets: np.ndarray) -> np.ndarray:

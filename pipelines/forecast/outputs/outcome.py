@@ -10,7 +10,6 @@ from ...core.run import Run
 from ...lifecycle.session import base_manifest, log_run
 from ...tracking.champion import Champion
 from ...tracking.tracker import Tracker
-from ..forecaster.prediction import WITH_PRETRAINED
 from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import for_json
@@ -72,16 +71,15 @@ class Outcome:
         }
 
     def _pretrained(self) -> dict[str, Any] | None:
-        forecaster = self.choice.champion.model
-        member = forecaster.pretrained
+        member = self.choice.champion.model.pretrained
         if member is None:
             return None
-        label = forecaster.labels[WITH_PRETRAINED]
+        statuses = self.findings.statuses
         return {
             "source": member.pin.source,
             "revision": member.pin.revision,
             "context_length": member.context_length,
-            "forecasts": sum(count for (_, _, model), count in self.findings.statuses.items() if model == label),
+            "forecasts": sum(count for (_, _, model), count in statuses.items() if model.endswith(PRETRAINED)),
         }
 
 

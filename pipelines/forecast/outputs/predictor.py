@@ -24,6 +24,11 @@ from .periods import Lines, elapsed_sums, periods_table, verify_periods
 from .tables import cumulative_table, forecast_table, series_table, verify, verify_cumulative
 
 # Nearly every panel has a few spikes. They need attention only if there are this many, and this share of the values.
+SOURCES = {  # of a fallback, in words
+    PEERS: "from similar series",
+    PRETRAINED: "by the pretrained model",
+    f"{PEERS}+{PRETRAINED}": "from similar series and the pretrained model",
+}
 MANY_SPIKES = 10
 SPIKES_SHARE = 0.01
 
@@ -157,7 +162,7 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
     for (status, reason, model), count in findings.statuses.most_common():
         if status == "ok":
             continue
-        source = "from similar series" if model == PEERS else f"by {model.replace('_', ' ')}"
+        source = SOURCES.get(model, f"by {model.replace('_', ' ')}")
         fate = "skipped" if status == "skipped" else f"made {source}"
         note = f"{count:,} of {forecasts} {'was' if count == 1 else 'were'} {fate}: {reason}."
         names = "; ".join(census.examples(reason))

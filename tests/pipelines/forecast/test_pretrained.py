@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import mlflow
@@ -119,6 +120,37 @@ def test_a_panel_too_large_for_it_gets_it_for_the_largest_series_and_the_young(t
     assert set(forecast["model"]) == {"pretrained", "seasonal_naive"}
     some = "store in ('s0', 's1', 's18')"
     same(stored.predict(frame.query(some)), forecast.query(some))
+
+
+def test_it_joins_the_peers_of_a_series_with_a_history_but_few_recent_values(tiny_model):
+    frame = stores(days=200)
+    age = (END - frame["day"]).dt.days
+    frame["y"] = frame["y"].mask((frame["store"] == "s0") & age.between(2, 40))
+    frame = pd.concat([frame, stores(1, days=2).assign(store="new")])
+    trained = fit_frame(frame, config_for(models=["theta"], pretrained=tiny_model)).forecaster
+    member = trained.members["pretrained"]
+
+    def forecast_with(member):
+        forecaster = replace(trained, members=trained.members | {"pretrained": member})
+        with pytest.warns(UserWarning, match="too few recent observations|Repairs"):
+            return predict_frame(forecaster, frame).set_index("store")
+
+    by_peers, halved, alone = (forecast_with(member.weighing(weight, weight)) for weight in (0, 0.5, 1))
+    models = halved.groupby("store")["model"].first()
+    assert models[["s0", "s1", "new"]].tolist() == ["peers+pretrained", "theta+pretrained", "peers"]
+    assert halved["forecast"].tolist() == pytest.approx(((by_peers["forecast"] + alone["forecast"]) / 2).tolist())
+    assert halved.loc["s0", "forecast"].tolist() != pytest.approx(by_peers.loc["s0", "forecast"].tolist())
+
+    earlier_settings = {name: value for name, value in member.settings.items() if name != "joins_peers"}
+    stored_earlier = forecast_with(replace(member, settings=earlier_settings).weighing(0.5, 0.5))
+    pd.testing.assert_frame_equal(stored_earlier.loc["s0"], by_peers.loc["s0"], check_categorical=False)
+
+
+@pytest.mark.parametrize(("step", "context"), [("D", 2048), ("h", 2048), ("5min", 8064), ("min", 8192)])
+def test_it_reads_four_weeks_of_fine_steps_if_it_can(tiny_model, monkeypatch, step, context):
+    monkeypatch.setattr(pretrained, "_time", lambda *_: pretrained.Pace("cpu", 0, (1e-3, 1e-3), 8192, False))
+    frame = stores(1).assign(day=lambda rows: pd.date_range(end=END, periods=len(rows), freq=step))
+    assert fit_frame(frame, config_for(**ALONE)).audition.member.context_length == context
 
 
 def test_series_that_matter_alike_are_still_rationed():
