@@ -23,12 +23,13 @@ from ..inputs.status import SKIPPED, STATUSES
 from .periods import Lines, elapsed_sums, periods_table, verify_periods
 from .tables import cumulative_table, forecast_table, series_table, verify, verify_cumulative
 
-# Nearly every panel has a few spikes. They need attention only if there are this many, and this share of the values.
 SOURCES = {  # of a fallback, in words
     PEERS: "from similar series",
     PRETRAINED: "by the pretrained model",
     f"{PEERS}+{PRETRAINED}": "from similar series and the pretrained model",
 }
+
+# Nearly every panel has a few spikes. They need attention only if there are this many, and this share of the values.
 MANY_SPIKES = 10
 SPIKES_SHARE = 0.01
 
