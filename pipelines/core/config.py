@@ -7,12 +7,14 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from .credentials import redact
-from .data_config import DataConfig, Scope
+from .credentials import HIDDEN, safe_uri
+from .data_config import SQL, DataConfig, Scope
 from .databases import is_database
 from .errors import unknown
 
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+LOCATIONS = ("path", "join", "output", "to", "tracking_uri", "registry_uri", "pretrained")  # keys at any depth
+TABLE = re.compile(r"""[\w."`\[\]$ -]+""")
 
 
 def _duration(value: Any) -> Any:
@@ -141,10 +143,18 @@ class Config(Section):
         return Scope(self.data)
 
     def without_credentials(self) -> dict[str, Any]:
-        keys = self.model_dump(mode="json")
-        for table in (keys["data"], *keys["data"]["join"]):
-            table |= {name: table[name] and redact(table[name]) for name in ("path", "query")}
-        for delivery in keys["deliver"]:
-            delivery["to"] = redact(delivery["to"])
-        keys["webhook"] = self.webhook and "***"  # its path is the secret
-        return keys | {name: keys[name] and redact(keys[name]) for name in ("output", "tracking_uri", "registry_uri")}
+        return without_secrets(self.model_dump(mode="json"))
+
+
+def without_secrets(value: Any, key: str = "") -> Any:
+    """What may be stored of the `value` of a config's `key`. A query may log in to another database, so none is."""
+    if isinstance(value, dict):
+        return {name: without_secrets(inner, name) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [without_secrets(inner, key) for inner in value]
+    if not isinstance(value, str) or not value:
+        return value
+    is_query = (key in ("query", "join") and SQL.match(value)) or (key == "query" and not TABLE.fullmatch(value))
+    if is_query or key == "webhook":  # a webhook's path is its secret
+        return HIDDEN
+    return safe_uri(value) if key in LOCATIONS else value

@@ -9,10 +9,9 @@ from typing import Any, TypeVar, get_args
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from .config import Config
-from .credentials import with_escaped_login
+from .config import Config, without_secrets
+from .credentials import escaped
 from .data_config import DataConfig
-from .databases import is_database
 from .errors import InputError, unknown
 from .sqlite import sqlite_file, with_file
 
@@ -77,15 +76,22 @@ def _locate_model(source: str, folder: Path) -> str:
 
 
 def locate(location: str, folder: Path) -> str:
-    """A path, or a SQLite URL, made absolute from `folder`."""
-    if is_database(location):
-        return _locate_database(location, folder) if sqlite_file(location) else with_escaped_login(location)
-    return location if "://" in location else os.path.normpath(folder / Path(location).expanduser())
+    """A path, or a SQLite URL, made absolute from `folder`. Any other URI has its secrets escaped."""
+    if "://" in location:
+        return _locate_database(location, folder)
+    return os.path.normpath(folder / Path(location).expanduser())
 
 
 def _locate_database(uri: str, folder: Path) -> str:
     database = sqlite_file(uri)
-    return with_file(uri, folder / database) if database else uri
+    return with_file(uri, folder / database) if database else escaped(uri)
+
+
+def holds_secret(override: str) -> bool:
+    """Whether an override has anything that a manifest would leave out."""
+    keys: dict[str, Any] = {}
+    _override(keys, override)
+    return bool(without_secrets(keys) != keys)
 
 
 def _override(keys: dict[str, Any], override: str) -> None:

@@ -256,7 +256,9 @@ def _try_cluster(config: Config) -> str:
 
 def _try_tracking(config: Config) -> str:
     tracker = Tracker(config, "doctor")
-    run_id = tracker.run.run_id
+    run_id = tracker.run_id()
+    if not run_id:
+        raise OSError(tracker.failure)
     tracker.log_text("doctor.txt", "Written by `nightcast doctor`.")
     version = champion_version(tracker)
     tracker.close("FINISHED")

@@ -6,13 +6,13 @@ OUTPUT/pretrained/DIGEST/ holds the files, and OUTPUT/pretrained/pins/ says whic
 import hashlib
 import json
 import os
-import re
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from fnmatch import fnmatch
 from pathlib import Path
 
 from ..core import storage
+from ..core.credentials import safe_uri
 from ..core.errors import InputError, one_line
 
 FORMAT_VERSION = 1
@@ -54,7 +54,7 @@ def pin_model(source: str, output: str | None) -> Pin:
     if not _is_folder(source):
         record = {"format_version": FORMAT_VERSION, **asdict(pin)}
         storage.write_bytes(_record_of(source, output), json.dumps(record, indent=1).encode())
-    return replace(pin, place=re.sub(r"//[^/@]*:[^/@]*@", "//", storage.redact(place)))
+    return replace(pin, place=safe_uri(place))
 
 
 def keep_in(output: str, pin: Pin) -> None:

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING
 from filelock import FileLock
 
 from ..core.config import Config
+from ..core.credentials import escaped, redact_reply, safe_uri
+from ..core.errors import one_line
 from ..core.sqlite import sqlite_file, with_file
-from ..core.storage import flush, redact
+from ..core.storage import flush
 from .artifacts import kept_with_output
 
 if TYPE_CHECKING:
@@ -60,7 +62,7 @@ def experiment_name(config: Config) -> str:
 def registry_uri(config: Config) -> str:
     """On Databricks it is Unity Catalog, as the workspace's own registry has no aliases."""
     beside_runs = re.sub(r"^databricks(?=$|://)", "databricks-uc", str(config.tracking_uri))
-    return config.registry_uri or os.environ.get("MLFLOW_REGISTRY_URI") or beside_runs
+    return config.registry_uri or escaped(os.environ.get("MLFLOW_REGISTRY_URI", "")) or beside_runs
 
 
 def is_unity_catalog(config: Config) -> bool:
@@ -75,10 +77,15 @@ def model_name(config: Config) -> str:
 
 def ui_hint(config: Config) -> str:
     """The address of MLflow's UI, or the command that opens it."""
-    uri = redact(str(config.tracking_uri))
+    uri = safe_uri(str(config.tracking_uri))
     if uri.startswith("databricks"):
         return f"the experiment {experiment_name(config)} on Databricks"
     return uri if uri.startswith("http") else f"mlflow ui --backend-store-uri {shlex.quote(uri)}"
+
+
+def explain_failure(config: Config, error: BaseException) -> str:
+    """In one line, without the secrets of either store."""
+    return redact_reply(redact_reply(one_line(error), str(config.tracking_uri)), registry_uri(config))
 
 
 def _create_database(uri: str, database: Path) -> None:

@@ -16,10 +16,9 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from ... import __version__
 from ..core.config import Config
-from ..core.errors import one_line
-from ..core.storage import redact
+from ..core.credentials import redact, safe_uri
 from . import artifacts
-from .store import open_client
+from .store import explain_failure, open_client
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -66,7 +65,7 @@ class Tracker:
                 self._opening = ThreadPoolExecutor(1).submit(_open, self.config, self.kind)
             result = call()
         except Exception as error:
-            self.failure = self.failure or one_line(error)
+            self.failure = self.failure or explain_failure(self.config, error)
             self._wasted.append(time.monotonic() - began)
             if len(self._wasted) >= 3 and sum(self._wasted) > WASTED_SECONDS:
                 self._rests_until = time.monotonic() + REST_SECONDS
@@ -122,7 +121,7 @@ class Tracker:
     def log_input(self, fingerprint: str) -> None:
         from mlflow.entities import Dataset, DatasetInput
 
-        path = redact(self.config.data.path)
+        path = safe_uri(self.config.data.path)
         kind = path.partition("://")[0] if "://" in path else "local"
         dataset = Dataset(self.config.name, fingerprint[:32], kind, json.dumps({"uri": path}))
         self.client.log_inputs(self.run.run_id, [DatasetInput(dataset, [])])
