@@ -76,6 +76,7 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
         categorical=spec.column_types.categorical,
         repairs=repairs,
         warnings=warnings,
+        early_series=spec.early_series,
     )
 
 

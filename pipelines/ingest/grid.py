@@ -46,6 +46,8 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
 
     stray, unused = _strays(time, seen, spec)
     repairs = {name: np.zeros((count, targets), np.int64) for name in REPAIRS if name != "unmatched"}
+    if spec.early_series:  # their known-future values still count
+        stray |= seen & (step > spec.origin)
     repairs["set_aside"] += np.bincount(series[stray], minlength=count)[:, None]
 
     origin = np.full(count, spec.origin)

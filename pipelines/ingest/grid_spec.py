@@ -12,6 +12,7 @@ from ..core.limits import require_within
 from ..readers.column_types import ColumnTypes
 from ..readers.times import TimeStyle
 from .frequency import CONVINCING, find_calendar, irregular
+from .origin import Ending, find_ending
 from .partial_bins import Coverage, find_coverage
 from .row_summary import LATEST, RowSummary
 
@@ -30,6 +31,7 @@ class GridSpec:
     column_types: ColumnTypes
     calendar: Calendar
     origin: int
+    early_series: int  # about so many have observations after it
     earliest: int  # instants of the first and last observations that are not strays
     latest: int
     history: int | None  # how many steps up to the origin are kept; None for all
@@ -53,39 +55,66 @@ def specify_grid(
 ) -> GridSpec:
     data, style = scope.data, column_types.time
     _require_observations(summary, scope, as_of, style)
-    start, stop = _without_strays(summary.times, summary.counts)
+    observed = summary.observed.times
+    start, stop = _without_strays(observed, summary.observed.counts)
     start = 0 if is_cut else start
-    stop = stop if as_of is None else len(summary.times)
-    times = summary.times[start:stop]
+    stop = stop if as_of is None else len(observed)
+    times = observed[start:stop]
     calendar = _calendar(times, summary.blanks, style, data, known, is_cut=is_cut)
 
-    first, origin = (int(step) for step in calendar.bins(np.array([times[0], times[-1] if as_of is None else as_of])))
-    if as_of is not None and calendar.instants(np.array([origin]))[0] > as_of:
-        origin -= 1
+    earliest = int(times[0])
+    latest = int(times[-1])
+    ending = find_ending(summary, latest, calendar, scope) if as_of is None else Ending(_step_until(as_of, calendar))
+    origin = ending.origin
     history = history if known and known.same_grid(calendar) else None
+    first = int(calendar.bins(times[:1])[0])
     blocks = _count_blocks(summary, calendar, scope, first, origin, history, cpus)
 
     warnings = []
-    if len(strays := np.concatenate([summary.times[:start], summary.times[stop:]])):
+    if len(strays := np.concatenate([observed[:start], observed[stop:]])):
         warnings.append(
             f"Stray dates far from the rest are set aside: {', '.join(map(style.show, strays))}."
-            + (" If the last is right, give it as --as-of." if stop < len(summary.times) else "")
+            + (" If the last is right, give it as --as-of." if stop < len(observed) else "")
+        )
+    if ending.early_series:
+        warnings.append(
+            f"Most series end at {calendar.label(origin)}, so that is the origin. The later values of "
+            f"{ending.early_series:,} series, up to {style.show(latest)}, are set aside. To use them, give --as-of."
         )
     elif as_of is None and len(times) > 4 and np.diff(times[-2:])[0] > max(30 * calendar.duration, np.ptp(times) / 50):
         last, before = map(style.show, times[:-3:-1])
         warnings.append(f"The origin, {last}, follows a gap since {before}. If it is a mistake, give --as-of.")
-    earliest, latest = int(times[0]), int(times[-1])
-    readings = summary.readings[(summary.readings > earliest - calendar.duration) & (summary.readings <= latest)]
-    coverage = find_coverage(earliest, readings, calendar) if len(readings) else None
+    readings = summary.readings.times
+    readings = readings[(readings > earliest - calendar.duration) & (readings <= latest)]
+    if ending.early_series:
+        readings = readings[calendar.bins(readings) <= origin]
+    coverage = find_coverage(earliest, readings, calendar) if data.aggregate == "sum" and len(readings) else None
     warnings += [
         f"The readings cover only part of the bin {calendar.label(step)}, so its sum is treated as missing."
         for step in (coverage.steps if coverage else ())
         if not history or step > origin - history
     ]
-    hides = as_of is not None
     return GridSpec(
-        scope, column_types, calendar, origin, earliest, latest, history, hides, is_cut, blocks, coverage, warnings
+        scope=scope,
+        column_types=column_types,
+        calendar=calendar,
+        origin=origin,
+        early_series=ending.early_series,
+        earliest=earliest,
+        latest=latest,
+        history=history,
+        hides_future=as_of is not None,
+        is_cut=is_cut,
+        blocks=blocks,
+        coverage=coverage,
+        warnings=warnings,
     )
+
+
+def _step_until(instant: int, calendar: Calendar) -> int:
+    """The last step whose time is not after the instant."""
+    step = calendar.bins(np.array([instant]))
+    return int(step[0] - (calendar.instants(step)[0] > instant))
 
 
 def count_buckets(rows: int, data: DataConfig, cpus: int) -> int:
@@ -122,7 +151,7 @@ def _counting(times: np.ndarray, known: Calendar | None) -> Calendar:
 
 def _require_observations(summary: RowSummary, scope: Scope, as_of: int | None, style: TimeStyle) -> None:
     data = scope.data
-    if len(summary.times):
+    if len(summary.observed.times):
         return
     if as_of is not None:
         raise InputError(f"Nothing was observed up to --as-of {style.show(as_of)}. Give a later time.")

@@ -18,14 +18,39 @@ SAMPLED_SERIES = 1024
 
 
 @dataclass(frozen=True)
+class Tally:
+    """Distinct instants in order, each with its number of rows."""
+
+    times: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray, counts: np.ndarray) -> "Tally":
+        distinct, positions = np.unique(times, return_inverse=True)
+        return cls(distinct, np.bincount(positions, counts, len(distinct)))
+
+    @classmethod
+    def merge(cls, tallies: Sequence["Tally"]) -> "Tally":
+        times = np.concatenate([each.times for each in tallies])
+        return cls.of(times, np.concatenate([each.counts for each in tallies]))
+
+    def latest(self) -> "Tally":
+        return Tally(self.times[-LATEST:], self.counts[-LATEST:])
+
+    def ends(self) -> "Tally":
+        """The EARLIEST and the LATEST."""
+        middle = slice(EARLIEST, -LATEST)
+        return Tally(np.delete(self.times, middle), np.delete(self.counts, middle))
+
+
+@dataclass(frozen=True)
 class RowSummary:
     rows: int
     timed: int  # rows with an id and a time
-    times: np.ndarray  # the EARLIEST and LATEST distinct instants that have an observation, in order
-    counts: np.ndarray  # the observed rows at each
+    observed: Tally  # the ends of the instants that have an observation
     blanks: np.ndarray  # a few of the instants of rows without one
     spans: pa.Table  # key, first and last observation of the series with the least keys: a uniform sample
-    readings: np.ndarray  # under `aggregate: sum`, the LATEST times, rounded so that a dense log shows several bins
+    readings: Tally  # under `aggregate`, the latest times, rounded so that a dense log shows several bins
 
     @property
     def series(self) -> float:
@@ -42,25 +67,23 @@ def summarise_rows(rows: pa.Table, key: np.ndarray, data: DataConfig, cutoff: in
     if cutoff is not None:
         seen &= time >= cutoff
     counted = pc.value_counts(pa.array(time if seen.all() else time[seen]))
-    distinct = counted.field("values").to_numpy()
-    times, counts = _ends(distinct, counted.field("counts").to_numpy())
+    tally = Tally.of(counted.field("values").to_numpy(), counted.field("counts").to_numpy())
 
     sampled = _with_least_keys(key)
     instants = pa.array(time[sampled], mask=~seen[sampled])
     spans = _sampled_spans(pa.table({"key": key[sampled], "first": instants, "last": instants}))
     blanks = np.sort(pc.unique(time[timed & ~seen]).to_numpy())[:EARLIEST]
-    readings = _rounded_readings(distinct, data)
-    return RowSummary(len(rows), int(np.count_nonzero(timed)), times, counts, blanks, spans, readings)
+    readings = _rounded_readings(tally, data)
+    return RowSummary(len(rows), int(np.count_nonzero(timed)), tally.ends(), blanks, spans, readings)
 
 
 def merge_summaries(summaries: Sequence[RowSummary]) -> RowSummary:
-    times, positions = np.unique(np.concatenate([each.times for each in summaries]), return_inverse=True)
-    counts = np.bincount(positions, np.concatenate([each.counts for each in summaries]), len(times))
+    tally = Tally.merge([each.observed for each in summaries])
     spans = _sampled_spans(pa.concat_tables(each.spans for each in summaries))
     rows, timed = sum(each.rows for each in summaries), sum(each.timed for each in summaries)
     blanks = np.unique(np.concatenate([each.blanks for each in summaries]))[:EARLIEST]
-    readings = np.unique(np.concatenate([each.readings for each in summaries]))[-LATEST:]
-    return RowSummary(rows, timed, *_ends(times, counts), blanks, spans, readings)
+    readings = Tally.merge([each.readings for each in summaries]).latest()
+    return RowSummary(rows, timed, tally.ends(), blanks, spans, readings)
 
 
 def _with_least_keys(key: np.ndarray) -> np.ndarray | slice:
@@ -74,20 +97,13 @@ def _with_least_keys(key: np.ndarray) -> np.ndarray | slice:
     return slice(None)
 
 
-def _rounded_readings(times: np.ndarray, data: DataConfig) -> np.ndarray:
-    if data.aggregate != "sum" or not data.frequency:
-        return np.zeros(0, np.int64)
+def _rounded_readings(tally: Tally, data: DataConfig) -> Tally:
+    if not data.aggregate or not data.frequency:
+        return Tally(np.zeros(0, np.int64), np.zeros(0))
     stated = parse_frequency(data.frequency)
     duration = Calendar(stated.unit, stated.every).duration
     unit = next((unit for unit in (15 * MINUTE, MINUTE, SECOND) if 60 * unit <= duration), 1)
-    return np.unique(times // unit * unit)[-LATEST:]
-
-
-def _ends(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(times)
-    if len(order) > EARLIEST + LATEST:
-        order = np.concatenate([order[:EARLIEST], order[-LATEST:]])
-    return times[order], counts[order]
+    return Tally.of(tally.times // unit * unit, tally.counts).latest()
 
 
 def _sampled_spans(spans: pa.Table) -> pa.Table:

@@ -65,7 +65,9 @@ def ingest(
         if cutoff is not None:
             shuffle = read(cutoff)
             summary = shuffle.summary()
-            if len(summary.times) > MOST_STRAYS:  # fewer might be only stray dates, which put the cutoff too late
+            if (
+                len(summary.observed.times) > MOST_STRAYS
+            ):  # fewer might be only stray dates, which put the cutoff too late
                 spec = specify(summary, is_cut=True, cpus=cpus)
         if spec is None or not _covers(spec, cutoff):
             shuffle = read(None)

@@ -17,7 +17,7 @@ REPAIRS = {
     "binned": "readings binned",
     "incomplete": "sums of incomplete bins masked",
     "zero_filled": "absent rows read as zero",
-    "set_aside": "rows set aside for a null id, a null time or a stray date",
+    "set_aside": "rows set aside for a null id, a null time, or a stray or early date",
     "unmatched": "rows that a joined table has no match for",  # only with `data.join`
 }
 
@@ -33,6 +33,7 @@ class Survey:
     categorical: frozenset[str]
     repairs: dict[str, int]  # totals of REPAIRS over series and targets; those that count rows count each row once
     warnings: list[str]
+    early_series: int = 0  # about so many have observations after the origin, which were set aside
 
     @property
     def origin_time(self) -> str:
