@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.panel import Panel, offsets_of, ranges
 from ..inputs.clock import from_local, to_local
+from ..inputs.plans import completed
 from ..inputs.schema import Schema
 from .cleaning import Cleaned, clean, steps_needed
 from .effects import Effects, SeriesEffects
@@ -70,7 +71,8 @@ class WayBack:
 @dataclass(frozen=True)
 class Normalised:
     panel: NormalPanel
-    original: Panel
+    given: Panel
+    original: Panel  # as given, but with what its plan lacks filled in
     schema: Schema
     effects: SeriesEffects
     cleaned: Cleaned
@@ -128,11 +130,11 @@ class Normalised:
         """Origins of the original panel as those of the normal one."""
         return origins if self.schema.is_format_1 else to_local(self.schema.calendar, origins)
 
-    def way_back(self, series: np.ndarray, origins: np.ndarray, unplanned: np.ndarray | None = None) -> WayBack:
+    def way_back(self, series: np.ndarray, origins: np.ndarray) -> WayBack:
         steps, season = origins[:, None] + np.arange(1, self.schema.horizon + 1), self.schema.season
         ahead, place = np.arange(self.schema.horizon), self.local(steps) - self.local(origins)[:, None] - 1
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
-        points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps, unplanned)
+        points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps)
         factors = self.effects.factors(points) if self.effects and len(series) else None
         amounts = self.effects.amounts(points)
         if self.cleaned.factors is not None and self.cleaned.amounts is not None:
@@ -155,9 +157,12 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     It is cleaned with hindsight, so a forecast from an earlier origin needs a panel that is rewound to it. The series'
     responses to effects are read from all but their newest `hidden` steps.
     """
+    given = panel
+    panel = completed(given, len(schema.past), schema.horizon, schema.calendar)
     if schema.is_format_1:
         normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
-        return Normalised(normal, panel, schema, SeriesEffects(), Cleaned(np.zeros(panel.targets.shape, bool)))
+        untouched = Cleaned(np.zeros(panel.targets.shape, bool))
+        return Normalised(normal, given, panel, schema, SeriesEffects(), untouched)
     normal, of_series = without_effects(panel, schema, effects, hidden)
     incomplete = _incomplete_cells(normal, schema)
     normal.targets[incomplete] = np.nan
@@ -167,7 +172,7 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     unweighted = np.flatnonzero(normal.weight == 0)
     rows, targets = np.divmod(unweighted[np.isnan(normal.targets.take(unweighted))], len(schema.targets))
     normal.targets[rows, targets] = _stand_ins(normal, rows, targets, schema.season)
-    return Normalised(normal, panel, schema, of_series, cleaned)
+    return Normalised(normal, given, panel, schema, of_series, cleaned)
 
 
 def without_effects(

@@ -44,7 +44,6 @@ class Points:
     schema: Schema
     series: np.ndarray
     steps: np.ndarray
-    unplanned: np.ndarray | None = None  # S: series whose blanks are missing from a plan, and so say nothing
 
     @classmethod
     def of_rows(cls, panel: Panel, schema: Schema) -> "Points":
@@ -77,8 +76,7 @@ class Points:
         return self.read(self.panel.present) == 1
 
     def is_blank(self, column: str) -> np.ndarray:
-        is_blank = np.isnan(self.values(column)) & self.has_row
-        return is_blank if self.unplanned is None else is_blank & ~self.unplanned[self.series]
+        return np.isnan(self.values(column)) & self.has_row
 
     @cached_property
     def days(self) -> np.ndarray:

@@ -1,7 +1,11 @@
-"""Forecasts for series with little or no recent history, from the series that are most like them."""
+"""Forecasts for series with little or no recent history, from the series that are most like them.
 
-from dataclasses import dataclass
+Peers give the seasonal shape and the spread. They give the level only to a series that has never had a value.
+"""
+
+from dataclasses import dataclass, fields
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +17,9 @@ PEERS = "peers"  # its name in the `model` column
 LEAST_PEERS = 3
 WIDER = 1.5  # than what the peers themselves show
 LEAST_NOISE = 0.05  # as a share of the level: one observation is never certain
-NEWEST = 8  # a series' own values that count
-OWN_HISTORY = 400  # steps in which they are looked for
+NEWEST = 28  # a series' own values that give its level, however old they are
+QUIET = 0.25  # of the usual: a zero says nothing at a time when the peers have less
+LEAST_EXPOSURE = 0.1  # of the usual, that a value counts for: the series may be open while its peers are closed
 
 
 @dataclass(frozen=True)
@@ -24,9 +29,13 @@ class Group:
     categories: list[float]
     quantiles: list[list[float]]  # C×Q of all its recent values
     mean: list[float]  # C
-    between: list[float]  # C: the deviation of its series' levels, as a share of their size
     noise: list[float]  # C: the deviation of a value, as a share of its series' level
     profile: list[list[float]]  # C×season
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Group":
+        """A stored group may hold more than is read."""
+        return cls(**{each.name: stored[each.name] for each in fields(cls)})
 
 
 def learn_peers(panel: Panel, schema: Schema) -> list[Group]:
@@ -51,32 +60,38 @@ def forecast_from_peers(groups: list[Group], panel: Panel, schema: Schema, serie
     categories, which = _categories(panel, schema)[series], np.zeros(len(series), np.int64)
     for index, group in enumerate(groups):
         which[(categories[:, : len(group.categories)] == group.categories).all(axis=1)] = index
-    quantiles, mean, between, noise, profile = (
+    quantiles, mean, noise, profile = (
         np.array([getattr(group, name) for group in groups])[which]
-        for name in ("quantiles", "mean", "between", "noise", "profile")
+        for name in ("quantiles", "mean", "noise", "profile")
     )
-    steps = panel.origin[series, None] + np.arange(1 - OWN_HISTORY, schema.horizon + 1)
-    seasonal = np.take_along_axis(profile.transpose(0, 2, 1), (steps % schema.season)[..., None], axis=1)  # B×T×C
-    own = panel.gather(panel.targets, series, steps[:, 0], OWN_HISTORY)
-    seen = np.isfinite(own) & (np.isfinite(own)[:, ::-1].cumsum(axis=1)[:, ::-1] <= NEWEST)
-    exposure = (seasonal[:, :OWN_HISTORY] * seen).sum(axis=1)
-    level = np.where(seen, own, 0).sum(axis=1) / np.maximum(exposure, 1e-9)
+    total, exposure = _own_values(panel.take(series), profile)
+    level = total / np.maximum(exposure, 1e-9)
+    # Among peers that often sell nothing, a few zeros do not rule out a sale. It is one unit, as they may be huge.
+    may_yet_sell = (total == 0) & (quantiles[..., 0] == 0) & (mean > 0)
+    level = np.divide(mean, 1 + mean * exposure, out=level, where=may_yet_sell)
 
-    # A series' own values count for more where peers differ much from each other and little from day to day.
-    trust = exposure * between**2 / (exposure * between**2 + noise**2)
-    trust = np.where(np.abs(level - mean) > 4 * np.abs(mean) * (between + noise), 1.0 * (exposure > 0), trust)
-    positive = (level > 0) & (mean > 0)
-    geometric = np.abs(level) ** trust * np.abs(mean) ** (1 - trust)
-    level = np.where(positive, geometric, trust * level + (1 - trust) * mean)
     scores = np.array([NormalDist().inv_cdf(each) for each in schema.levels])
-    spread = WIDER * np.abs(np.where(level != 0, level, mean)) * noise * np.sqrt(1 + 1 / np.maximum(exposure, 0.5))
+    spread = WIDER * np.abs(level) * noise * np.sqrt(1 + 1 / np.maximum(exposure, 0.5))
     known = np.concatenate([level[..., None] + spread[..., None] * scores, level[..., None]], axis=-1)
 
     median = quantiles[..., len(scores) // 2, None]
     least = np.abs(median) * LEAST_NOISE * np.abs(scores)
     widened = median + WIDER * np.sign(scores) * np.maximum(np.abs(quantiles - median), least)
     unknown = np.concatenate([widened, mean[..., None]], axis=-1)
-    return np.where((exposure > 0)[..., None], known, unknown)[:, None] * seasonal[:, OWN_HISTORY:, :, None]
+    ahead = panel.origin[series, None] + np.arange(1, schema.horizon + 1)
+    seasonal = profile[np.arange(len(series))[:, None], :, ahead % schema.season]  # B×H×C
+    return np.where((exposure > 0)[..., None], known, unknown)[:, None] * seasonal[..., None]
+
+
+def _own_values(panel: Panel, profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """S×C sums of each series' newest values, and of its peers' S×C×season `profile` at the same steps."""
+    series = np.repeat(np.arange(len(panel)), panel.lengths)
+    seasonal = profile[series, :, panel.steps() % profile.shape[2]]
+    is_telling = np.isfinite(panel.targets) & ((panel.targets != 0) | (seasonal >= QUIET))
+    so_far = is_telling.cumsum(axis=0)
+    is_newest = is_telling & (so_far[panel.offsets[series + 1] - 1] - so_far < NEWEST)
+    total = panel.sum_by_series(np.where(is_newest, panel.targets, 0))
+    return total, panel.sum_by_series(np.maximum(seasonal, LEAST_EXPOSURE) * is_newest)
 
 
 def _categories(panel: Panel, schema: Schema) -> np.ndarray:
@@ -91,10 +106,10 @@ def _group(categories: list[float], values: np.ndarray, schema: Schema) -> Group
     return Group(categories, *map(list, zip(*rows, strict=True)))
 
 
-def _describe(values: np.ndarray, levels: list[float]) -> tuple[list[float], float, float, float, list[float]]:
+def _describe(values: np.ndarray, levels: list[float]) -> tuple[list[float], float, float, list[float]]:
     values, profile = values[np.isfinite(values).any(axis=(1, 2))], np.ones(values.shape[1])
     if not len(values):
-        return [0.0] * len(levels), 0.0, 1.0, LEAST_NOISE, profile.tolist()
+        return [0.0] * len(levels), 0.0, LEAST_NOISE, profile.tolist()
     level = mean_observed(values.reshape(len(values), -1))
     size = np.where(level != 0, np.abs(level), np.inf)[:, None, None]
     if not (values < 0).any() and level.any():
@@ -102,11 +117,9 @@ def _describe(values: np.ndarray, levels: list[float]) -> tuple[list[float], flo
         profile = (np.nansum(by_slot, axis=1) + 1) / (np.isfinite(by_slot).sum(axis=1) + 1)
     values = values / profile[:, None]
     noise = np.sqrt(np.nanmean(((values - level[:, None, None]) / size) ** 2))
-    between = level.std() / (np.abs(level).mean() or 1) if len(level) >= LEAST_PEERS else 1.0
     return (
         np.nanquantile(values, levels).tolist(),
         float(level.mean()),
-        max(float(between), LEAST_NOISE),
         float(np.clip(noise, LEAST_NOISE, 3)),
         profile.tolist(),
     )

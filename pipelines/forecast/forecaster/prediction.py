@@ -15,7 +15,7 @@ from ...cluster import current_device
 from ...core.errors import one_line
 from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
-from ..inputs.status import FALLBACK, FROM_PEERS, NO_FUTURE, OK, SKIPPED, TOO_FEW, never_open, triage
+from ..inputs.status import FALLBACK, FROM_PEERS, OK, SKIPPED, TOO_FEW, UNPLANNED, never_open, triage
 from ..members.member import Member
 from ..members.pretrained import PretrainedMember
 from .peers import Group, forecast_from_peers
@@ -32,11 +32,6 @@ class Prediction:
     model: np.ndarray  # S×C: who made each forecast, such as BY_BLEND
     spikes: np.ndarray  # S×C
     dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
-
-    @property
-    def unplanned(self) -> np.ndarray:
-        """S: whether a series lacks known-future values."""
-        return _in_any_target(_has_reason(self.reason, [NO_FUTURE], self.status.shape))
 
     @property
     def is_from_peers(self) -> np.ndarray:
@@ -102,31 +97,28 @@ class Block:
     normal: Normalised
     status: np.ndarray  # S×C
     reason: pa.Array  # S·C
+    is_voted_on: np.ndarray  # S×C: the members forecast it
     way_back: WayBack
     shut: np.ndarray
     floor: np.ndarray
     ceiling: np.ndarray
 
     @classmethod
-    def of(cls, normal: Normalised, config: ForecastConfig, *, is_replay: bool = False) -> "Block":
-        """In the replay of an earlier origin, a gap in what followed does not mean that the night lacked a plan."""
-        panel = normal.original
+    def of(cls, normal: Normalised, config: ForecastConfig) -> "Block":
+        panel = normal.given
         schema = normal.schema
         status, reason = triage(panel, config, schema.calendar, format_1=schema.is_format_1)
         reason = reason.cast(pa.string())
-        unplanned = _has_reason(reason, [NO_FUTURE], status.shape)
-        if is_replay:
-            status = np.where(unplanned, OK, status)
-            reason = pc.if_else(unplanned.ravel(), "", reason)
-        way_back = normal.way_back(np.arange(len(panel)), panel.origin, _in_any_target(unplanned))
+        is_voted_on = (status == OK) | _has_reason(reason, UNPLANNED, status.shape)
+        way_back = normal.way_back(np.arange(len(panel)), panel.origin)
         shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
         floor, ceiling = limits(panel.negative_until(panel.origin) | (status == SKIPPED), config)
-        return cls(normal, status, reason, way_back, shut, floor, ceiling)
+        return cls(normal, status, reason, is_voted_on, way_back, shut, floor, ceiling)
 
     @property
     def voted_on(self) -> np.ndarray:
         """The series that the members forecast."""
-        return np.flatnonzero((self.status == OK).any(axis=1))
+        return np.flatnonzero(self.is_voted_on.any(axis=1))
 
     def draft(self, blended: np.ndarray | None, baseline: Member, peers: list[Group]) -> Draft:
         """From the members' forecast of the series `voted_on`, if any gave one. Simpler ones stand in for the rest."""
@@ -134,7 +126,7 @@ class Block:
         schema = normal.schema
         values = np.zeros((len(self.status), schema.horizon, len(schema.targets), len(schema.levels) + 1))
         values[self.voted_on] = np.nan if blended is None else blended
-        failed = (self.status == OK) & ~_is_finite(values)
+        failed = self.is_voted_on & ~_is_finite(values)
         status = np.where(failed, FALLBACK, self.status)
         reason = pc.if_else(failed.ravel(), NO_FORECAST, self.reason)
         model = np.full(status.shape, BY_BLEND, np.int8)
@@ -150,7 +142,7 @@ class Block:
             values[series] = np.where(chosen[series, None, :, None], forecast, values[series])
             model[chosen] = maker
 
-        falls_back = status == FALLBACK
+        falls_back = failed | ((status == FALLBACK) & ~self.is_voted_on)
         is_short = _has_reason(reason, FROM_PEERS, status.shape) & bool(peers)
         stand_in(BY_BASELINE, falls_back & ~is_short)
         if peers and falls_back.any():
@@ -161,7 +153,7 @@ class Block:
 
 def with_pretrained(ordinary: Prediction, member: PretrainedMember, normal: Normalised, widening: float) -> Prediction:
     """The member's forecast mixed into the blend's or the peers', for the series that it covers."""
-    is_blended = (ordinary.status == OK) & (ordinary.model == BY_BLEND)
+    is_blended = (ordinary.status != SKIPPED) & (ordinary.model == BY_BLEND)
     has_too_few = ordinary.is_from_peers & _has_reason(ordinary.reason, [TOO_FEW], ordinary.status.shape)
     is_wanted = is_blended | (has_too_few & member.joins_peers(normal.original))
     series = np.flatnonzero(_in_any_target(is_wanted) & member.covers(normal.original, normal.schema))

@@ -23,7 +23,7 @@ from ..inputs.status import opening_history
 from ..members.kinds import kind_of
 from ..members.member import Member
 from ..members.pretrained import PretrainedMember
-from .peers import OWN_HISTORY, PEERS, Group
+from .peers import PEERS, Group
 from .prediction import Block, Draft, Prediction, Votes, among, blend, stretch, with_pretrained
 from .stored import FORMAT, read_forecaster
 from .sums import Sums
@@ -166,7 +166,7 @@ class TrainedForecaster:
         return self.draft(normalise(panel, self.schema, self.effects), config).finish()
 
     def draft(self, normal: Normalised, config: ForecastConfig, *, is_replay: bool = False) -> Draft:
-        block = Block.of(normal, config, is_replay=is_replay)
+        block = Block.of(normal, config)
         votes = Votes.take([self.members[name] for name in self.blenders], normal, block.voted_on)
         steps = np.arange(1, self.schema.horizon + 1)[:, None]
         blended = self.combine(votes.forecasts, steps, self.widening)
@@ -216,7 +216,7 @@ class TrainedForecaster:
             effects=effects_from(stored["effects"], schema, stored["trained_through"]),
             members=members,
             calibration=np.array(stored["calibration"]),
-            peers=[Group(**each) for each in stored["peers"]],
+            peers=[Group.from_dict(each) for each in stored["peers"]],
             held_out_parameters={name: group(f"{name}/held_out") for name in members},
             held_out_effects=effects_from(stored["held_out_effects"], schema, stored["trained_through"]),
             scorecard=Scorecard(**stored["scorecard"]),
@@ -230,8 +230,7 @@ def history_read(schema: Schema, effects: Effects, members: Iterable[Member]) ->
     context = max(RATE_STEPS, *(member.reach for member in members))
     if schema.is_format_1:
         return context
-    of_peers = OWN_HISTORY if schema.future else 0  # only planned rows bring a long silent series back
-    return max(history_needed(schema, effects, context), opening_history(schema.calendar), of_peers)
+    return max(history_needed(schema, effects, context), opening_history(schema.calendar))
 
 
 def _beside(weights: dict[str, float], of_pretrained: float) -> dict[str, float]:

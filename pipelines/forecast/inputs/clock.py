@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.calendar import DAY, HOUR, Calendar, from_wall, to_wall
+from ...core.calendar import DAY, HOUR, WEEK, Calendar, from_wall, to_wall
 
 
 def local_calendar(calendar: Calendar) -> Calendar:
@@ -24,6 +24,14 @@ def from_local(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
         return steps
     instants = from_wall(steps * calendar.every + calendar.shift, calendar.zone)
     return -((calendar.shift - instants) // calendar.every)
+
+
+def clock_cycles(calendar: Calendar) -> list[int]:
+    """The local steps of a day and of a week, where those are several and whole."""
+    if not calendar.has_dates or calendar.unit not in ("microsecond", "day"):
+        return []
+    lengths = (length / calendar.duration for length in (DAY, WEEK))
+    return [int(length) for length in lengths if 1 < length <= 2016 and length.is_integer()]
 
 
 def dates_of(calendar: Calendar, steps: np.ndarray) -> np.ndarray:

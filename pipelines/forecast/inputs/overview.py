@@ -14,7 +14,7 @@ from ...ingest.survey import Survey, series_name
 from .config import ForecastConfig, HolidayColumn
 from .holidays import place_of
 from .periods import check_periods
-from .status import NEVER, NO_FUTURE, REASONS, SILENT, SKIPPED, silence_limit, triage
+from .status import NEVER, NEW, REASONS, SILENT, SKIPPED, UNPLANNED, silence_limit, triage
 
 BACKTEST_POINTS = 250_000
 LEAST_SERIES = 8
@@ -35,16 +35,22 @@ class Census:
     skipped: Counter[str]  # series with no target left, by reason
     named: list[tuple[int, str, str]]  # the key, reason and name of a few
     placeless: list[str]  # a few series whose column of holidays names no country
+    longest_wait: int  # the most steps that a series which looks new has had without a value
+
+    def may_have_missed_returns(self, history: int) -> bool:
+        """Whether a series that looks new goes back beyond the `history` that was read, and so may have had values."""
+        return self.longest_wait >= history
 
     def examples(self, reason: str) -> list[str]:
         return [name for _, why, name in sorted(self.named) if why == reason][:EXAMPLES]
 
     def warnings(self, config: ForecastConfig) -> list[str]:
         warnings = []
-        if names := self.examples(NO_FUTURE):
+        if names := [name for reason in UNPLANNED for name in self.examples(reason)]:
             warnings.append(
-                f"Known-future values are missing over the horizon for {'; '.join(names)}. Such series fall "
-                f"back. Add their {', '.join(config.data.future[:5])} in rows after the origin, with empty targets."
+                f"Known-future values are missing over the horizon for {'; '.join(names)}, so usual ones stand in at "
+                f"those steps. Add their {', '.join(config.data.future[:5])} in rows after the origin, with empty "
+                "targets."
             )
         if self.placeless:
             warnings.append(
@@ -69,7 +75,9 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     silent = int((dead & (codes == list(REASONS).index(SILENT)).any(axis=1)).sum())
     counts = np.bincount(codes.ravel(), minlength=len(REASONS)).tolist()
     skipped = Counter({SILENT: silent, NEVER: int(dead.sum()) - silent})
-    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named, _placeless(block, config))
+    is_new = (codes == list(REASONS).index(NEW)).any(axis=1)
+    wait = int((block.origin - block.start + 1)[is_new].max(initial=0))
+    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named, _placeless(block, config), wait)
 
 
 def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
@@ -78,7 +86,8 @@ def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Surve
     _require_most(skipped, survey.series, config, survey.calendar, survey.origin)
     placeless = sorted(name for part in parts for name in part.placeless)
     named = [example for part in parts for example in part.named]
-    return Census(sum((part.reasons for part in parts), Counter()), skipped, named, placeless[:EXAMPLES])
+    wait = max(part.longest_wait for part in parts)
+    return Census(sum((part.reasons for part in parts), Counter()), skipped, named, placeless[:EXAMPLES], wait)
 
 
 def _placeless(block: Panel, config: ForecastConfig) -> list[str]:

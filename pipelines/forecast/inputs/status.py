@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
-from ...core.calendar import DAY, WEEK, Calendar
+from ...core.calendar import DAY, Calendar
 from ...core.panel import Panel
-from ...readers.hashing import BLANK
-from .clock import to_local
+from .clock import clock_cycles, to_local
 from .config import ForecastConfig
+from .plans import lacking
 
 OK, FALLBACK, SKIPPED = 0, 1, 2
 STATUSES = ("ok", "fallback", "skipped")
@@ -16,6 +16,7 @@ TOO_FEW = "too few recent observations"
 NEW = "new, with no observation yet"
 RETURNING = "back after a long silence"
 NO_FUTURE = "known-future values are missing over the horizon"
+SHORT_PLAN = "known-future values are missing for some steps"
 SILENT = "no recent observation"
 NEVER = "no observation in the history read"
 REASONS = {
@@ -24,10 +25,12 @@ REASONS = {
     NEW: FALLBACK,
     RETURNING: FALLBACK,
     NO_FUTURE: FALLBACK,
+    SHORT_PLAN: FALLBACK,
     SILENT: SKIPPED,
     NEVER: SKIPPED,
 }
-FROM_PEERS = (TOO_FEW, NEW, RETURNING)  # for any other reason, the baseline is the fallback
+FROM_PEERS = (TOO_FEW, NEW, RETURNING)
+UNPLANNED = (NO_FUTURE, SHORT_PLAN)  # the members forecast these, with usual values in place of the missing ones
 
 
 def silence_limit(config: ForecastConfig, calendar: Calendar) -> int:
@@ -56,9 +59,9 @@ def triage(
     code = list(REASONS).index
     planned = np.zeros(len(panel), bool)
     if config.data.future:
-        known = _known_steps(panel, config, format_1)
-        shut = 0 if format_1 else never_open(panel, calendar, config.horizon).sum(axis=1)
-        planned = ~_lacks_future(known + shut, config.horizon, calendar)
+        missing = _unplanned_steps(panel, config, calendar, format_1)
+        planned = 2 * missing <= config.horizon
+        reason[missing > 0] = code(SHORT_PLAN)
         reason[~planned] = code(NO_FUTURE)
     reason[recent < enough(config, calendar)] = code(TOO_FEW)
     reason[recent == 0] = code(SILENT)
@@ -71,25 +74,15 @@ def triage(
     return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
 
 
-def _known_steps(panel: Panel, config: ForecastConfig, format_1: bool) -> np.ndarray:
-    """S counts of the horizon's steps whose known-future values are there.
-
-    A blank amount is a value like any other, unless the series has a history in which it was never blank.
-    """
-    ahead = panel.steps() - np.repeat(panel.origin, panel.lengths)
-    future = panel.covariates[:, len(config.data.past) :]
-    blank = np.isnan(future) | (future == BLANK) if format_1 else np.isnan(future)
-    history = (panel.present & (ahead <= 0))[:, None]
-    if not format_1:
-        always_given = (panel.sum_by_series(blank & history) == 0) & (panel.sum_by_series(history) > 0)
-        blank &= np.repeat(always_given, panel.lengths, axis=0)
-    inside = panel.present & (ahead > 0) & (ahead <= config.horizon)
-    return panel.sum_by_series(~blank & inside[:, None]).min(axis=1)
-
-
-def _lacks_future(known: np.ndarray, horizon: int, calendar: Calendar) -> np.ndarray:
+def _unplanned_steps(panel: Panel, config: ForecastConfig, calendar: Calendar, format_1: bool) -> np.ndarray:
+    """S counts of the horizon's steps that should have known-future values, and lack some."""
+    horizon = config.horizon
+    is_missing = lacking(panel, len(config.data.past), horizon, format_1=format_1).any(axis=2)
+    if is_missing.any() and not format_1:
+        is_missing &= ~never_open(panel, calendar, horizon)
+    count = is_missing.sum(axis=1)
     holidays = -(-horizon // 10) if calendar.unit == "business day" and horizon > 1 else 0  # they have no row
-    return known < horizon - holidays
+    return np.where(count > holidays, count, 0)
 
 
 CYCLES = 6  # how many weeks, and how many days, are looked at
@@ -97,7 +90,7 @@ MOST_CHANCE = 0.01  # that rows lost at random would look like a closed hour
 
 
 def opening_history(calendar: Calendar) -> int:
-    return CYCLES * max(_cycles(calendar), default=0)
+    return CYCLES * max(clock_cycles(calendar), default=0)
 
 
 def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
@@ -110,7 +103,7 @@ def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
         return shut
     origins, flags = panel.origin[gappy], panel.present.astype(np.float32)[:, None]
     ahead = to_local(calendar, origins[:, None] + np.arange(1, horizon + 1))
-    for cycle in _cycles(calendar):
+    for cycle in clock_cycles(calendar):
         steps = origins[:, None] + np.arange(1 - CYCLES * cycle, 1)
         has_row = panel.gather(flags, gappy, steps[:, 0], CYCLES * cycle)[..., 0] == 1
         slot = np.arange(len(gappy))[:, None] * cycle + to_local(calendar, steps) % cycle
@@ -129,10 +122,3 @@ def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
         closed &= (openings <= 2 * cycle * calendar.duration / DAY)[:, None]
         shut[gappy] |= np.take_along_axis(closed, ahead % cycle, axis=1)
     return shut
-
-
-def _cycles(calendar: Calendar) -> list[int]:
-    if not calendar.has_dates or calendar.unit not in ("microsecond", "day"):
-        return []
-    lengths = (length / calendar.duration for length in (DAY, WEEK))
-    return [int(length) for length in lengths if 1 < length <= 2016 and length.is_integer()]

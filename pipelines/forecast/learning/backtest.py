@@ -28,7 +28,7 @@ from ..inputs import metrics
 from ..inputs.config import ForecastConfig
 from ..inputs.importance import Importance
 from ..inputs.schema import Schema
-from ..inputs.status import OK, SKIPPED
+from ..inputs.status import SKIPPED
 from ..members.member import Member
 
 CELLS_AT_ONCE = 3_000_000  # values of the windows' histories
@@ -151,7 +151,7 @@ class Backtest(Points):
         offsets = self.offset
         for offset in np.unique(offsets).tolist():
             panel = self.sample.rewind(offset, len(self.schema.past)).tail(forecaster.history)
-            prediction = predict_in_one(forecaster, panel, config, is_replay=True)
+            prediction = predict_in_one(forecaster, panel, config)
             points = offsets == offset
             values[points] = prediction.values[self.series[points], self.step[points] - 1, self.target[points]]
         return values
@@ -211,7 +211,7 @@ class Replay:
         which, series = np.divmod(windows, len(self.sample))
         origins = self.sample.origin[series] - np.array(self.offsets)[which]
         panel = _as_they_stood(self.sample, series, origins, history, self.schema)
-        block = Block.of(normalise(panel, self.schema, self.effects), self.config, is_replay=True)
+        block = Block.of(normalise(panel, self.schema, self.effects), self.config)
         votes = Votes.take(self.members.values(), block.normal, block.voted_on)
 
         actual = self.sample.gather(self.sample.targets, series, origins + 1, self.schema.horizon)
@@ -231,7 +231,7 @@ class Replay:
             actual=actual[scored],
             floor=block.floor[window, target],
             ceiling=block.ceiling[window, target],
-            is_voted_on=block.status[window, target] == OK,
+            is_voted_on=block.is_voted_on[window, target],
             forecasts=forecasts,
             timings=Timings(seconds, Counter({device: len(block.voted_on)})),
             dropouts=votes.dropouts,

@@ -7,6 +7,7 @@ import pytest
 import nightcast
 from tests.panels import END
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DAYS = pd.date_range(end=END + pd.Timedelta(days=7), periods=97)  # the horizon runs from Monday to Sunday
 WEEKS = {
     "shoe": np.array([0.7, 0.7, 0.7, 0.7, 1, 2.2, 1]),
@@ -52,7 +53,7 @@ def test_a_new_series_has_an_interval_wider_than_the_range_of_its_peers():
     assert 41 < friday["q90"] < 50
 
 
-@pytest.mark.parametrize(("level", "days"), [(45, 2), (5000, 1)])
+@pytest.mark.parametrize(("level", "days"), [(45, 2), (5000, 1), (2, 1), (0, 3)])
 def test_own_values_set_the_level_once_their_weekdays_are_allowed_for(level, days):
     np.testing.assert_allclose(newcomer("shoe", level, days)["mean"], level * WEEKS["shoe"], rtol=0.1)
 
@@ -62,3 +63,28 @@ def test_own_values_narrow_the_interval_but_leave_it_open():
         return ((rows["q90"] - rows["q10"]) / rows["forecast"]).mean()
 
     assert 0.1 < width(newcomer("shoe", 30, days=2)) < width(newcomer("shoe")) / 2
+
+
+def among(levels, own, draw=lambda random, level: random.normal(level, 0.2 * level, len(DAYS))):
+    """The forecast of an item whose values are the series `own`, among peers of these levels."""
+    random = np.random.default_rng(0)
+    items = [pd.Series(draw(random, level), DAYS).loc[:END].reindex(DAYS) for level in levels]
+    frame = pd.concat([pd.concat([own, pd.Series(np.nan, DAYS[-7:])]), *items], keys=range(len(items) + 1))
+    frame = frame.rename_axis(["item", "day"]).reset_index(name="y").assign(listed=1)
+    columns = {"id": "item", "time": "day", "targets": ["y"], "future": ["listed"]}
+    with pytest.warns(UserWarning, match="similar series"):
+        return nightcast.forecast(frame, horizon=7, models=["seasonal_naive"], **columns).query("item == 0")
+
+
+@pytest.mark.parametrize("levels", [np.logspace(0, 6, 12), np.full(12, 1000)], ids=["of all sizes", "alike"])
+@pytest.mark.parametrize(("level", "days", "away"), [(0, 3, 0), (2, 3, 0), (2, 60, 500), (2, 60, 1500)])
+def test_peers_never_give_their_level_to_a_series_that_has_its_own(levels, level, days, away):
+    own = pd.Series(float(level), pd.date_range(end=END - pd.Timedelta(days=away), periods=days))
+    made = among(levels, own)
+    np.testing.assert_allclose(made["mean"], level, rtol=0.15)
+    assert (made["q90"] <= 2 * level).all()
+
+
+def test_a_few_zeros_among_peers_that_are_often_zero_leave_a_chance_of_a_sale():
+    made = among(np.full(12, 0.4), pd.Series(0.0, DAYS[-9:-7]), lambda random, rate: random.poisson(rate, len(DAYS)))
+    assert 0.1 < made["mean"].mean() < 0.4
