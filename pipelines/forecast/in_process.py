@@ -16,6 +16,7 @@ from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import TABLES, ForecastConfig
 from .inputs.overview import count_statuses, join_censuses, overview_of
+from .inputs.subtotals import mark_subtotals
 from .learning.challenger import Challenger, select
 from .learning.pretrained import Audition, Site, absence, audition
 from .learning.setup import TrainingSetup, set_up_training
@@ -26,6 +27,7 @@ from .outputs.totals import Totals, totals_tables, verified_sums, verify_adding_
 def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedForecaster | None = None) -> Challenger:
     """Train, backtest and weigh the members. What a night would warn of comes as Python warnings."""
     panel, survey = ingest_frame(frame, config.scope)
+    panel = mark_subtotals(panel, config)
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
     began = time.monotonic()
     heard = _audition(setup, panel) if config.pretrained else None
@@ -55,6 +57,7 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     check_table(table, config)
     schema = forecaster.schema
     panel, survey = ingest_frame(frame, config.scope, calendar=schema.calendar, categorical=schema.categorical)
+    panel = mark_subtotals(panel, config)
     census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")

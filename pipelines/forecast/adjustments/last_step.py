@@ -55,7 +55,7 @@ def incomplete_steps(sample: Panel, schema: Schema, effects: Effects) -> dict[st
 
 
 def without_incomplete(sample: Panel, schema: Schema) -> Panel:
-    """With no value at an incomplete step, so that no backtest is scored on it."""
+    """With no value at an incomplete step, so that no backtest is scored on it and no period counts it as actual."""
     if not schema.incomplete:
         return sample
     targets = sample.targets.copy()

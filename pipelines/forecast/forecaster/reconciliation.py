@@ -21,6 +21,7 @@ from ..inputs.clock import to_local
 from ..inputs.config import ForecastConfig
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
+from ..inputs.subtotals import is_subtotal
 from .prediction import Draft, Prediction, among, blend
 from .sums import Groups, deviations, group_keys, shard_of
 from .trained import TrainedForecaster
@@ -208,7 +209,7 @@ class Reconciler:
         draft = forecaster.draft(normal, self.config, is_replay=self.is_replay)
         ordinary = draft.ordinary
         # A total's history cannot foretell a series that has next to none, so such a series is only added afterwards.
-        counted = (ordinary.status != SKIPPED) & ~ordinary.is_from_peers
+        counted = (ordinary.status != SKIPPED) & ~ordinary.is_from_peers & ~is_subtotal(panel)[:, None]
         variance = np.where(counted, (deviations(ordinary.values, schema) ** 2).mean(axis=1), 0)
         means = np.maximum(ordinary.values[..., -1], draft.floor[:, None])
         context = max(forecaster.members[name].reach for name in forecaster.sums.weights)

@@ -19,6 +19,7 @@ from ...readers.hashing import hash_ids
 from ..inputs.config import ForecastConfig
 from ..inputs.periods import WORDS
 from ..inputs.schema import Schema
+from ..inputs.subtotals import label_column
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -100,7 +101,7 @@ def group_keys(panel: Panel, config: ForecastConfig) -> np.ndarray:
     """The key of each series' total in each grouping: S×G."""
     keys = []
     for number, grouping in enumerate(config.totals):
-        columns = [_hashable(panel, config, name) for name in grouping]
+        columns = [label_column(panel, config, name) for name in grouping]
         keys.append(hash_ids([pa.repeat(number, len(panel)), *columns], len(panel)))
     return np.stack(keys, axis=1)
 
@@ -113,14 +114,6 @@ def static_columns(config: ForecastConfig) -> list[str]:
     """Those that group, other than ids."""
     grouping = set().union(*config.totals) - set(config.data.id)
     return [name for name in config.data.static if name in grouping]
-
-
-def _hashable(panel: Panel, config: ForecastConfig, name: str) -> pa.Array:
-    if name in config.data.id:
-        column = list(panel.ids.values())[config.data.id.index(name)]
-        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    values = panel.static[:, config.data.static.index(name)] + 0.0  # which turns −0 into 0
-    return pa.array(np.nan_to_num(values, nan=np.inf).view(np.int64))
 
 
 def deviations(values: np.ndarray, schema: Schema) -> np.ndarray:

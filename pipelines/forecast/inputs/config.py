@@ -11,7 +11,7 @@ from ...core.data_config import Columns, Scope
 from ...core.errors import unknown
 from ...core.limits import require_within
 
-OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|q\d+(_\d+)?"
+OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|sum_of_others|q\d+(_\d+)?"
 VOLUME = "volume"  # as `importance`: a series counts by the size of its values
 TABLES = {  # that a night may write, each with the keys that it needs
     "forecast": (),

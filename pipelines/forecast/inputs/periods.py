@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....models.gaps import in_cycles
+from ....models.gaps import in_cycles, mean_observed
 from ...core.calendar import DAY, WEEK, Calendar
 from ...core.errors import InputError
 from ...core.panel import Panel
@@ -68,7 +68,7 @@ def periods_after(origin: int, horizon: int, kind: str, calendar: Calendar) -> l
 def elapsed_part(panel: Panel, series: np.ndarray, steps: int, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
     """The newest `steps` of some series as B×steps×C values: those observed, and estimates of those that are missing.
 
-    Each has 0 where the other has a value. An estimate is the series' median at that place in the week, or in the
+    Each has 0 where the other has a value. An estimate is the series' mean at that place in the week, or in the
     year for monthly data. So an hour that never has a value counts as 0, as does the time before a series began.
     """
     cycle = _cycle(calendar)
@@ -80,7 +80,7 @@ def elapsed_part(panel: Panel, series: np.ndarray, steps: int, calendar: Calenda
     estimates = np.zeros(elapsed.shape)
     rows, targets = np.nonzero(is_missing.any(axis=1))
     if len(rows):
-        usual = np.ma.median(np.ma.masked_invalid(in_cycles(values[rows, :, targets], cycle)), axis=1).filled(0)
+        usual = np.nan_to_num(mean_observed(in_cycles(values[rows, :, targets], cycle)))
         estimates[rows, :, targets] = usual[:, np.arange(-steps, 0) % cycle] * is_missing[rows, :, targets]
     return np.nan_to_num(elapsed), estimates
 

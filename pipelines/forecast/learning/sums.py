@@ -27,6 +27,7 @@ from ..forecaster.trained import FORECASTER
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import error_scale, pinball, sum_scores
 from ..inputs.periods import periods_after
+from ..inputs.subtotals import is_subtotal
 from .backtest import Backtest, Replay
 from .weights import Shares, weigh
 
@@ -48,7 +49,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     groups = Groups.of(group_keys(sample, folds[0].config))
     context = max(folds[0].members[name].reach for name in names)
     oldest = max(fold.offsets[0] for fold in folds)
-    counted = np.ones(sample.was_negative.shape, bool)
+    counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
     no_means = np.zeros((len(sample), 1, 1))
     errors = defaultdict(list)
     for fold in folds:
@@ -118,7 +119,7 @@ def _observed_sums(backtest: Backtest, config: ForecastConfig, offset: int) -> I
     by_level = {SERIES: np.concatenate([terms_of(values, panel, schema), observed], axis=-1)}
     if config.totals:
         groups = Groups.of(group_keys(panel, config))
-        totals = groups.sum(by_level[SERIES])
+        totals = groups.sum(by_level[SERIES] * ~is_subtotal(panel)[:, None, None, None])
         for number, grouping in enumerate(config.totals):
             by_level[grouping_name(grouping)] = totals[groups.grouping == number]
     yield from by_level.items()

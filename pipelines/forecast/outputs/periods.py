@@ -14,11 +14,12 @@ from ...core.calendar import Calendar
 from ...core.panel import Panel
 from ...inference.tables import Unverified
 from ...ingest.survey import Survey
+from ..adjustments.last_step import without_incomplete
 from ..forecaster.sums import DEVIATIONS, SERIES, as_terms, period_name, values_of_sums
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.periods import Period, elapsed_part, periods_after
 from ..inputs.schema import Schema
-from .tables import quantile_columns, verify_values
+from .tables import free_name, quantile_columns, verify_values
 
 ACTUAL = 4  # after the four terms, on the last axis of an elapsed part
 
@@ -35,6 +36,7 @@ class Lines:
 
 def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: Sequence[str]) -> np.ndarray:
     """S×C×kinds×5, as `Lines` has them. An estimate of a missing value is as uncertain as an average forecast."""
+    panel = without_incomplete(panel, schema)
     sums = np.zeros((len(panel), len(schema.targets), len(kinds), ACTUAL + 1))
     for place, kind in enumerate(kinds):
         for origin in np.unique(panel.origin).tolist():
@@ -81,7 +83,7 @@ def periods_table(
         "actual": actual,
     }
     for name, column in own.items():
-        columns[f"{name}_" if name in columns else name] = column  # the user's id or time column keeps its name
+        columns[free_name(name, columns)] = column
     return pa.table(columns)
 
 

@@ -11,15 +11,16 @@ from ....models.registry import PRETRAINED
 from ...core.panel import Panel
 from ...core.words import counted
 from ...inference.tables import Tables
-from ...ingest.survey import Survey
+from ...ingest.survey import Survey, series_name
 from ...training.results import dropout_warnings
 from ..forecaster.peers import PEERS
 from ..forecaster.prediction import Prediction
 from ..forecaster.sums import terms_of
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
-from ..inputs.overview import Census
+from ..inputs.overview import EXAMPLES, Census
 from ..inputs.status import SKIPPED, STATUSES
+from ..inputs.subtotals import is_subtotal
 from .periods import Lines, elapsed_sums, periods_table, verify_periods
 from .tables import cumulative_table, forecast_table, series_table, verify, verify_cumulative
 
@@ -43,7 +44,9 @@ class Findings:
     statuses: Counter[tuple[str, str, str]]  # targets of series, by status, reason and model
     watched: dict[Watch, np.ndarray]  # H×4: the 80% interval around the median, and the mean
     spikes: int
-    means: np.ndarray  # 2×C×H: the sums over series of the means, and of their sizes
+    means: np.ndarray  # 2×C×H: the sums of the means, and of their sizes, over the series that are no subtotals
+    subtotals: int
+    subtotal_names: list[str]  # of a few
     new_values: Counter[str]  # by known-future column: the series that plan a value beyond those seen
     dropouts: dict[str, str]  # the error of each member that raised one
 
@@ -59,6 +62,8 @@ class Findings:
             watched=watched,
             spikes=sum(part.spikes for part in parts),
             means=np.sum([part.means for part in parts], axis=0),
+            subtotals=sum(part.subtotals for part in parts),
+            subtotal_names=sorted(name for part in parts for name in part.subtotal_names)[:EXAMPLES],
             new_values=sum((part.new_values for part in parts), Counter()),
             dropouts=dropouts,
         )
@@ -137,11 +142,15 @@ class Predictor:
         for row in kinds.group_by(kinds.column_names).aggregate([([], "count_all")]).to_pylist():
             statuses[row["status"], row["reason"], self.forecaster.labels[row["model"]]] += row["count_all"]
         means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
+        subtotals = np.flatnonzero(is_subtotal(panel))
+        means[subtotals] = 0
         return Findings(
             statuses=statuses,
             watched=self._watched(panel, prediction),
             spikes=int(prediction.spikes.sum()),
             means=np.array([means.sum(axis=0).T, np.abs(means).sum(axis=0).T]),
+            subtotals=len(subtotals),
+            subtotal_names=[series_name(panel, each) for each in subtotals[:EXAMPLES]],
             new_values=self.forecaster.effects.new_values(panel, self.forecaster.schema),
             dropouts=prediction.dropouts,
         )
@@ -168,6 +177,11 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
         note = f"{count:,} of {forecasts} {'was' if count == 1 else 'were'} {fate}: {reason}."
         names = "; ".join(census.examples(reason))
         notes.append(f"{note} For example: {names}." if names else note)
+    if findings.subtotals:
+        notes.append(
+            f"The totals leave out {findings.subtotals:,} series whose values are the sum of other series'. "
+            f"For example: {'; '.join(findings.subtotal_names)}."
+        )
     for column, count in findings.new_values.items():
         notes.append(
             f"The planned `{column}` of {count:,} series lies outside the values seen in the history, "

@@ -1,6 +1,6 @@
 """The `forecast`, `series` and `cumulative` tables of some series, the checks they must pass, and their history."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -23,6 +23,11 @@ from ..inputs.status import SKIPPED, STATUSES
 def quantile_column(level: float) -> str:
     """0.1 is q10, and 0.025 is q2_5."""
     return f"q{(Decimal(str(level)) * 100).normalize():f}".replace(".", "_")
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """For a column of ours that a user's id, static or time column may be named like. The user's keeps its name."""
+    return free_name(f"{name}_", taken) if name in taken else name
 
 
 def point_columns(

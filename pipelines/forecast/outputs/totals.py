@@ -19,8 +19,9 @@ from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import OUTPUT_COLUMNS, ForecastConfig
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
+from ..inputs.subtotals import is_subtotal
 from .periods import Lines, elapsed_sums, periods_table, verify_periods
-from .tables import quantile_columns, verify_values
+from .tables import free_name, quantile_columns, verify_values
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,15 @@ class Totals:
     sums: np.ndarray  # T×H×C×4 of the parts' terms
     elapsed: np.ndarray  # T×C×kinds×5 of their calendar periods under way
     parts: np.ndarray  # T×C: how many have a forecast
+    skipped: np.ndarray  # T×C: how many have none
     ids: pa.Table  # of any one part
     static: np.ndarray
 
     @classmethod
     def of(cls, panel: Panel, prediction: Prediction, schema: Schema, config: ForecastConfig) -> "Totals":
         groups = Groups.of(group_keys(panel, config))
-        counted = prediction.status != SKIPPED
+        is_part = ~is_subtotal(panel)[:, None]
+        counted = is_part & (prediction.status != SKIPPED)
         terms = np.where(counted[:, None, :, None], terms_of(prediction.values, panel, schema), 0)
         elapsed = elapsed_sums(panel, terms, schema, config.periods) * counted[:, :, None, None]
         return cls(
@@ -47,9 +50,16 @@ class Totals:
             sums=groups.sum(terms),
             elapsed=groups.sum(elapsed),
             parts=groups.sum(counted),
+            skipped=groups.sum(is_part & ~counted),
             ids=pa.table({"": panel.key, **panel.ids}).take(groups.first_row),  # no column of a user's is nameless
             static=panel.static[groups.first_row],
         )
+
+    @property
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The totals and targets that get rows. A group of nothing but subtotals is no total."""
+        total, target = np.nonzero(self.parts + self.skipped)
+        return total, target
 
     def take(self, rows: np.ndarray) -> "Totals":
         return Totals(
@@ -58,6 +68,7 @@ class Totals:
             self.sums[rows],
             self.elapsed[rows],
             self.parts[rows],
+            self.skipped[rows],
             self.ids.take(rows),
             self.static[rows],
         )
@@ -74,6 +85,7 @@ class Totals:
             sums=groups.sum(joined("sums")),
             elapsed=groups.sum(joined("elapsed")),
             parts=groups.sum(joined("parts")),
+            skipped=groups.sum(joined("skipped")),
             ids=pa.concat_tables(piece.ids for piece in pieces).take(groups.first_row),
             static=joined("static")[groups.first_row],
         )
@@ -96,7 +108,7 @@ def totals_tables(
     for number, name in enumerate(names):
         chosen = totals.grouping == number
         by_total[chosen] = values_of_sums(totals.sums[chosen], forecaster.sums.spreads[name], schema.levels)
-    total, target = np.nonzero(totals.parts)
+    total, target = totals.lines
     values = by_total[total, :, target].reshape(-1, by_total.shape[-1])
     total_of_row = total.repeat(schema.horizon)
     step = np.tile(np.arange(1, schema.horizon + 1), len(total))
@@ -114,15 +126,34 @@ def totals_tables(
             "grouping": pa.array(names).take(totals.grouping[total_of_row]),
         }
     )
+    skipped = totals.skipped[total, target].astype(np.int64).repeat(schema.horizon)
+    by_step = by_step.append_column(free_name("skipped", by_step.column_names), [skipped])
+    is_empty = totals.parts[total, target] == 0
+    tables = {"totals": _blanked(by_step, is_empty)}
     if not config.periods:
-        return {"totals": by_step}
+        return tables
     lines = Lines(
         origins=np.full(len(total), survey.origin),
         terms=totals.sums[total, :, target],
         elapsed=totals.elapsed[total, target],
         levels=np.array(names)[totals.grouping[total]],
     )
-    return {"totals": by_step, "period_totals": periods_table(by_step, lines, forecaster, config.periods, survey)}
+    by_period = periods_table(by_step, lines, forecaster, config.periods, survey)
+    return tables | {"period_totals": _blanked(by_period, is_empty)}
+
+
+def _blanked(table: pa.Table, is_empty: np.ndarray) -> pa.Table:
+    """With null for the amounts of the lines that have no part left, as zero would pass for a forecast."""
+    rows = _of_rows(is_empty, table)
+    for place in range(table.column_names.index("forecast"), table.num_columns):
+        if pa.types.is_floating(table.field(place).type):
+            table = table.set_column(place, table.field(place), pa.array(table[place].to_numpy(), mask=rows))
+    return table
+
+
+def _of_rows(of_lines: np.ndarray, table: pa.Table) -> np.ndarray:
+    """All totals have one origin, so each line has as many rows as the next."""
+    return of_lines.repeat(len(table) // max(len(of_lines), 1))
 
 
 def _labels(
@@ -149,12 +180,15 @@ def _labels(
 def verified_sums(tables: Tables, totals: Totals, schema: Schema, config: ForecastConfig, survey: Survey) -> np.ndarray:
     """Check one file of each table. Returns the totals' means summed into G×C×H."""
     table = tables["totals"]
-    count = int((totals.parts > 0).sum())
+    has_parts = totals.parts[totals.lines] > 0
+    count = len(has_parts)
     if not np.array_equal(table["step"].to_numpy(), np.tile(np.arange(1, schema.horizon + 1), count)):
         raise Unverified(f"the totals' {len(table):,} rows are not those of {count:,} totals")
+    table = table.filter(_of_rows(has_parts, table))
     verify_values(table.select(table.column_names[table.column_names.index("target") :]), schema)
     if config.periods:
-        verify_periods(tables["period_totals"], table, np.full(count, survey.origin), schema, config.periods)
+        by_period = tables["period_totals"].filter(_of_rows(has_parts, tables["period_totals"]))
+        verify_periods(by_period, table, np.full(has_parts.sum(), survey.origin), schema, config.periods)
     names = list(map(grouping_name, config.totals))
     sums = np.zeros((len(names), len(schema.targets), schema.horizon))
     for row in table.group_by(["grouping", "target", "step"]).aggregate([("mean", "sum")]).to_pylist():

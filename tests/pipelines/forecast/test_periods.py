@@ -41,6 +41,23 @@ def test_a_day_that_is_missing_is_estimated_and_is_no_part_of_the_actuals():
     assert week["mean"] == pytest.approx(70 + WEEK.sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("table", ["periods", "period_totals"])
+def test_a_half_loaded_last_day_is_estimated_and_is_no_part_of_the_actuals(table):
+    whole = stores(8, end=WEDNESDAY)
+    half = whole.assign(y=whole["y"].mask(whole["day"] == WEDNESDAY, 0.1 * whole["y"]))
+    keys = KEYS | {"horizon": 4, "periods": ["W"], "totals": [[]], "table": table}
+    weeks = nightcast.forecast(half, **keys)
+    np.testing.assert_allclose(weeks["mean"], nightcast.forecast(whole, **keys)["mean"], rtol=0.02)
+    assert weeks["actual"].sum() == pytest.approx(whole.query("'2024-03-18' <= day <= '2024-03-19'")["y"].sum())
+
+
+def test_a_missing_day_of_sparse_sales_is_not_estimated_at_zero():
+    history = stores(1, end=WEDNESDAY).assign(y=lambda rows: 8.0 * (rows["day"] == "2024-03-05"))
+    keys = KEYS | {"horizon": 4, "periods": ["W"], "models": ["seasonal_naive"], "adjustments": {"masks": False}}
+    whole, gappy = (nightcast.forecast(rows, **keys) for rows in (history, history[history["day"] != "2024-03-19"]))
+    assert gappy["mean"].item() - whole["mean"].item() == pytest.approx(8 / 4)
+
+
 def test_each_series_has_the_periods_of_its_own_origin():
     history = pd.concat([stores(1, end=WEDNESDAY), stores(1, end=END).assign(store="earlier")])
     weeks = nightcast.forecast(history, horizon=7, periods=["W"], origin="per_series", **KEYS).set_index("store")

@@ -67,7 +67,7 @@ def forecaster():
 
 def test_means_add_up_at_every_level_and_over_steps(forecaster):
     forecast, totals, sums = (predict_frame(forecaster, chain(), each) for each in ("forecast", "totals", "cumulative"))
-    assert list(totals) == ["store", "region", "size", *list(forecast)[1:], "grouping"]
+    assert list(totals) == ["store", "region", "size", *list(forecast)[1:], "grouping", "skipped"]
     assert totals["store"].isna().all()
     assert_adds_up(totals, forecast, chain())
     running = forecast.assign(mean=forecast.groupby("store")["mean"].cumsum()).query("step in (3, 7)")
@@ -82,8 +82,34 @@ def test_a_total_leaves_out_a_skipped_part_and_does_not_dip_with_a_gap(forecaste
     frame = chain().query("store != 's23' or day < '2024-01-01'")
     whole = predict_frame(forecaster, frame, "totals")
     assert_adds_up(whole, predict_frame(forecaster, frame), frame)
+    assert whole.query("step == 1").groupby("grouping")["skipped"].sum().tolist() == [1] * len(LEVELS)
     late = frame[(frame["day"] < END - pd.Timedelta(days=1)) | ~frame["store"].isin(["s20", "s21", "s22"])]
     np.testing.assert_allclose(predict_frame(forecaster, late, "totals")["mean"], whole["mean"], rtol=0.01)
+
+
+@pytest.mark.parametrize(("column", "ours"), [("region", "skipped"), ("skipped", "skipped_")])
+@pytest.mark.parametrize("table", ["totals", "period_totals"])
+def test_a_total_with_no_part_left_has_rows_that_say_so_and_no_amounts(table, column, ours):
+    frame = stores(5).query("store < 's3' or day < '2024-01-01'")
+    frame[column] = np.where(frame["store"] < "s3", "open", "shut")
+    keys = {"id": "store", "time": "day", "targets": "y", "horizon": 7, "models": ["theta"], "periods": ["W"]}
+    totals = nightcast.forecast(frame, **keys, static=[column], totals=[[column]], table=table)
+    assert set(zip(totals[column], totals[ours], strict=True)) == {("open", 0), ("shut", 2)}
+    for amount in ("forecast", "q10", "mean"):
+        assert totals[amount].isna().tolist() == (totals[column] == "shut").tolist()
+
+
+def with_subtotals(frame):
+    by_region = frame.groupby(["region", "day"], as_index=False)["y"].sum().assign(store=lambda rows: rows["region"])
+    return pd.concat([frame, by_region, frame.groupby("day", as_index=False)["y"].sum().assign(store="chain")])
+
+
+def test_rows_of_subtotals_are_forecast_and_change_no_total(forecaster):
+    with pytest.warns(UserWarning, match="The totals leave out 4 series.*store="):
+        totals = predict_frame(forecaster, with_subtotals(chain()), "totals")
+    plain = predict_frame(forecaster, chain(), "totals")
+    pd.testing.assert_frame_equal(totals, plain, check_dtype=False)
+    assert predict_frame(forecaster, with_subtotals(chain()))["store"].nunique() == 24 + 4
 
 
 def test_sparse_parts_stay_at_or_above_zero():
