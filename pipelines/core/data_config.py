@@ -61,9 +61,9 @@ class DataConfig(BaseModel):
     label: str | None = None  # the column of classes for `classify`, which no other task reads
     frequency: str | None = None
     aggregate: Literal["mean", "sum", "min", "max", "last"] | None = None
-    duplicates: Literal["mean", "sum", "error"] = "mean"
+    duplicates: Literal["mean", "sum", "error"] | None = None
     missing: Annotated[list[str], BeforeValidator(_texts)] = []
-    absent: Literal["missing", "zero"] = "missing"
+    absent: Literal["missing", "zero"] | None = None
     timezone: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     weeks: Literal["iso", "sunday"] | None = None
@@ -74,6 +74,10 @@ class DataConfig(BaseModel):
     def values(self) -> list[str]:
         """The columns that become numbers, in the order of the panel."""
         return [*self.targets, *self.past, *self.future, *self.static]
+
+    @property
+    def sums_rows(self) -> bool:
+        return (self.aggregate or self.duplicates) == "sum"
 
     @property
     def columns(self) -> list[str]:
@@ -157,6 +161,7 @@ class Scope:
     per_series: bool = True  # each series has its own last observation as its origin
     reserved: str = ""  # a pattern for the task's own output columns, which no id or time column may be named like
     to_last_row: bool = False  # a series ends at its last row, even if that holds no value
+    masks_under_way: bool = False  # the values of a last period that has not ended are missing
 
     def silence_limit(self, calendar: Calendar) -> int:
         """The steps without an observation after which a series is taken to have ended."""

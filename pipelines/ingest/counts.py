@@ -1,16 +1,16 @@
 """Counting what each block holds, and judging the sum."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..readers.lookalikes import Looks, lookalike_warnings, looks_of
 from ..readers.total_rows import total_row_warnings
+from .absence import Absences, count_absences, require_clear_absences
 from .frequency import CONVINCING, irregular
 from .grid_spec import GridSpec
 from .survey import Survey, output_names
@@ -26,6 +26,7 @@ class BlockCounts:
     gaps: int  # pairs of observations that follow each other in a series
     unit_gaps: int  # those that are one step apart
     gap_steps: int  # the sum of all their distances
+    absences: Absences | None
     total_rows: list[str]  # a warning, if a row of a wide table is named like a total
     looks: Looks
 
@@ -44,6 +45,7 @@ def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
         gaps=len(gaps),
         unit_gaps=int(np.count_nonzero(gaps == 1)),
         gap_steps=int(gaps.sum()),
+        absences=count_absences(panel, spec.scope.data, spec.calendar) if spec.scope.ahead else None,
         total_rows=total_row_warnings(panel.ids.values()) if spec.scope.data.layout == "wide" else [],
         looks=looks_of(list(panel.ids.values()), panel.key),
     )
@@ -61,9 +63,10 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
             f"{irregular(spacing, calendar.zone)} If they are {calendar.frequency} with most rows absent, set "
             f"`data.frequency: {calendar.frequency}`, and `data.absent: zero` if no row means zero."
         )
+    require_clear_absences([block.absences for block in counts if block.absences], data)
     repairs = {name: sum(block.repairs[name] for block in counts) for name in counts[0].repairs}
     _, time_column, renamings = output_names(spec.scope)
-    warnings = [*spec.column_types.warnings, *renamings, *spec.warnings, *_doubts(repairs, data)]
+    warnings = [*spec.column_types.warnings, *renamings, *spec.warnings]
     warnings += sorted(text for block in counts for text in block.total_rows)[:1]
     warnings += lookalike_warnings([block.looks for block in counts])
     return Survey(
@@ -78,17 +81,3 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
         warnings=warnings,
         early_series=spec.early_series,
     )
-
-
-def _doubts(repairs: dict[str, int], data: DataConfig) -> Iterator[str]:
-    """Repairs on a scale that suggests the config misdescribes the data."""
-    events = "If the rows are events that add up, set `data.frequency` and `data.aggregate: sum`."
-    if data.duplicates == "mean" and repairs["conflicts"] > 0.25 * repairs["observed"]:
-        yield (
-            f"{repairs['conflicts']:,} values share their id and time with another and were averaged. "
-            f"If they are different series, add a column to `data.id`. {events}"
-        )
-    if data.duplicates == "sum" and repairs["duplicates"]:
-        yield f"{repairs['duplicates']:,} rows equal another and were left out of the sums. {events}"
-    if data.absent == "missing" and repairs["missing"] > 2 * repairs["observed"]:
-        yield "Most steps have no value and are masked. If no row means zero, set `data.absent: zero`."

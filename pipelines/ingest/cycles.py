@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.calendar import DAY, WEEK, Calendar
+from ..core.calendar import DAY, WEEK, Calendar, to_wall
 
 LONGEST_CYCLE = 2016  # steps
 
@@ -13,3 +13,10 @@ def opening_cycle(calendar: Calendar, longest: float = LONGEST_CYCLE) -> int:
         return 1
     lengths = np.array([WEEK, DAY]) / calendar.duration
     return next((int(length) for length in lengths if length.is_integer() and length <= min(longest, LONGEST_CYCLE)), 1)
+
+
+def places_in_cycle(steps: np.ndarray, cycle: int, calendar: Calendar) -> np.ndarray:
+    """By the local clock, so that an opening hour keeps its place when the clocks change."""
+    if calendar.zone and calendar.unit == "microsecond":
+        steps = to_wall(calendar.instants(steps), calendar.zone) // calendar.every
+    return steps % cycle

@@ -6,16 +6,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.errors import InputError
 from ..core.limits import require_within
 from ..core.panel import Panel, offsets_of
 from ..readers.dates import NO_TIME
 from ..readers.hashing import BLANK, hash_ids
 from ..readers.rows import observed
+from .absence import awaited_rows, is_recent
+from .conflicts import require_few_conflicts
 from .frequency import off_grid
 from .grid_spec import COARSER, GridSpec
 from .merge import merge_rows
-from .survey import REPAIRS, output_names, series_name
+from .survey import REPAIRS, output_names
 
 NO_STEP = 2**62  # the first step of a series without rows; its negative is the last
 
@@ -197,6 +198,8 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
     repairs["observed"] += panel.sum_by_series(~np.isnan(panel.targets))
     if data.absent == "zero":
         absent = ~panel.present & is_whole & (panel.steps() <= np.repeat(panel.origin, panel.lengths))
+        last_row = _last_steps(rows.where(rows.step <= panel.origin[rows.series]) if data.future else rows, len(panel))
+        absent[awaited_rows(panel, last_row, spec.calendar)] = False
         panel.targets[absent] = 0
         repairs["zero_filled"] += panel.sum_by_series(absent[:, None])
     expected = np.maximum(panel.origin - panel.start + 1, 0)[:, None]
@@ -205,16 +208,20 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
 
 def _mask_partial_bins(panel: Panel, rows: Placed, spec: GridSpec) -> np.ndarray:
     """Mask the sums of bins that the readings cover only in part. Returns which rows of the panel are whole."""
-    if not spec.coverage:
+    if not spec.coverage and not spec.incomplete:
         return np.array(True)
-    is_partial = np.isin(panel.steps(), spec.coverage.steps)
-    if spec.scope.data.absent == "missing":
+    is_partial = np.isin(panel.steps(), spec.incomplete)
+    if spec.coverage:
         rows = rows.where(~np.isnan(rows.values[: panel.targets.shape[1]]).all(axis=0))
         readings = np.bincount(rows.series, minlength=len(panel))
         series, by_time = np.flatnonzero(readings), replace(rows, step=rows.time)
         first, last = _first_steps(by_time, len(panel))[series], _last_steps(by_time, len(panel))[series]
-        cells = (panel.offsets[:-1] - panel.start)[series] + spec.calendar.bins(np.stack([first, last]))
-        is_partial[cells[spec.coverage.of_series(spec.calendar, first, last, readings[series])]] = True
+        steps = spec.calendar.bins(np.stack([first, last]))
+        is_cut = spec.coverage.of_series(spec.calendar, first, last, readings[series])
+        if spec.scope.data.absent == "zero":  # only rows that are late cut a bin short
+            is_cut[0] = False
+            is_cut[1] &= is_recent(panel.origin[series] - steps[1], spec.calendar)
+        is_partial[((panel.offsets[:-1] - panel.start)[series] + steps)[is_cut]] = True
     panel.repairs["incomplete"] += panel.sum_by_series(is_partial[:, None] & ~np.isnan(panel.targets))
     panel.targets[is_partial] = np.nan
     return ~is_partial
@@ -231,11 +238,4 @@ def _merge(panel: Panel, cells: np.ndarray, times: np.ndarray, values: np.ndarra
         return
     np.add.at(panel.repairs["duplicates"], series, merged.equal[:, None])
     np.add.at(panel.repairs["conflicts"], series, merged.conflicts[:, :targets])
-    if data.duplicates == "error" and merged.conflicts.any():
-        cell, column = np.argwhere(merged.conflicts)[0]
-        step = merged.cells[cell] - panel.offsets[series[cell]] + panel.start[series[cell]]
-        raise InputError(
-            f"There are different values of `{data.values[column]}` for {series_name(panel, series[cell])} at "
-            f"{spec.calendar.label(step)}. Remove one, add a column to `data.id`, or set `data.duplicates` to "
-            "mean or sum."
-        )
+    require_few_conflicts(panel, merged, series, spec)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.calendar import COUNT, DAY, SECOND, Calendar
+from ..core.calendar import COUNT, SECOND, Calendar
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
 from ..core.limits import require_within
@@ -15,13 +15,14 @@ from .frequency import CONVINCING, find_calendar, irregular
 from .origin import Ending, find_ending
 from .partial_bins import Coverage, find_coverage
 from .row_summary import LATEST, RowSummary
+from .strays import MOST_STRAYS, name_strays, without_strays
+from .under_way import is_under_way
 
 BLOCK_BYTES = 48 << 20
 BLOCK_SERIES = 45_000
 BUCKET_VALUES = 2_000_000  # a block is made no larger than this until there are MOST_BUCKETS of them
 MOST_BUCKETS = 256
 WORTH_A_TASK = 100_000  # rows
-MOST_STRAYS = 10  # distinct times at each end
 COARSER = "Bin to a longer `data.frequency` with `data.aggregate`, or leave out old history."
 
 
@@ -39,6 +40,7 @@ class GridSpec:
     is_cut: bool  # rows before `earliest` are old history, not strays
     blocks: int
     coverage: Coverage | None  # under `aggregate: sum`
+    incomplete: list[int]  # steps whose values are masked in all series
     warnings: list[str]
 
 
@@ -56,7 +58,7 @@ def specify_grid(
     data, style = scope.data, column_types.time
     _require_observations(summary, scope, as_of, style)
     observed = summary.observed.times
-    start, stop = _without_strays(observed, summary.observed.counts)
+    start, stop = without_strays(summary)
     start = 0 if is_cut else start
     stop = stop if as_of is None else len(observed)
     times = observed[start:stop]
@@ -71,9 +73,9 @@ def specify_grid(
     blocks = _count_blocks(summary, calendar, scope, first, origin, history, cpus)
 
     warnings = []
-    if len(strays := np.concatenate([observed[:start], observed[stop:]])):
+    if strays := [name_strays(each, style) for each in (observed[:start], observed[stop:]) if len(each)]:
         warnings.append(
-            f"Stray dates far from the rest are set aside: {', '.join(map(style.show, strays))}."
+            f"Stray dates far from the rest are set aside: {', '.join(strays)}."
             + (" If the last is right, give it as --as-of." if stop < len(observed) else "")
         )
     if ending.early_series:
@@ -89,11 +91,19 @@ def specify_grid(
     if ending.early_series:
         readings = readings[calendar.bins(readings) <= origin]
     coverage = find_coverage(earliest, readings, calendar) if data.aggregate == "sum" and len(readings) else None
+    incomplete = coverage.steps if coverage else []
     warnings += [
         f"The readings cover only part of the bin {calendar.label(step)}, so its sum is treated as missing."
-        for step in (coverage.steps if coverage else ())
+        for step in incomplete
         if not history or step > origin - history
     ]
+    has_amounts = scope.masks_under_way and data.aggregate in (None, "sum")
+    if has_amounts and not coverage and is_under_way(origin, summary.observed, calendar, as_of):
+        incomplete = [origin]
+        warnings.append(
+            f"The period {calendar.label(origin)} has not ended, so its values are treated as missing. "
+            "If they are final, as a count on its first day is, set `adjustments.last_step: false`."
+        )
     return GridSpec(
         scope=scope,
         column_types=column_types,
@@ -107,6 +117,7 @@ def specify_grid(
         is_cut=is_cut,
         blocks=blocks,
         coverage=coverage,
+        incomplete=incomplete,
         warnings=warnings,
     )
 
@@ -161,24 +172,6 @@ def _require_observations(summary: RowSummary, scope: Scope, as_of: int | None, 
     raise InputError(f"No row has a value of {', '.join(data.targets[:5])}. Check `data.targets` and `data.missing`.")
 
 
-def _without_strays(times: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
-    """The range of the times that is left without the few at either end that lie far from the rest."""
-    if len(times) < 6:
-        return 0, len(times)
-    most = int(np.clip(len(times) // 10, 1, MOST_STRAYS))
-    core = times[most:-most]
-    usual_gaps = np.diff(core[-(LATEST - MOST_STRAYS) :])
-    typical, span = np.median(usual_gaps), core[-1] - core[0]
-    gaps = np.diff(times)
-    unusual = gaps > 3 * usual_gaps.max()
-    early = unusual & (gaps > max(30 * typical, span))
-    # A late stray would move the origin, so less distance will do, above all if few series share it.
-    thin = np.maximum.accumulate(counts[::-1])[::-1][1:] < 0.4 * np.median(counts)
-    late = unusual & (gaps > np.where(thin, 5 * typical, max(30 * typical, min(span, 300 * DAY))))
-    start = max((index + 1 for index in range(most) if early[index]), default=0)
-    return start, min((index + 1 for index in range(len(gaps) - most, len(gaps)) if late[index]), default=len(times))
-
-
 def _count_blocks(
     summary: RowSummary, calendar: Calendar, scope: Scope, first: int, origin: int, history: int | None, cpus: int
 ) -> int:
@@ -189,12 +182,13 @@ def _count_blocks(
         ends = np.full_like(ends, origin)
     lengths = np.minimum(ends - starts + 1, history or np.inf)
     steps = lengths.sum() * summary.series / len(summary.spans)
-    if calendar.has_dates and not data.frequency and data.absent == "missing" and steps > max(50 * summary.rows, 1e6):
-        raise irregular(calendar.duration * steps / summary.rows, calendar.zone)
+    extent = f"The times run from {calendar.label(first)} to {calendar.label(origin)}."
+    if calendar.has_dates and not data.frequency and data.absent != "zero" and steps > max(50 * summary.rows, 1e6):
+        raise InputError(f"{irregular(calendar.duration * steps / summary.rows, calendar.zone)} {extent}")
     columns = len(data.values) - len(data.static)
     cells = (steps + summary.series * scope.ahead * bool(data.future)) * columns
-    require_within("steps of history", lengths.max(initial=0), COARSER)
-    require_within("grid cells", cells, COARSER)
+    require_within("steps of history", lengths.max(initial=0), f"{extent} {COARSER}")
+    require_within("grid cells", cells, f"{extent} {COARSER}")
     size = 8 * max(cells, summary.rows * columns) + 64 * summary.series * len(data.targets)
     blocks = max(size / BLOCK_BYTES, summary.series / BLOCK_SERIES, count_buckets(summary.rows, data, cpus))
     return math.ceil(max(1, min(blocks, summary.series)))

@@ -14,7 +14,7 @@ class Merged:
     cells: np.ndarray  # K
     values: np.ndarray  # K×V
     equal: np.ndarray  # K, rows that repeated another
-    conflicts: np.ndarray  # K×V, values beyond the first where they differed
+    conflicts: np.ndarray  # K×V, values beyond the first where they differed or were summed
     rows: np.ndarray  # K, how many were merged
 
 
@@ -25,8 +25,8 @@ def merge_rows(cells: np.ndarray, times: np.ndarray, values: np.ndarray, data: D
     same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
     repeats = np.r_[False, same.all(axis=1) & (cells[1:] == cells[:-1]) & (times[1:] == times[:-1])]
     starts = np.flatnonzero(np.r_[True, cells[1:] != cells[:-1]])
-    if data.aggregate != "sum":  # two equal events are two sales
-        values[repeats] = np.nan
+    repeats &= not data.sums_rows  # two equal events are two sales
+    values[repeats] = np.nan
 
     filled = ~np.isnan(values)
     counts = np.add.reduceat(filled, starts, dtype=np.int64)
@@ -35,12 +35,12 @@ def merge_rows(cells: np.ndarray, times: np.ndarray, values: np.ndarray, data: D
     latest = np.maximum.reduceat(np.where(filled, np.arange(len(values))[:, None], 0), starts)
     last = np.where(counts > 0, np.take_along_axis(values, latest, axis=0), np.nan)
     mean = np.where(least == most, least, total / np.maximum(counts, 1))
+    agreed = np.where(least == most, least, np.nan)
 
-    rules = {"mean": mean, "error": mean, "sum": total, "min": least, "max": most, "last": last}
+    rules = {None: agreed, "error": agreed, "mean": mean, "sum": total, "min": least, "max": most, "last": last}
     merged, targets = mean.copy(), len(data.targets)
     merged[:, :targets] = rules[data.aggregate or data.duplicates][:, :targets]
     merged[:, labels] = last[:, labels]
     equal = np.add.reduceat(repeats, starts, dtype=np.int64)
-    return Merged(
-        cells[starts], merged, equal, np.where(least < most, counts - 1, 0), np.diff(np.r_[starts, len(cells)])
-    )
+    conflicts = np.where((least < most) | data.sums_rows, np.maximum(counts - 1, 0), 0)
+    return Merged(cells[starts], merged, equal, conflicts, np.diff(np.r_[starts, len(cells)]))

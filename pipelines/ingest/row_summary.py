@@ -1,20 +1,21 @@
 """A summary of rows that has a bounded size and merges exactly, so that it does not depend on how they are split."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import MINUTE, SECOND, Calendar
+from ..core.calendar import DAY, MINUTE, SECOND, WEEK, Calendar
 from ..core.data_config import DataConfig
 from ..core.frequency import parse_frequency
 from ..readers.dates import NO_TIME
 from ..readers.rows import observed
 
-EARLIEST, LATEST = 100, 10_000  # how many distinct times are kept at each end
+EARLIEST, LATEST = 2_000, 10_000  # how many distinct times are kept at each end
 SAMPLED_SERIES = 1024
+LAST_AMOUNTS = 12  # times
 
 
 @dataclass(frozen=True)
@@ -23,24 +24,27 @@ class Tally:
 
     times: np.ndarray
     counts: np.ndarray
+    amounts: np.ndarray  # the sum of the targets' sizes; 0 but at the last few times of weekly or longer steps
 
     @classmethod
-    def of(cls, times: np.ndarray, counts: np.ndarray) -> "Tally":
+    def of(cls, times: np.ndarray, counts: np.ndarray, amounts: np.ndarray) -> "Tally":
         distinct, positions = np.unique(times, return_inverse=True)
-        return cls(distinct, np.bincount(positions, counts, len(distinct)))
+        return cls(distinct, *(np.bincount(positions, each, len(distinct)) for each in (counts, amounts)))
 
     @classmethod
     def merge(cls, tallies: Sequence["Tally"]) -> "Tally":
-        times = np.concatenate([each.times for each in tallies])
-        return cls.of(times, np.concatenate([each.counts for each in tallies]))
+        fields = zip(*((each.times, each.counts, each.amounts) for each in tallies), strict=True)
+        return cls.of(*map(np.concatenate, fields))
+
+    def take(self, positions: np.ndarray | slice) -> "Tally":
+        return Tally(self.times[positions], self.counts[positions], self.amounts[positions])
 
     def latest(self) -> "Tally":
-        return Tally(self.times[-LATEST:], self.counts[-LATEST:])
+        return self.take(slice(-LATEST, None))
 
     def ends(self) -> "Tally":
         """The EARLIEST and the LATEST."""
-        middle = slice(EARLIEST, -LATEST)
-        return Tally(np.delete(self.times, middle), np.delete(self.counts, middle))
+        return self.take(np.delete(np.arange(len(self.times)), slice(EARLIEST, -LATEST)))
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,9 @@ def summarise_rows(rows: pa.Table, key: np.ndarray, data: DataConfig, cutoff: in
     if cutoff is not None:
         seen &= time >= cutoff
     counted = pc.value_counts(pa.array(time if seen.all() else time[seen]))
-    tally = Tally.of(counted.field("values").to_numpy(), counted.field("counts").to_numpy())
+    tally = Tally.of(counted.field("values").to_numpy(), counted.field("counts").to_numpy(), np.zeros(len(counted)))
+    if len(tally.times) and (np.diff(tally.times) > WEEK - DAY).all():
+        tally = replace(tally, amounts=_last_amounts(rows, seen, tally.times, data))
 
     sampled = _with_least_keys(key)
     instants = pa.array(time[sampled], mask=~seen[sampled])
@@ -97,13 +103,20 @@ def _with_least_keys(key: np.ndarray) -> np.ndarray | slice:
     return slice(None)
 
 
+def _last_amounts(rows: pa.Table, seen: np.ndarray, times: np.ndarray, data: DataConfig) -> np.ndarray:
+    last = rows.filter(seen & (rows["time"].to_numpy() >= times[-LAST_AMOUNTS:][0]))
+    sizes = np.abs([last[f"v{index}"].to_numpy() for index in range(len(data.targets))])
+    positions = np.searchsorted(times, last["time"].to_numpy())
+    return np.bincount(positions, sizes.sum(axis=0, where=np.isfinite(sizes)), len(times))
+
+
 def _rounded_readings(tally: Tally, data: DataConfig) -> Tally:
     if not data.aggregate or not data.frequency:
-        return Tally(np.zeros(0, np.int64), np.zeros(0))
+        return tally.take(slice(0))
     stated = parse_frequency(data.frequency)
     duration = Calendar(stated.unit, stated.every).duration
     unit = next((unit for unit in (15 * MINUTE, MINUTE, SECOND) if 60 * unit <= duration), 1)
-    return Tally.of(tally.times // unit * unit, tally.counts).latest()
+    return Tally.of(tally.times // unit * unit, tally.counts, tally.amounts).latest()
 
 
 def _sampled_spans(spans: pa.Table) -> pa.Table:

@@ -24,11 +24,13 @@ from ..readers.source import Source, no_rows
 from ..readers.splits import latest_recorded, read_splits, share_out
 from .buckets import looks_grouped
 from .counts import conclude
-from .grid_spec import MOST_STRAYS, GridSpec, count_buckets, specify_grid
+from .grid_spec import GridSpec, count_buckets, specify_grid
 from .join_stage import join_blocks, placement
 from .pacing import Pacer
 from .shuffle import NoShuffle, Shuffle
+from .strays import MOST_STRAYS
 from .survey import Survey
+from .under_way import now
 
 MARGIN = 32  # steps read beyond the history, because the origin is only guessed when reading starts
 READ_AHEAD = 384 << 20  # bytes of rows for each CPU
@@ -65,9 +67,9 @@ def ingest(
         if cutoff is not None:
             shuffle = read(cutoff)
             summary = shuffle.summary()
-            if (
-                len(summary.observed.times) > MOST_STRAYS
-            ):  # fewer might be only stray dates, which put the cutoff too late
+            times = summary.observed.times
+            # Few times, or only future ones, might be strays, which put the cutoff too late.
+            if len(times) > MOST_STRAYS and times[0] < now(None):
                 spec = specify(summary, is_cut=True, cpus=cpus)
         if spec is None or not _covers(spec, cutoff):
             shuffle = read(None)

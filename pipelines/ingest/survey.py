@@ -13,9 +13,9 @@ REPAIRS = {
     "missing": "steps without a value",
     "invalid": "infinite or marked values masked",
     "duplicates": "equal rows collapsed",
-    "conflicts": "conflicting values merged",
+    "conflicts": "further values at one time merged or masked",
     "binned": "readings binned",
-    "incomplete": "sums of incomplete bins masked",
+    "incomplete": "values of incomplete periods masked",
     "zero_filled": "absent rows read as zero",
     "set_aside": "rows set aside for a null id, a null time, or a stray or early date",
     "unmatched": "rows that a joined table has no match for",  # only with `data.join`

@@ -48,7 +48,7 @@ def guess_binning(
         any(PERSON_WORDS & set(words(name)) for name in ids) and len(gaps) < 0.1 * len(distinct) * series.max()
     )
     has_orders = any(_is_order_number(name, column) for name, column in columns.items() if name not in time)
-    sums = [name for name in targets if SUM_WORDS & set(words(name)) and not RATE_WORDS & set(words(name))]
+    sums = amounts_among(targets)
     # If every time has about as many rows, the repeats are more likely series whose id was not found.
     is_uneven = np.ptp(np.unique(instants, return_counts=True)[1]) > 1
     if has_orders or (sums and (is_irregular or (is_scattered and is_uneven))):
@@ -64,6 +64,11 @@ def guess_binning(
         "If they are events that add up, set `data.aggregate: sum` and `data.absent: zero`."
     )
     return Binning({"frequency": frequency, "aggregate": "mean"}, [note])
+
+
+def amounts_among(targets: list[str]) -> list[str]:
+    """Those that are named like something that adds up."""
+    return [name for name in targets if SUM_WORDS & set(words(name)) and not RATE_WORDS & set(words(name))]
 
 
 def _is_irregular(times: np.ndarray) -> bool:

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import textwrap
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,16 +21,20 @@ from ..core.storage import is_local, redact
 from ..core.words import span
 from ..forecast.inputs.config import ForecastConfig
 from ..forecast.inputs.overview import MostSkipped, overview_of
+from ..ingest.absence import UnclearAbsence
 from ..ingest.frame import ingest_files, ingest_rows
 from ..ingest.survey import Survey
 from ..readers.source import INSPECTED_FILES, no_rows, open_source
 from ..readers.splits import Split, read_splits
+from .events import amounts_among
 from .guess import Guess
 from .joins import guess_data
 
 TRIAL_CELLS = 20_000_000  # data up to this size is ingested whole, to try the config
 TRIAL_JOINED_ROWS = 2_000_000
 MOST_LISTED = 30  # columns in a comment
+DEFAULT_CONFIG = "nightcast.yaml"
+LONGEST_NAME = 80
 COMMENTS = {
     "path": "file, folder, glob or s3:// URI",
     "join": "further tables, matched on the columns that they share",
@@ -39,7 +44,9 @@ COMMENTS = {
     "missing": "values that stand for no value",
     "frequency": "inferred if absent",
     "aggregate": "how the rows in one step are joined",
-    "absent": "a step without a row",
+    "absent": "a step without a row: zero, or missing if its value is unknown",
+    "name": "of the champion, and of the runs in MLflow",
+    "output": "no other config may publish here",
     "horizon": "steps to forecast",
     "origin": "the series end at different times, so each continues from its own end",
 }
@@ -63,6 +70,7 @@ def write_config(data: str, path: Path) -> str:
     if "join" in keys:
         keys["join"] = [_relative(table, folder) for table in keys["join"]]
     settings, notes = _try_out(keys, folder, guess.known_until)
+    settings |= _own_place(path)
     advice = _covariate_advice(guess)
 
     lines = ["data:", *(f"  {_line(key, value)}" for key, value in keys.items())]
@@ -114,11 +122,7 @@ def _try_out(keys: dict[str, Any], folder: Path, known_until: int | None) -> tup
     """The keys outside `data`, and notes on how ingest went. Adds the frequency to `keys` if it is certain."""
     settings: dict[str, Any] = {"horizon": 1}
     try:
-        try:
-            survey, is_whole, steps_ahead = _trial(keys, settings, folder)
-        except MostSkipped:
-            settings["origin"] = "per_series"
-            survey, is_whole, steps_ahead = _trial(keys, settings, folder)
+        survey, is_whole, steps_ahead = _amended_trial(keys, settings, folder)
     except InputError as error:
         return {"horizon": 12}, [f"One thing is left to do before it runs. {error}"]
     if known_until is not None and survey.calendar.has_dates:
@@ -134,6 +138,30 @@ def _try_out(keys: dict[str, Any], folder: Path, known_until: int | None) -> tup
     if survey.calendar.has_dates:
         keys["frequency"] = survey.calendar.frequency
     return settings, [f"Found {survey.series:,} series over {span(survey.calendar, steps)}.", *survey.warnings]
+
+
+def _amended_trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tuple[Survey, bool, int]:
+    """Adds the keys that a refusal asks for, and tries again."""
+    try:
+        return _trial(keys, settings, folder)
+    except UnclearAbsence as error:
+        keys["absent"] = "zero" if error.suggests_zero or amounts_among(keys["targets"]) else "missing"
+    except MostSkipped:
+        if "origin" in settings:
+            raise
+        settings["origin"] = "per_series"
+    return _amended_trial(keys, settings, folder)
+
+
+def _own_place(path: Path) -> dict[str, str]:
+    """A name and an output folder that no other config in the folder has, unless this is the default config."""
+    if path.name == DEFAULT_CONFIG:
+        return {}
+    stem = path.stem if path.suffix == ".yaml" else path.name
+    name = re.sub(r"[^\w.-]+", "-", stem).strip(".-")[:LONGEST_NAME]
+    if name != stem or name.lower() == ForecastConfig.model_fields["name"].default:
+        name = f"{name or 'config'}-{zlib.crc32(os.fsencode(path.name)):08x}"
+    return {"name": name, "output": f"forecasts-{name}"}
 
 
 def _trial(keys: dict[str, Any], settings: dict[str, Any], folder: Path) -> tuple[Survey, bool, int]:

@@ -126,4 +126,10 @@ class ForecastConfig(Config):
 
     @property
     def scope(self) -> Scope:
-        return Scope(self.data, self.horizon, self.origin == "per_series", OUTPUT_COLUMNS)
+        return Scope(
+            self.data,
+            self.horizon,
+            self.origin == "per_series",
+            OUTPUT_COLUMNS,
+            masks_under_way=self.adjustments.last_step,
+        )

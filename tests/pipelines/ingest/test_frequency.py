@@ -51,7 +51,7 @@ def test_a_midnight_that_does_not_exist_is_still_its_day():
 def test_naive_local_hours_count_the_doubled_and_the_absent_hour():
     times = pd.date_range("2023-10-01", "2024-04-10", freq="h", tz="Europe/Berlin").tz_localize(None)
     _, survey = load(counting(times))
-    assert (survey.calendar.frequency, survey.repairs["conflicts"], survey.repairs["missing"]) == ("h", 1, 1)
+    assert (survey.calendar.frequency, survey.repairs["conflicts"], survey.repairs["missing"]) == ("h", 1, 2)
 
 
 def test_local_days_stored_in_utc_need_their_zone():
@@ -140,6 +140,20 @@ def test_a_stray_date_is_named_and_set_aside(stray, others):
     assert next_times(survey, 1) == [pd.Timestamp("2024-03-11")]
     assert stray in survey.warnings[0]
     assert counts(panel, "set_aside")["a"] == 1
+
+
+@pytest.mark.parametrize(("start", "readings"), [("1900-01-01", 12), ("1970-01-01", 288), ("2199-01-01", 12)])
+@pytest.mark.parametrize("length", [2000, 30_000])
+def test_the_readings_of_a_reset_clock_are_named_and_set_aside(start, readings, length):
+    reset = counting(pd.date_range(start, periods=readings, freq="5min"))
+    panel, survey = load(daily(days=length, freq="5min"), reset)
+    assert (len(panel.targets), survey.repairs["set_aside"]) == (length, readings)
+    assert f"{readings} from {start} to {start}" in survey.warnings[0]
+
+
+def test_a_short_series_from_long_ago_is_no_stray():
+    panel, _ = load(daily(days=200), daily("old", 20, "1990-01-01"), origin="per_series")
+    assert values(panel)["old"] == list(range(20))
 
 
 def test_an_empty_row_at_a_stray_date_allocates_nothing():

@@ -33,12 +33,15 @@ def test_a_float32_marker_is_found():
     assert values(load(frame, missing=-999.9)[0])["a"] == [1, None, 2]
 
 
-@pytest.mark.parametrize(("rule", "merged"), [("mean", 5), ("sum", 10)])
-def test_equal_rows_collapse_and_conflicts_follow_the_rule(rule, merged):
+@pytest.mark.parametrize(
+    ("rule", "merged", "repairs"),
+    [(None, [0, 1, None], (2, 1)), ("mean", [0, 1, 5], (2, 1)), ("sum", [0, 2, 12], (0, 3))],
+)
+def test_equal_rows_collapse_unless_summed_and_conflicts_follow_the_rule(rule, merged, repairs):
     frame = daily(days=3)
     panel, survey = load(frame, frame[1:], frame[2:].assign(y=8), frame[:1].assign(y=np.nan), duplicates=rule)
-    assert values(panel)["a"] == [0, 1, merged]
-    assert (survey.repairs["duplicates"], survey.repairs["conflicts"]) == (2, 1)
+    assert values(panel)["a"] == merged
+    assert (survey.repairs["duplicates"], survey.repairs["conflicts"]) == repairs
 
 
 def test_a_conflict_is_named_when_the_rule_is_error():
@@ -47,13 +50,22 @@ def test_a_conflict_is_named_when_the_rule_is_error():
         load(daily(), daily(days=1), duplicates="error")
 
 
-def test_equal_rows_left_out_of_a_sum_and_mostly_absent_rows_are_pointed_out():
-    assert "data.aggregate: sum" in load(daily(), daily(days=1, level=39), duplicates="sum")[1].warnings[0]
-    assert "data.absent: zero" in load(daily().iloc[[0, 1, 9, 20, 21, 39]])[1].warnings[0]
+@pytest.mark.parametrize("days", [1000, 3], ids=["always", "of late"])
+def test_a_second_till_in_one_store_needs_a_rule(days):
+    with pytest.raises(InputError, match=r"id=a at 2024-03-10.*data\.duplicates: sum.*data\.id"):
+        load(daily(days=1000), daily("b", 1000), daily(days=days, level=0.5))
 
 
-def test_a_forgotten_id_column_is_pointed_out():
-    assert "data.id" in load(daily("a"), daily("b", level=1), id=[])[1].warnings[0]
+def test_a_forgotten_id_column_is_refused():
+    with pytest.raises(InputError, match=r"data\.id"):
+        load(daily("a"), daily("b", level=1), id=[])
+
+
+@pytest.mark.parametrize(("frequency", "doubled"), [("h", 1), ("5min", 12)])
+def test_the_hour_that_clocks_repeat_is_missing_even_at_the_origin(frequency, doubled):
+    times = pd.date_range("2023-10-26", "2023-10-29 03:00", freq=frequency, tz="Europe/Berlin").tz_localize(None)
+    _, survey = load(counting(times))
+    assert survey.repairs["conflicts"] == survey.repairs["missing"] == doubled
 
 
 @pytest.mark.parametrize(

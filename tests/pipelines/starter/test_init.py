@@ -135,3 +135,23 @@ def test_readings_with_jitter_are_averaged(tmp_path):
     frame.to_parquet(tmp_path / "in.parquet")
     data, _, panel, _ = init_and_load(tmp_path / "in.parquet")
     assert (data.frequency, data.aggregate, panel.targets[:, 0].tolist()) == ("h", "mean", list(range(200)))
+
+
+def test_configs_in_one_folder_have_their_own_name_and_output(tmp_path):
+    daily().to_csv(tmp_path / "in.csv", index=False)
+    files = [
+        "nightcast.yaml",
+        "nightcast.yml",
+        "north.yaml",
+        "north.yml",
+        "a b.yaml",
+        "a&b.yaml",
+        "2024.yaml",
+        "$.yaml",
+    ]
+    for file in files:
+        write_config(str(tmp_path / "in.csv"), tmp_path / file)
+    configs = [load_config(ForecastConfig, tmp_path / file) for file in files]
+    assert len({config.name for config in configs}) == len({config.output for config in configs}) == len(files)
+    assert (configs[0].name, configs[0].output) == ("nightcast", str(tmp_path / "forecasts"))
+    assert (configs[2].name, configs[2].output) == ("north", str(tmp_path / "forecasts-north"))
