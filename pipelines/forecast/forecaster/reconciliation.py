@@ -200,13 +200,12 @@ class Reconciler:
     config: ForecastConfig
     origin: int
     first: int  # the panel's first step
-    is_replay: bool = False
 
     def draft_block(self, panel: Panel) -> tuple[DraftedBlock, Contribution]:
         forecaster = self.forecaster
         schema = forecaster.schema
         normal = normalise(panel, schema, forecaster.effects)
-        draft = forecaster.draft(normal, self.config, is_replay=self.is_replay)
+        draft = forecaster.draft(normal, self.config)
         ordinary = draft.ordinary
         # A total's history cannot foretell a series that has next to none, so such a series is only added afterwards.
         counted = (ordinary.status != SKIPPED) & ~ordinary.is_from_peers & ~is_subtotal(panel)[:, None]
@@ -258,13 +257,13 @@ def solve(by_shard: Sequence[Gaps]) -> Multipliers:
 
 
 def predict_in_one(
-    forecaster: TrainedForecaster, panel: Panel, config: ForecastConfig, *, is_replay: bool = False
+    forecaster: TrainedForecaster, panel: Panel, config: ForecastConfig
 ) -> Prediction:
     """Of a whole panel in memory, reconciled if the config has totals."""
     if not config.totals:
         return forecaster.predict(panel, config)
     origin = int(panel.origin.max())
-    reconciler = Reconciler(forecaster, config, origin, min(int(panel.start.min()), origin), is_replay)
+    reconciler = Reconciler(forecaster, config, origin, min(int(panel.start.min()), origin))
     drafted, contribution = reconciler.draft_block(panel)
     return drafted.reconciled(solve([reconciler.forecast_totals([contribution])]))
 

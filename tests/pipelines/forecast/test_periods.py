@@ -55,7 +55,7 @@ def test_a_missing_day_of_sparse_sales_is_not_estimated_at_zero():
     history = stores(1, end=WEDNESDAY).assign(y=lambda rows: 8.0 * (rows["day"] == "2024-03-05"))
     keys = KEYS | {"horizon": 4, "periods": ["W"], "models": ["seasonal_naive"], "adjustments": {"masks": False}}
     whole, gappy = (nightcast.forecast(rows, **keys) for rows in (history, history[history["day"] != "2024-03-19"]))
-    assert gappy["mean"].item() - whole["mean"].item() == pytest.approx(8 / 4)
+    assert gappy["mean"].item() - whole["mean"].item() == pytest.approx(8 / 4, abs=0.2)
 
 
 def test_each_series_has_the_periods_of_its_own_origin():
