@@ -64,6 +64,7 @@ class DataConfig(BaseModel):
     duplicates: Literal["mean", "sum", "error"] | None = None
     missing: Annotated[list[str], BeforeValidator(_texts)] = []
     absent: Literal["missing", "zero"] | None = None
+    respellings: Literal["merge", "keep"] | None = None  # of ids; None to judge by their values
     timezone: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     weeks: Literal["iso", "sunday"] | None = None
@@ -162,6 +163,7 @@ class Scope:
     reserved: str = ""  # a pattern for the task's own output columns, which no id or time column may be named like
     to_last_row: bool = False  # a series ends at its last row, even if that holds no value
     masks_under_way: bool = False  # the values of a last period that has not ended are missing
+    needs_local_days: str | None = None  # a key of the task's that asks which day each step falls on
 
     def silence_limit(self, calendar: Calendar) -> int:
         """The steps without an observation after which a series is taken to have ended."""

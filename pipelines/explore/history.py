@@ -18,7 +18,7 @@ from ..ingest.lookup import Lookup, read_joined
 from ..ingest.row_summary import RowSummary, merge_summaries, summarise_rows
 from ..readers.column_types import ColumnTypes, plain_array
 from ..readers.numbers import to_categories, to_numbers
-from ..readers.rows import normalise, row_keys
+from ..readers.rows import loose_keys, normalise, row_keys, with_ids
 from ..readers.source import Join, open_source
 from .published import Published, as_text
 from .shelf import BUCKET_ROWS, Shelf
@@ -43,10 +43,11 @@ class History:
         spelt = [name for name in (*data.past, *data.future) if name in types.categorical] + static_columns(config)
         spellings: dict[str, dict[float, str]] = {name: {} for name in spelt}
         summaries: list[RowSummary] = []  # merged into one as they come
+        as_published = _respeller(published)
 
         def normalised() -> Iterator[pa.Table]:
             for raw in source.raw_tables(source.data.columns, BATCH_CELLS):
-                rows = normalise(raw, types, source.data, None)
+                rows = as_published(normalise(raw, types, source.data, None))
                 keys = row_keys(rows)
                 for name in spellings.keys() & set(raw.column_names):
                     spellings[name] = _spellings(raw, name, types, data) | spellings[name]
@@ -85,6 +86,28 @@ class History:
         """A panel's values of a column as the input writes them; null where they are blank."""
         distinct, places = np.unique(values, return_inverse=True)
         return pa.array(list(map(self.spellings[name].get, distinct.tolist())), pa.string()).take(places)
+
+
+def _respeller(published: Published) -> Callable[[pa.Table], pa.Table]:
+    """A function that gives rows the spelling of their id that the run merged them under."""
+    keys = []
+    merged = []
+    for series in published.series():
+        keys.append(series["key"].combine_chunks())
+        if "respelt" in series.column_names:
+            merged.append(series.filter(pc.greater(series["respelt"], 0)))
+    if not any(map(len, merged)):
+        return lambda rows: rows
+    kept = pa.concat_tables(merged)
+    ids = [plain_array(column) for column in kept.columns[: len(published.config.data.id)]]
+    wanted = pa.array(loose_keys(kept))
+    known = pa.concat_arrays(keys)
+
+    def respell(rows: pa.Table) -> pa.Table:
+        is_own_series = pc.is_in(row_keys(rows), known)
+        return with_ids(rows, ids, pc.if_else(is_own_series, None, pc.index_in(loose_keys(rows), wanted)))
+
+    return respell
 
 
 def _shelved(join: Join, types: ColumnTypes) -> Shelf:

@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core.panel import offsets_of
-from ..readers.rows import row_keys
+from ..readers.rows import loose_keys
 from .counts import BlockCounts, count_block
-from .grid import build_panel
 from .grid_spec import GridSpec
 from .packed import LOOKED_AT, PackedRows, has_runs
+from .respelling import build_respelt
 
 ROWS_AT_ONCE = 500_000  # so that the work stays in the processor's cache
 
@@ -22,7 +22,7 @@ Keyed = list[tuple[pa.Table, np.ndarray]]  # rows in parts, each with its rows' 
 def with_keys(*sources: Rows) -> Keyed:
     rows = _joined(sources)
     parts = [rows.slice(first, ROWS_AT_ONCE).combine_chunks() for first in range(0, len(rows) or 1, ROWS_AT_ONCE)]
-    return [(part, row_keys(part)) for part in parts]
+    return [(part, loose_keys(part)) for part in parts]
 
 
 def divide(keyed: Keyed, buckets: int, divided: int = 1) -> list[PackedRows]:
@@ -41,13 +41,13 @@ def divide(keyed: Keyed, buckets: int, divided: int = 1) -> list[PackedRows]:
 
 
 def build_block(spec: GridSpec, *sources: Rows) -> tuple[pa.Table, BlockCounts]:
-    panel, nameless = build_panel(_joined(sources), spec)
-    return panel.to_arrow(), count_block(panel, nameless, spec)
+    panel, nameless, respellings = build_respelt(_joined(sources), spec)
+    return panel.to_arrow(), count_block(panel, nameless, respellings, spec)
 
 
 def looks_grouped(rows: pa.Table) -> bool:
     """Whether rows of one series follow each other."""
-    return has_runs(row_keys(rows.slice(0, LOOKED_AT)))
+    return has_runs(loose_keys(rows.slice(0, LOOKED_AT)))
 
 
 def shared_keys(*keys: np.ndarray) -> tuple[np.ndarray, int]:

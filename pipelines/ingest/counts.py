@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.panel import Panel
-from ..readers.lookalikes import Looks, lookalike_warnings, looks_of
 from ..readers.total_rows import total_row_warnings
 from .absence import Absences, count_absences, require_clear_absences
 from .frequency import CONVINCING, irregular
 from .grid_spec import GridSpec
+from .respelling import Respellings, judge_respellings
 from .survey import Survey, output_names
 
 PER_ROW = ("duplicates", "binned", "zero_filled", "set_aside")  # the same for every target of a series
@@ -28,10 +28,10 @@ class BlockCounts:
     gap_steps: int  # the sum of all their distances
     absences: Absences | None
     total_rows: list[str]  # a warning, if a row of a wide table is named like a total
-    looks: Looks
+    respellings: Respellings
 
 
-def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
+def count_block(panel: Panel, nameless: int, respellings: Respellings, spec: GridSpec) -> BlockCounts:
     repairs = Counter({name: int((n[:, 0] if name in PER_ROW else n).sum()) for name, n in panel.repairs.items()})
     repairs["set_aside"] += nameless
     observed = np.flatnonzero(np.logical_or.reduce([column == column for column in panel.targets.T]))  # not NaN
@@ -47,7 +47,7 @@ def count_block(panel: Panel, nameless: int, spec: GridSpec) -> BlockCounts:
         gap_steps=int(gaps.sum()),
         absences=count_absences(panel, spec.scope.data, spec.calendar) if spec.scope.ahead else None,
         total_rows=total_row_warnings(panel.ids.values()) if spec.scope.data.layout == "wide" else [],
-        looks=looks_of(list(panel.ids.values()), panel.key),
+        respellings=respellings,
     )
 
 
@@ -68,7 +68,7 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
     _, time_column, renamings = output_names(spec.scope)
     warnings = [*spec.column_types.warnings, *renamings, *spec.warnings]
     warnings += sorted(text for block in counts for text in block.total_rows)[:1]
-    warnings += lookalike_warnings([block.looks for block in counts])
+    warnings += judge_respellings([block.respellings for block in counts])
     return Survey(
         calendar=calendar,
         origin=spec.origin,

@@ -10,14 +10,14 @@ from ..core.data_config import Scope
 from ..core.panel import Panel
 from ..readers.column_types import ColumnTypes
 from ..readers.frame import Frame, read_frame
-from ..readers.rows import normalise, parse_as_of, row_keys
+from ..readers.rows import loose_keys, normalise, parse_as_of
 from ..readers.source import Source, no_rows
 from ..readers.splits import Split, read_splits
 from .counts import conclude, count_block
-from .grid import build_panel
 from .grid_spec import specify_grid
 from .joining import Joiner
 from .lookup import read_joined
+from .respelling import build_respelt
 from .row_summary import summarise_rows
 from .survey import Survey
 
@@ -57,7 +57,7 @@ def ingest_files(source: Source, scope: Scope, as_of: str | None = None) -> tupl
 def ingest_rows(
     rows: pa.Table, column_types: ColumnTypes, scope: Scope, as_of: int | None = None, calendar: Calendar | None = None
 ) -> tuple[Panel, Survey]:
-    summary = summarise_rows(rows, row_keys(rows), scope.data)
+    summary = summarise_rows(rows, loose_keys(rows), scope.data)
     spec = specify_grid(summary, column_types, scope, as_of=as_of, known=calendar)
-    panel, nameless = build_panel(rows, spec)
-    return panel, conclude([count_block(panel, nameless, spec)], spec, len(rows))
+    panel, nameless, respellings = build_respelt(rows, spec)
+    return panel, conclude([count_block(panel, nameless, respellings, spec)], spec, len(rows))

@@ -57,6 +57,8 @@ def specify_grid(
 ) -> GridSpec:
     data, style = scope.data, column_types.time
     _require_observations(summary, scope, as_of, style)
+    if scope.needs_local_days:
+        style.require_local_days(f"`{scope.needs_local_days}`")
     observed = summary.observed.times
     start, stop = without_strays(summary)
     start = 0 if is_cut else start

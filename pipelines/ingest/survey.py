@@ -18,6 +18,7 @@ REPAIRS = {
     "incomplete": "values of incomplete periods masked",
     "zero_filled": "absent rows read as zero",
     "set_aside": "rows set aside for a null id, a null time, or a stray or early date",
+    "respelt": "rows read under another spelling of their id",
     "unmatched": "rows that a joined table has no match for",  # only with `data.join`
 }
 

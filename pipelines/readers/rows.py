@@ -5,6 +5,7 @@ the float64 values of the targets and of the past, future and static covariates.
 """
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ from .column_types import ColumnTypes, plain_array
 from .dates import NO_TIME, parse_times
 from .hashing import hash_ids
 from .numbers import is_text, to_categories, to_numbers
+from .spellings import loose
 from .times import to_instants
 from .total_rows import without_totals
 
@@ -58,7 +60,24 @@ def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of:
 
 def row_keys(rows: pa.Table) -> np.ndarray:
     """The hash of each row's id."""
-    return hash_ids([plain_array(rows[name]) for name in rows.column_names if name.startswith("id")], len(rows))
+    return hash_ids(_id_columns(rows), len(rows))
+
+
+def loose_keys(rows: pa.Table) -> np.ndarray:
+    """A hash that all spellings of an id share."""
+    return hash_ids([loose(column) for column in _id_columns(rows)], len(rows))
+
+
+def with_ids(rows: pa.Table, ids: Sequence[pa.Array], places: pa.Array) -> pa.Table:
+    """Each row gets the one of the `ids` at its place. Where that is null, it keeps its own."""
+    for index, (new, own) in enumerate(zip(ids, _id_columns(rows), strict=True)):
+        column = pc.if_else(places.is_valid(), new.cast(own.type).take(places), own)
+        rows = rows.set_column(index, f"id{index}", column)
+    return rows
+
+
+def _id_columns(rows: pa.Table) -> list[pa.Array]:
+    return [plain_array(rows[name]) for name in rows.column_names if re.fullmatch(r"id\d+", name)]
 
 
 def observed(rows: pa.Table, data: DataConfig) -> np.ndarray:

@@ -196,9 +196,12 @@ def _with_join(source: Source, table: _Found) -> Source:
             f"Name its key like one of {keys}, or like a static column of another table."
         )
     types = source.column_types
-    data = data.model_copy(update={"timezone": types.time.zone, "weeks": types.time.weeks})
+    zone = None if types.time.hides_offsets else types.time.zone
+    data = data.model_copy(update={"timezone": zone, "weeks": types.time.weeks})
     with reading(table.name):
         joined = _settle(replace(table, data=data))
+    if data.time and not joined.column_types.time.zone:
+        types.time.require_local_days(table.name)
     if joined.column_types.time.zone and not types.time.zone:
         raise InputError(
             f"The times of {table.name} have a zone, and those of {source.name} have none. "

@@ -11,10 +11,14 @@ import pyarrow.compute as pc
 from ..core.calendar import COUNT, DAY, to_wall
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
+from ..core.frequency import parse_frequency
 from .dates import NO_TIME, parse_times, settle_order, spelling_of
 from .numbers import is_text
 from .time_parts import part_named, settle_periods, settle_weeks, whole_numbers
 from .times import TimeStyle, as_text, is_written, is_year, to_instants, year_and_week
+
+OFFSET = r"\+(0[1-9]|1\d)(:?\d\d)?$|-(0[1-9]|1\d):?\d\d$"  # that is not zero
+JUDGED_BATCHES = 500
 
 # scan(count, accept) yields batches of the first `count` time columns, from files whose stored type is accepted.
 TimeScan = Callable[[int, Callable[[pa.DataType], bool]], Iterator[list[pa.Array]]]
@@ -44,13 +48,15 @@ def settle_time_style(kinds: Sequence[pa.DataType], scan: TimeScan, data: DataCo
     warnings = []
     if not order and any(map(is_text, kinds)):
         order, warnings = settle_order((batch[0] for batch in scan(1, is_text)), name)
-    zone = _zone(kinds, sample, data, order)
+    has_offsets = not data.timezone and _has_offsets(sample, scan, order)
+    zone = _zone(kinds, sample, data, order, has_offsets)
     if are_integers and (spelling := spelling_of(sample[len(sample) // 2].as_py())):
         return TimeStyle(zone, integers, spelling), warnings
     if len(data.time) == 1 and kinds and all(map(pa.types.is_date, kinds)) and not zone:
         return TimeStyle(None, str(kinds[0])), warnings
     units = [getattr(kind, "unit", "us") for kind in kinds] or ["us"]
-    style = TimeStyle(zone, f"timestamp[{max(units, key=['s', 'ms', 'us', 'ns'].index)}]", order=order)
+    storage = f"timestamp[{max(units, key=['s', 'ms', 'us', 'ns'].index)}]"
+    style = TimeStyle(zone, storage, order=order, hides_offsets=has_offsets and zone is not None)
     if len(data.time) == 4 or (len(data.time) == 2 and not is_year(sample)):
         periods, doubts = settle_periods(_days_and_numbers(scan, data, style), data, zone)
         return replace(style, periods=periods), warnings + doubts
@@ -79,14 +85,29 @@ def _has_weeks(sample: pa.Array, data: DataConfig) -> bool:
     return bool(len(numbers) and ((numbers > 100_000) & (numbers < 300_000)).all() and (numbers % 100 > 12).any())
 
 
-def _zone(kinds: Sequence[pa.DataType], sample: pa.Array, data: DataConfig, order: str | None) -> str | None:
+def _has_offsets(sample: pa.Array, scan: TimeScan, order: str | None) -> bool:
+    """Other than zero. A file from London shows that only when it reaches the summer."""
+    offsets = parse_times(sample, order).offset if len(sample) else np.zeros(0, np.int64)
+    if (offsets == NO_TIME).all() or offsets[offsets != NO_TIME].any():
+        return bool((offsets != NO_TIME).any())
+    endings = (pc.utf8_slice_codeunits(as_text(batch[0]), -6).unique() for batch in scan(1, is_text))
+    return any(pc.any(pc.match_substring_regex(each, OFFSET)).as_py() for each in islice(endings, JUDGED_BATCHES))
+
+
+def _bins_whole_days(data: DataConfig) -> bool:
+    return bool(data.aggregate and data.frequency and parse_frequency(data.frequency).unit != "microsecond")
+
+
+def _zone(
+    kinds: Sequence[pa.DataType], sample: pa.Array, data: DataConfig, order: str | None, has_offsets: bool
+) -> str | None:
     zones = {getattr(kind, "tz", None) for kind in kinds if not is_written(kind)}
     if len(sample):
         written = parse_times(sample, order)
         zoned = written.offset != NO_TIME
-        # Daily values at one local clock time need no zone, and in UTC they would move with every clock change.
-        daily = len(np.unique(written.wall[zoned] % DAY)) == 1 and zoned.sum() > 1 and written.offset[zoned].any()
-        zones.add("UTC" if zoned.any() and (data.timezone or not daily) else None)
+        # Days go by the clock that each row is written in. That needs no zone, and holds for stores in several.
+        is_daily = _bins_whole_days(data) or (len(np.unique(written.wall[zoned] % DAY)) == 1 and zoned.sum() > 1)
+        zones.add("UTC" if zoned.any() and not (is_daily and has_offsets) else None)
     if len(zones) > 1 and not data.timezone:
         found = " and ".join(sorted(zone or "no zone" for zone in zones))
         raise InputError(

@@ -22,9 +22,17 @@ class TimeStyle:
     order: str | None = None  # of day, month and year, as in `data.date_order`
     weeks: str | None = None  # the rule, if times are a year and a week
     periods: Periods | None = None  # if the last time column numbers the parts of a day
+    hides_offsets: bool = False  # whether the zone is UTC only because offsets such as +10:00 name none
 
     def show(self, instant: int) -> str:
         return show(instant, self.zone, self.spelling)
+
+    def require_local_days(self, user: str) -> None:
+        if self.hides_offsets:
+            raise InputError(
+                f"The times have offsets but no zone, and {user} needs to know when the days to come begin. "
+                "Set `data.timezone` to the zone of the calendar, such as Europe/Berlin or UTC."
+            )
 
 
 def is_written(kind: pa.DataType) -> bool:

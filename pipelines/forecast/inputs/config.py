@@ -132,4 +132,5 @@ class ForecastConfig(Config):
             self.origin == "per_series",
             OUTPUT_COLUMNS,
             masks_under_way=self.adjustments.last_step,
+            needs_local_days="periods" if self.periods else "holidays" if self.holidays else None,
         )

@@ -5,7 +5,7 @@ import pytest
 from nightcast.pipelines.ingest.buckets import divide, with_keys
 from nightcast.pipelines.ingest.packed import PackedRows
 from nightcast.pipelines.readers.dates import NO_TIME
-from nightcast.pipelines.readers.rows import row_keys
+from nightcast.pipelines.readers.rows import loose_keys
 
 ROWS = 3000
 
@@ -33,7 +33,7 @@ def test_dividing_twice_is_dividing_once_into_more():
     found = 0
     for first, piece in enumerate(divide(with_keys(rows), 3)):
         for second, finer in enumerate(divide(with_keys(piece), 4, divided=3)):
-            assert set(row_keys(finer.rows()) % 12) == {first + 3 * second}
+            assert set(loose_keys(finer.rows()) % 12) == {first + 3 * second}
             found += len(finer.rows())
     assert found == ROWS
 

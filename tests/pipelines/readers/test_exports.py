@@ -7,8 +7,6 @@ import pytest
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.readers.dates import NO_TIME, parse_times
-from nightcast.pipelines.readers.hashing import hash_ids
-from nightcast.pipelines.readers.lookalikes import lookalike_warnings, looks_of
 from tests.pipelines.ingest.inputs import (
     assert_same,
     counting,
@@ -16,7 +14,6 @@ from tests.pipelines.ingest.inputs import (
     init_and_load,
     load,
     load_files,
-    names,
     next_times,
     values,
 )
@@ -163,24 +160,6 @@ def test_a_row_of_totals_under_years_and_months_is_set_aside(tmp_path):
     panel, survey = load_files(tmp_path, id=[], time=["year", "month"])
     assert values(panel) == {None: [5, 6, 7]}
     assert survey.repairs["set_aside"] == 1
-
-
-@pytest.mark.parametrize("odd", ["New\xa0York", "New\u202fYork", "New York\xa0", "New \u200bYork", "New  York"])
-def test_ids_that_differ_only_in_spaces_are_both_named(odd):
-    panel, survey = load(daily("New York"), daily(odd), daily("Los\xa0Angeles"))
-    [warning] = survey.warnings
-    assert f"{odd!r} and 'New York'" in warning
-    assert sorted(names(panel)) == sorted(["New York", odd, "Los\xa0Angeles"])
-
-
-def test_ids_that_look_alike_are_found_in_different_blocks():
-    def block(store, town):
-        ids = [pa.array([store]), pa.array([town]).dictionary_encode()]
-        return looks_of(ids, hash_ids(ids, 1))
-
-    assert not lookalike_warnings([block(1, "Le Mans"), block(2, "Le\xa0Mans")])
-    [warning] = lookalike_warnings([block(1, "Le Mans"), block(2, "Le Mans"), block(2, "Le\xa0Mans")])
-    assert r"2, 'Le\xa0Mans' and 2, 'Le Mans'" in warning
 
 
 def with_notes(notes):

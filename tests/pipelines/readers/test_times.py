@@ -6,7 +6,7 @@ import pytest
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.ingest.frame import ingest_frame
-from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, load, load_files, next_times
+from tests.pipelines.ingest.inputs import assert_same, configure, counting, daily, load, load_files, next_times, values
 
 
 def written(frame, form):
@@ -72,6 +72,50 @@ def test_text_with_offsets_keeps_absolute_hours_and_local_days():
     assert survey.repairs["missing"] == 0
     days = daily(end="2024-04-10", tz="America/New_York")
     assert next_times(load(days.astype({"time": str}))[1], 1) == [pd.Timestamp("2024-04-11")]
+
+
+def shop(name, zone, end="2024-04-13 23:00"):
+    """Ten sales in each hour from 00:00 to 22:00, and none on Sundays."""
+    times = pd.date_range("2024-03-01", end, freq="h", tz=zone)
+    sales = 10.0 * ((times.hour < 23) & (times.day_of_week < 6))
+    return pd.DataFrame({"id": name, "time": times.map(pd.Timestamp.isoformat), "y": sales})
+
+
+@pytest.mark.parametrize(
+    "zones", [["Australia/Brisbane"], ["Europe/Berlin"], ["Asia/Kolkata", "America/Los_Angeles", "Europe/London"]]
+)
+def test_text_with_offsets_is_summed_by_the_day_that_it_is_written_in(zones):
+    panel, survey = load(*(shop(zone, zone) for zone in zones), frequency="D", aggregate="sum")
+    days = pd.date_range("2024-03-01", "2024-04-13")
+    assert values(panel) == {zone: list(230.0 * (days.day_of_week < 6)) for zone in zones}
+    assert next_times(survey, 1) == [pd.Timestamp("2024-04-14")]
+
+
+def test_an_offset_that_is_zero_until_a_later_file_is_found(tmp_path):
+    for week, rows in (frame := shop("a", "Europe/London")).groupby(frame.index // 168):
+        rows.to_csv(tmp_path / f"{week}.csv", index=False)
+    assert set(values(load_files(tmp_path, frequency="D", aggregate="sum")[0])["a"]) == {0, 230}
+
+
+@pytest.mark.parametrize("key", [{"periods": ["W"]}, {"holidays": "AU"}])
+def test_hours_with_offsets_need_a_zone_where_their_day_matters(key):
+    with pytest.raises(InputError, match=rf"`{next(iter(key))}` needs.*data\.timezone"):
+        ingest_frame(shop("a", "Australia/Brisbane"), configure().model_copy(update=key).scope)
+    for zone, keys in (("Australia/Brisbane", {"timezone": "Australia/Brisbane"}), ("UTC", {})):
+        _, survey = ingest_frame(shop("a", zone), configure(**keys).model_copy(update=key).scope)
+        assert survey.calendar.zone == zone
+
+
+def test_dates_are_not_joined_to_the_utc_days_of_hours_with_offsets(tmp_path):
+    hours = shop("a", "Australia/Brisbane")
+    hours.to_csv(tmp_path / "sales.csv", index=False)
+    hours[["time"]].assign(heat=1.5).to_csv(tmp_path / "hours.csv", index=False)
+    daily()[["time"]].assign(heat=1.5).to_csv(tmp_path / "days.csv", index=False)
+    with pytest.raises(InputError, match=r"days\.csv needs.*data\.timezone"):
+        load_files(tmp_path / "sales.csv", past="heat", join=str(tmp_path / "days.csv"))
+    assert (
+        load_files(tmp_path / "sales.csv", past="heat", join=str(tmp_path / "hours.csv"))[0].covariates == 1.5
+    ).all()
 
 
 def test_the_order_of_day_and_month_is_settled_by_a_value_in_the_last_file(tmp_path):
