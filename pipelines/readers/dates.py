@@ -93,24 +93,24 @@ def spelling_of(digits: str) -> str | None:
     return UNIX.get(len(digits))
 
 
-def settle_order(batches: Iterable[pa.Array], name: str) -> tuple[str | None, list[str]]:
-    """The order of day, month and year, and any warning. Reads on until it is plain; None if it does not matter."""
+def settle_order(batches: Iterable[pa.Array], name: str) -> str | None:
+    """The order of day, month and year. Reads on until it is plain; None if it does not matter."""
     dates = pa.array([], pa.string())
     readings: dict[str, np.ndarray] = {}
     for batch in batches:
         dates = pa.concat_arrays([dates, _split(batch.cast(pa.string()).unique())[0]]).unique()
         dates = dates.filter(pc.match_substring_regex(dates, r"^'?\d\d?[ /.-]+\d\d?[ /.-]+\d\d(\d\d)?\.?$"))
         if not len(dates):
-            return None, []
+            return None
         readings = {order: _dates(dates, order) for order in ORDERS}
         faults = {order: (days == NO_TIME).sum() for order, days in readings.items()}
         readings = {order: days for order, days in readings.items() if faults[order] == min(faults.values())}
         if len(readings) == 1 or min(faults.values()):
-            return next(iter(readings)), []
+            return next(iter(readings))
         if len(dates) > 500:
             break
     if not readings:
-        return None, []
+        return None
     example = dates[len(dates) // 2].as_py()
     # Nearly every 31/01/24 is also a valid year-first date, but read so, a few months are spread over decades.
     spans = {order: np.ptp(days) for order, days in readings.items()}
@@ -118,10 +118,7 @@ def settle_order(batches: Iterable[pa.Array], name: str) -> tuple[str | None, li
         del readings["ymd"]
     regular = [order for order, days in readings.items() if len(readings) == 1 or _is_regular(days)]
     if len(regular) == 1:
-        return regular[0], [
-            f"Dates such as {example} are read as {regular[0]}, the only order that spaces them plausibly. "
-            "Set `data.date_order` to be sure."
-        ]
+        return regular[0]
     raise InputError(
         f"Dates such as {example} in column `{name}` can be read in more than one order, and none of them settles it. "
         "Set `data.date_order` to dmy (day first), mdy (month first) or ymd."

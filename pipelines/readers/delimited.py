@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
@@ -29,6 +29,8 @@ HEAD = 1 << 18  # bytes from which the dialect is guessed
 JUDGED_LINES = 200
 COMMENT = re.compile(r'"?#[\s#=*-]|\s*$')  # or an empty line
 FIGURES = re.compile(r"[\W_TZ]*\d[\d\W_TZ]*")  # a number, a date or a time
+
+csv.field_size_limit(2**31 - 1)  # the default refuses a cell of over 128 kB, and there is no setting for one reader
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ def sniff(
     if not rows:
         return Dialect(compression, encoding, delimiter, 0, [], warnings)
     last, names = find_header([[cell.strip() for cell in row] for _, row in rows], wanted, is_wide)
+    _require_no_rows_within([cell for _, row in rows[: last + 1] for cell in row], delimiter)
     return Dialect(compression, encoding, delimiter, skipped + rows[last][0], names, warnings)
 
 
@@ -174,24 +177,36 @@ def _require_no_quoted_rows(chunk: str, delimiter: str) -> None:
     lines = io.StringIO(chunk).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     start = 0
-    try:
-        for cells in reader:
-            first, *others = lines[start : reader.line_num]
-            start = reader.line_num
-            if any(_is_like_row(line, cells, delimiter) for line in others):
-                raise InputError(
-                    f"The quote in the line {first.strip()[:80]!r} is never closed within it, and would hide the rows "
-                    f"up to {others[-1].strip()[:80]!r}. Mend or remove the quotes in these lines."
-                )
-    except csv.Error:  # a cell too long for any note
-        raise _unclosed_quote(lines[start]) from None
+    for cells in reader:
+        first, *others = lines[start : reader.line_num]
+        start = reader.line_num
+        if any(_is_like_row(line, first, cells, delimiter) for line in others):
+            raise InputError(
+                f"The quote in the line {first.strip()[:80]!r} is never closed within it, and would hide the rows "
+                f"up to {others[-1].strip()[:80]!r}. Mend or remove the quotes in these lines."
+            )
 
 
-def _is_like_row(line: str, row: list[str], delimiter: str) -> bool:
-    """Whether the line is as wide as the row, and has figures where the row has them before its open quote."""
+def _require_no_rows_within(headings: list[str], delimiter: str) -> None:
+    """A stray quote in a title or the header makes one name of the rows below it."""
+    for heading in headings:
+        if any(has_figures(line.split(delimiter)) for line in heading.splitlines()[1:]):
+            raise _unclosed_quote(f'"{heading}')
+
+
+def has_figures(cells: Iterable[str]) -> bool:
+    """Two at least, as a time and a value are."""
+    return sum(bool(FIGURES.fullmatch(cell)) for cell in cells) > 1
+
+
+def _is_like_row(line: str, first: str, row: list[str], delimiter: str) -> bool:
+    """Whether the line is as wide as the row, and has figures where the row's `first` line has them."""
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    leading = takewhile(lambda cell: "\n" not in cell, row)
-    positions = [position for position, cell in enumerate(leading) if FIGURES.fullmatch(cell)]
+    model = list(takewhile(lambda cell: "\n" not in cell, row))
+    if not any(map(FIGURES.fullmatch, model)) and len(unquoted := first.replace('"', "").split(delimiter)) >= len(row):
+        model = unquoted  # the quote opens before the figures
+        cells = line.replace('"', "").split(delimiter)
+    positions = [position for position, cell in enumerate(model) if FIGURES.fullmatch(cell)]
     if len(cells) < len(row) - 1 or not positions or len(cells) <= positions[-1]:
         return False
     filled = [cells[position] for position in positions if cells[position].strip()]
@@ -205,10 +220,7 @@ def _unclosed_quote(text: str) -> InputError:
 def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
     """Each row that has something in it, and the number of its last line."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error:
-        return []
+    return [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
 
 
 def _agreement(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple[int, bool, int, int]:

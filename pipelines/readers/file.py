@@ -26,5 +26,4 @@ class File:
 @dataclass(frozen=True)
 class Listing:
     files: list[File]
-    warnings: list[str] = field(default_factory=list)
     version: str | None = None  # of a Delta or Iceberg table

@@ -1,7 +1,8 @@
 """Finding the input's files, and what their folders say about them."""
 
+import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Literal
@@ -17,6 +18,7 @@ from ..core.storage import is_local, locate, redact
 from .delta import list_delta
 from .file import File, Listing
 from .iceberg import METADATA, list_iceberg, newest_metadata
+from .sidecars import holds_data
 from .workbook import SIGNATURES
 
 PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)(\.\w+)?$", re.IGNORECASE)
@@ -24,10 +26,15 @@ DATA_NAME = re.compile(r"(\.(parquet|parq|pq|pqt|csv|tsv|tab|txt)|^[^.]*)(\.(gz|
 WORKBOOK_NAME = re.compile(r"\.(xls[xmb]?|ods)$", re.IGNORECASE)
 TABLE_MARK = re.compile(rf"/(_delta_log|\.hoodie)(?:/|$)|{METADATA.pattern}")
 NOTES = re.compile(r"(readme[^.]*|licen[sc]e(-[^.]*)?|makefile)(\.txt)?$|(readme|manifest)(\.|$)", re.IGNORECASE)
+PLAIN_NAME = re.compile(r"\.txt$|^[^.]*$", re.IGNORECASE)  # of data and of notes alike
+MOST_LOOKED_INTO = 100  # files with such a name. More of them are the parts of a table
 
 
-def list_files(uri: str, output: str | None = None) -> Listing:
-    """The data files of a file, folder, glob or table, in the order of their paths."""
+def list_files(uri: str, output: str | None = None, columns: Sequence[str] = ()) -> Listing:
+    """The data files of a file, folder, glob or table, in the order of their paths.
+
+    `columns` help to tell a file of data in a format that is not read, which is an error.
+    """
     filesystem, path = locate(uri)
     with reading(path):
         info = filesystem.get_file_info(path)
@@ -44,40 +51,85 @@ def list_files(uri: str, output: str | None = None) -> Listing:
     if not listing and info.type == pafs.FileType.NotFound:
         raise InputError(f"There is nothing at {redact(uri)}. Check `data.path`.")
 
-    warnings = []
-    if table_mark := next(filter(TABLE_MARK.search, [*(info.path for info in listing), *above]), None):
-        if not is_glob:
-            raise _part_of_a_table(table_mark)
-        warnings = [
-            f"The glob reads the files of the table {TABLE_MARK.split(table_mark)[0]}, with any replaced or deleted "
-            "rows in them. To read a Delta or Iceberg table as it is now, set `data.path` to its folder."
-        ]
+    marks = [*filter(TABLE_MARK.search, (info.path for info in listing)), *above]
+    if marks and not is_glob:
+        raise _part_of_a_table(marks[0])
 
     pattern = path.removeprefix(root).strip("/").split("/") if is_glob else []
     own = locate(output)[1].rstrip("/") + "/" if output and is_local(output) == is_local(uri) else None
     files: list[File] = []
-    others: list[File] = []
     for info in sorted(listing, key=lambda info: info.path):
         parts = info.path.removeprefix(root).strip("/").split("/")
         hidden = any((part[0] in "._~" and "=" not in part) or part in ("mlruns", "mlartifacts") for part in parts)
         published = own and info.path.startswith(own) and not f"{root}/".startswith(own)
-        if not info.is_file or not info.size or hidden or published or not _matches(parts, pattern):
-            continue
-        is_data = DATA_NAME.search(parts[-1]) and not NOTES.match(parts[-1])
-        file = File(info.path, info.size, info.mtime_ns or 0, _partitions(parts[:-1]))
-        (files if is_data or (pattern and pattern[-1][-1] != "*") else others).append(file)
-    if not files:  # a workbook beside other data is more likely someone's notes
-        files = [file for file in others if WORKBOOK_NAME.search(file.path)]
-        others = [file for file in others if not WORKBOOK_NAME.search(file.path)]
-    ignored = [file.path.rpartition("/")[2] for file in others]
+        if info.is_file and info.size and not hidden and not published and _matches(parts, pattern):
+            files.append(File(info.path, info.size, info.mtime_ns or 0, _partitions(parts[:-1])))
+    files, current = _apart_from_tables(filesystem, files, marks)
+    found = f" It has {', '.join(map(_name, files[:5]))}." if files else ""
+    if not pattern or pattern[-1].endswith("*"):  # any other glob chooses by the ending itself
+        files = _data_among(filesystem, files, columns)
+    files = sorted([*files, *current], key=lambda file: file.path)
     if not files:
-        found = f" It has {', '.join(ignored[:5])}." if ignored else ""
         raise InputError(
             f"{redact(uri)} holds no Parquet or CSV file or workbook with anything in it.{found} Check `data.path`."
         )
     require_within("files", len(files), "Compact them into larger ones.")
-    warnings += [f"Files not named as data are left out: {len(ignored):,}, such as {ignored[0]}."] if ignored else []
-    return Listing(files, warnings)
+    return Listing(files)
+
+
+def _name(file: File) -> str:
+    return file.path.rpartition("/")[2]
+
+
+def _data_among(filesystem: pafs.FileSystem, files: list[File], columns: Sequence[str]) -> list[File]:
+    """Without notes, configs and the like. Data that would not be read is an error."""
+    files = [file for file in files if not NOTES.match(_name(file))]
+    plain = {file.path for file in files if PLAIN_NAME.search(_name(file))}
+    doubtful = plain if len(plain) <= MOST_LOOKED_INTO else set()
+    named = [file for file in files if DATA_NAME.search(_name(file)) and file.path not in doubtful]
+    names = {_name(file) for file in files if DATA_NAME.search(_name(file)) or WORKBOOK_NAME.search(file.path)}
+    certain = {file.path for file in named}
+    stems = {path.rpartition(".")[0]: path for path in certain}
+    readable = []
+    further = []
+    for file in (file for file in files if file.path not in certain):
+        is_readable = file.path in doubtful or bool(WORKBOOK_NAME.search(file.path))
+        if is_readable:
+            readable.append(file)
+        with reading(file.path):
+            if not holds_data(filesystem, file, columns, names):
+                continue
+        if not is_readable:
+            raise _not_read(file, "is in a format that is not read. Save it as CSV or Parquet")
+        if twin := stems.get(file.path.rpartition(".")[0]):
+            raise _not_read(file, f"may be a copy of {twin}. Rename it to have both read")
+        further.append(file)
+    return [*named, *further] or readable  # which then say for themselves what they lack
+
+
+def _not_read(file: File, cause: str) -> InputError:
+    return InputError(
+        f"{file.path} seems to hold data, but {cause}. To leave it out, move it, start its name with _, "
+        "or end `data.path` with a glob such as /*.csv."
+    )
+
+
+def _apart_from_tables(
+    filesystem: pafs.FileSystem, files: list[File], marks: list[str]
+) -> tuple[list[File], list[File]]:
+    """Of a glob's files, those outside any table, and those that are in their table's current snapshot."""
+    current = []
+    for folder, mark in {TABLE_MARK.split(mark)[0]: mark for mark in marks}.items():
+        inside = {file.path for file in files if file.path.startswith(f"{folder}/")}
+        if not inside:
+            continue
+        with reading(folder):
+            table = _list_table(filesystem, filesystem.get_file_info(folder))
+        if table is None:
+            raise _part_of_a_table(mark)
+        current += [file for file in table.files if file.path in inside]
+        files = [file for file in files if file.path not in inside]
+    return files, current
 
 
 def format_of(filesystem: pafs.FileSystem, file: File) -> Literal["parquet", "workbook", "text"]:
@@ -97,7 +149,7 @@ def reading(path: str) -> Iterator[None]:
         raise InputError(str(error) if path in str(error) else f"{path}: {error}") from None
     except MemoryError:
         raise
-    except (pa.ArrowException, OSError, UnicodeError) as error:
+    except (pa.ArrowException, OSError, UnicodeError, csv.Error) as error:
         if is_outage(error):
             raise
         cause = redact(str(error)).strip().splitlines()[0][:300].rstrip(".")
@@ -142,10 +194,7 @@ def _table_marks(filesystem: pafs.FileSystem, folder: str) -> list[str]:
 def _part_of_a_table(mark: str) -> InputError:
     folder, name, *_ = TABLE_MARK.split(mark)
     if name == ".hoodie":
-        return InputError(
-            f"{folder} is a Hudi table, whose folder also keeps deleted rows. Export it as plain Parquet, "
-            "or, if it was only ever appended to, end `data.path` with /**/*.parquet."
-        )
+        return InputError(f"{folder} is a Hudi table, whose folder also keeps deleted rows. Export it as Parquet.")
     kind = "a Delta" if name == "_delta_log" else "an Iceberg"
     return InputError(f"{folder} is {kind} table, whose files also keep deleted rows. Set `data.path` to just that.")
 

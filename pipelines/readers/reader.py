@@ -29,10 +29,14 @@ class Request:
     encoding: str | None = None
     wide: DataConfig | None = None  # only if the layout is wide
     ids: Sequence[str] = ()
+    enough: Sequence[str] = ()  # the columns that make a sheet a part of the input
 
     @classmethod
     def of(cls, data: DataConfig) -> "Request":
-        return cls(data.columns, data.encoding, data if data.layout == "wide" else None, data.id)
+        if data.layout == "wide":
+            return cls(data.columns, data.encoding, data, data.id)
+        enough = [*data.id, *data.time, *data.targets] if data.targets else []
+        return cls(data.columns, data.encoding, None, data.id, enough)
 
 
 class Reader:
@@ -54,7 +58,7 @@ class Reader:
         elif self.dialect:
             fields = [(name, pa.string()) for name in self.dialect.names]
         else:
-            sheet = Workbook(filesystem, file.path).sheet(file.sheet, in_header, is_wide)
+            sheet = Workbook(filesystem, file.path).sheet(file.sheet, in_header, is_wide, request.enough)
             ids = match_columns(request.ids, sheet.names).values()
             self._cells = cache(lambda position: sheet.column(position, position in ids))
             fields = [(name, pa.null()) for name in sheet.names]

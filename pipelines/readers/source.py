@@ -145,10 +145,10 @@ def _find(data: DataConfig, output: str, copies: Copies | None, key: str, beside
     else:
         name = redact(data.path)
         try:
-            listing = list_files(data.path, output)
+            listing = list_files(data.path, output, [*data.time, *data.targets])
         except InputError as error:
             raise InputError(str(error).replace("data.path", key)) from None
-    taken = {(file.path, file.sheet) for table in besides for file in table.listing.files}
+    taken = {(file.path, sheet) for table in besides for file in table.listing.files for sheet in (file.sheet, None)}
     files = by_sheet(listing.files, data.sheet)
     files = [file for file in files if (file.path, file.sheet) not in taken] or files
     request = Request.of(data)
@@ -172,7 +172,7 @@ def _settle(table: _Found) -> Source:
     if len({dialect.delimiter for dialect in dialects.values()}) > 1:
         # Files of different locales each have to show their own mark.
         column_types = replace(column_types, decimal=data.decimal)
-    warnings = [*table.listing.warnings, *_file_warnings(readers), *column_types.warnings]
+    warnings = [*_file_warnings(readers), *column_types.warnings]
     column_types = replace(column_types, warnings=warnings)
     rows = _estimate_rows(readers, files)
     source = Source(table.name, data, files, column_types, rows, table.listing.version, is_shared=not files[0].origin)

@@ -73,8 +73,7 @@ def read_dates(texts: Sequence[str], order: str | None) -> tuple[pa.Array, list[
     """The times of distinct date labels from left to right, and any warning."""
     labels = pa.array([_with_year(text) for text in texts])
     warnings: list[str] = []
-    if not order:
-        order, warnings = settle_order([labels], "the header")
+    order = order or settle_order([labels], "the header")
     written = parse_times(labels, order)
     wall = written.wall
     if (wall == NO_TIME).any():
@@ -89,6 +88,37 @@ def read_dates(texts: Sequence[str], order: str | None) -> tuple[pa.Array, list[
         wall = swapped
         warnings = ["A spreadsheet has swapped day and month in some dates of the header. They are read in sequence."]
     return pa.array(wall, pa.timestamp("us")), warnings
+
+
+def stray_times(names: dict[int, str], labels: list[Label], kind: Kind) -> list[str]:
+    """Those of the other columns that stand where a time is missing, or name the time that comes next."""
+    run = [label for label in labels if label.measure == labels[0].measure]
+    times = _ordinals([label.time for label in run], kind)
+    if len(run) < 3 or (times == NO_TIME).any():
+        return []
+    gaps = np.diff(times)
+    usual = np.median(gaps)
+    is_hole = np.abs(gaps) > 1.5 * abs(usual)
+    if kind == "date" and abs(usual) == DAY:
+        days = (times // DAY).astype("M8[D]")
+        is_hole &= np.is_busday(days).mean() < 1 or np.abs(np.busday_count(days[:-1], days[1:])) > 1
+    strays = []
+    for position, name in names.items():
+        place = int(np.searchsorted([label.position for label in run], position))
+        if 0 < place < len(run):
+            if is_hole[place - 1]:
+                strays.append(name)
+        elif kind == "date" and (own := find_labels({position: name}, kind)):
+            expected = times[-1] + usual if place else times[0] - usual
+            if abs(float(_ordinals([own[0].time], kind)[0]) - expected) < abs(usual) / 2:
+                strays.append(name)
+    return strays
+
+
+def _ordinals(texts: list[str], kind: Kind) -> np.ndarray:
+    if kind == "date":
+        return parse_in_any_order(pa.array([_with_year(text) for text in texts]))
+    return np.array([int(text) if text.isdigit() else NO_TIME for text in texts])
 
 
 def _splits(position: int, name: str) -> list[Label]:

@@ -1,7 +1,7 @@
 """Times that are given by number: a week of a year, or a period of a day. How they count is settled from the data."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +16,7 @@ from .dates import NO_TIME
 
 PART = re.compile(r"(?P<quarter>quarter|qtr|^q$)|(?P<week>week|^wk$)|(?P<month>mon|^mo$|^m$|^mm$|mes|mois)")
 FIRST_DAYS = {"iso": 4, "sunday": 3}  # of a week, as days since 1970 modulo 7
+WEEK_RULE = re.compile(r"(?P<iso>(?<![a-z])iso)|(?P<sunday>(?<![a-z])epi|mmwr)", re.IGNORECASE)
 PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
 NO_NUMBER = -1
 
@@ -69,8 +70,8 @@ def week_starts(years: np.ndarray, weeks: np.ndarray, rule: str) -> np.ndarray:
     return np.where((years >= 1000) & ((days + 3).astype("M8[D]").astype("M8[Y]") == year), days * DAY, NO_TIME)
 
 
-def settle_weeks(batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[str, list[str]]:
-    """The rule under which the years have the weeks that occur, and any warning."""
+def settle_weeks(batches: Iterable[tuple[np.ndarray, np.ndarray]], names: Sequence[str]) -> str:
+    """The rule under which the years have the weeks that occur. Failing that, the columns' `names` may tell."""
     seen = {code for years, weeks in batches for code in np.unique(years * 100 + weeks).tolist()}
     # Whether a year has 53 weeks is known if that week occurs, or if the data passes from week 52 to the next year.
     # A code is written as 202452, so adding 1 gives week 53 and adding 49 gives week 1 of the next year.
@@ -80,10 +81,19 @@ def settle_weeks(batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[str,
     has_53 = {rule: week_starts(years, np.full(len(years), 53), rule) != NO_TIME for rule in FIRST_DAYS}
     faults = {rule: ((found & ~has).sum(), (has & ~found).sum()) for rule, has in has_53.items()}
     if faults["sunday"] < faults["iso"] and (found.any() or not any(faults["sunday"])):
-        return "sunday", []
+        return "sunday"
     if faults["iso"] < faults["sunday"]:
-        return "iso", []
-    return "iso", ["Weeks are read as ISO weeks, from Monday. If they start on Sunday, set `data.weeks: sunday`."]
+        return "iso"
+    if named := WEEK_RULE.search(" ".join(names)):
+        return str(named.lastgroup)
+    # In most years a week shares six days under both rules. If 4 January is a Sunday, it shares only one.
+    year, week = np.divmod(np.array([max(seen, default=0)]), 100)
+    if week_starts(year, week, "sunday")[0] > week_starts(year, week, "iso")[0] > NO_TIME:
+        raise InputError(
+            f"In {year[0]}, a week that starts on Sunday is six days later than the ISO week of its number, and the "
+            "data does not show which are meant. Set `data.weeks` to iso (from Monday) or sunday."
+        )
+    return "iso"
 
 
 def no_such_week(year: int, week: int, rule: str) -> InputError:

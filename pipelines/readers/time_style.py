@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import COUNT, DAY, to_wall
+from ..core.calendar import COUNT, DAY, HOUR, to_wall
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.frequency import parse_frequency
@@ -41,26 +41,26 @@ def settle_time_style(kinds: Sequence[pa.DataType], scan: TimeScan, data: DataCo
         return TimeStyle(storage="int64", spelling=COUNT), []
     if _has_weeks(sample, data):
         batches = (year_and_week(columns) for columns in scan(len(data.time), is_written))
-        weeks, warnings = (data.weeks, []) if data.weeks else settle_weeks(batches)
-        return TimeStyle(data.timezone, weeks=weeks), warnings
+        return TimeStyle(data.timezone, weeks=data.weeks or settle_weeks(batches, data.time)), []
 
     order: str | None = data.date_order
-    warnings = []
     if not order and any(map(is_text, kinds)):
-        order, warnings = settle_order((batch[0] for batch in scan(1, is_text)), name)
+        order = settle_order((batch[0] for batch in scan(1, is_text)), name)
+    if data.timezone:
+        _require_named_zone(sample, data.timezone, name)
     has_offsets = not data.timezone and _has_offsets(sample, scan, order)
     zone = _zone(kinds, sample, data, order, has_offsets)
     if are_integers and (spelling := spelling_of(sample[len(sample) // 2].as_py())):
-        return TimeStyle(zone, integers, spelling), warnings
+        return TimeStyle(zone, integers, spelling), []
     if len(data.time) == 1 and kinds and all(map(pa.types.is_date, kinds)) and not zone:
-        return TimeStyle(None, str(kinds[0])), warnings
+        return TimeStyle(None, str(kinds[0])), []
     units = [getattr(kind, "unit", "us") for kind in kinds] or ["us"]
     storage = f"timestamp[{max(units, key=['s', 'ms', 'us', 'ns'].index)}]"
     style = TimeStyle(zone, storage, order=order, hides_offsets=has_offsets and zone is not None)
     if len(data.time) == 4 or (len(data.time) == 2 and not is_year(sample)):
         periods, doubts = settle_periods(_days_and_numbers(scan, data, style), data, zone)
-        return replace(style, periods=periods), warnings + doubts
-    return style, warnings
+        return replace(style, periods=periods), doubts
+    return style, []
 
 
 def _is_count(sample: pa.Array) -> bool:
@@ -83,6 +83,17 @@ def _has_weeks(sample: pa.Array, data: DataConfig) -> bool:
     numbers = whole_numbers(sample)
     numbers = numbers[numbers > 0]
     return bool(len(numbers) and ((numbers > 100_000) & (numbers < 300_000)).all() and (numbers % 100 > 12).any())
+
+
+def _require_named_zone(sample: pa.Array, zone: str, name: str) -> None:
+    """Times marked `(CET)` are read as local ones, which they are only in that zone."""
+    named = pc.struct_field(pc.extract_regex(pc.utf8_upper(sample), r"\((?P<zone>[WCE]E)S?T[/)]"), "zone").drop_null()
+    winter = np.array(["2024-01-15"], "M8[us]").astype(np.int64)
+    if len(named) and (to_wall(winter, zone) - winter)[0] != "WCE".index(named[0].as_py()[0]) * HOUR:
+        raise InputError(
+            f"Column `{name}` holds times in {named[0]}T, which would be taken to be in {zone}. "
+            f"Set `data.timezone` to a zone that keeps {named[0]}T, or remove it."
+        )
 
 
 def _has_offsets(sample: pa.Array, scan: TimeScan, order: str | None) -> bool:

@@ -118,7 +118,7 @@ def _read_dates(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarra
     texts = as_text(distinct.dictionary)
     written = parse_times(texts, style.order)
     if style.order is None and (written.wall == NO_TIME).any():
-        written = parse_times(texts, settle_order([texts], name)[0])
+        written = parse_times(texts, settle_order([texts], name))
     _require_read(texts, written.wall, distinct.indices, needed, name, "a date such as 2024-01-31 or 2024-01-31 18:00")
     instants = _localise(written.wall, style.zone)
     if style.zone:

@@ -12,7 +12,7 @@ from ..core.errors import InputError
 from .column_types import plain_array
 from .names import match_columns
 from .numbers import is_number, without_marks
-from .time_labels import Kind, Label, find_labels, read_dates
+from .time_labels import Kind, Label, find_labels, read_dates, stray_times
 from .time_parts import part_named
 
 TOTAL_COLUMN = re.compile(r"total|sum|average|avg|mean|annual|year|ytd|gesamt|^(\d{4}.?)?q\d(.?\d{4})?$|^\d{4}$", re.I)
@@ -32,13 +32,13 @@ class Unpivot:
         self.lead = data.time[0] if data.time[0] in self.kept else None  # the year or date of each row, if it has one
         others = {position: name for position, name in enumerate(names) if position not in self.kept.values()}
         kind, labels = _labels(others, data)
-        self.warnings = _left_out(others, labels)
         texts = list(dict.fromkeys(label.time for label in labels))
+        self.warnings: list[str] = []
         if kind == "date":
-            self.times, doubts = read_dates(texts, data.date_order)
-            self.warnings += doubts
+            self.times, self.warnings = read_dates(texts, data.date_order)
         else:
             self.times = pa.array(texts)
+        _require_no_time_left_out(others, labels, kind)
         self.cells = _cells(labels, texts, [name for name in data.values if name not in self.kept], data)
         self.types = {
             name: pa.float64() if all(is_number(stored[i][1]) for i in positions if i is not None) else pa.string()
@@ -95,17 +95,15 @@ def _labels(names: dict[int, str], data: DataConfig) -> tuple[Kind, list[Label]]
     return kind, labels
 
 
-def _left_out(names: dict[int, str], labels: list[Label]) -> list[str]:
-    """A warning of columns among the times that are neither times nor totals."""
+def _require_no_time_left_out(names: dict[int, str], labels: list[Label], kind: Kind) -> None:
+    """Totals, notes and other columns are not read. But none of them may be a time whose name is off."""
     timed = {label.position for label in labels}
     rest = {
         i: name for i, name in names.items() if i not in timed and name != "index" and not TOTAL_COLUMN.search(name)
     }
-    for name in rest.values():
-        if re.fullmatch(r"\d[\d\s/.:-]*", name):
-            raise InputError(f"The column `{name}` is not a time like those beside it. Mend its name, or remove it.")
-    odd = [name for position, name in rest.items() if position > labels[0].position]
-    return [f"Columns that are not named like a time are left out: {', '.join(odd)[:200]}."] if odd else []
+    figures = [name for name in rest.values() if re.fullmatch(r"\d[\d\s/.:-]*", name)]
+    if strays := figures or stray_times(rest, labels, kind):
+        raise InputError(f"The column `{strays[0]}` is not a time like those beside it. Mend its name, or remove it.")
 
 
 def _cells(labels: list[Label], times: list[str], wanted: list[str], data: DataConfig) -> dict[str, list[int | None]]:

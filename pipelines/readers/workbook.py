@@ -26,6 +26,10 @@ class Sheet:
     names: list[str]
     rows: list[list[Any]]  # below the header; an empty cell is ""
 
+    @property
+    def unique_names(self) -> list[str]:
+        return list(dict.fromkeys(self.names))
+
     def column(self, position: int, is_id: bool = False) -> pa.Array:
         cells = [row[position] for row in self.rows]
         kinds = {type(cell) for cell in cells if cell != ""}
@@ -60,16 +64,17 @@ class Workbook:
         names = [sheet.name for sheet in self.book.sheets_metadata if (sheet.typ, sheet.visible) == shown]
         return [sheet for name in names if (sheet := self._read(name, wanted, is_wide)).rows]
 
-    def sheet(self, name: str | None, wanted: Sequence[str], is_wide: bool) -> Sheet:
-        """The one of this name, or else the only one that has the wanted columns."""
+    def sheet(self, name: str | None, wanted: Sequence[str], is_wide: bool, enough: Sequence[str] = ()) -> Sheet:
+        """The one of this name, or else the only one with the wanted columns, or with those that are `enough`."""
         if name is not None:
             found = match_columns([name], self.book.sheet_names)
             if not found:
                 raise InputError(f"{unknown('sheet', name, self.book.sheet_names)} Mend `data.sheet`.")
             return self._read(self.book.sheet_names[found[name]], wanted, is_wide)
         sheets = self.tables(wanted, is_wide)
-        scores = [len(match_columns(wanted, list(dict.fromkeys(sheet.names)))) for sheet in sheets]
-        best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
+        scores = [len(match_columns(wanted, sheet.unique_names)) for sheet in sheets]
+        best = [sheet for sheet in sheets if enough and len(match_columns(enough, sheet.unique_names)) == len(enough)]
+        best = best or [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
         if len(best) > 1:
             names = ", ".join(sheet.name for sheet in best)
             raise InputError(f"Several sheets could hold the data: {names}. Set `data.sheet` to one, or to a list.")

@@ -162,6 +162,13 @@ def test_a_row_of_totals_under_years_and_months_is_set_aside(tmp_path):
     assert survey.repairs["set_aside"] == 1
 
 
+def test_times_marked_cet_are_not_taken_to_be_in_another_zone():
+    frame = counting(as_ranges(QUARTER_HOURS, "15min", "%d.%m.%Y %H:%M", " - %d.%m.%Y %H:%M (CET/CEST)"))
+    assert_same(load(frame, timezone="Europe/Paris")[0], load(counting(QUARTER_HOURS.tz_localize("CET")))[0])
+    with pytest.raises(InputError, match=r"in CET.*data\.timezone"):
+        load(frame, timezone="UTC")
+
+
 def with_notes(notes):
     lines = daily(days=300).to_csv(index=False).splitlines()
     return "".join(f"{line},{notes.get(number, 'note')}\n" for number, line in enumerate(lines))
@@ -172,6 +179,32 @@ def with_notes(notes):
 def test_rows_between_two_stray_quotes_are_named(tmp_path, second, row):
     (tmp_path / "in.csv").write_text(with_notes({2: '"big', row: second}))
     with pytest.raises(InputError, match=rf"2023-05-17,1.0,\"big.*,{row - 1}.0,"):
+        load_files(tmp_path)
+
+
+@pytest.mark.parametrize("closing", ['"a,', 'a",'])
+def test_rows_between_stray_quotes_in_the_first_column_are_named(tmp_path, closing):
+    lines = with_notes({}).splitlines()
+    lines[5] = '"' + lines[5]
+    lines[9] = lines[9].replace("a,", closing)
+    (tmp_path / "in.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=r"in\.csv.*quote in the line '\"a,2023-05-20"):
+        load_files(tmp_path)
+
+
+@pytest.mark.parametrize("note", ["x" * 140_000, '"' + "x,\n" * 100_000 + '"'], ids=["plain", "quoted"])
+@pytest.mark.parametrize("row", [1, 250])
+def test_a_very_long_cell_loses_no_row(tmp_path, note, row):
+    (tmp_path / "in.csv").write_text(with_notes({row: note}))
+    daily("b").to_csv(tmp_path / "other.csv")
+    assert_same(load_files(tmp_path)[0], load(daily(days=300), daily("b"))[0])
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_stray_quote_above_long_lines_hides_no_file(tmp_path, row):
+    (tmp_path / "in.csv").write_text(with_notes(dict.fromkeys(range(301), "x" * 1000) | {row: '"big'}))
+    daily("b").to_csv(tmp_path / "other.csv")
+    with pytest.raises(InputError, match=r"in\.csv.*quote"):
         load_files(tmp_path)
 
 

@@ -60,7 +60,11 @@ def test_the_weeks_that_occur_tell_sunday_weeks_from_iso_weeks(tmp_path, first, 
 
 def test_a_key_settles_weeks_that_could_be_either():
     frame, keys = weeks("2017-01-01", 100), {"time": ["year", "week"]}
-    assert "data.weeks" in load(frame, **keys)[1].warnings[0]
+    assert next_times(load(frame, **keys)[1], 1) == [pd.Timestamp("2018-12-03")]
+    named = load(frame.rename(columns={"week": "mmwr_week"}), time=["year", "mmwr_week"])
+    assert next_times(named[1], 1) == [pd.Timestamp("2018-12-02")]
+    with pytest.raises(InputError, match=r"In 2026.*six days later.*data\.weeks"):
+        load(weeks("2026-01-04", 30), **keys)
     assert next_times(load(frame, weeks="sunday", **keys)[1], 1) == [pd.Timestamp("2018-12-02")]
     with pytest.raises(InputError, match="2014 has no week 53"):
         load(weeks("2014-01-05", 60), weeks="iso", **keys)

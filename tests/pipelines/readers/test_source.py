@@ -1,5 +1,7 @@
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,63 @@ def test_only_notes_are_left_out_for_their_name(tmp_path):
     for name in ("LICENSE", "LICENSE-MIT.txt", "README_first.txt", "manifest.csv", "notes.xlsx"):
         (tmp_path / name).write_text("not data")
     assert sorted(names(load_files(tmp_path)[0])) == ["a", "b"]
+
+
+UNREAD = {
+    "west.json": lambda frame, path: frame.to_json(path, orient="split", date_format="iso"),
+    "west.jsonl": lambda frame, path: frame[:1].to_json(path, orient="records", lines=True, date_format="iso"),
+    "west.xml": lambda frame, path: frame.to_xml(path, parser="etree"),
+    "west.feather": pd.DataFrame.to_feather,
+    "west.dat": lambda frame, path: frame.to_csv(path, sep=" "),
+    "west.csv.part": lambda frame, path: frame.to_csv(path, encoding="utf-16"),
+    "west.csv.zip": pd.DataFrame.to_csv,
+    "west.csv.xz": pd.DataFrame.to_csv,
+    "west.txt": lambda frame, path: frame.to_csv(path, header=False),
+    "west.xlsx": lambda frame, path: frame.rename(columns=str.upper).add_prefix("x").to_excel(path),
+    "north.xlsx": pd.DataFrame.to_excel,
+}
+
+
+@pytest.mark.parametrize("name", UNREAD)
+def test_data_that_is_not_read_is_named(tmp_path, name):
+    daily("north").to_csv(tmp_path / "north.csv")
+    UNREAD[name](daily("west"), tmp_path / name)
+    with pytest.raises(InputError, match=name):
+        source_at(tmp_path)
+    assert names(load_files(tmp_path / "*.csv")[0]) == ["north"]
+
+
+def test_data_of_every_readable_format_is_read_among_notes_configs_and_copies(tmp_path):
+    daily("a").to_csv(tmp_path / "a.csv")
+    daily("b").to_excel(tmp_path / "b.xlsx")
+    daily("c").to_csv(tmp_path / "c.txt", sep="\t")
+    daily("a").to_csv(tmp_path / "a.csv.bak")
+    daily("a").to_csv(tmp_path / "download.zip", compression={"method": "zip", "archive_name": "a.csv"})
+    pd.DataFrame({"when": ["2024-03-01"], "what": ["Ask Ann"]}).to_excel(tmp_path / "to do.xlsx", index=False)
+    pd.DataFrame({"heat": [1.5, 2.5], "time": ["2024-03-01", "2024-03-02"]}).to_excel(
+        tmp_path / "w.xlsx", sheet_name="W"
+    )
+    with closing(sqlite3.connect(tmp_path / "plan.db")) as database:
+        daily().to_sql("forecast", database)
+    beside = {
+        "notes.txt": "Exported on 2024-03-10 at 02:00, with 3 stores.\nAsk Ann, or Bo.\n",
+        "VERSION": "1.2.3\n",
+        "nightcast.yaml": "data: {time: time, targets: y}\nquantiles: [0.1, 0.5, 0.9]\n",
+        "schema.json": '{"exported": "2024-03-10", "rows": 120, "columns": ["id", "time", "y"]}',
+        "export.log.1": "2024-03-10,02:00:00,started\n",
+    }
+    for name, text in beside.items():
+        (tmp_path / name).write_text(text)
+    panel, _ = load_files(tmp_path, past="heat", join={"path": str(tmp_path / "w.xlsx"), "sheet": "W"})
+    assert sorted(names(panel)) == ["a", "b", "c"]
+
+
+def test_a_sheet_is_not_passed_over_for_lacking_a_covariate(tmp_path):
+    with pd.ExcelWriter(tmp_path / "in.xlsx") as book:
+        daily("a").to_excel(book, sheet_name="North")
+        daily("b").assign(heat=1.5).to_excel(book, sheet_name="South")
+    with pytest.raises(InputError, match=r"North, South.*data\.sheet"):
+        source_at(tmp_path, past="heat")
 
 
 def test_marker_files_empty_files_and_a_column_added_later_change_nothing(tmp_path):

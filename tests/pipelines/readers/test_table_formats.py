@@ -13,7 +13,6 @@ from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.lifecycle.session import base_manifest
-from nightcast.pipelines.readers.files import list_files
 from tests.pipelines.ingest.inputs import (
     assert_same,
     configure,
@@ -75,12 +74,14 @@ def test_a_table_is_read_from_an_object_store(tmp_path, write, s3):
 
 
 @pytest.mark.parametrize(("write", "inside"), [(delta, "id=7"), (iceberg, "data")])
-def test_a_folder_around_or_inside_a_table_is_refused_and_a_glob_is_warned_of(tmp_path, write, inside):
+def test_a_folder_around_or_inside_a_table_is_refused_and_a_glob_reads_no_deleted_row(tmp_path, write, inside):
     write(tmp_path)
     for path in (tmp_path, tmp_path / "table" / inside):
         with pytest.raises(InputError, match=r"table is an? \w+ table, whose files also keep deleted rows"):
             source_at(path)
-        assert "replaced or deleted rows" in list_files(f"{path}/**/*.parquet").warnings[0]
+    assert_same(load_files(f"{tmp_path}/**/*.parquet")[0], load(KEPT)[0])
+    assert values(load_files(f"{tmp_path}/table/**/id=7/*")[0]) == {"7": values(load(KEPT)[0])["7"]}
+    assert "gone" not in values(load_files(f"{tmp_path}/table/{inside}/**/*.parquet")[0])
 
 
 @pytest.mark.parametrize(("write", "module"), [(delta, "deltalake"), (iceberg, "pyiceberg.io.pyarrow")])

@@ -129,10 +129,10 @@ def test_the_order_of_day_and_month_is_settled_by_a_value_in_the_last_file(tmp_p
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
-def test_firsts_of_months_are_settled_by_their_spacing_and_say_so(form):
+def test_firsts_of_months_are_settled_by_their_spacing(form):
     panel, survey = load(written(daily(freq="MS"), form))
     assert_same(panel, load(daily(freq="MS"))[0])
-    assert "data.date_order" in survey.warnings[0]
+    assert not survey.warnings
 
 
 @pytest.mark.parametrize("bad", ["2024-02-30", "31/31/2024", "week 7"])

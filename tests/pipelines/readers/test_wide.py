@@ -70,13 +70,21 @@ def test_dates_across_the_columns_are_read_as_the_long_table(tmp_path, way):
     assert_read_as(guessed(tmp_path, "Sales\n\n" + wide(times, labels).to_csv() + "\nSource: tills\n"), times)
 
 
-def test_subtotals_are_left_out_and_other_columns_are_left_out_with_a_warning(tmp_path):
+def test_subtotals_and_other_columns_are_left_out(tmp_path):
     frame = wide(MONTHS, MONTHS.strftime("%b %Y"))
     for position, name in ((12, "2022"), (12, "Total 2022"), (3, "Q1 2022"), (0, "Lat"), (20, "Margin 2023")):
         frame.insert(position, name, [7.5, 8.5])
     loaded = guessed(tmp_path, frame.to_csv())
     assert_read_as(loaded, MONTHS)
-    assert loaded[3].warnings == ["Columns that are not named like a time are left out: Margin 2023."]
+    assert not loaded[3].warnings
+
+
+@pytest.mark.parametrize(("place", "name"), [(14, "Mar 2O23"), (5, "Jume 2022"), (-1, "{} prelim"), (0, "old {}")])
+def test_a_time_whose_name_is_off_is_not_left_out(place, name):
+    labels = list(MONTHS.strftime("%b %Y"))
+    labels[place] = name.format(labels[place])
+    with pytest.raises(InputError, match=f"`{labels[place]}` is not a time"):
+        load(pd.DataFrame([["a", *range(len(labels))]], columns=["id", *labels]), layout="wide")
 
 
 @pytest.mark.parametrize(
