@@ -6,6 +6,7 @@ a night that reads only the newest windows finds in them what a night that reads
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,24 @@ from ..inputs.cleaning_rules import CleaningRules
 from ..inputs.config import Adjustments
 from .patterns import LEAST_OFFSET, Scale, idle_slots, own_cycles, repeated, season_profile, week_profile
 from .segments import may_have_breaks, segment
-from .stretches import Stretch, judge, pieces_by_row
+from .stretches import Stretch, judge, pieces_by_row, shared_steps
 
 CELLS_AT_ONCE = 120_000  # few enough for the cache
 LEAST_VALUES = 10
+MOST_REFUNDS = 0.02  # of the values. With more negative ones, a series is a net flow whose falls offset its rises
 DEEP_DIP = -1.0  # on the scale
 LONGEST_CYCLE = 0.8  # of a year. The year's own peaks keep their dates, and are effects
+
+
+class Rise(NamedTuple):
+    """A brief stretch above the level around it, which was masked."""
+
+    series: int
+    target: int
+    step: int
+    excess: float  # over the values that stand in for it
+    level: float  # the mean of its window after cleaning
+    steps: int  # of that window, at which the series was open
 
 
 @dataclass
@@ -30,6 +43,10 @@ class Cleaned:
     factors: np.ndarray | None = None  # S×H×C: with `amounts`, puts back what recurs. None if nothing was taken out
     amounts: np.ndarray | None = None
     shifts: dict[tuple[int, int], int] = field(default_factory=dict)  # by series and target: the new level's first step
+    unsettled: dict[tuple[int, int], tuple[float, float]] = field(
+        default_factory=dict
+    )  # a young shift's factor, amount
+    rises: list[Rise] = field(default_factory=list)  # in each series' newest window
 
 
 @dataclass(frozen=True)
@@ -42,6 +59,8 @@ class Windows:
     factors: np.ndarray  # that were divided out; these go on over the horizon
     amounts: np.ndarray
     shifts: dict[int, tuple[int, float, float]]  # by row: the first column of the new level, a factor and an amount
+    rises: dict[int, list[Stretch]]  # by row: the masked stretches that were high and have not lasted
+    open_steps: np.ndarray  # by row
 
 
 def steps_needed(rules: CleaningRules, context: int) -> int:
@@ -49,10 +68,13 @@ def steps_needed(rules: CleaningRules, context: int) -> int:
     return math.ceil(context / rules.window) * rules.window
 
 
-def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustments, horizon: int) -> Cleaned:
+def clean(
+    panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustments, horizon: int, moves: np.ndarray
+) -> Cleaned:
     """Clean the panel's targets in place. Their `weight` is multiplied by what is divided out, and is 0 if masked.
 
-    A brief stretch is left missing, as the values of a season earlier stand in well for it.
+    A brief stretch is left missing, as the values of a season earlier stand in well for it. The S×C `moves` are
+    the directions in which most series have just moved, or 0.
     """
     cleaned = Cleaned(np.zeros(panel.targets.shape, bool))
     if not (asked.masks or asked.shifts or asked.cycles):
@@ -68,7 +90,7 @@ def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustm
             series, target = suspects[part : part + size], targets[part : part + size]
             first = panel.origin[series] - age - length + 1
             values = panel.gather(panel.targets, series, first, length)[np.arange(len(series)), :, target]
-            windows = clean_windows(values, rules, asked, horizon, is_newest=not age)
+            windows = clean_windows(values, rules, asked, horizon, not age, moves[series, target] * (not age))
 
             row, column = np.nonzero((windows.values != values) & (values == values))
             cells = (panel.offsets[series] + first - panel.start[series])[row] + column, target[row]
@@ -77,12 +99,15 @@ def clean(panel: Panel, weight: np.ndarray, rules: CleaningRules, asked: Adjustm
             cleaned.masked[cells] = windows.masked[row, column]
             if not age:
                 _keep_what_recurs(cleaned, windows, series, target, (len(panel), horizon, weight.shape[1]))
+                cleaned.rises += _rises(windows, values, series, target, first)
             for each, (place, factor, amount) in windows.shifts.items():
                 shifts.append((int(series[each]), int(target[each]), int(first[each] + place), factor, amount))
     for one, its_target, step, factor, amount in shifts:
         earlier = panel.targets[panel.offsets[one] :][: step - panel.start[one], its_target]
         earlier[:] = earlier * factor + amount
         cleaned.shifts[one, its_target] = step
+        if moves[one, its_target] and panel.origin[one] - step + 1 < rules.settled:
+            cleaned.unsettled[one, its_target] = factor, amount
     return cleaned
 
 
@@ -117,8 +142,34 @@ def _keep_what_recurs(
     cleaned.amounts[series, :, targets] = amounts
 
 
+def _rises(
+    windows: Windows, values: np.ndarray, series: np.ndarray, targets: np.ndarray, first: np.ndarray
+) -> list[Rise]:
+    """At today's level, if the series has shifted since."""
+    rises = []
+    for row, stretches in windows.rises.items():
+        steps = int(windows.open_steps[row])
+        if np.count_nonzero(values[row] < 0) > MOST_REFUNDS * steps:
+            continue
+        place, factor, _ = windows.shifts.get(row, (0, 1.0, 0.0))
+        scale = np.where(np.arange(values.shape[1]) < place, factor, 1)
+        level = float(np.nansum(windows.values[row] * scale)) / steps
+        as_ordinary = (values[row] - windows.amounts[row, : len(scale)]) / windows.factors[row, : len(scale)]
+        excess = np.nan_to_num((as_ordinary - windows.values[row]) * scale)
+        cell = int(series[row]), int(targets[row])
+        for each in stretches:
+            total = float(excess[each.first : each.last + 1].sum())
+            rises.append(Rise(*cell, int(first[row] + each.first), total, level, steps))
+    return rises
+
+
 def clean_windows(
-    values: np.ndarray, rules: CleaningRules, asked: Adjustments, horizon: int, is_newest: bool
+    values: np.ndarray,
+    rules: CleaningRules,
+    asked: Adjustments,
+    horizon: int,
+    is_newest: bool,
+    moves: np.ndarray | None = None,
 ) -> Windows:
     """Clean some rows of values. Only a series' newest window can hold its shift."""
     length = values.shape[1]
@@ -129,9 +180,10 @@ def clean_windows(
     result = values.copy()
     masked, brief = np.zeros((2, *values.shape), bool)
     shifts = {}
+    rises: dict[int, list[Stretch]] = {}
     segments = segment(levels, rules.memory)
     for row, pieces in pieces_by_row(segments, rules.clear).items():
-        verdict = judge(pieces, levels[row], segments.noise[row], rules)
+        verdict = judge(pieces, levels[row], segments.noise[row], rules, 0 if moves is None else moves[row])
         own = scale.take(np.array(row))
         # An older window may be too short to show that a long stretch recurs, and only training reads it.
         stretches = [each for each in verdict.masked if is_newest or each.length < rules.settled]
@@ -141,6 +193,8 @@ def clean_windows(
             result[row, columns] = own.back(levels[row, columns] + usual[row, columns])
             masked[row, columns] = True
             brief[row, columns] = stretch.length < rules.season <= rules.settled
+            if stretch.change > 0 and stretch.length < shared_steps(rules):
+                rises.setdefault(row, []).append(stretch)
         if verdict.shift and asked.shifts and is_newest:
             factor, amount = _shift_by(verdict.shift, result[row], usual[row], own)
             shifts[row] = (verdict.shift.first, factor, amount)
@@ -148,7 +202,7 @@ def clean_windows(
 
     result = (result - amounts[:, :length]) / factors[:, :length]
     result = np.where(scale.is_signed, result, np.maximum(result, 0))
-    return Windows(result, masked, brief, factors, amounts, shifts)
+    return Windows(result, masked, brief, factors, amounts, shifts, rises, np.isfinite(levels).sum(axis=1))
 
 
 def _levels(

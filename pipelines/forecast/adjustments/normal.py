@@ -167,7 +167,7 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     incomplete = _incomplete_cells(normal, schema)
     normal.targets[incomplete] = np.nan
     normal.weight[incomplete] = 0
-    cleaned = clean(normal, normal.weight, schema.cleaning, schema.adjusts, schema.horizon)
+    cleaned = clean(normal, normal.weight, schema.cleaning, schema.adjusts, schema.horizon, _moves(panel, schema))
     cleaned.masked[incomplete] = True
     unweighted = np.flatnonzero(normal.weight == 0)
     rows, targets = np.divmod(unweighted[np.isnan(normal.targets.take(unweighted))], len(schema.targets))
@@ -205,6 +205,14 @@ def _incomplete_cells(panel: NormalPanel, schema: Schema) -> tuple[np.ndarray, n
     rows = panel.offsets[series] + place[series]
     has_value = np.isfinite(panel.targets[rows, targets])
     return rows[has_value], targets[has_value]
+
+
+def _moves(panel: Panel, schema: Schema) -> np.ndarray:
+    """S×C: the direction of tonight's shared move, for the series that are forecast from tonight's origin."""
+    moves = np.zeros((len(panel), len(schema.targets)), np.int8)
+    for name, (origin, direction) in schema.moves.items():
+        moves[panel.origin == origin, schema.targets.index(name)] = direction
+    return moves
 
 
 def _as_normal(panel: Panel, weight: np.ndarray) -> NormalPanel:

@@ -14,6 +14,7 @@ LEAST_RETURN = 3  # values that show a long stretch to be over
 HABIT_COUNT, HABIT_SHARE = 4, 0.04  # so many like stretches, over this share of the steps, are the series' nature
 UNTESTED_AGE = 0.6  # of a year
 ABSURD = math.log(10)
+LEAST_SHARED = 2  # steps. A single one may be a feast or a file that was loaded twice, however many series have it
 LONGEST_SHIFT = 8  # memories since the break; the members have had time to see an older one
 
 
@@ -62,8 +63,16 @@ def pieces_by_row(segments: Segments, clear: float) -> dict[int, list[Piece]]:
     return pieces
 
 
-def judge(pieces: list[Piece], levels: np.ndarray, noise: float, rules: CleaningRules) -> Verdict:
-    """`levels` is the window without its season, `pieces` its segments, and `noise` the deviation of a value."""
+def shared_steps(rules: CleaningRules) -> int:
+    """For how long a move that most series share must have held to be the new level."""
+    return max(LEAST_SHARED, math.ceil(rules.settled / 3))
+
+
+def judge(pieces: list[Piece], levels: np.ndarray, noise: float, rules: CleaningRules, move: int) -> Verdict:
+    """`levels` is the window without its season, `pieces` its segments, and `noise` the deviation of a value.
+
+    `move` is the direction in which most series have just moved, or 0.
+    """
     pieces, stretches = _take_out_stretches(pieces, rules)
     ending = _ending(pieces, levels, noise, rules)
     seen = np.isfinite(levels)
@@ -71,10 +80,16 @@ def judge(pieces: list[Piece], levels: np.ndarray, noise: float, rules: Cleaning
     masked = [each for each in stretches if _is_clear(each, rules) and not history.explains(each)]
     if ending is None or not _is_clear(ending, rules) or history.explains(ending):
         return Verdict(masked, None)
-    if ending.length < rules.settled:
-        is_far = abs(ending.change) >= math.log(rules.least_open_change)
-        return Verdict([*masked, ending] if is_far else masked, None)
-    return Verdict(masked, None if history.has_undone(ending) else ending)
+    if ending.length >= rules.settled:
+        return Verdict(masked, None if history.has_undone(ending) else ending)
+    inside = levels[ending.first : ending.last + 1]
+    # Zeros and changes of unit are faults that strike a whole export.
+    is_credible = abs(ending.change) < ABSURD and bool(np.nansum(inside))
+    if move * ending.change > 0 and ending.length >= LEAST_SHARED and is_credible:
+        has_held = ending.length >= shared_steps(rules) and not history.has_undone(ending)
+        return Verdict(masked, replace(ending, change=np.nanmedian(inside) - ending.before) if has_held else None)
+    is_far = abs(ending.change) >= math.log(rules.least_open_change)
+    return Verdict([*masked, ending] if is_far else masked, None)
 
 
 def _is_clear(stretch: Stretch, rules: CleaningRules) -> bool:

@@ -13,14 +13,19 @@ import pyarrow.compute as pc
 
 from ...cluster import current_device
 from ...core.errors import one_line
+from ...core.panel import Panel
+from ..adjustments.bulk import Bulk
 from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
+from ..inputs.quantities import is_amount, may_be_negative
+from ..inputs.schema import Schema
 from ..inputs.status import FALLBACK, FROM_PEERS, OK, SKIPPED, TOO_FEW, UNPLANNED, never_open, triage
 from ..members.member import Member
 from ..members.pretrained import PretrainedMember
 from .peers import Group, forecast_from_peers
 
 NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
+MAY_PASS = 0.25  # the chance that a shared move which has not settled is over
 BY_BLEND, BY_BASELINE, BY_PEERS, WITH_PRETRAINED, PEERS_WITH_PRETRAINED = range(5)  # who made a forecast
 
 
@@ -54,13 +59,15 @@ class Draft:
 
     ordinary: Prediction
     way_back: WayBack
-    shut: np.ndarray  # S×H: the series is never open then
+    bulk: Bulk | None
+    shut: np.ndarray  # S×H×C: the series is never open then, and so has none of the target
     floor: np.ndarray  # S×C
     ceiling: np.ndarray
 
     def unbounded(self) -> np.ndarray:
-        values = self.way_back.apply(self.ordinary.values)
-        return np.where(self.shut[..., None, None], 0, values) if self.shut.any() else values
+        values = self.ordinary.values
+        values = self.way_back.apply(self.bulk.added_to(values) if self.bulk else values)
+        return np.where(self.shut[..., None], 0, values) if self.shut.any() else values
 
     def finish(self) -> Prediction:
         values = self.unbounded().clip(self.floor[:, None, :, None], self.ceiling[:, None, :, None])
@@ -99,6 +106,7 @@ class Block:
     reason: pa.Array  # S·C
     is_voted_on: np.ndarray  # S×C: the members forecast it
     way_back: WayBack
+    bulk: Bulk | None
     shut: np.ndarray
     floor: np.ndarray
     ceiling: np.ndarray
@@ -111,9 +119,10 @@ class Block:
         reason = reason.cast(pa.string())
         is_voted_on = (status == OK) | _has_reason(reason, UNPLANNED, status.shape)
         way_back = normal.way_back(np.arange(len(panel)), panel.origin)
-        shut = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
-        floor, ceiling = limits(panel.negative_until(panel.origin) | (status == SKIPPED), config)
-        return cls(normal, status, reason, is_voted_on, way_back, shut, floor, ceiling)
+        largest = [schema.largest_orders.get(name, 0) for name in schema.targets]
+        bulk = Bulk.of(normal.cleaned.rises, largest, len(panel))
+        floor, ceiling = limits(may_be_negative(panel, schema) | (status == SKIPPED), config)
+        return cls(normal, status, reason, is_voted_on, way_back, bulk, _shut(panel, schema), floor, ceiling)
 
     @property
     def voted_on(self) -> np.ndarray:
@@ -147,8 +156,9 @@ class Block:
         stand_in(BY_BASELINE, falls_back & ~is_short)
         if peers and falls_back.any():
             stand_in(BY_PEERS, falls_back & (is_short | ~_is_finite(values)))
+        _allow_for_return(values, normal)
         ordinary = Prediction(values, status, reason, model, normal.spikes)
-        return Draft(ordinary, self.way_back, self.shut, self.floor, self.ceiling)
+        return Draft(ordinary, self.way_back, self.bulk, self.shut, self.floor, self.ceiling)
 
 
 def with_pretrained(ordinary: Prediction, member: PretrainedMember, normal: Normalised, widening: float) -> Prediction:
@@ -182,11 +192,11 @@ def mixed(blended: np.ndarray, other: np.ndarray, weight: float, mean_weight: fl
 
 
 def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:
-    """The S×C floor and ceiling of forecasts: the config's bounds, and zero for a series that is not `signed`."""
+    """The S×C floor and ceiling of forecasts: the config's bounds, or else a floor of zero unless `signed`."""
     bounds = [config.bounds.get(target, (None, None)) for target in config.data.targets]
     low, high = np.array(bounds, float).T
     ceiling = np.broadcast_to(np.nan_to_num(high, nan=np.inf), signed.shape)
-    floor = np.fmax(np.where(signed, -np.inf, 0), low)
+    floor = np.where(np.isnan(low), np.where(signed, -np.inf, 0), low)
     return np.minimum(floor, ceiling), ceiling
 
 
@@ -211,6 +221,25 @@ def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
     stretched = median + (quantiles - median) * factors
     is_ordered = all((stretched[..., i] <= stretched[..., i + 1]).all() for i in range(2 * middle))
     return stretched if is_ordered else np.sort(stretched, axis=-1)
+
+
+def _shut(panel: Panel, schema: Schema) -> np.ndarray:
+    shut = np.zeros((len(panel), schema.horizon, len(schema.targets)), bool)
+    closed = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
+    series = np.flatnonzero(closed.any(axis=1))
+    if len(series):
+        shut[series] = closed[series, :, None] & is_amount(panel, schema, series)[:, None]
+    return shut
+
+
+def _allow_for_return(values: np.ndarray, normal: Normalised) -> None:
+    """After a move that has not settled, let the outer quantiles on the side that it came from reach the old level."""
+    levels = np.array(normal.schema.levels)
+    for (series, target), (factor, amount) in normal.cleaned.unsettled.items():
+        quantiles = values[series, :, target, :-1]
+        old = (quantiles - amount) / factor if factor else quantiles
+        quantiles[:] = np.where(levels < MAY_PASS, np.minimum(quantiles, old), quantiles)
+        quantiles[:] = np.where(levels > 1 - MAY_PASS, np.maximum(quantiles, old), quantiles)
 
 
 def _ordinary_forecast(member: Member, normal: Normalised, series: np.ndarray) -> np.ndarray:

@@ -15,9 +15,11 @@ from ...training.results import Weights
 from ..adjustments.effects import Effects
 from ..adjustments.format_2 import effects_from
 from ..adjustments.last_step import incomplete_steps
+from ..adjustments.moves import shared_moves
 from ..adjustments.normal import Normalised, history_needed, normalise
 from ..inputs.config import ForecastConfig
 from ..inputs.periods import periods_history
+from ..inputs.quantities import signed_targets
 from ..inputs.schema import Schema
 from ..inputs.status import opening_history
 from ..members.kinds import kind_of
@@ -129,9 +131,15 @@ class TrainedForecaster:
         return self.held_out + advance
 
     def for_tonight(self, sample: Panel) -> "TrainedForecaster":
-        """Knowing whether the last step is incomplete, which no single block or series can tell."""
-        incomplete = incomplete_steps(sample, self.schema, self.effects)
-        return replace(self, schema=replace(self.schema, incomplete=incomplete))
+        """With what only the panel as a whole can tell, and no single block or series."""
+        schema = self.schema
+        tonight = replace(
+            schema,
+            incomplete=incomplete_steps(sample, schema, self.effects),
+            moves=shared_moves(sample, schema, self.effects),
+            signed=sorted({*schema.signed, *signed_targets(sample, schema.targets)}),
+        )
+        return replace(self, schema=tonight)
 
     def for_prediction(self) -> "TrainedForecaster":
         """Without what only training needs."""

@@ -80,10 +80,13 @@ class Schema:
     holidays: str | dict[str, str] | None = None  # as in the config
     has_a_year: bool = False  # of history, or nearly
     is_format_1: bool = False  # its members then read the history as it is, without adjustments
-    adjustments: dict[str, bool] = field(default_factory=dict)  # as in the config
+    adjustments: dict[str, Any] = field(default_factory=dict)  # as in the config
     importance: str | None = None  # as in the config
     cleaning: CleaningRules = field(kw_only=True)
     incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
+    moves: dict[str, list[int]] = field(default_factory=dict, compare=False)  # tonight's `shared_moves`
+    signed: list[str] = field(default_factory=list, compare=False)  # the targets that can be negative in any series
+    largest_orders: dict[str, float] = field(default_factory=dict, compare=False)  # by target: its `largest_order`
 
     @classmethod
     def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":

@@ -94,11 +94,11 @@ def opening_history(calendar: Calendar) -> int:
 
 
 def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
-    """S×H: whether each step of the horizon falls at such an hour or on such a weekday."""
+    """S×H: whether each step of the horizon falls at an hour or on a weekday for which the series has no rows."""
     shut = np.zeros((len(panel), horizon), bool)
     span = np.minimum(panel.origin - panel.start + 1, opening_history(calendar))
     recent = panel.count(panel.present, panel.origin - opening_history(calendar) + 1, panel.origin)
-    gappy = np.flatnonzero((recent < 0.9 * span) & ~panel.negative_until(panel.origin).any(axis=1))
+    gappy = np.flatnonzero(recent < 0.9 * span)
     if not len(gappy):
         return shut
     origins, flags = panel.origin[gappy], panel.present.astype(np.float32)[:, None]

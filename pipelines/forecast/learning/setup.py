@@ -15,6 +15,7 @@ from ...ingest.survey import Survey
 from ...training import budget
 from ...training.sizing import LAPTOP
 from ...training.worker import Worker
+from ..adjustments.bulk import largest_order
 from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
 from ..adjustments.last_step import incomplete_steps, without_incomplete
@@ -24,6 +25,7 @@ from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs.config import ForecastConfig
 from ..inputs.importance import check_importance
 from ..inputs.overview import BACKTEST_POINTS
+from ..inputs.quantities import signed_targets
 from ..inputs.schema import Schema
 from ..members.kinds import kind_of
 from ..members.learner import Learner, TrainingData
@@ -36,6 +38,7 @@ MOST_ORIGINS = 60
 MOST_RECONCILED_ORIGINS = 8  # with totals, each origin is forecast a second time as a whole
 MOST_FOLDS = 4
 SMALL_PANEL = 200_000  # values; a larger one needs all its time for one fold
+ORDER_CELLS = 500_000  # values that show whether the panel has rare large orders
 
 Settings = dict[str, dict[str, Any]]  # by model
 
@@ -150,7 +153,13 @@ def set_up_training(
         held_out = beside.submit(lambda: folds[0].effects)
         effects = learn_effects(sample, schema)
         held_out.result()
-    schema = replace(schema, incomplete=incomplete_steps(sample, schema, effects))
+    before = sample.rewind(offsets[0], 0)
+    schema = replace(
+        schema,
+        incomplete=incomplete_steps(sample, schema, effects),
+        signed=signed_targets(before, schema.targets),
+        largest_orders=_largest_orders(before, schema, folds[0].effects),
+    )
     sample = without_incomplete(sample, schema)
     return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members)
 
@@ -185,6 +194,14 @@ def _folds(sample: Panel, schema: Schema, offsets: list[int], circumstances: Cir
                 Fold(number, shifted, partial(_effects_before, shifted[0], sample, schema), is_backtested=True)
             )
     return folds
+
+
+def _largest_orders(sample: Panel, schema: Schema, effects: Effects) -> dict[str, float]:
+    window = schema.cleaning.window
+    count = max(ORDER_CELLS // (window * len(schema.targets)), 1)
+    some = sample.take(np.arange(min(count, len(sample)))).tail(window)
+    rises = normalise(some, schema, effects).cleaned.rises
+    return {name: largest_order(rises, target) for target, name in enumerate(schema.targets)}
 
 
 def _effects_before(hidden: int, sample: Panel, schema: Schema) -> Effects:

@@ -89,8 +89,8 @@ def test_series_without_known_future_values_fall_back_and_leave_the_others_alone
     frame["y"] = frame["y"].where(frame["day"] <= END)
     forecaster = fit_frame(frame, config_for(models=["linear"], data={"future": ["price"]})).forecaster
     lacking = frame[(frame["store"] != "s0") | (frame["day"] <= END)]
-    assert set(predict_frame(forecaster, lacking).query("store == 's0'")["model"]) == {"seasonal_naive"}
-    pd.testing.assert_frame_equal(by_point(forecaster, lacking).drop("s0"), by_point(forecaster, frame).drop("s0"))
+    assert predict_frame(forecaster, lacking, "series").query("status == 'fallback'")["store"].tolist() == ["s0"]
+    pd.testing.assert_frame_equal(by_point(forecaster, lacking), by_point(forecaster, frame))
 
 
 @seeded
