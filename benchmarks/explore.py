@@ -14,18 +14,19 @@ from pathlib import Path
 from statistics import median
 from urllib.error import HTTPError
 from urllib.parse import parse_qs, urlencode, urlsplit
-from urllib.request import urlopen
+from urllib.request import HTTPCookieProcessor, build_opener
 
 from command import NIGHTCAST, nightcast, write_config
 from generated import panel_keys
 
 TURNS = 20
 SORTS = ("name", "size", "change", "error", "status")
+BROWSER = build_opener(HTTPCookieProcessor)  # the first answer hands it the token
 
 
 def fetch(address: str) -> tuple[str, float]:
     began = time.monotonic()
-    with urlopen(address) as response:
+    with BROWSER.open(address) as response:
         return response.read().decode(), time.monotonic() - began
 
 
@@ -69,8 +70,9 @@ def measure(config: Path) -> None:
     began = time.monotonic()
     with subprocess.Popen([*NIGHTCAST, "explore", config, "--port", "0"], stdout=subprocess.PIPE, text=True) as server:
         try:
-            root = re.findall(r"http://\S+", server.stdout.readline())[0]
-            first = await_index(root)
+            address = re.findall(r"http://\S+", server.stdout.readline())[0]
+            root = address.partition("?")[0]
+            first = await_index(address)
             print(f"warm after {time.monotonic() - began:.0f} s")
             for kind, seconds in time_pages(root, first).items():
                 print(f"{kind}: {median(seconds):.2f} s at the median of {TURNS}, {max(seconds):.2f} s at most")

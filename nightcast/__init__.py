@@ -4,6 +4,7 @@ __version__ = "0.2.0"
 
 from nightcast._api import (
     Forecaster,
+    RunError,
     _load_pyfunc,  # noqa: F401  # stored MLflow models name this package as their loader
     build_network,
     forecast,
@@ -19,6 +20,7 @@ from nightcast.pipelines.core.errors import InputError
 __all__ = [
     "Forecaster",
     "InputError",
+    "RunError",
     "__version__",
     "build_network",
     "classify",

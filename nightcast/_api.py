@@ -17,6 +17,14 @@ if TYPE_CHECKING:
     from nightcast.pipelines.readers.frame import Frame
 
 
+class RunError(RuntimeError):
+    """A night is complete, but was held or not delivered, or is degraded under `fail_if_degraded`."""
+
+    def __init__(self, message: str, manifest: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.manifest = manifest
+
+
 class Forecaster:
     """A trained forecaster, as `load_forecaster` returns it."""
 
@@ -51,16 +59,22 @@ def forecast(frame: Frame, *, horizon: int, table: str = "forecast", **keys: Any
 def run(
     config: str | Path = "nightcast.yaml", *, as_of: str | None = None, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """Run the nightly job, as `nightcast run` does, and return the run's manifest. Overrides are `key=value`."""
-    from nightcast.pipelines.forecast.start import begin_forecast
+    """Run the nightly job, as `nightcast run` does, and return the run's manifest. Overrides are `key=value`.
 
-    started, source = begin_forecast(config, overrides, as_of)
-    from nightcast.pipelines.core.errors import warn_of
-    from nightcast.pipelines.forecast.nightly import run_night
-    from nightcast.pipelines.forecast.outputs.digest import attention
+    It raises an error whenever the command's status would not be 0.
+    """
+    from nightcast.pipelines.forecast.start import begin_night
 
-    outcome = run_night(started, source, may_train=True)
+    with begin_night(config, overrides, as_of) as (started, source):
+        from nightcast.pipelines.core.errors import warn_of
+        from nightcast.pipelines.forecast.nightly import run_night
+        from nightcast.pipelines.forecast.outputs.digest import attention
+
+        outcome = run_night(started, source, may_train=True)
     warn_of(attention(outcome))
+    if started.exit_status:
+        causes = " ".join([*started.holds, *started.faults])
+        raise RunError(f"The run {started.id} was {started.outcome}. {causes}", outcome.manifest())
     return outcome.manifest()
 
 

@@ -123,6 +123,24 @@ def deliver(
 
 
 @app.command()
+def release(
+    config: ConfigPath = DEFAULT,
+    run_id: Annotated[str | None, typer.Option("--run", metavar="RUN_ID", help="Another run than the newest.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Publish and deliver a night that was held."""
+    from nightcast.pipelines.core.config_file import load_config
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+    from nightcast.pipelines.lifecycle.release import release_run
+    from nightcast.pipelines.lifecycle.start import outliving_the_job
+
+    released = release_run(outliving_the_job(load_config(ForecastConfig, config, overrides or ())), run_id, typer.echo)
+    for note in (*released.faults, *released.warnings):
+        typer.echo(f"Note: {note}", err=True)
+    raise typer.Exit(released.exit_status)
+
+
+@app.command()
 def explore(config: ConfigPath = DEFAULT, port: Port = 8642, overrides: Overrides = None) -> None:
     """Look up any published forecast, and why it is what it is, in a browser."""
     from nightcast.pipelines.explore.server import serve
@@ -250,8 +268,10 @@ def _running(
 
 def _night(config: Path, as_of: str | None, overrides: list[str] | None, *, may_train: bool) -> None:
     from nightcast._console import summarise_night
+    from nightcast._progress import progress
+    from nightcast.pipelines.forecast.start import begin_night
 
-    with _running(config, as_of, overrides) as (started, source):
+    with progress() as say, begin_night(config, overrides or (), as_of, say) as (started, source):
         from nightcast.pipelines.forecast.nightly import run_night
 
         outcome = run_night(started, source, may_train=may_train)

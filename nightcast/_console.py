@@ -20,12 +20,14 @@ if TYPE_CHECKING:
 
 def explain(error: Exception) -> str:
     """Plain words for what the user can mend or wait out, and a traceback for anything else."""
-    from nightcast.pipelines.core.errors import InputError
+    from nightcast.pipelines.core.errors import InputError, one_line
     from nightcast.pipelines.core.outages import is_outage
-    from nightcast.pipelines.core.storage import redact
+    from nightcast.pipelines.core.storage import DISK_IS_FULL, redact
 
     if isinstance(error, InputError):
         cause = str(error)
+    elif DISK_IS_FULL.search(str(error)):
+        cause = f"A disk is full. {one_line(error)}"
     elif is_outage(error):
         cause = f"Storage or the network did not answer: {error}. Try again later."
     else:
@@ -35,13 +37,17 @@ def explain(error: Exception) -> str:
 
 def summarise_night(outcome: Outcome) -> None:
     from nightcast.pipelines.forecast.outputs import digest
-    from nightcast.pipelines.lifecycle.session import folder_of
+    from nightcast.pipelines.lifecycle.session import TO_RELEASE, folder_of
 
-    run, choice = outcome.run, outcome.choice
+    run = outcome.run
+    choice = outcome.choice
     if choice.challenger:
         _leaderboard(choice.challenger.forecaster)
     repairs = ", ".join(f"{name} ({count:,})" for name, count in digest.repairs(outcome).items())
     print()
+    if run.holds:
+        _paragraphs(*(f"Held: {reason}" for reason in run.holds), TO_RELEASE)
+        print()
     _paragraphs(
         " ".join([_published(run), *digest.made(outcome)]),
         choice.reason,
@@ -53,7 +59,7 @@ def summarise_night(outcome: Outcome) -> None:
     tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums", "periods": "Periods"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    _close(run, digest.attention(outcome), places, superseded=not outcome.is_latest)
+    _close(run, digest.attention(outcome), places, superseded=not (outcome.is_latest or run.holds))
 
 
 def summarise_scenario(run: Run[Config], manifest: dict[str, Any]) -> None:
@@ -112,7 +118,8 @@ def _leaderboard(forecaster: TrainedForecaster) -> None:
 
 
 def _published(run: Run[Config]) -> str:
-    return f"{'Published, but degraded,' if run.faults else 'Published'} in {run.elapsed:.0f} s."
+    fate = {"published": "Published", "degraded": "Published, but degraded,", "held": "Made, but not published,"}
+    return f"{fate[run.outcome]} in {run.elapsed:.0f} s."
 
 
 def _paragraphs(*texts: str | None) -> None:

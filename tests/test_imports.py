@@ -15,7 +15,7 @@ from nightcast.models.registry import MODELS
 ROOT = Path(__file__).parents[1]
 SHARED = ["core", "readers", "cluster", "ingest", "training", "inference", "publish", "tracking", "report", "lifecycle"]
 ORDER = [*SHARED, "forecast", "explore", "tasks", "starter"]  # each folder of pipelines/ may import those before it
-FORECAST_ORDER = ["inputs", "adjustments", "members", "forecaster", "learning", "outputs"]
+FORECAST_ORDER = ["inputs", "adjustments", "members", "forecaster", "learning", "audit", "outputs"]
 LOOSE = [path.stem for path in ROOT.glob("pipelines/forecast/*.py")]
 NOT_INSTALLED = ("jobs", "tests", "benchmarks", "models", "pipelines")
 

@@ -10,7 +10,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from urllib.request import urlopen
+from urllib.request import HTTPCookieProcessor, build_opener
 
 import pandas as pd
 import pytest
@@ -31,7 +31,9 @@ def linked_page(folder, env):
     with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True) as server:
         try:
             address = re.search(r"http://\S+", server.stdout.readline())[0]
-            return wait_until(lambda: urlopen(address + path).read())
+            browser = build_opener(HTTPCookieProcessor)
+            wait_until(lambda: browser.open(address).read())
+            return browser.open(address.partition("?")[0] + path).read()
         finally:
             server.terminate()
 

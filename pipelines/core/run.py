@@ -14,7 +14,8 @@ from .errors import one_line
 from .progress import Say
 
 C = TypeVar("C", bound=Config, covariant=True)
-DEGRADED = 3  # the exit status of a degraded run under `fail_if_degraded`
+DEGRADED = 3  # the exit status of a run that could not be delivered, or that is degraded under `fail_if_degraded`
+HELD = 4
 _STARTED = "%Y%m%dT%H%M%S-%f"
 
 
@@ -33,10 +34,13 @@ class Run(Generic[C]):
     as_of: str | None = None
     say: Say = lambda _: None
     started: float = field(default_factory=time.monotonic)
+    config_file: str | None = None
     id: str = field(default_factory=new_run_id)
     seconds: dict[str, float] = field(default_factory=dict)  # by stage
     warnings: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)  # each makes the run degraded
+    undelivered: list[str] = field(default_factory=list)  # those of the faults that are failed deliveries
+    holds: list[str] = field(default_factory=list)  # each keeps the run from being published
 
     @property
     def elapsed(self) -> float:
@@ -50,7 +54,14 @@ class Run(Generic[C]):
     @property
     def exit_status(self) -> int:
         """The status of a run that has come to its end without an error."""
-        return DEGRADED if self.faults and self.config.fail_if_degraded else 0
+        if self.holds:
+            return HELD
+        return DEGRADED if self.undelivered or (self.faults and self.config.fail_if_degraded) else 0
+
+    @property
+    def outcome(self) -> str:
+        """Likewise, in a word."""
+        return "held" if self.holds else "degraded" if self.faults else "published"
 
     @contextmanager
     def despite(self, loss: str) -> Iterator[None]:
@@ -74,5 +85,8 @@ class Run(Generic[C]):
     def warn(self, *warnings: str) -> None:
         self.warnings.extend(text for text in dict.fromkeys(map(redact, warnings)) if text not in self.warnings)
 
-    def degrade(self, fault: str) -> None:
-        self.faults.append(redact(fault))
+    def degrade(self, *faults: str) -> None:
+        self.faults.extend(text for text in dict.fromkeys(map(redact, faults)) if text not in self.faults)
+
+    def hold(self, *reasons: str) -> None:
+        self.holds.extend(map(redact, reasons))

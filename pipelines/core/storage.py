@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import secrets
 import shutil
 from contextlib import suppress
@@ -18,6 +19,8 @@ from .object_stores import locate_object, split_query
 TEMPORARY_PREFIX = ".nightcast-tmp-"
 # How a mount, such as SMB or a bucket behind FUSE, says that it has no links or locks, or cannot flush a folder.
 UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOLCK, errno.EPERM, errno.EINVAL)
+# As the system, SQLite and Ray say it. An error from a worker or from Arrow has lost its number.
+DISK_IS_FULL = re.compile("No space left on device|Disk quota exceeded|disk is full")
 
 
 def is_local(uri: str | Path) -> bool:

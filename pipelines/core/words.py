@@ -1,5 +1,7 @@
 """Numbers and spans of time as a sentence would have them."""
 
+from datetime import datetime
+
 from .calendar import CLOCK_UNITS, Calendar
 
 CLOCK_WORDS = {"h": "hour", "min": "minute", "s": "second", "ms": "millisecond", "us": "microsecond"}
@@ -13,6 +15,11 @@ def counted(count: int, noun: str) -> str:
 def percent(share: float) -> str:
     """Such as "8.1%" and "14%"."""
     return f"{share:.1%}" if abs(share) < 0.0995 else f"{share:,.0%}"
+
+
+def moment(time: datetime) -> str:
+    """Such as "2025-03-01 02:00 UTC"."""
+    return f"{time:%Y-%m-%d %H:%M %Z}"
 
 
 def span(calendar: Calendar, steps: int) -> str:

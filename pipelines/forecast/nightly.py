@@ -1,7 +1,8 @@
-"""The nightly job: ingest, monitor, train, gate, predict, publish."""
+"""The nightly job: ingest, monitor, train, gate, predict, audit, publish."""
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 from ..core import storage
 from ..core.errors import InputError
@@ -11,12 +12,15 @@ from ..lifecycle.policy import Verdict, check_freshness, training_verdict
 from ..lifecycle.session import finish, folder_of, session
 from ..publish import MODEL
 from ..readers.source import Source
-from ..tracking.champion import Champion, crown, find_champion, register
+from ..tracking.champion import Champion, crown, find_champion, mark_promoted, register
 from ..tracking.pins import keep_in, name_of
 from ..tracking.tracker import Tracker
 from .adjustments.last_step import incomplete_notes
+from .audit.night import audit
+from .audit.record import watched_series
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import ForecastConfig
+from .inputs.other_configs import require_own_champion
 from .inputs.reading import Input, read_input
 from .learning.gate import judge, unfit
 from .learning.pretrained import absence
@@ -39,11 +43,13 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
     """From the input to a published run. An error leaves the last published run in place."""
     with session(run, "night") as tracker:
         data, champion = _read(run, tracker, source, may_train)
+        if may_train and champion:
+            require_own_champion(run.config, run.config_file, champion.config_file)
         check_freshness(run, data.survey)
         live, widening = _monitor(run, data)
         verdict = _verdict(run.config, data, champion, live) if may_train else PREDICT_ONLY
         if verdict.should_train:
-            data = data if data.is_whole else read_input(run, source)
+            data = data if data.history is None else read_input(run, source)
             choice = _challenge(run, tracker, data, champion, verdict.reason)
         else:
             choice = _keep(run, tracker, data, champion, verdict.reason)
@@ -52,6 +58,8 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
             examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
         forecaster = _for_tonight(run, data, choice, widening)
         written, findings = _predict(run, data, forecaster, live, examples)
+        with run.stage("audit"), run.despite("The night could not be audited"):
+            audit(run, data, {watch: values[:, -1] for watch, values in findings.watched.items()})
         outcome = Outcome(run, data, live, widening, choice, written.rows, findings, tracker.run_id())
         _track(tracker, outcome)
         is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
@@ -134,7 +142,7 @@ def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion
     with run.stage("gate"):
         decision = judge(champion=current, challenger=challenger, run=on_ray)
     with run.stage("track"):
-        version = register(tracker, challenger.forecaster, decision.promoted, decision.reason)
+        version = register(tracker, challenger.forecaster, decision.promoted, decision.reason, run.config_file)
     winner = champion if champion and not decision.promoted else Champion(challenger.forecaster, version)
     return Choice(winner, f"{why} {decision.reason}", challenger, decision.promoted)
 
@@ -178,9 +186,10 @@ def _predict(
 ) -> tuple[Written[Findings], Findings]:
     with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
         watches = [(int(data.sample.key[example.series]), example.target) for example in examples]
+        watches += product(watched_series(data.sample).key.tolist(), range(len(run.config.data.targets)))
         written = write_forecast(run.config, data, forecaster, folder_of(run), watches)
         findings = Findings.join(written.notes)
-        run.warn(*findings.warnings)
+        run.degrade(*findings.warnings)
         if fault := findings.fault(forecaster):
             run.degrade(fault)
         with run.despite("The model could not be kept with the run"):
@@ -199,5 +208,9 @@ def _track(tracker: Tracker, outcome: Outcome) -> None:
     with run.stage("track"):
         with run.despite("The night could not be described to MLflow"):
             log_night(tracker, outcome)
-        if choice.promoted and choice.champion.version:
+        if not (choice.promoted and choice.champion.version):
+            return
+        if run.holds:
+            mark_promoted(tracker, choice.champion.version, False)
+        else:
             crown(tracker, choice.champion.version, outcome.data.survey.origin if run.as_of else None)

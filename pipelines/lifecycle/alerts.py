@@ -1,4 +1,4 @@
-"""Telling a webhook of a run that failed or is degraded."""
+"""Telling a webhook, and the readers of the latest run, of a run that failed, was held or is degraded."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import time
 import urllib.request
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError
@@ -14,6 +15,7 @@ from urllib.parse import urlsplit
 from ..core.config import Config
 from ..core.errors import InputError, one_line
 from ..core.storage import redact
+from ..publish import Notice, post_notice
 
 PAUSES = (0, 1, 4)  # seconds before each try
 TIMEOUT = 10
@@ -39,10 +41,25 @@ def alerting(config: Config, run_id: str | None = None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        cause = str(error) if isinstance(error, InputError) else one_line(error)
-        if undelivered := alert(config, "failed", [cause], run_id):
+        if undelivered := alert(config, "failed", [_cause(error)], run_id):
             error.add_note(undelivered)
         raise
+
+
+@contextmanager
+def noticing(output: str) -> Iterator[None]:
+    """Around a night. Its notice goes up at once, as a night that is killed can write nothing more."""
+    began = datetime.now(UTC)
+    post_notice(output, Notice("unfinished", began, []))
+    try:
+        yield
+    except Exception as error:
+        post_notice(output, Notice("failed", began, [_cause(error)]))
+        raise
+
+
+def _cause(error: Exception) -> str:
+    return redact(str(error)) if isinstance(error, InputError) else one_line(error)
 
 
 def alert(config: Config, outcome: str, causes: Sequence[str], run_id: str | None = None) -> str | None:

@@ -28,7 +28,7 @@ def check_freshness(run: Run[Config], survey: Survey) -> None:
     if run.config.max_input_age is not None:
         _require_age(survey, run.config.max_input_age)
     last = latest_manifest(run.config.output)
-    if last and last["frequency"] == survey.calendar.frequency and last["origin_step"] >= survey.origin:
+    if last and last["frequency"] == survey.calendar.frequency and last["origin_step"] == survey.origin:
         run.warn(f"The input has not advanced since the last run: it ends at {survey.origin_label}.")
 
 

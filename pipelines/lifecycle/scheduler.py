@@ -20,10 +20,11 @@ from ..cluster.connection import NO_TOKEN
 from ..cluster.environment import variables
 from ..core.background import in_background
 from ..core.config import Config
+from ..core.config_file import holds_secret
 from ..core.errors import InputError
-from ..core.run import DEGRADED, started_at
+from ..core.run import DEGRADED, HELD, started_at
 from ..core.storage import redact
-from ..publish import latest_manifest
+from ..publish import latest_manifest, read_notice
 from .alerts import alert
 from .timetable import Timetable
 
@@ -53,9 +54,11 @@ def serve(
 def entry_point(config_path: Path, overrides: Sequence[str]) -> str:
     """What `nightcast run` would do here. Ray hands this to a shell, so every word is quoted."""
     for override in overrides:
-        key, _, value = override.partition("=")
-        if redact(override) != override or (key == "webhook" and "://" in value):
-            raise InputError(f"--set {key} holds credentials, and Ray logs each job's command. Put it in the config.")
+        if holds_secret(override):
+            key = override.partition("=")[0]
+            raise InputError(
+                f"--set {key} may hold credentials, and Ray logs each job's command. Put it in the config."
+            )
     words = [sys.executable, "-m", "nightcast", "run", str(config_path.absolute())]
     words += [f"--set={override}" for override in overrides]
     return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
@@ -112,12 +115,14 @@ class Scheduler:
             waiting = "" if running in attempts else f" The run of {self.timetable.show(due)} waits for it."
             return f"{running.submission_id} is running.{waiting}"
         if not attempts:
-            return upcoming if self._published_since(due) else self._submit(f"{stem}1")
+            return upcoming if self._finished_since(due) else self._submit(f"{stem}1")
         last = attempts[-1]
         if last.status != JobStatus.FAILED:
             return f"{last.submission_id} {last.status.value.lower()}. {upcoming}"
         if last.driver_exit_code == DEGRADED:
             return f"{last.submission_id} published, but degraded. {upcoming}"
+        if last.driver_exit_code == HELD:
+            return f"{last.submission_id} was held; `ray job logs {last.submission_id}` says why. {upcoming}"
         failure = f"{last.submission_id} failed; `ray job logs {last.submission_id}` says why."
         if last.driver_exit_code not in (1, INPUT_AT_FAULT) and self.alerted != failure:  # killed, so it told nobody
             self.alerted = failure
@@ -133,8 +138,11 @@ class Scheduler:
             return f"{failure} Retrying at {self.timetable.show(retry_at)}."
         return self._submit(f"{stem}{len(attempts) + 1}")
 
-    def _published_since(self, due: datetime) -> bool:
+    def _finished_since(self, due: datetime) -> bool:
         """Asks the output folder, because a restarted cluster has forgotten its jobs."""
+        notice = read_notice(self.config.output)
+        if notice and notice.outcome == "held" and notice.began >= due:
+            return True
         latest = latest_manifest(self.config.output)
         return latest is not None and latest["as_of"] is None and started_at(latest["run_id"]) >= due
 

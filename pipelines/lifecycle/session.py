@@ -1,6 +1,7 @@
 """The frame of every task's run: Ray, MLflow and a folder at the start, and publishing at the end."""
 
-import re
+import secrets
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,18 +12,22 @@ from ..cluster import connect
 from ..core import storage
 from ..core.config import Config
 from ..core.errors import one_line
-from ..core.run import Run
+from ..core.run import Run, started_at
 from ..ingest.survey import Survey
 from ..publish import (
     FORMAT_VERSION,
+    REPORT,
     DamagedRunWarning,
+    Notice,
     amend,
+    complete_runs,
     is_short_of_room,
-    manifests,
     open_run,
+    post_notice,
     prune,
     publish,
     run_folder,
+    withdraw_notice,
 )
 from ..publish.delivery import deliver
 from ..readers.source import Source
@@ -30,8 +35,9 @@ from ..tracking.champion import prune_versions
 from ..tracking.tracker import Tracker, track
 from .alerts import alert, alerting
 
+TO_RELEASE = "If that is as it should be, `nightcast release` publishes the run."
 UNTRACKED = "MLflow failed, so tonight is not fully tracked"
-DISK_IS_FULL = re.compile("No space left on device|Disk quota exceeded|database or disk is full")
+SPARE_BYTES = 1 << 20  # room for a manifest and a report
 
 
 def folder_of(run: Run[Config], *parts: str) -> str:
@@ -55,8 +61,8 @@ def session(run: Run[Config], kind: str) -> Iterator[Tracker]:
         yield tracker
     if tracker.failure and not any(fault.startswith(UNTRACKED) for fault in run.faults):
         run.warn(f"{UNTRACKED}: {tracker.failure}")  # not every run calls `finish`, and closing may fail after it
-    if run.faults and (undelivered := alert(run.config, "degraded", run.faults, run.id)):
-        run.warn(undelivered)
+    if (causes := [*run.holds, *run.faults]) and (untold := alert(run.config, run.outcome, causes, run.id)):
+        run.warn(untold)
 
 
 def log_run(tracker: Tracker, run: Run[Config], kind: str, source: Source, survey: Survey) -> None:
@@ -79,11 +85,13 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
         "origin_step": survey.origin,
         "frequency": survey.calendar.frequency,
         "as_of": run.as_of,
+        "held": run.holds,
         "degraded": run.faults,
         "warnings": run.warnings,
         "rows": {"input": survey.rows, **rows},
         "repairs": survey.repairs,
         "config": run.config.without_credentials(),
+        "config_file": run.config_file,
         "input_fingerprint": source.fingerprint,
         "input_version": source.version,
         "seconds": run.seconds,
@@ -91,47 +99,68 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
 
 
 def finish(run: Run[Config], tracker: Tracker, manifest: dict[str, Any], report: Callable[[], str]) -> bool:
-    """Write the report, publish and deliver the run, and remove old ones. Returns whether it has become the latest."""
+    """Write the report, publish and deliver the run unless it is held, and remove old ones.
+
+    Returns whether it has become the latest.
+    """
     _report(run, tracker, report)
     manifest = manifest | {"degraded": run.faults, "seconds": run.seconds}
     is_latest = publish(run.config.output, manifest)
-    # The other tasks read the same config, and its `deliver` is about forecasts.
-    if run.config.deliver and tracker.kind == "night" and not _deliver(run, manifest, is_latest=is_latest):
-        _report(run, tracker, report)
+    if run.holds:
+        post_notice(run.config.output, Notice("held", started_at(run.id), [*run.holds, TO_RELEASE]))
+    elif tracker.kind == "night":  # the other tasks read the same config, and its `deliver` is about forecasts
+        deliver_run(run, manifest, is_latest=is_latest)
+    if run.undelivered:
         with run.despite("The manifest does not show the failed delivery"):
             amend(run.config.output, manifest)
+        _report(run, tracker, report)
+    if is_latest:
+        with run.despite("The notice of an unfinished night could not be removed"):
+            withdraw_notice(run.config.output)
     _tidy(run, tracker)
     return is_latest
 
 
 def _report(run: Run[Config], tracker: Tracker, report: Callable[[], str]) -> None:
-    _degrade_if_untracked(run, tracker)  # first, so that the report shows it
+    degrade_if_untracked(run, tracker)  # first, so that the report shows it
     with run.stage("report"), run.despite("The report could not be written"):
         page = report()
-        storage.write_bytes(folder_of(run, "report.html"), page.encode())
-        tracker.log_text("report.html", page)
-    _degrade_if_untracked(run, tracker)
+        storage.write_bytes(folder_of(run, REPORT), page.encode())
+        tracker.log_text(REPORT, page)
+    degrade_if_untracked(run, tracker)
     if run.faults:
-        tracker.log(tags={"outcome": "degraded"})
+        tracker.log(tags={"outcome": run.outcome})
 
 
-def _degrade_if_untracked(run: Run[Config], tracker: Tracker) -> None:
+def degrade_if_untracked(run: Run[Config], tracker: Tracker) -> None:
     if tracker.failure and not any(fault.startswith(UNTRACKED) for fault in run.faults):
         run.degrade(f"{UNTRACKED}: {tracker.failure}")
 
 
-def _deliver(run: Run[Config], manifest: dict[str, Any], *, is_latest: bool) -> bool:
-    """Returns whether no delivery has failed."""
-    with run.stage("deliver", "Delivering"):
+def deliver_run(run: Run[Config], manifest: dict[str, Any], *, is_latest: bool) -> None:
+    if not run.config.deliver:
+        return
+    with run.stage("deliver", "Delivering"), _keeping_room(folder_of(run)):
         receipts = list(deliver(run.config, manifest, is_latest=is_latest))
     for receipt in receipts:
         if receipt.outcome == "failed":
             run.degrade(receipt.text)
+            run.undelivered.append(receipt.text)
         elif receipt.outcome == "held back":
             run.warn(receipt.text)
         else:
             run.say(receipt.text.removesuffix("."))
-    return all(receipt.outcome != "failed" for receipt in receipts)
+
+
+@contextmanager
+def _keeping_room(folder: str) -> Iterator[None]:
+    """A delivery may fill the disk, and the manifest and the report must then still be able to say so."""
+    with ExitStack() as stack:
+        if storage.is_local(folder):
+            with suppress(OSError):
+                spare = stack.enter_context(tempfile.TemporaryFile(dir=storage.locate(folder)[1], buffering=0))
+                spare.write(secrets.token_bytes(SPARE_BYTES))  # zeros would take no room on a disk that compresses
+        yield
 
 
 def _make_room(config: Config) -> bool:
@@ -157,8 +186,8 @@ def _clearing_up(run: Run[Config], tracker: Tracker, *, also_before: bool) -> It
         yield
     except Exception as error:
         _tidy(run, tracker)
-        if DISK_IS_FULL.search(str(error)):
-            error.add_note("A disk is full. Free some room; if it holds `output`, setting a lower `keep_runs` does.")
+        if storage.DISK_IS_FULL.search(str(error)):
+            error.add_note("Free some room. If that disk holds `output`, setting a lower `keep_runs` does.")
         raise
 
 
@@ -169,6 +198,6 @@ def _tidy(run: Run[Config], tracker: Tracker) -> None:
         for run_id in prune(output, keep):
             run.warn(f"The manifest of {run_folder(output, run_id)} is damaged, so that run is ignored. Remove it.")
         if keep and not tracker.failure:
-            prune_versions(tracker, keep, {manifest.get("model_version") for manifest in manifests(output)})
+            prune_versions(tracker, keep, {manifest.get("model_version") for manifest in complete_runs(output)})
     except Exception as error:
         run.warn(f"Old runs or model versions could not be removed: {one_line(error)}")

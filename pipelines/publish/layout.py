@@ -17,6 +17,7 @@ from ..core.errors import InputError
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 MODEL = "model"
+REPORT = "report.html"
 POINTER = "latest.json"
 LINK = "latest"
 LOCK = ".nightcast-lock"
@@ -91,14 +92,26 @@ def complete_runs(output: Output) -> list[Manifest]:
     return [manifest for manifest in found if manifest]
 
 
+def published_runs(output: Output) -> list[Manifest]:
+    return [manifest for manifest in complete_runs(output) if not is_held(manifest)]
+
+
+def held_runs(output: Output) -> list[Manifest]:
+    return [manifest for manifest in complete_runs(output) if is_held(manifest)]
+
+
+def is_held(manifest: Manifest) -> bool:
+    return bool(manifest.get("held"))
+
+
 def read_pointer(output: Output) -> Manifest | None:
     """The `run_id` and `origin` of the latest run. If the pointer is damaged, the manifests say what it held."""
     try:
         return _read_record(storage.join(output, POINTER))
     except Damaged:
-        if not (runs := complete_runs(output)):  # then it is another program's file
+        if not (runs := published_runs(output)):  # then it is another program's file
             raise
-    return reduce(lambda current, new: current if holds_back(current, new) else new, runs)
+    return reduce(lambda current, new: current if stays_latest(current, new) else new, runs)
 
 
 def pointed_run(output: Output) -> str | None:
@@ -106,7 +119,7 @@ def pointed_run(output: Output) -> str | None:
     return pointer["run_id"] if pointer else None
 
 
-def holds_back(current: Manifest, new: Manifest) -> bool:
+def stays_latest(current: Manifest, new: Manifest) -> bool:
     """Whether `current` stays the latest: it has a later origin, and `new` is a backfill or started before it."""
     return origin_of(current) > origin_of(new) and (new["as_of"] is not None or new["run_id"] < current["run_id"])
 

@@ -14,7 +14,7 @@ from .layout import (
     Manifest,
     Output,
     exclusive,
-    holds_back,
+    is_held,
     linked_run,
     local_path,
     origin_of,
@@ -23,6 +23,7 @@ from .layout import (
     read_pointer,
     run_folder,
     run_ids,
+    stays_latest,
 )
 
 
@@ -37,7 +38,7 @@ def publish(output: Output, manifest: Manifest) -> bool:
         current = _current(output)
         try:
             _write_json(storage.join(folder, MANIFEST), manifest)
-            if current and holds_back(current, manifest):
+            if is_held(manifest) or (current and stays_latest(current, manifest)):
                 return False
             _point_at(output, manifest)
         except BaseException:
@@ -50,8 +51,15 @@ def publish(output: Output, manifest: Manifest) -> bool:
     return True
 
 
+def make_latest(output: Output, manifest: Manifest) -> None:
+    """Whatever its origin. The manifest comes last, so that a release that is killed can be repeated."""
+    with exclusive(output):
+        _point_at(output, manifest)
+        amend(output, manifest)
+
+
 def amend(output: Output, manifest: Manifest) -> None:
-    """Replace the manifest of a run that is still open, for a fault that came after publishing."""
+    """Replace the manifest of a complete run."""
     _write_json(storage.join(run_folder(output, manifest["run_id"]), MANIFEST), manifest)
 
 
@@ -63,7 +71,7 @@ def _current(output: Output) -> Manifest | None:
 
 
 def _overwritten(output: Output, manifest: Manifest, previous: Manifest | None) -> Manifest | None:
-    """A run that should have held this one back, and has published between our read and our write.
+    """A run that should have stayed the latest, and has published between our read and our write.
 
     That can happen where there are no locks, or where each machine has its own.
     """
@@ -72,8 +80,8 @@ def _overwritten(output: Output, manifest: Manifest, previous: Manifest | None) 
             break
         with suppress(Damaged):
             rival = read_manifest(output, run_id)
-            if rival and rival["as_of"] is None:
-                return rival if holds_back(rival, manifest) else None
+            if rival and rival["as_of"] is None and not is_held(rival):
+                return rival if stays_latest(rival, manifest) else None
     return None
 
 

@@ -11,9 +11,9 @@ from .layout import (
     Damaged,
     Manifest,
     Output,
-    complete_runs,
     origin_of,
     pointed_run,
+    published_runs,
     read_manifest,
     run_folder,
 )
@@ -32,8 +32,8 @@ def latest_manifest(output: Output) -> Manifest | None:
 
 
 def manifests(output: Output) -> list[Manifest]:
-    """The newest complete run of each origin, oldest origin first."""
-    newest = {origin_of(manifest): manifest for manifest in complete_runs(output)}
+    """The newest published run of each origin, oldest origin first."""
+    newest = {origin_of(manifest): manifest for manifest in published_runs(output)}
     return [newest[origin] for origin in sorted(newest)]
 
 

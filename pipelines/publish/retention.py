@@ -20,10 +20,12 @@ from .layout import (
     MANIFEST,
     MARKER,
     Damaged,
+    Manifest,
     Output,
     add_to_index,
     exclusive,
     has_locks,
+    is_held,
     linked_run,
     local_path,
     pointed_run,
@@ -31,6 +33,7 @@ from .layout import (
     remove_from_index,
     run_folder,
     run_ids,
+    stays_latest,
 )
 
 # A run in progress holds a lock on its marker, and writes into it who can see that lock. It also rewrites the marker
@@ -70,22 +73,25 @@ def open_run(output: Output, run_id: str) -> Iterator[str]:
 
 
 def prune(output: Output, keep_runs: int | None) -> list[str]:
-    """Remove abandoned leftovers, and all complete runs but the `keep_runs` that started last (None keeps all).
+    """Remove abandoned leftovers, and the complete runs that `keep_runs` does not keep (None keeps all).
 
     Returns the runs whose manifest is damaged. They are left as they are.
     """
     if not run_ids(output):
         return []
     with exclusive(output):
-        ours, complete, damaged = [], [], []
+        ours = []
+        complete = {}
+        damaged = []
         for run_id in run_ids(output):
             try:
                 if _is_ours(run_folder(output, run_id)):
-                    complete += [run_id] if read_manifest(output, run_id) else []
+                    if manifest := read_manifest(output, run_id):
+                        complete[run_id] = manifest
                     ours.append(run_id)
             except Damaged:
                 damaged.append(run_id)
-        kept = set(complete[-keep_runs:] if keep_runs else complete)
+        kept = _kept(complete, keep_runs) if keep_runs else set(complete)
         for run_id in ours:
             if run_id in kept or _in_progress(output, run_id, complete=run_id in complete):
                 continue
@@ -97,6 +103,17 @@ def prune(output: Output, keep_runs: int | None) -> list[str]:
                     if _is_stale(datetime.fromtimestamp(path.lstat().st_mtime, UTC)):
                         path.unlink()
     return damaged
+
+
+def _kept(runs: dict[str, Manifest], count: int) -> set[str]:
+    """The last `count` nights. Backfills and held runs push none out: as many again are kept of those since."""
+    nights: list[str] = []
+    others = []
+    for run_id, manifest in runs.items():
+        is_aside = is_held(manifest) or (nights and stays_latest(runs[nights[-1]], manifest))
+        (others if is_aside else nights).append(run_id)
+    nights = nights[-count:]
+    return {*nights, *(run_id for run_id in others[-count:] if run_id > min(nights, default=""))}
 
 
 def is_short_of_room(output: Output) -> bool:

@@ -5,7 +5,8 @@ from typing import Any
 
 from ..core.config import Config
 from ..core.panel import Panel
-from ..core.run import Run
+from ..core.run import Run, started_at
+from ..core.words import moment
 from ..ingest.survey import Survey
 from ..tracking.store import ui_hint
 from .periods import named_periods
@@ -32,6 +33,7 @@ def render_page(
     page = templates_in(template.parent).get_template(template.name)
     return page.render(
         run=run,
+        began=moment(started_at(run.id)),
         survey=survey,
         manifest=manifest,
         made=made,

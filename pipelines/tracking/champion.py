@@ -11,7 +11,7 @@ from ..core.errors import one_line
 from ..publish import MODEL, latest_manifest, manifests, run_folder
 from . import artifacts
 from .packaging import DATA, save_mlflow_model
-from .store import is_unity_catalog, model_name
+from .store import explain_failure, is_unity_catalog, model_name
 from .tracker import Tracker, guarded, storable
 
 ALIAS = "champion"
@@ -33,6 +33,7 @@ M = TypeVar("M", bound=Storable)
 class Champion(Generic[M]):
     model: M
     version: int | None  # None if it was never registered
+    config_file: str | None = None  # of the config that trained it
 
 
 def find_champion(
@@ -46,9 +47,10 @@ def find_champion(
         try:
             with tempfile.TemporaryDirectory() as folder:
                 stored = artifacts.download(tracker.client, tracker.config, registered, f"data/{DATA}", Path(folder))
-                return Champion(load(stored), int(registered.version))
+                return Champion(load(stored), int(registered.version), registered.tags.get("config_file"))
         except Exception as error:
-            warn(storage.redact(f"Version {registered.version}, the champion, cannot be loaded from MLflow: {error}"))
+            cause = explain_failure(tracker.config, error)
+            warn(f"Version {registered.version}, the champion, cannot be loaded from MLflow: {cause}")
     elif not tracker.failure:
         return None
     for manifest in _published(tracker.config.output, is_backfill=not_after is not None):
@@ -63,7 +65,9 @@ def find_champion(
 
 
 @guarded
-def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str) -> int:
+def register(
+    tracker: Tracker, challenger: Storable, promoted: bool, reason: str, config_file: str | None = None
+) -> int:
     """Every challenger becomes a version, promoted or not, with the reason."""
     client, name = tracker.client, model_name(tracker.config)
     with tempfile.TemporaryDirectory() as folder:
@@ -73,6 +77,7 @@ def register(tracker: Tracker, challenger: Storable, promoted: bool, reason: str
         source = artifacts.upload(client, tracker.config, tracker.run, Path(folder)) + "/model"
     _unless(("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"), lambda: client.create_registered_model(name))
     tags = {"promoted": str(promoted).lower(), STEP: str(challenger.trained_through)}
+    tags |= {"config_file": config_file} if config_file else {}
     version = client.create_model_version(name, source, tracker.run.run_id, tags, description=storable(reason))
     return int(version.version)
 
@@ -83,6 +88,12 @@ def crown(tracker: Tracker, version: int, backfill_step: int | None) -> None:
     current = _aliased(tracker)
     if backfill_step is None or current is None or _trained_through(current) <= backfill_step:
         tracker.client.set_registered_model_alias(tracker.config.name, ALIAS, str(version))
+
+
+@guarded
+def mark_promoted(tracker: Tracker, version: int, promoted: bool) -> None:
+    """A backfill may take any version with this mark, so that of a held night goes without until it is released."""
+    tracker.client.set_model_version_tag(tracker.config.name, str(version), "promoted", str(promoted).lower())
 
 
 @guarded

@@ -8,10 +8,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ...core.words import span
+from ...core.run import started_at
+from ...core.words import moment, span
 from ...forecast.forecaster.sums import SERIES
 from ...forecast.inputs.status import STATUSES
 from ...ingest.survey import REPAIRS
+from ...publish import read_notice
 from ...report.charts import time_labels
 from ...report.templates import templates_in
 from ..detail import Detail, look_up
@@ -110,6 +112,8 @@ def _render(template: str, index: Index, served: bool = True, **values: Any) -> 
         index=index,
         config=index.published.config,
         run=run,
+        began=moment(started_at(run["run_id"])),
+        notice=read_notice(index.published.config.output),
         served=served,
         origin=time_labels(index.calendar, [run["origin_step"]])[0],
         horizon=span(index.calendar, index.published.config.horizon),

@@ -18,7 +18,7 @@ from .schema import Schema
 class Input(Overview):
     source: Source
     blocks: Dataset
-    is_whole: bool  # or only the rows that a forecast needs
+    history: int | None  # the steps that were read, if those are only what a forecast needs
 
 
 def read_input(
@@ -37,4 +37,4 @@ def read_input(
         )
         overview = take_overview(partial(map_blocks, blocks), config, survey)
     run.warn(*overview.warnings(config))
-    return Input(survey, overview.sample, overview.census, source, blocks, is_whole=history is None)
+    return Input(survey, overview.sample, overview.census, source, blocks, history)

@@ -92,8 +92,8 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     live = {f"live_{name}": score for name, score in manifest["live"].items()}
     live |= _by_level("live_", manifest["live_by_level"])
     tags = {name: manifest[name] for name in ("decision", "promoted", "model_version")}
-    tags["outcome"] = "degraded" if run.faults else "published"
-    tags["mlflow.note.content"] = "\n\n".join([manifest["decision"], *run.faults])
+    tags["outcome"] = run.outcome
+    tags["mlflow.note.content"] = "\n\n".join([*run.holds, manifest["decision"], *run.faults])
     tracker.log(metrics=live | {f"series_{status}": count for status, count in outcome.statuses.items()}, tags=tags)
 
 

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from nightcast._console import explain
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.run import Run, new_run_id
 from nightcast.pipelines.lifecycle import session
 from nightcast.pipelines.publish import manifests, run_folder
+from nightcast.pipelines.publish.delivery import Receipt
 from nightcast.pipelines.publish.layout import MARKER, run_ids
 from nightcast.pipelines.tracking.champion import register
 from nightcast.pipelines.tracking.store import open_client
@@ -86,6 +88,25 @@ def test_a_killed_run_that_took_the_last_byte_is_removed_first(disk, begin):
     night(begin(disk), 2)
     assert days(disk) == [1, 2]
     assert len(run_ids(disk)) == 2
+
+
+def test_a_full_disk_is_explained_in_two_lines(disk, begin):
+    with pytest.raises(OSError) as failure:
+        night(begin(disk), 1, megabytes=11)
+    cause, remedy = explain(failure.value).splitlines()
+    assert cause.startswith("Error: A disk is full.") and "`keep_runs`" in remedy
+
+
+def test_a_delivery_that_fills_the_disk_shows_in_the_manifest(disk, begin, monkeypatch):
+    def filling(*_, **__):
+        with suppress(OSError):
+            (disk / "plan.db").write_bytes(bytes(10 * MEGABYTE))
+        assert os.statvfs(disk).f_bavail == 0
+        yield Receipt("failed", "The disk is full.")
+
+    monkeypatch.setattr(session, "deliver", filling)
+    night(run := begin(disk, deliver=[{"to": "sqlite:///plan.db"}]), 1)
+    assert (manifests(disk)[0]["degraded"], run.exit_status) == (["The disk is full."], 3)
 
 
 class Weights:

@@ -88,9 +88,13 @@ def test_a_failure_is_retried_after_a_pause_and_only_so_often(scheduler_of, monk
 
 @pytest.mark.parametrize(
     ("command", "said", "attempts", "alerted"),
-    [("exit 3", "published, but degraded", 1, False), ("kill -9 $$", "No retry is left", 2, True)],
+    [
+        ("exit 3", "published, but degraded", 1, False),
+        ("exit 4", "was held", 1, False),
+        ("kill -9 $$", "No retry is left", 2, True),
+    ],
 )
-def test_a_killed_job_is_retried_and_reported_once_but_a_degraded_one_is_neither(
+def test_a_killed_job_is_retried_and_reported_once_but_a_degraded_or_held_one_is_neither(
     scheduler_of, webhook, monkeypatch, command, said, attempts, alerted
 ):
     monkeypatch.setenv("NIGHTCAST_WEBHOOK", webhook.url)

@@ -17,6 +17,8 @@ from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.run import new_run_id
 from nightcast.pipelines.publish import (
+    complete_runs,
+    held_runs,
     latest_manifest,
     manifests,
     open_run,
@@ -47,11 +49,11 @@ def manifest_of(run_id, origin, as_of=None):
     return {"format_version": 1, "run_id": run_id, "origin": origin, "as_of": as_of}
 
 
-def night(output, origin, value=0.0, *, as_of=None, run_id=None, stalled=None):
+def night(output, origin, value=0.0, *, as_of=None, run_id=None, stalled=None, held=()):
     run_id = run_id or new_run_id()
     with open_run(output, run_id):
         write_tables(output, run_id, {"a": origin, "b": stalled or origin}, value)
-        return publish(output, manifest_of(run_id, origin, as_of))
+        return publish(output, manifest_of(run_id, origin, as_of) | {"held": held})
 
 
 def assert_latest_is_complete(output):
@@ -82,7 +84,7 @@ def test_a_series_that_stalled_is_in_the_history_once(tmp_path):
     assert read_history(tmp_path)[["store", "forecast"]].to_numpy().tolist() == [["a", 1.0], ["a", 2.0], ["b", 2.0]]
 
 
-def test_only_backfills_and_overtaken_runs_are_held_back(output):
+def test_only_backfills_and_overtaken_runs_do_not_become_the_latest(output):
     overtaken = new_run_id()
     night(output, "2024-01-05")
     assert not night(output, "2024-01-03", as_of="2024-01-03")
@@ -133,6 +135,31 @@ def test_on_s3_a_run_overtaken_between_its_read_and_write_gives_way(s3, monkeypa
     monkeypatch.setattr(promotion, "_point_at", overtaken)
     assert not night(s3, "2024-01-01")
     assert latest_manifest(s3)["origin"] == "2024-01-02"
+
+
+def test_a_held_run_is_complete_but_neither_the_latest_nor_in_the_history(output):
+    night(output, "2024-01-01")
+    assert not night(output, "2024-01-02", held=["In cents."])
+    assert [manifest["origin"] for manifest in held_runs(output)] == ["2024-01-02"]
+    assert read_history(output)["origin"].unique().tolist() == ["2024-01-01"]
+    storage.write_bytes(storage.join(output, "latest.json"), b"{")
+    assert latest_manifest(output)["origin"] == "2024-01-01"
+
+
+def test_backfills_and_held_runs_push_out_no_night_and_go_with_the_nights_before_them(tmp_path):
+    def kept():
+        prune(tmp_path, 2)
+        return [int(manifest["origin"][-2:]) for manifest in complete_runs(tmp_path)]
+
+    for day in (10, 11, 12):
+        night(tmp_path, f"2024-01-{day}", as_of="every night")
+    for day in (1, 2):
+        night(tmp_path, f"2024-01-0{day}", as_of="a backfill")
+    night(tmp_path, "2024-01-13", held=["In cents."])
+    assert kept() == [11, 12, 2, 13]
+    for day in (14, 15):
+        night(tmp_path, f"2024-01-{day}")
+    assert kept() == [14, 15]
 
 
 def test_prune_spares_latest_runs_in_progress_and_what_is_not_ours(output):

@@ -1,0 +1,1 @@
+"""Whether a person would believe tonight's forecast, beside the last published night."""

@@ -1,0 +1,183 @@
+"""Tonight beside an earlier night. Only what should be the same is compared, so that real change passes.
+
+That is the series, the history that both nights read, and the forecast of the same times under the same plan.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.words import counted
+from ..inputs.config import ForecastConfig
+from ..inputs.status import OK, SKIPPED
+from .record import Record, Sightings
+
+MANY = 0.1  # of the series, and one more
+MUCH = 0.3  # of the volume
+GROSS_CHANGE = 0.2  # of the larger of two values
+GROSS_SHARE = 2 / 3  # of the recent steps, or of the earlier ones, that must have changed so
+LEAST_STEPS = 4  # fewer are a correction, however large
+LEAP = 5  # times
+EXAMPLES = 3
+
+
+def are_many(count: float | np.ndarray, among: float | np.ndarray) -> np.ndarray:
+    return np.asarray(count > 1 + MANY * among)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    config: ForecastConfig
+    then: Record
+    now: Record
+    seen: Sightings  # `then`'s witnesses
+    history: int | None  # the steps that tonight has read, unless it has read all
+
+    def holds(self) -> list[str]:
+        """The reasons to hold tonight."""
+        reasons = [self._vanished(), self._restated(), self._fallen_back(), self._leapt()]
+        return [reason for reason in reasons if reason]
+
+    def facts(self) -> list[str]:
+        """What a reader should know of a night that is published."""
+        facts = []
+        gone = self._gone()
+        if gone.any() or self.now.series != self.then.series:
+            count = f"The input has {counted(self.now.series, 'series')}, and had {self.then.series:,} in the last run."
+            facts.append(f"{count} Among those that have gone: {self._names(gone)}." if gone.any() else count)
+        then, now = (values[:, self.then.is_recent, : self._targets] for values in self._histories())
+        corrected = (np.abs(then - now) > 1e-9 * np.abs(then)).any(axis=(1, 2))
+        if corrected.any():
+            facts.append(f"Recent values of {self._count(corrected)} were corrected: {self._names(corrected)}.")
+        return facts
+
+    def _vanished(self) -> str | None:
+        gone = self._gone()
+        if not self._matters(gone[:, None]).any():
+            return None
+        volume = self._volume_share(gone[:, None]).max()
+        return (
+            f"{self._count(gone)} of the last run's {self.then.series:,} have vanished from the input, "
+            f"with {volume:.0%} of the volume: {self._names(gone)}."
+        )
+
+    def _restated(self) -> str | None:
+        then, now = self._histories()
+        compared = ~np.isnan(then) & ((then != 0) | (now != 0))  # zeros are alike in any unit
+        changed = compared & ~(np.abs(then - now) <= GROSS_CHANGE * np.maximum(np.abs(then), np.abs(now)))
+        gross = np.zeros((len(then), then.shape[2]), bool)
+        for part in (self.then.is_recent, ~self.then.is_recent):
+            enough = np.maximum(GROSS_SHARE * compared[:, part].sum(axis=1), LEAST_STEPS)
+            gross |= changed[:, part].sum(axis=1) >= enough
+        columns = np.flatnonzero(self._matters(gross))
+        if not len(columns):
+            return None
+        data = self.config.data
+        column = columns[0]
+        series = gross[:, column]
+        before, after = (values[series, :, column][changed[series, :, column]] for values in (then, now))
+        if np.isnan(after).mean() > 0.5:
+            what = "is missing tonight"
+        elif column < self._targets and before.any():
+            what = f"is {np.nanmean(np.abs(after)) / np.abs(before).mean():.3g} times as large tonight"
+        else:
+            what = "is different tonight"
+        return (
+            f"History of `{[*data.targets, *data.past, *data.future][column]}` that the last run read {what}, "
+            f"in {self._count(series)}: {self._names(series)}."
+        )
+
+    def _fallen_back(self) -> str | None:
+        witnesses = self.then.witnesses
+        fallen = np.zeros(witnesses.status.shape, bool)
+        fallen[self.seen.place] = (witnesses.status[self.seen.place] == OK) & (self.seen.status != OK)
+        is_most = 2 * (witnesses.stands_for @ fallen) > witnesses.stands_for @ (witnesses.status != SKIPPED)
+        if not is_most.any():
+            return None
+        target = int(is_most.argmax())
+        series = fallen[:, target]
+        return (
+            f"`{self.config.data.targets[target]}` falls back or is skipped in {self._count(series)} "
+            f"that the champion forecast in the last run: {self._names(series)}. The `series` table says why."
+        )
+
+    def _leapt(self) -> str | None:
+        """A forecast has leapt if it is far beyond both the earlier forecast and all that the series has shown."""
+        then = self.then.outlook
+        _, ours, theirs = np.intersect1d(self.now.outlook.key, then.key, return_indices=True)
+        before, after = self._forecasts(ours, theirs)
+        highest = np.maximum(before, then.highest[theirs])
+        lowest = then.lowest[theirs]
+        risen = (after > LEAP * highest) & (highest > 0)
+        fallen = (after < np.minimum(before, lowest) / LEAP) & (2 * before > lowest)
+        leapt = risen | fallen
+        is_most = 2 * leapt.sum(axis=0) > np.isfinite(before + after).sum(axis=0)
+        if not is_most.any():
+            return None
+        target = int(is_most.argmax())
+        series = leapt[:, target]
+        return (
+            f"In most series, the forecast of `{self.config.data.targets[target]}` has leapt since the last run, "
+            f"for the same times and plan: typically from {np.median(before[series, target]):.4g} "
+            f"to {np.median(after[series, target]):.4g}. Check the unit of the newest values."
+        )
+
+    def _forecasts(self, ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For these places in the two outlooks, each night's S×C mean size over the times that have the same plan."""
+        then = self.then.outlook
+        now = self.now.outlook
+        steps = np.arange(now.plan.shape[1]) + (now.origin[ours] - then.origin[theirs])[:, None]
+        inside = steps.clip(0, then.plan.shape[1] - 1)
+        alike = (steps == inside) & (then.plan[theirs[:, None], inside] == now.plan[ours])
+        with np.errstate(invalid="ignore"):
+            before, after = (
+                (np.abs(mean) * alike[..., None]).sum(axis=1) / alike.sum(axis=1, keepdims=True)
+                for mean in (then.mean[theirs[:, None], inside], now.mean[ours])
+            )
+        return before, after
+
+    def _histories(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each night's S×L×(C+K) values. The earlier night's are NaN wherever tonight has no reason to have them."""
+        witnesses = self.then.witnesses
+        lags = self.then.lags
+        seen = self.seen
+        now = np.full(witnesses.values.shape, np.nan)
+        now[seen.place] = seen.values
+        advance = (seen.origin - witnesses.origin[seen.place])[:, None]
+        reach = min(lags[-1] + 1, self.history or np.inf)  # an export of a fixed length moves on with the origin
+        is_shared = np.zeros(now.shape[:2], bool)
+        is_shared[seen.place] = (lags + advance >= 0) & (lags + advance < reach)
+        return np.where(is_shared[..., None], witnesses.values, np.nan), now
+
+    def _gone(self) -> np.ndarray:
+        gone = self._active()
+        gone[self.seen.place] = False
+        return gone
+
+    def _active(self) -> np.ndarray:
+        return (self.then.witnesses.status != SKIPPED).any(axis=1)
+
+    def _matters(self, flags: np.ndarray) -> np.ndarray:
+        """By column of the S×· flags: whether they mark many series, or much of the volume."""
+        weight = self.then.witnesses.stands_for * self._active()
+        return are_many(weight @ flags, weight.sum()) | (self._volume_share(flags) > MUCH)
+
+    def _volume_share(self, flags: np.ndarray) -> np.ndarray:
+        """By column of the S×· flags: their share of the recent volume, on average over the targets."""
+        witnesses = self.then.witnesses
+        recent = witnesses.values[:, self.then.is_recent, : self._targets]
+        volume = np.nansum(np.abs(recent), axis=1) * witnesses.stands_for[:, None]
+        total = volume.sum(axis=0)
+        return flags.T @ (volume / np.where(total > 0, total, 1)).sum(axis=1) / max(np.count_nonzero(total), 1)
+
+    def _count(self, flags: np.ndarray) -> str:
+        stands_for = self.then.witnesses.stands_for
+        return "about " * bool(stands_for.max() > 1) + counted(round(stands_for @ flags), "series")
+
+    def _names(self, flags: np.ndarray) -> str:
+        names = sorted(self.then.witnesses.name[flags])
+        return "; ".join(names[:EXAMPLES]) + " and others" * (len(names) > EXAMPLES)
+
+    @property
+    def _targets(self) -> int:
+        return len(self.config.data.targets)

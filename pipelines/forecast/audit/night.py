@@ -1,0 +1,87 @@
+"""The audit of a night: what it holds, what degrades it, and what the reader is told."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.run import Run
+from ...ingest.stage import map_blocks
+from ...ingest.survey import Survey
+from ...lifecycle.session import folder_of
+from ...publish import Manifest, latest_manifest, origin_of, run_folder
+from ..inputs.config import ForecastConfig
+from ..inputs.overview import Overview
+from ..inputs.reading import Input
+from ..inputs.status import silence_limit
+from .comparison import Comparison, are_many
+from .lateness import silences
+from .record import Means, Record
+
+PLACES = {"path", "query", "join", "sheet"}  # the keys of `data` that say where the rows are, and not what they mean
+STRETCHES = 4  # of the window that decides a status. Series that end one by one are spread over them
+
+
+def audit(run: Run[ForecastConfig], data: Input, means: Means) -> None:
+    """`means` are the forecasts of the watched series."""
+    config = run.config
+    survey = data.survey
+    at_each_block = partial(map_blocks, data.blocks)
+    now = Record.take(at_each_block, config, data, means)
+    with run.despite("The record for the next night's audit could not be kept"):
+        now.save(folder_of(run))
+    if late := lateness(data, config):
+        run.degrade(late)
+
+    last = latest_manifest(config.output)
+    if last is None:
+        return
+    if run.as_of and origin_of({"origin": survey.origin_time}) < origin_of(last):
+        return  # a backfill never becomes the latest
+    is_on_same_grid = survey.calendar.frequency == last["frequency"]
+    if is_on_same_grid:
+        _audit_origin(run, survey, last["origin_step"])
+    if changed := _changed_keys(config, last):
+        run.warn(f"Tonight's series were not compared with the last run's, as {', '.join(changed)} has changed.")
+    elif not is_on_same_grid:
+        run.hold(f"The input's frequency is {survey.calendar.frequency}, and was {last['frequency']} in the last run.")
+    elif then := Record.load(run_folder(config.output, last["run_id"])):
+        seen = then.sightings(at_each_block, config, survey.calendar)
+        comparison = Comparison(config, then, now, seen, data.history)
+        run.hold(*comparison.holds())
+        run.warn(*comparison.facts())
+
+
+def lateness(data: Overview, config: ForecastConfig) -> str | None:
+    """A sentence, if many series have stopped at about the same time."""
+    calendar = data.survey.calendar
+    silence = silences(data.sample, config, calendar)
+    late = silence[silence > 0]
+    by_stretch = np.bincount((late - 1) * STRETCHES // silence_limit(config, calendar), minlength=1)
+    if not are_many(by_stretch.max(), len(silence)):
+        return None
+    end = calendar.label(data.survey.origin - int(np.median(late)))
+    return (
+        f"{len(late) / len(silence):.0%} of the series are late: their values typically end at {end}, "
+        f"and the others' at {data.survey.origin_label}. They were forecast from what they have."
+    )
+
+
+def _audit_origin(run: Run[ForecastConfig], survey: Survey, last: int) -> None:
+    if survey.origin < last:
+        before = survey.calendar.label(last)
+        run.hold(f"The input has gone back: it ends at {survey.origin_label}, and the last run's ended at {before}.")
+    elif survey.origin == last and survey.early_series:
+        run.degrade(f"Most series are late: only {survey.early_series:,} have values after {survey.origin_label}.")
+
+
+def _changed_keys(config: ForecastConfig, last: Manifest) -> list[str]:
+    """Those that decide what the rows mean. A key that the last run's version did not have is unchanged."""
+    ours = _meaning(config.without_credentials())
+    theirs = _meaning(last["config"])
+    return [f"`{key}`" for key, value in ours.items() if theirs.get(key, value) != value]
+
+
+def _meaning(keys: dict[str, Any]) -> dict[str, Any]:
+    data = {f"data.{key}": value for key, value in keys["data"].items() if key not in PLACES}
+    return data | {"origin": keys["origin"]}

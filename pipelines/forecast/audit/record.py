@@ -1,0 +1,188 @@
+"""What a night keeps of its input and its forecast, for the next to be compared with. Its size is bounded.
+
+Axes: S series, L steps that are kept, C targets, K covariates, H horizon.
+"""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...core import storage
+from ...core.calendar import Calendar
+from ...core.errors import InputError
+from ...core.panel import Panel
+from ...ingest.survey import series_name
+from ..inputs.config import ForecastConfig
+from ..inputs.overview import Overview
+from ..inputs.status import silence_limit, triage
+
+FILE = "audit.npz"
+FORMAT_VERSION = 1
+RECENT_STEPS = 28  # spread over the stretch that decides a status
+EARLIER_STEPS = 36  # spread over all before it
+WITNESS_CELLS = 1_000_000
+WITNESSES = (30, 1000)  # the least and the most that are drawn at random; as many again are the largest series
+WATCHED_FORECASTS = 100
+LEAST_WATCHED = 8
+LONGEST_NAME = 100
+SHOWN_STRETCHES = 8  # each of half the window that decides a status
+
+T = TypeVar("T")
+AtEachBlock = Callable[[Callable[[Panel], Any]], list[Any]]  # applies a function to every block, wherever those lie
+Means = Mapping[tuple[int, int], np.ndarray]  # over the horizon, by a series' key and a target's place
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """Series that stand for all: the largest of each block, and a random draw of the others."""
+
+    key: np.ndarray  # S
+    name: np.ndarray  # S
+    stands_for: np.ndarray  # S: how many of the panel's series
+    origin: np.ndarray  # S
+    status: np.ndarray  # S×C
+    values: np.ndarray  # S×L×(C+K)
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """An earlier night's witnesses as tonight has them, at the same steps."""
+
+    place: np.ndarray  # S: among those witnesses
+    origin: np.ndarray  # S
+    status: np.ndarray  # S×C
+    values: np.ndarray  # S×L×(C+K)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The forecast of a few series, with the plan that it assumed."""
+
+    key: np.ndarray  # S
+    origin: np.ndarray  # S
+    plan: np.ndarray  # S×H: a checksum of each step's known-future values
+    mean: np.ndarray  # S×H×C, and NaN where a target was skipped
+    highest: np.ndarray  # S×C: the greatest size of a value. The newest are left out, as they may be the fault
+    lowest: np.ndarray  # S×C: likewise the least mean of a stretch, and 0 if a value was negative
+
+
+@dataclass(frozen=True)
+class Record:
+    series: int  # of the whole panel
+    lags: np.ndarray  # L: how far each step that is kept lies before a series' origin
+    is_recent: np.ndarray  # L
+    witnesses: Witnesses
+    outlook: Outlook
+
+    @classmethod
+    def take(cls, at_each_block: AtEachBlock, config: ForecastConfig, data: Overview, means: Means) -> "Record":
+        survey = data.survey
+        window = silence_limit(config, survey.calendar)
+        recent = np.linspace(0, window - 1, RECENT_STEPS)
+        earlier = np.linspace(window, max(survey.origin - survey.first, window), EARLIER_STEPS)
+        lags = np.unique(np.concatenate([recent, earlier]).astype(np.int64))
+        count = np.clip(WITNESS_CELLS // (len(lags) * len(config.data.values)), *WITNESSES)
+        share = min(1.0, count / survey.series)
+        parts = at_each_block(partial(_witnesses, config, survey.calendar, share, lags, window))
+        outlook = _outlook(watched_series(data.sample), means, config, window)
+        return cls(survey.series, lags, lags < window, _joined(parts), outlook)
+
+    def sightings(self, at_each_block: AtEachBlock, config: ForecastConfig, calendar: Calendar) -> Sightings:
+        witnesses = self.witnesses
+        return _joined(at_each_block(partial(_sightings, config, calendar, witnesses.key, witnesses.origin, self.lags)))
+
+    def save(self, folder: str) -> None:
+        arrays: dict[str, Any] = {"series": self.series, "lags": self.lags, "is_recent": self.is_recent}
+        arrays |= {f"witnesses.{name}": array for name, array in vars(self.witnesses).items()}
+        arrays |= {f"outlook.{name}": array for name, array in vars(self.outlook).items()}
+        file = io.BytesIO()
+        np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
+        storage.write_bytes(storage.join(folder, FILE), file.getvalue())
+
+    @classmethod
+    def load(cls, folder: str) -> "Record | None":
+        """None if the run has kept none."""
+        try:
+            arrays = np.load(io.BytesIO(storage.read_bytes(storage.join(folder, FILE))))
+        except FileNotFoundError:
+            return None
+        if arrays["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{FILE} is of a later format than this Nightcast reads. Upgrade Nightcast.")
+        witnesses = Witnesses(*(arrays[f"witnesses.{field.name}"] for field in fields(Witnesses)))
+        outlook = Outlook(*(arrays[f"outlook.{field.name}"] for field in fields(Outlook)))
+        return cls(int(arrays["series"]), arrays["lags"], arrays["is_recent"], witnesses, outlook)
+
+
+def watched_series(sample: Panel) -> Panel:
+    """The sample is in the order of its keys, so these are mostly the same on every night."""
+    count = max(WATCHED_FORECASTS // sample.targets.shape[1], LEAST_WATCHED)
+    return sample.take(np.arange(min(count, len(sample))))
+
+
+def _outlook(watched: Panel, means: Means, config: ForecastConfig, window: int) -> Outlook:
+    series = np.arange(len(watched))
+    nothing = np.full(config.horizon, np.nan)
+    targets = range(len(config.data.targets))
+    mean = np.array([[means.get((key, target), nothing) for target in targets] for key in watched.key.tolist()])
+    ahead = watched.gather(watched.covariates, series, watched.origin + 1, config.horizon)
+    plan = np.nan_to_num(ahead[..., len(config.data.past) :].astype(np.float64), nan=np.inf).view(np.uint64)
+    odd = 2 * np.arange(plan.shape[-1], dtype=np.uint64) + 1
+
+    stretch = window // 2
+    first = watched.origin - (SHOWN_STRETCHES + 1) * stretch + 1
+    shown = watched.gather(watched.targets, series, first, SHOWN_STRETCHES * stretch)
+    levels = np.ma.masked_invalid(shown).reshape(len(watched), SHOWN_STRETCHES, stretch, -1).mean(axis=2)
+    return Outlook(
+        key=watched.key,
+        origin=watched.origin,
+        plan=(plan * odd).sum(axis=-1),
+        mean=mean.transpose(0, 2, 1),
+        highest=np.fmax.reduce(np.abs(shown), axis=1),
+        lowest=np.where((shown < 0).any(axis=1), 0, levels.min(axis=1).filled(0)),
+    )
+
+
+def _witnesses(
+    config: ForecastConfig, calendar: Calendar, share: float, lags: np.ndarray, window: int, block: Panel
+) -> Witnesses:
+    recent = block.gather(block.targets, np.arange(len(block)), block.origin - window + 1, window)
+    volume = np.nansum(np.abs(recent), axis=(1, 2))
+    is_large = np.zeros(len(block), bool)
+    is_large[np.argsort(-volume)[: int(np.ceil(share * len(block)))]] = True
+    chosen = np.flatnonzero(is_large | (block.key / 2.0**64 < share))
+    panel = block.take(chosen)
+    return Witnesses(
+        key=panel.key,
+        name=np.array([series_name(panel, series)[:LONGEST_NAME] for series in range(len(panel))]),
+        stands_for=np.where(is_large[chosen], 1, 1 / share),
+        origin=panel.origin,
+        status=triage(panel, config, calendar)[0],
+        values=_values_at(panel, panel.origin[:, None] - lags),
+    )
+
+
+def _sightings(
+    config: ForecastConfig, calendar: Calendar, keys: np.ndarray, origins: np.ndarray, lags: np.ndarray, block: Panel
+) -> Sightings:
+    _, series, place = np.intersect1d(block.key, keys, assume_unique=True, return_indices=True)
+    panel = block.take(series)
+    status = triage(panel, config, calendar)[0] if len(panel) else np.zeros((0, panel.targets.shape[1]), np.int8)
+    return Sightings(place, panel.origin, status, _values_at(panel, origins[place, None] - lags))
+
+
+def _values_at(panel: Panel, steps: np.ndarray) -> np.ndarray:
+    """From S×L steps to S×L×(C+K)."""
+    series = np.arange(len(panel)).repeat(steps.shape[1])
+    values = np.hstack(
+        [panel.gather(rows, series, steps.ravel(), 1)[:, 0] for rows in (panel.targets, panel.covariates)]
+    )
+    return values.reshape(*steps.shape, values.shape[1])
+
+
+def _joined(parts: Sequence[T]) -> T:
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*map(np.concatenate, columns))
