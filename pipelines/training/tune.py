@@ -2,6 +2,7 @@
 
 import math
 import os
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -134,7 +135,8 @@ def _run_trials(
     os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
     # A trial of several workers only directs them, and must leave the CPUs to them.
     resources: dict[str, float] = {"memory": 1} if plan.workers > 1 else {"CPU": 1, "GPU": int(plan.use_gpu)}
-    filesystem, path = storage.locate(folder)
+    # Tune pickles the config, passwords and all. No trial has a checkpoint, so only the driver needs the folder.
+    private = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     recorder = _Recorder(record)
     try:
         ray.tune.Tuner(
@@ -151,11 +153,10 @@ def _run_trials(
                 time_budget_s=seconds,
                 reuse_actors=True,
             ),
-            run_config=ray.tune.RunConfig(
-                name="tune", storage_path=path, storage_filesystem=filesystem, verbose=0, callbacks=[recorder]
-            ),
+            run_config=ray.tune.RunConfig(name="tune", storage_path=private.name, verbose=0, callbacks=[recorder]),
         ).fit()
     finally:
+        private.cleanup()
         storage.remove(folder)
 
 
