@@ -1,4 +1,4 @@
-"""A private Ray for one run: on loopback, behind a token of its own, and gone afterwards."""
+"""A private Ray for one run: on loopback, behind a token of its own, in a closed folder, and gone afterwards."""
 
 import ipaddress
 import os
@@ -17,9 +17,9 @@ from ..core.errors import InputError
 from .environment import variables
 from .quiet import shut_down_quietly
 from .sweeper import sweeper
+from .temporary import private_temporary_folder
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
-LONGEST_TEMP = 35  # bytes; Ray adds up to 68 for a socket, whose whole path may have 103
 
 
 def is_embedded() -> bool:
@@ -52,7 +52,7 @@ def embedded_ray(num_cpus: int | None) -> Iterator[None]:
         stack.callback(ray_private.reload_token)
         stack.enter_context(variables(environment))
         ray_private.reload_token()
-        stack.enter_context(_plain_temp_path())
+        stack.enter_context(private_temporary_folder())
         stack.enter_context(ray_private.private_node())
         if not ipaddress.ip_address(ray.util.get_node_ip_address()).is_loopback:
             raise InputError("This Ray would listen on the network. Set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0.")
@@ -94,18 +94,3 @@ def _home_of_a_local_cluster() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         yield home
-
-
-@contextmanager
-def _plain_temp_path() -> Iterator[None]:
-    """Reach an awkward temporary folder through a link, so that logs and spilt objects still go into it."""
-    usual = os.environ.get("TMPDIR", "/tmp") if sys.platform == "linux" else "/tmp"
-    folder = Path(os.environ.get("RAY_TMPDIR", usual)).absolute()
-    if len(bytes(folder)) <= LONGEST_TEMP and not {"?", "#"} & set(str(folder)):  # torch reads the path as a URL
-        yield
-        return
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir="/tmp") as short:
-        (link := Path(short) / "link").symlink_to(folder)
-        with variables({"RAY_TMPDIR": str(link)}):
-            yield

@@ -181,7 +181,8 @@ def _fit_with_checkpoints(
     # After a restart, the wait for another machine is not taken from the time that was left.
     seconds = planned if time.time() > deadline - planned + START_SECONDS else deadline - time.time()
     if checkpoint := ray.train.get_checkpoint():
-        with checkpoint.as_directory() as folder:
+        with tempfile.TemporaryDirectory() as folder:  # the one that Ray would choose is open to all users
+            checkpoint.to_directory(folder)
             resumed, seconds = load_results(Path(folder)), json.loads(Path(folder, CLOCK).read_text())
     seconds = mean_over_workers(max(seconds, planned / 4))  # a late result is better than an untrained one
     began = saved = time.monotonic()

@@ -10,6 +10,7 @@ import pytest
 
 from nightcast.pipelines.cluster import WorkerPlan, connect, plan_workers
 from nightcast.pipelines.cluster.quiet import shut_down_quietly
+from nightcast.pipelines.cluster.temporary import private_temporary_folder
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.clusters import is_alive, wait_until
@@ -117,7 +118,7 @@ with running_ray(num_cpus=1):
     command = [launcher, "run", python, "-c", script]
     done = subprocess.run(command, executable="sh", cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
     assert done.stdout.splitlines() == [str(python), str(tmp_path)], done.stderr
-    assert list(deep.glob("ray/session_2*/logs/raylet.out"))
+    assert list(deep.glob("nightcast-*/ray/session_2*/logs/raylet.out"))
 
 
 def test_training_workers_meet_inside_a_temporary_folder_whose_name_would_end_a_url(tmp_path, env):
@@ -167,6 +168,28 @@ def test_what_ray_writes_while_it_shuts_down_is_hidden_and_later_errors_are_not(
     shut_down_quietly()
     os.write(2, b"the run's own error")
     assert capfd.readouterr().err == "the run's own error"
+
+
+def test_the_folder_that_rows_are_spilt_to_is_closed_to_other_users(ray_cluster):
+    import ray
+
+    spilt_to = Path(ray._private.worker._global_node.get_session_dir_path()).resolve()
+    assert any(folder.stat().st_mode & 0o077 == 0 for folder in spilt_to.parents)
+
+
+@pytest.mark.parametrize("in_the_way", [None, "link", "open folder"])
+def test_a_temporary_folder_is_used_again_only_if_it_is_closed_and_no_link(tmp_path, monkeypatch, in_the_way):
+    usual = tmp_path / f"nightcast-{os.geteuid()}"
+    if in_the_way == "link":
+        usual.symlink_to(tempfile.mkdtemp(dir=tmp_path))
+    else:
+        usual.mkdir()
+        usual.chmod(0o755 if in_the_way else 0o700)
+    monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
+    with private_temporary_folder():
+        folder = Path(os.environ["RAY_TMPDIR"]).resolve()
+    assert (folder.parent, folder.stat().st_mode & 0o777) == (tmp_path, 0o700)
+    assert (folder == usual.resolve()) == (in_the_way is None)
 
 
 def test_a_running_ray_is_used_and_left_running(ray_cluster, tmp_path):
