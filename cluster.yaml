@@ -23,6 +23,7 @@ docker:
     - --env NVIDIA_DRIVER_CAPABILITIES=compute,utility
     - --env RAY_USAGE_STATS_ENABLED=0
     - --env MLFLOW_DISABLE_TELEMETRY=true
+    - --env RAY_TMPDIR=/home/ray/private
 
 head_node_type: head
 available_node_types:
@@ -58,10 +59,13 @@ available_node_types:
 
 file_mounts:
   ~/project: .
-rsync_exclude: ["**/.git", "**/.git/**"]
+# What .gitignore lists stays here, keys among it. Do not put *.pem in rsync_exclude: Ray sends the head its key by rsync.
+rsync_exclude: ["**/.git", "**/.git/**", ".env*", "*.env"]
 rsync_filter: [.gitignore]
 
 setup_commands:
+  # Ray opens its own folder to all users, so that lies in a closed one. `ray monitor` finds it by the link.
+  - install -d -m 700 "$RAY_TMPDIR" "$RAY_TMPDIR/ray" && ln -sfn "$RAY_TMPDIR/ray" /tmp/ray
   - pip install --constraint ~/project/constraints.txt ~/project
 head_setup_commands:
   - pip install --constraint ~/project/constraints.txt boto3

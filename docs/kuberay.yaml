@@ -9,7 +9,7 @@ data:
     data: {path: "s3://my-bucket/history/", id: store, time: day, targets: [sales]}
     horizon: 14
     output: s3://my-bucket/forecasts/
-    tracking_uri: http://mlflow:5000  # start that server with --allowed-hosts mlflow:5000
+    tracking_uri: http://mlflow:5000  # started as cluster.md shows, with a login
   # Tells Nightcast which workers the autoscaler can add. Keep it true to workerGroupSpecs.
   ray_bootstrap_config.yaml: |
     provider: {type: kuberay}
@@ -36,8 +36,9 @@ spec:
             env: &private
               - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
               - {name: MLFLOW_DISABLE_TELEMETRY, value: "true"}
-            envFrom: &bucket
-              - secretRef: {name: nightcast-s3}
+            envFrom:
+              - &bucket {secretRef: {name: nightcast-s3}}
+              - secretRef: {name: nightcast-mlflow}  # only the driver talks to MLflow
             resources:
               limits: {cpu: 4, memory: 16Gi}
             volumeMounts:
@@ -58,7 +59,7 @@ spec:
             - name: worker
               image: *image
               env: *private
-              envFrom: *bucket
+              envFrom: [*bucket]
               resources:
                 limits: {cpu: 15, memory: 56Gi}
     - groupName: gpu
@@ -72,7 +73,7 @@ spec:
             - name: worker
               image: *image
               env: *private
-              envFrom: *bucket
+              envFrom: [*bucket]
               resources:
                 limits: {cpu: 7, memory: 28Gi, nvidia.com/gpu: 1}
 ---
@@ -87,13 +88,26 @@ spec:
   jobTemplate:
     spec:
       backoffLimit: 2
+      podFailurePolicy:
+        rules:  # a faulty input, a degraded night and a held one would only end the same way again
+          - {action: FailJob, onExitCodes: {operator: In, values: [2, 3, 4]}}
       template:
         spec:
           restartPolicy: Never
           containers:
             - name: submit
               image: my-registry/nightcast:latest
-              command: [ray, job, submit, --, python, -m, nightcast, run, /etc/nightcast/nightcast.yaml]
+              command:
+                - bash
+                - -c
+                # `ray job submit` exits with 1 whatever the run's own status was.
+                - |
+                  ray job submit --submission-id "$HOSTNAME" -- python -m nightcast run /etc/nightcast/nightcast.yaml && exit
+                  python - "$HOSTNAME" <<END
+                  import sys
+                  from ray.job_submission import JobSubmissionClient
+                  sys.exit(JobSubmissionClient().get_job_info(sys.argv[1]).driver_exit_code or 1)
+                  END
               env:
                 - {name: RAY_API_SERVER_ADDRESS, value: "http://nightcast-head-svc:8265"}
                 - {name: RAY_AUTH_MODE, value: token}

@@ -159,6 +159,17 @@ Path("{report}").write_text(json.dumps([found, str(lasting_folder(Path.cwd() / "
     assert Path(lasting) == cluster.home / "nightcast-jobs" / "stores" / "configs"
 
 
+def test_the_cron_job_ends_with_the_runs_status_and_is_not_retried_after_a_faulty_input(cluster):
+    *_, cron_job = yaml.safe_load_all((Path(__file__).parents[3] / "docs/kuberay.yaml").read_text())
+    job = cron_job["spec"]["jobTemplate"]["spec"]
+    command = job["template"]["spec"]["containers"][0]["command"]
+    done = subprocess.run(command, env=cluster.env, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2, done.stdout + done.stderr  # its config is not mounted here
+    assert job["podFailurePolicy"]["rules"] == [
+        {"action": "FailJob", "onExitCodes": {"operator": "In", "values": [2, 3, 4]}}
+    ]
+
+
 def test_a_killed_node_leaves_the_plan(cluster, tmp_path):
     cluster.declare({})
     for index in range(1, len(cluster.nodes)):
