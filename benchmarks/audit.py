@@ -97,6 +97,7 @@ def replay(seed: int) -> Counter[str]:
             is_caught = bool(night_of(fault(later[-1]), config, forecaster, nights[-2].record).holds)
         except InputError:
             is_caught = True
+            counts["refused as input"] += 1
         counts.update({"planted faults": 1, "missed": int(not is_caught)})
         if not is_caught:
             print(f"seed {seed}, {world}: missed: {name}", flush=True)

@@ -18,7 +18,7 @@ from ...core.panel import Panel
 from ...ingest.survey import series_name
 from ..inputs.config import ForecastConfig
 from ..inputs.overview import Overview
-from ..inputs.status import silence_limit, triage
+from ..inputs.status import OK, REASONS, SHORT_PLAN, silence_limit, triage
 
 FILE = "audit.npz"
 FORMAT_VERSION = 1
@@ -160,7 +160,7 @@ def _witnesses(
         name=np.array([series_name(panel, series)[:LONGEST_NAME] for series in range(len(panel))]),
         stands_for=np.where(is_large[chosen], 1, 1 / share),
         origin=panel.origin,
-        status=triage(panel, config, calendar)[0],
+        status=_statuses(panel, config, calendar),
         values=_values_at(panel, panel.origin[:, None] - lags),
     )
 
@@ -170,8 +170,17 @@ def _sightings(
 ) -> Sightings:
     _, series, place = np.intersect1d(block.key, keys, assume_unique=True, return_indices=True)
     panel = block.take(series)
-    status = triage(panel, config, calendar)[0] if len(panel) else np.zeros((0, panel.targets.shape[1]), np.int8)
+    status = _statuses(panel, config, calendar)
     return Sightings(place, panel.origin, status, _values_at(panel, origins[place, None] - lags))
+
+
+def _statuses(panel: Panel, config: ForecastConfig, calendar: Calendar) -> np.ndarray:
+    """S×C. A plan that lacks a few steps costs a series no other step, so it counts as `ok`."""
+    if not len(panel):
+        return np.zeros((0, panel.targets.shape[1]), np.int8)
+    status, reasons = triage(panel, config, calendar)
+    is_short = reasons.indices.to_numpy().reshape(status.shape) == list(REASONS).index(SHORT_PLAN)
+    return np.where(is_short, OK, status)
 
 
 def _values_at(panel: Panel, steps: np.ndarray) -> np.ndarray:

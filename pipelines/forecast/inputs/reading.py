@@ -36,5 +36,7 @@ def read_input(
             categorical=schema.categorical if schema else None,
         )
         overview = take_overview(partial(map_blocks, blocks), config, survey)
+    if history is not None and overview.census.may_have_missed_returns(history):
+        return read_input(run, source, schema)
     run.warn(*overview.warnings(config))
     return Input(survey, overview.sample, overview.census, source, blocks, history)

@@ -120,7 +120,9 @@ def test_a_forecast_may_fall_to_zero_if_the_plan_has_changed():
     assert "has leapt" in compare(planned(END), planned(END + DAY), **keys).holds()[0]
 
 
-def test_a_night_whose_plan_has_gone_is_held():
+def test_a_night_whose_plan_has_gone_is_held_but_not_one_whose_plan_is_a_day_short():
+    short = planned(END + DAY).query("day <= '2024-03-17'")
+    assert compare(planned(END), short, data={"future": ["open"]}).holds() == []
     (held,) = compare(planned(END), planned(END + DAY).dropna(), data={"future": ["open"]}).holds()
     assert "falls back or is skipped in 12 series" in held
 
