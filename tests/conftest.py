@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.clusters import free_port, wait_until
+from tests.mariadb import find_server, running_mariadb
 from tests.postgres import find_programs, running_postgres
 from tests.pretrained import downloaded, save_random_chronos_2
 
@@ -50,8 +51,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     for item in items:
         parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        needs_server = {"ray_cluster", "s3_endpoint", "gs", "postgres_server"} & set(item.fixturenames)
-        if needs_server or {"s3", "postgres"} & set(map(str, parameters)):
+        servers = {"ray_cluster", "s3_endpoint", "gs", "postgres_server", "mariadb_server"}
+        if servers & set(item.fixturenames) or {"s3", "postgres", "mariadb"} & set(map(str, parameters)):
             item.add_marker(pytest.mark.cluster)
 
 
@@ -126,4 +127,24 @@ def postgres(postgres_server):
     name = f"shop_{uuid.uuid4().hex[:12]}"
     with psycopg.connect(postgres_server.url().replace("+psycopg", ""), autocommit=True) as connection:
         connection.execute(f"create database {name}")
-    return postgres_server.url(name)
+    yield postgres_server.url(name)
+    with psycopg.connect(postgres_server.url().replace("+psycopg", ""), autocommit=True) as connection:
+        connection.execute(f"drop database {name} with (force)")  # far quicker before its files reach the disk
+
+
+@pytest.fixture(scope="session")
+def mariadb_server():
+    pytest.importorskip("pymysql", reason="the driver is not installed: pip install 'nightcast[mysql]'")
+    program = find_server()
+    if not program:
+        pytest.skip("MariaDB is not installed: apt-get install mariadb-server")
+    with running_mariadb(program) as server:
+        yield server
+
+
+@pytest.fixture
+def mariadb(mariadb_server):
+    """The SQLAlchemy URL of an empty database, whose text is Latin-1 unless a table says otherwise."""
+    name = f"shop_{uuid.uuid4().hex[:12]}"
+    mariadb_server.execute(f"create database {name} character set latin1")
+    return mariadb_server.url(name)

@@ -12,13 +12,15 @@ _WORDS = re.compile(
       | Azure\ Error:\ \[\w*\]\ (5\d\d|429|408|0)\b | Fail\ to\ get\ a\ new\ connection""",
     re.VERBOSE,
 )
-# A lost connection, a conflict with another transaction, too many connections, a lock, and a server that restarts.
-_PASSING_SQL_STATES = ("08", "40", "53300", "55P03", "57P")
-# A failure to connect has no state, and nor has any error of SQLite.
+# A lost connection, a conflict with another transaction, too many connections, and a server that restarts.
+_PASSING_SQL_STATES = ("08", "40", "53300", "57P")
+# A failure to connect has no state, and nor has any error of SQLite or DuckDB. MySQL gives many faults one.
 _DATABASE_WORDS = re.compile(
     r"""connection\ (refused|reset|timeout|timed\ out|is\ lost) | closed\ (the\ connection|unexpectedly)
       | can't\ connect | unreachable | no\ route\ to\ host | temporary\ failure | the\ database\ system\ is
-      | too\ many\ (clients|connections) | connection\ slots | database\ is\ locked""",
+      | too\ many\ (clients|connections) | connection\ slots | database\ is\ locked
+      | could\ not\ set\ lock\ on\ file | conflict\ on\ tuple | write-write\ conflict
+      | table\ definition\ has\ changed""",
     re.VERBOSE | re.IGNORECASE,
 )
 
@@ -32,7 +34,15 @@ def is_outage(error: BaseException) -> bool:
 
 def is_database_outage(error: BaseException | None) -> bool:
     """For the error of a database's driver. A refused password or a wrong query will not pass."""
-    state = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
-    if state:
-        return str(state).startswith(_PASSING_SQL_STATES)
+    state = _sql_state(error)
+    if state not in ("", "HY000"):
+        return state.startswith(_PASSING_SQL_STATES)
     return bool(_DATABASE_WORDS.search(str(error)))
+
+
+def is_lock_timeout(error: BaseException | None) -> bool:
+    return _sql_state(error) == "55P03" or "Lock wait timeout exceeded" in str(error)
+
+
+def _sql_state(error: BaseException | None) -> str:
+    return str(getattr(error, "sqlstate", None) or getattr(error, "pgcode", None) or "")

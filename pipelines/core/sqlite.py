@@ -1,30 +1,47 @@
-"""Between a SQLite URI and its file. In the URI, `?` starts the options and `%` an escape."""
+"""Between the URL of a database in a file, SQLite's or DuckDB's, and that file.
 
+In the URL, `?` starts the options and `%` an escape. With the option `uri=true`, SQLite gets the path as a `file:` URI,
+which has escapes of its own.
+"""
+
+import re
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import quote, unquote, urlsplit
 
 from .errors import InputError
 
-SCHEME = "sqlite:///"
+_URL = re.compile(r"(?P<scheme>(sqlite|duckdb)(\+\w+)?:///)(?P<path>[^?]*)(?P<options>.*)", re.DOTALL)
+_AS_URI = re.compile(r"[?&]uri=(true|t|yes|y|on|1)(&|$)", re.IGNORECASE)
+_NO_FILE = re.compile(r"$|:memory:|(md|motherduck):")
 
 
 def sqlite_file(uri: str) -> Path | None:
-    if not uri.startswith(SCHEME):
+    """None for any other URL, and for a database in memory."""
+    url = _URL.match(uri)
+    if not url or "mode=memory" in url["options"]:
         return None
-    path = uri.removeprefix(SCHEME).partition("?")[0]
-    return Path(unquote(path) if "%" in path and _reads_escapes() else path)
+    path = unquote(url["path"]) if "%" in url["path"] and _reads_escapes() else url["path"]
+    if _AS_URI.search(url["options"]) and path.startswith("file:"):
+        path = unquote(urlsplit(path).path)
+    return None if _NO_FILE.match(path) else Path(path)
+
+
+def is_in_memory(uri: str) -> bool:
+    return bool(re.match(r"(sqlite|duckdb)(\+\w+)?://(?!/(md|motherduck):)", uri)) and not sqlite_file(uri)
 
 
 def with_file(uri: str, file: Path) -> str:
     """The same options, for another file."""
-    path, (_, mark, options) = str(file), uri.partition("?")
+    url = _URL.match(uri)
+    assert url
+    path = f"file:{quote(str(file))}" if _AS_URI.search(url["options"]) else str(file)
     if {"%", "?"} & set(path) and _reads_escapes():
         path = path.replace("%", "%25").replace("?", "%3F")
     if "?" in path:
         raise InputError(f"SQLAlchemy 2.0 cannot open {file}. Upgrade it, or set `tracking_uri` to a path without `?`.")
-    return SCHEME + path + mark + options
+    return url["scheme"] + path + url["options"]
 
 
 @cache

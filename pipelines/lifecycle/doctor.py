@@ -22,7 +22,7 @@ from ..core.background import in_background
 from ..core.config import Config
 from ..core.errors import InputError, one_line
 from ..readers.files import list_files
-from ..readers.queries import snapshot
+from ..readers.snapshots import snapshot
 from ..tracking.champion import champion_version
 from ..tracking.pins import local_folder, pin_model
 from ..tracking.tracker import Tracker

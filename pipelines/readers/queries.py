@@ -10,7 +10,6 @@ import time
 import weakref
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,22 +17,23 @@ from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..core.data_config import SQL, DataConfig
-from ..core.databases import database_errors, open_engine
 from ..core.errors import InputError
-from ..core.sqlite import sqlite_file
 from .file import File, Listing
 from .names import fold
+from .snapshots import AS_WRITTEN, REMEDY, snapshot
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
 
 BATCH_CELLS = 500_000  # all that is in memory at once, and the size of a file
 RETRY_SECONDS = (1, 4, 15)  # the wait before each further attempt
-POSTGRES_INTEGERS = {21: pa.int16(), 23: pa.int32()}  # by the number of the type. Python has only one kind
-REMEDY = "Check `data.path`, `data.query` and `data.join`."
+# By the number of the type. Python has only one kind of integer, and would keep the spaces that fill a char(n).
+POSTGRES_INTEGERS: dict[int | None, pa.DataType] = {21: pa.int16(), 23: pa.int32()}
+POSTGRES_CHAR = 1042
 
 
 class Copies:
@@ -43,6 +43,7 @@ class Copies:
         self.folder = Path(tempfile.mkdtemp(prefix="nightcast-query-"))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self.listings: dict[tuple[str, str], Listing] = {}  # by URL and query
+        self.names = {query: _name_of(query, data) for _, query in data.queries}
         by_database: dict[str, list[str]] = {}
         for url, query in data.queries:
             by_database.setdefault(url, []).append(query)
@@ -64,74 +65,54 @@ class Copies:
         """All or nothing, as rows from before an outage do not belong with those from after it."""
         attempt = Path(tempfile.mkdtemp(dir=self.folder))
         try:
-            with snapshot(url) as connection:
+            with snapshot(url, queries) as (connection, statements):
                 for number, query in enumerate(queries):
-                    tables = _tables(connection, query, data)
-                    self.listings[url, query] = _write(tables, attempt / str(number), name_of(query))
+                    name = self.names[query]
+                    tables = _tables(connection, statements[number], name, data)
+                    self.listings[url, query] = _write(tables, attempt / str(number), name)
         except BaseException:
             shutil.rmtree(attempt)
             raise
 
 
-def name_of(query: str) -> str:
-    """For a message."""
+def _name_of(query: str, data: DataConfig) -> str:
+    """For a message. A query is named by its key, as its text may hold a password."""
     if not SQL.match(query):
         return f"the table `{query}`"
-    line = " ".join(query.split())
-    return f"the query `{line[:60]}{'...' * (len(line) > 60)}`"
+    entries = [entry.query for entry in data.join]
+    if query in entries:
+        return f"the query in entry {entries.index(query) + 1} of `data.join`"
+    return "the query in `data.query`"
 
 
-@contextmanager
-def snapshot(url: str) -> Iterator["Connection"]:
-    """A connection whose queries all see the database at one moment. Nothing is ever committed."""
-    file = sqlite_file(url)
-    if file and not file.is_file():  # SQLite would create it
-        raise InputError(f"There is no database at {file}. Check `data.path` and `data.join`.")
-    with database_errors(url, REMEDY), open_engine(url, "data.path").connect() as connection:
-        dialect = connection.dialect.name
-        if dialect == "sqlite":
-            connection.exec_driver_sql("pragma query_only = on")
-            connection.exec_driver_sql("begin")  # its driver starts a transaction only to write
-        elif dialect in ("postgresql", "mysql", "mariadb"):
-            connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
-        yield connection
-
-
-def _tables(connection: "Connection", query: str, data: DataConfig) -> Iterator[pa.Table]:
+def _tables(connection: "Connection", statement: str, name: str, data: DataConfig) -> Iterator[pa.Table]:
     """The result in batches. A column that the config does not name is left empty."""
-    import sqlalchemy as sa
-
-    options = {"stream_results": True, "no_parameters": True}  # so % and : in a query stay as they are
-    if SQL.match(query):
-        result = connection.exec_driver_sql(query.strip().removesuffix(";"), execution_options=options)
-    else:
-        schema, _, name = query.strip().replace('"', "").rpartition(".")
-        whole_table = sa.select(sa.text("*")).select_from(sa.table(name, schema=schema or None))
-        result = connection.execute(whole_table, execution_options={"stream_results": True})
-    with result:
+    with connection.exec_driver_sql(statement, execution_options=AS_WRITTEN | {"stream_results": True}) as result:
         if not result.returns_rows:
-            raise InputError(f"There are no rows from {name_of(query)}. {REMEDY}")
+            raise InputError(f"There are no rows from {name}. {REMEDY}")
         names = list(result.keys())
-        integers: dict[Any, pa.DataType] = POSTGRES_INTEGERS if connection.dialect.name == "postgresql" else {}
-        kinds = [integers.get(column[1]) if integers else None for column in result.cursor.description]
+        is_postgres = connection.dialect.name == "postgresql"
+        codes = [column[1] if is_postgres else None for column in result.cursor.description]
         ids = set(map(fold, data.id))
         wanted = set(map(fold, names if data.layout == "wide" else data.columns))
         for rows in result.partitions(max(BATCH_CELLS // len(names), 1)):
             columns = [
-                _to_array(values, kind, fold(name) in ids) if fold(name) in wanted else pa.nulls(len(rows))
-                for name, kind, values in zip(names, kinds, zip(*rows, strict=True), strict=True)
+                _to_array(values, code, fold(each) in ids) if fold(each) in wanted else pa.nulls(len(rows))
+                for each, code, values in zip(names, codes, zip(*rows, strict=True), strict=True)
             ]
             yield pa.table(columns, names)
 
 
-def _to_array(values: Sequence[Any], kind: pa.DataType | None, is_id: bool) -> pa.Array:
+def _to_array(values: Sequence[Any], postgres_type: int | None, is_id: bool) -> pa.Array:
+    if postgres_type == POSTGRES_CHAR:
+        return pc.utf8_rtrim(pa.array(values, pa.string()), " ")
     first = next((value for value in values if value is not None), None)
     if isinstance(first, Decimal) and not is_id:
         return pa.array(np.array(values, np.float64), from_pandas=True)
     if isinstance(first, UUID):
         return _as_text(values)
     try:
-        column = pa.array(values, kind)
+        column = pa.array(values, POSTGRES_INTEGERS.get(postgres_type))
     except (pa.ArrowException, OverflowError, TypeError):  # in SQLite, each cell has a type of its own
         return _as_text(values)
     if pa.types.is_decimal128(column.type):  # or its precision would depend on the batch

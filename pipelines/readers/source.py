@@ -19,7 +19,7 @@ from .delimited import encoding_warnings
 from .file import File, Listing
 from .files import list_files, reading
 from .joins import joined_config, joining_order, quoted, with_only
-from .queries import Copies, name_of
+from .queries import Copies
 from .reader import SAMPLE_CELLS, Reader, Request
 from .rows import normalise
 
@@ -137,7 +137,7 @@ def _entry_config(entry: JoinConfig, data: DataConfig) -> DataConfig:
 def _find(data: DataConfig, output: str, copies: Copies | None, key: str, besides: Sequence[_Found] = ()) -> _Found:
     """`key` is the config key that names the table. The files of the tables `besides` are not part of it."""
     if copies and data.query:
-        name = name_of(data.query)
+        name = copies.names[data.query]
         listing = copies.listings[data.path, data.query]
         data = data.model_copy(update={"path": str(copies.folder)})
         if not listing.files:

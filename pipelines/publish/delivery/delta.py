@@ -13,6 +13,7 @@ from ...core import storage
 from ...core.config import Delivery
 from ...core.errors import InputError, one_line
 from ...readers.delta import OUTAGE, delta_address
+from .ownership import Owner
 from .rows import ORIGIN, RUN_ID, Rows, not_ours, other_type
 
 if TYPE_CHECKING:
@@ -21,11 +22,12 @@ if TYPE_CHECKING:
 
 MARK = "nightcast.deliveryVersion"
 VERSION = "1"
+OWNER = "nightcast.owner"
 LOG = "_delta_log"
 FILE_BYTES = 32 * 2**20  # the writer holds a file in memory
 
 
-def deliver_to_delta(delivery: Delivery, rows: Rows) -> bool:
+def deliver_to_delta(delivery: Delivery, rows: Rows, owner: Owner) -> bool:
     """Returns False, and changes nothing, if that would replace newer rows."""
     try:
         from deltalake.exceptions import CommitFailedError, DeltaError
@@ -33,13 +35,14 @@ def deliver_to_delta(delivery: Delivery, rows: Rows) -> bool:
         raise InputError("To deliver to a Delta table, run `pip install 'nightcast[delta]'`.") from None
     schema = pa.schema([(field.name, _in_utc(field.type)) for field in rows.schema])
     try:
-        table = _open(delivery.to, schema)
+        table = _open(delivery.to, schema, owner)
         # Through Arrow's file system, as deltalake's own cannot be read while deltalake writes.
         filesystem, root = storage.locate(delivery.to)
         held = table.to_pyarrow_dataset(filesystem=pafs.SubTreeFileSystem(root, filesystem))
+        _claim(table, owner)
         if delivery.mode == "append":
             _append(table, held, rows, schema)
-        elif _has_newer_rows(held, rows):
+        elif owner.gives_way(rows.run_id, _newer_runs(held, rows)):
             return False
         else:
             _write(table, schema, rows.batches(), schema_mode="overwrite")
@@ -56,7 +59,7 @@ def _in_utc(kind: pa.DataType) -> pa.DataType:
     return pa.timestamp("us", "UTC") if pa.types.is_timestamp(kind) and kind.tz else kind
 
 
-def _open(folder: str, schema: pa.Schema) -> "DeltaTable":
+def _open(folder: str, schema: pa.Schema, owner: Owner) -> "DeltaTable":
     """A new table is created empty. Files without a log, left by a kill, would pass for somebody else's."""
     from deltalake import DeltaTable
 
@@ -69,19 +72,28 @@ def _open(folder: str, schema: pa.Schema) -> "DeltaTable":
     if DeltaTable.is_deltatable(uri, options):
         table = DeltaTable(uri, storage_options=options)
     else:
-        marked: dict[str, Any] = {"configuration": {MARK: VERSION}, "raise_if_key_not_exists": False}
+        marks = {MARK: VERSION, OWNER: owner.mark}
+        marked: dict[str, Any] = {"configuration": marks, "raise_if_key_not_exists": False}
         table = DeltaTable.create(uri, schema, mode="ignore", storage_options=options, **marked)
     if table.metadata().configuration.get(MARK) != VERSION:
         raise not_ours("that Delta table", "to")
     return table
 
 
-def _has_newer_rows(held: "Dataset", rows: Rows) -> bool:
+def _claim(table: "DeltaTable", owner: Owner) -> None:
+    mark = table.metadata().configuration.get(OWNER, "")
+    if mark != owner.mark:
+        owner.require_own(mark)
+        table.alter.set_table_properties({OWNER: owner.mark}, raise_if_not_exists=False)
+
+
+def _newer_runs(held: "Dataset", rows: Rows) -> set[str]:
     """By the rule that keeps a run from becoming the latest."""
     rivals = held if rows.is_backfill else held.filter(pc.field(RUN_ID) > rows.run_id)
     if not rivals.count_rows():  # first, as the type of `origin` may have changed
-        return False
-    return rows.origin is None or bool(rivals.count_rows(filter=pc.field(ORIGIN) > rows.origin))
+        return set()
+    newer = rivals if rows.origin is None else rivals.filter(pc.field(ORIGIN) > rows.origin)
+    return {run_id for batch in newer.to_batches(columns=[RUN_ID]) for run_id in pc.unique(batch[RUN_ID]).to_pylist()}
 
 
 def _append(table: "DeltaTable", held: "Dataset", rows: Rows, schema: pa.Schema) -> None:

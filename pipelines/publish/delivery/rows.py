@@ -1,6 +1,6 @@
 """The rows to deliver: one table of a published run, read a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ...core import storage
+from ...core.config import Config
 from ...core.errors import InputError
 from ..layout import run_folder
 
@@ -19,24 +20,27 @@ UINT64_DIGITS = 20
 
 
 class Rows:
-    """Every row has an `origin` and a `run_id`, and every column has a type that SQL and Delta know."""
+    """Every row has an `origin` and a `run_id`, and every column has a type that SQL and Delta know.
 
-    def __init__(self, output: str, manifest: dict[str, Any], table: str) -> None:
+    To the destination, two names are the same if `fold` makes them so.
+    """
+
+    def __init__(self, config: Config, manifest: dict[str, Any], table: str, fold: Callable[[str], str]) -> None:
         self.run_id: str = manifest["run_id"]
         self.is_backfill = manifest["as_of"] is not None
-        self._folder = run_folder(output, self.run_id)
+        self._folder = run_folder(config.output, self.run_id)
         self._files = self._files_of(table)
         if not self._files:
             raise InputError(f"The run has no table `{table}`. Ask for it in the config, or change `deliver.table`.")
         self.count: int = manifest["rows"][table]
 
         stored = _schema_of(self._files[0])
-        if RUN_ID in stored.names:
-            raise InputError(f"A delivered table gets the column `{RUN_ID}`, which the data has too. Rename yours.")
         origin = datetime.fromisoformat(manifest["origin"])
         self._added = {} if ORIGIN in stored.names else {ORIGIN: origin.astimezone(UTC) if origin.tzinfo else origin}
         self._added[RUN_ID] = manifest["run_id"]
-        fields = [(field.name, _portable(field.type)) for field in stored]
+        self.fold = fold
+        self._names = _distinct_names(stored.names, list(self._added), config.data.time, fold)
+        fields = [(self._names[field.name], _portable(field.type)) for field in stored]
         fields += [(name, pa.scalar(value).type) for name, value in self._added.items()]
         self.schema = pa.schema(fields)
 
@@ -50,21 +54,28 @@ class Rows:
     def batches(self, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Raises at the end if rows are missing, so that no destination commits a part of the table."""
         schema = pa.schema([self.schema.field(name) for name in columns or self.schema.names])
+        stored = {old: new for old, new in self._names.items() if new in schema.names}
         count = 0
         for uri in self._files:
             filesystem, path = storage.locate(uri)
             with filesystem.open_input_file(path) as file:
-                stored = [name for name in schema.names if name not in self._added]
-                for batch in pq.ParquetFile(file).iter_batches(BATCH_ROWS, columns=stored or None, use_threads=False):
+                parquet = pq.ParquetFile(file)
+                for batch in parquet.iter_batches(BATCH_ROWS, columns=list(stored) or None, use_threads=False):
                     count += len(batch)
-                    yield pa.record_batch([self._column(batch, field) for field in schema], schema=schema)
+                    renamed = batch.rename_columns([self._names[name] for name in batch.schema.names])
+                    yield pa.record_batch([self._column(renamed, field) for field in schema], schema=schema)
         if count != self.count:
             raise InputError(f"The run's files hold {count:,} of its {self.count:,} rows. Run `nightcast run` again.")
 
     def series_and_origin(self) -> list[str]:
         """The columns that say whose forecast a row belongs to."""
         names = _schema_of(self._files_of("series")[0]).names
-        return [*names[: names.index("target")], ORIGIN]
+        ids = names[: names.index("target")]
+        return [*(self._names[name] for name in ids if name in self._names), ORIGIN]
+
+    @property
+    def renamed(self) -> dict[str, str]:
+        return {old: new for old, new in self._names.items() if old != new}
 
     def _column(self, batch: pa.RecordBatch, field: pa.Field) -> pa.Array:
         if field.name in self._added:
@@ -84,6 +95,23 @@ def other_type(column: str, held: object, wanted: object) -> InputError:
     return InputError(
         f"The column `{column}` holds {held}, and tonight's is {wanted}. Remove the table, or deliver to another."
     )
+
+
+def _distinct_names(
+    stored: list[str], added: list[str], times: list[str], fold: Callable[[str], str]
+) -> dict[str, str]:
+    """Each stored column's name at the destination. Nightcast's own, which are in lower case, keep theirs."""
+    taken = set(added)
+    names = {}
+    for name in sorted(stored, key=lambda name: name != name.lower()):
+        new = name
+        if fold(name) in taken:
+            new += "_time" if name in times else "_id"
+            while fold(new) in {*taken, *map(fold, stored)}:
+                new += "_"
+        taken.add(fold(new))
+        names[name] = new
+    return names
 
 
 def _schema_of(uri: str) -> pa.Schema:

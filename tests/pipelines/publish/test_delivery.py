@@ -1,5 +1,8 @@
-"""Published runs, delivered to SQLite, a real PostgreSQL and Delta."""
+"""Published runs, delivered to SQLite, DuckDB, Delta, and real servers of PostgreSQL and MariaDB."""
 
+import resource
+import secrets
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime
 from decimal import Decimal
@@ -11,19 +14,22 @@ import pyarrow as pa
 import pytest
 import sqlalchemy as sa
 from deltalake import DeltaTable, write_deltalake
+from sqlalchemy.dialects import mssql
 from typer.testing import CliRunner
 
 from nightcast import InputError, read_latest
 from nightcast._cli import app
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.core.run import new_run_id
-from nightcast.pipelines.publish import latest_manifest, open_run, publish
-from nightcast.pipelines.publish.delivery import deliver, deliver_again, delivering, rows
+from nightcast.pipelines.publish import amend, latest_manifest, open_run, publish
+from nightcast.pipelines.publish.delivery import deliver, deliver_again, delivering, dialects, rows, sql
+from nightcast.pipelines.publish.layout import POINTER
 from nightcast.pipelines.readers.delta import delta_address
 from tests.panels import config_for, night_of, stores
 
-everywhere = pytest.mark.parametrize("place", ["sqlite", "postgres", "delta"], indirect=True)
+everywhere = pytest.mark.parametrize("place", ["sqlite", "postgres", "mariadb", "duckdb", "delta"], indirect=True)
 in_postgres = pytest.mark.parametrize("place", ["postgres"], indirect=True)
+FORMATS = Path(__file__).parent / "formats"
 
 
 class Place:
@@ -32,11 +38,12 @@ class Place:
     def __init__(self, output, **keys):
         self.output = str(output)
         self.keys = keys
+        self.settings = {}  # the config's other keys
         self.is_delta = "format" in keys
 
     @property
     def config(self):
-        return config_for(output=self.output, deliver=[self.keys])
+        return config_for(output=self.output, deliver=[self.keys], **self.settings)
 
     def night(self, day, value=0.0, *, as_of=None, origins=None, **columns):
         """Publish and deliver two series of one step, each in a file of its own. Returns the receipt."""
@@ -45,6 +52,7 @@ class Place:
         run_id = new_run_id()
         manifest = {"format_version": 1, "run_id": run_id, "origin": f"2024-01-{day:02}", "as_of": as_of}
         manifest["rows"] = {"forecast": 2, "series": 2}
+        manifest["config"] = self.config.without_credentials()
         with open_run(self.output, run_id) as folder:
             for number in range(2):
                 storage.write_parquet(storage.join(folder, "forecast", f"{number}.parquet"), table.slice(number, 1))
@@ -81,7 +89,8 @@ def place(request, tmp_path, monkeypatch):
         return Place(tmp_path / "out", to=str(tmp_path / "my lake"), format="delta")
     if request.param == "s3":
         return Place(tmp_path / "out", to=storage.join(request.getfixturevalue("s3"), "lake"), format="delta")
-    url = request.getfixturevalue("postgres") if request.param == "postgres" else f"sqlite:///{tmp_path}/plan.db"
+    is_file = request.param in ("sqlite", "duckdb")
+    url = f"{request.param}:///{tmp_path}/plan.db" if is_file else request.getfixturevalue(request.param)
     return Place(tmp_path / "out", to=url, name="forecasts")
 
 
@@ -102,7 +111,7 @@ def between_batches(monkeypatch, act):
     monkeypatch.setattr(rows.Rows, "batches", interrupted)
 
 
-@pytest.mark.parametrize("place", ["sqlite", "postgres", "delta", "s3"], indirect=True)
+@pytest.mark.parametrize("place", ["sqlite", "postgres", "mariadb", "duckdb", "delta", "s3"], indirect=True)
 def test_the_table_holds_the_latest_run_once(place):
     for day, value in [(1, 1.0), (2, 2.0), (2, 3.0)]:
         receipt = place.night(day, value)
@@ -282,6 +291,164 @@ def test_a_refused_password_and_a_name_that_is_too_long_are_explained(place):
     assert "hunter2" not in text + str(place.config.without_credentials())
 
 
+@everywhere
+@pytest.mark.parametrize("mode", ["replace", "append"])
+def test_another_config_is_refused_until_it_takes_over(place, tmp_path, mode):
+    place.keys["mode"] = mode
+    place.night(1, 1.0)
+    other = Place(tmp_path / "south", **place.keys)
+    other.settings = {"data": {"path": "south.parquet"}}
+    receipt = other.night(1, 2.0)
+    assert (receipt.outcome, place.forecasts()) == ("failed", both(1, 1.0))
+    assert "`nightcast deliver --take-over`" in receipt.text
+
+    assert [receipt.outcome for receipt in deliver_again(other.config, None, take_over=True)] == ["delivered"]
+    assert (place.again().outcome, other.again().outcome) == ("failed", "delivered")
+    assert place.forecasts() == both(1, 2.0)
+
+
+@pytest.mark.parametrize("place", ["sqlite"], indirect=True)
+def test_configs_that_differ_only_in_their_query_and_output_are_two(place, tmp_path):
+    other = Place(tmp_path / "south", **place.keys)
+    for each, region in [(place, "north"), (other, "south")]:
+        each.settings = {"data": {"path": "sqlite:///shop.db", "query": f"select * from sales where r = '{region}'"}}
+    assert (place.night(1).outcome, other.night(1).outcome) == ("delivered", "failed")
+
+
+@everywhere
+def test_a_config_keeps_its_table_when_it_is_edited_wiped_or_moved_but_its_copy_does_not_get_it(place, tmp_path):
+    place.night(1)
+    shutil.rmtree(place.output)
+    place.settings = {"horizon": 3}
+    assert place.night(2).outcome == "delivered"
+    place.settings = {"data": {"path": "tuesday.parquet"}}
+    assert place.night(3).outcome == "delivered"
+
+    moved = Place(shutil.copytree(place.output, tmp_path / "moved", symlinks=True), **place.keys)
+    moved.settings = {"data": {"path": "/moved/in.parquet"}}
+    assert "another config" in moved.night(4, 4.0).text
+    shutil.rmtree(place.output)
+    assert (moved.again().outcome, place.forecasts()) == ("delivered", both(4, 4.0))
+
+
+@pytest.mark.parametrize("version", ["1", "owner_1"])
+@pytest.mark.parametrize("kind", ["sqlite", "delta"])
+def test_stored_tables_go_on_and_have_an_owner_afterwards(tmp_path, version, kind):
+    """Each holds the night of 1 January, of a config that has since moved here with its output."""
+    home = shutil.copytree(FORMATS / version, tmp_path / "home")
+    keys = {"to": f"sqlite:///{home}/plan.db", "name": "forecasts"}
+    keys = {"to": str(home / "lake"), "format": "delta"} if kind == "delta" else keys
+    place = Place(home / "out", mode="append", **keys)
+    place.settings = {"horizon": 3}
+    other = Place(tmp_path / "south", mode="append", **keys)
+    other.settings = {"data": {"path": "south.parquet"}}
+    assert version == "1" or other.night(1).outcome == "failed"
+    assert (place.night(2, 2.0).outcome, other.night(2).outcome) == ("delivered", "failed")
+    assert place.forecasts() == sorted(both(1, 1.0) + both(2, 2.0))
+
+
+@in_postgres
+@pytest.mark.parametrize("is_of_format_1", [False, True])
+def test_a_table_under_logical_replication_is_delivered_to(place, is_of_format_1):
+    if is_of_format_1:
+        place.execute((FORMATS / "1" / "postgres.sql").read_text())
+    place.execute("create publication everything for all tables")
+    for day in (2, 3):
+        receipt = place.night(day, 2.0)
+        assert receipt.outcome == "delivered", receipt.text
+    assert place.forecasts() == both(3, 2.0)
+
+
+@everywhere
+def test_an_earlier_run_that_is_released_replaces_the_rows_of_a_later_one(place):
+    place.night(1, 1.0)
+    released = latest_manifest(place.output)
+    pointer = Path(place.output, POINTER).read_bytes()
+    place.night(2, 2.0)
+    overruled = latest_manifest(place.output)
+    Path(place.output, POINTER).write_bytes(pointer)
+    receipts = [*deliver(place.config, released, is_latest=True), *deliver(place.config, overruled, is_latest=True)]
+    assert [receipt.outcome for receipt in receipts] == ["delivered", "held back"]
+    assert place.forecasts() == both(1, 1.0)
+
+
+@pytest.mark.parametrize("place", ["sqlite"], indirect=True)
+def test_a_held_run_is_not_delivered_again(place):
+    place.night(1)
+    held = latest_manifest(place.output) | {"held": ["Most series have vanished."]}
+    place.night(2)
+    amend(place.output, held)
+    with pytest.raises(InputError, match="nightcast release"):
+        place.again(held["run_id"])
+
+
+@everywhere
+def test_names_that_differ_only_in_case_are_told_apart(place):
+    columns = {"Model": ["x", "y"], "model": ["theta"] * 2, "Origin": ["JFK", "LAX"], "run_id": [7, 8]}
+    for day in (1, 2):
+        receipt = place.night(day, **columns)
+        assert receipt.outcome == "delivered", receipt.text
+    suffix = "" if place.keys["to"].startswith("postgres") else "_id"
+    found = [(row[f"Model{suffix}"], row["model"], row[f"Origin{suffix}"], row["run_id_id"]) for row in place.rows()]
+    assert sorted(found) == [("x", "theta", "JFK", 7), ("y", "theta", "LAX", 8)]
+    assert "`run_id` as `run_id_id`" in receipt.text
+
+
+@pytest.mark.parametrize("place", ["mariadb"], indirect=True)
+def test_mysql_keeps_apart_ids_of_any_alphabet_and_case_and_takes_nan_as_null(place):
+    place.keys |= {"mode": "append", "to": place.keys["to"].replace("mysql+pymysql", "mariadb")}
+    first = datetime(2024, 1, 1)
+    place.night(1, float("nan"), store=["東京a", "東京A"])
+    place.night(2, 2.0, store=["東京a", "東京A"], origins=[first.replace(day=2), first])
+    place.keys["to"] = place.keys["to"].replace("mariadb", "mysql+pymysql")
+    assert set(place.execute("select * from forecasts")[0]) == {"store", "origin", "forecast", "run_id"}
+    found = {(row["store"], row["origin"].day, row["forecast"]) for row in place.rows()}
+    assert found == {("東京a", 1, None), ("東京a", 2, 2.0), ("東京A", 1, 2.0)}
+
+
+@pytest.mark.parametrize("place", ["sqlite"], indirect=True)
+def test_the_statements_for_sql_server_have_unicode_text_and_no_tuples(place):
+    """They are only compiled."""
+    place.night(2, origins=[datetime(2024, 1, 2, tzinfo=ZoneInfo("Asia/Tokyo"))] * 2)
+    night = rows.Rows(place.config, latest_manifest(place.output), "forecast", str.lower)
+    unconnected = sa.create_mock_engine("mssql://", None)
+    table = dialects.TABLES["mssql"](unconnected, "forecasts", night.schema).table
+    created = str(sa.schema.CreateTable(table).compile(dialect=mssql.dialect()))
+    assert "[store] NVARCHAR(max)" in created
+    assert "[origin] DATETIMEOFFSET" in created
+    deleted = str(sql.delete_repeated(table, night).compile(dialect=mssql.dialect()))
+    assert "anon_1.[store] = [forecasts].[store]" in deleted
+    assert " IN " not in deleted
+
+
+@pytest.mark.parametrize("url", ["snowflake://me:pw@account/shop/public?warehouse=small", "bigquery://project/shop"])
+def test_any_sqlalchemy_url_is_a_destination(url):
+    """They are only parsed."""
+    assert config_for(deliver=[{"to": url}]).deliver[0].to == url
+
+
+@pytest.mark.parametrize("url", ["sqlite://", "sqlite:///:memory:", "duckdb:///:memory:"])
+def test_a_database_in_memory_is_no_destination(tmp_path, url):
+    assert "Name a file" in Place(tmp_path, to=url).night(1).text
+
+
+@pytest.mark.parametrize("place", ["sqlite", "duckdb", "delta"], indirect=True)
+def test_a_destination_without_room_gives_a_short_receipt_and_keeps_its_rows(place, monkeypatch):
+    place.night(1, 1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(place, "keys", {"to": "sqlite://"})  # so that the night is only published
+        place.night(2, 2.0, note=[secrets.token_hex(2**19) for _ in range(2)])
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**19, limits[1]))
+    try:
+        receipt = place.again()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (receipt.outcome, place.forecasts()) == ("failed", both(1, 1.0))
+    assert "\n" not in receipt.text
+    assert place.again().outcome == "delivered"
+
+
 def test_an_earlier_run_is_delivered_by_its_id(tmp_path):
     place = Place(tmp_path / "out", to=f"sqlite:///{tmp_path}/later/plan.db", name="forecasts", mode="append")
     missed = place.night(1, 1.0)
@@ -299,6 +466,7 @@ def test_an_earlier_run_is_delivered_by_its_id(tmp_path):
     ("entries", "remedy"),
     [
         ([{"to": "lake"}], "format: delta"),
+        ([{"to": "s3://bucket/lake"}], "format: delta"),
         ([{"to": "postgresql://me:hunter2@db/shop", "format": "delta"}], "is a folder"),
         ([{"to": "sqlite:///a.db", "nme": "x"}], "Did you mean `deliver.name`"),
         ([{"to": "sqlite:///a.db"}, {"to": "sqlite:///a.db", "table": "series", "name": "forecast"}], "one table"),
