@@ -16,6 +16,7 @@ SHUT = 1 / 8  # an hour or weekday with at most this share of the usual rows is 
 
 LATE_FOR = 4 * WEEK  # a series that is silent for longer has stopped selling
 LATE_STEPS = 2  # that are allowed whatever their length
+LATE_COUNTS = 8  # steps, if the times are a count
 CYCLES = 8  # that show how steady a series is
 LEAST_WINDOW = 56  # steps
 LEAST_ROWS = 7
@@ -25,6 +26,7 @@ MOST_CHANCE = 0.05  # that it would miss so many in a row
 # The share of its opening times, and the number of stretches, for which a series is often absent.
 OFTEN_FOR_UNITS = (0.1, 3)
 OFTEN_FOR_LARGE_COUNTS = (0.25, 6)
+MANY = 0.05  # absent rows of large counts, for each row of the panel. Fewer are closures and outages
 RARE_ZEROS = 0.01  # for each absent row. A return may cancel a sale
 
 
@@ -38,7 +40,7 @@ class UnclearAbsence(InputError):
 
 def is_recent(silence: np.ndarray, calendar: Calendar) -> np.ndarray:
     """Whether rows that have been awaited for so many steps may still come."""
-    patience = LATE_FOR / calendar.duration if calendar.has_dates else LEAST_ROWS
+    patience = LATE_FOR / calendar.duration if calendar.has_dates else LATE_COUNTS
     return (silence < patience) | (silence <= LATE_STEPS)
 
 
@@ -66,6 +68,7 @@ def awaited_rows(panel: Panel, last_row: np.ndarray, calendar: Calendar) -> np.n
 class Absences:
     """For each target of a block: the evidence that its zeros were left out, as a GROUP BY leaves them out."""
 
+    rows: int
     zeros: np.ndarray
     absent: np.ndarray  # rows, in the series that hold counts and are often absent
     of_units: np.ndarray  # those in series whose least amount is one unit
@@ -86,22 +89,26 @@ def count_absences(panel: Panel, data: DataConfig, calendar: Calendar) -> Absenc
         return ((share >= least_share) & (stretches >= least_stretches))[:, None]
 
     is_whole, is_units = _kinds_of_count(gappy)
-    is_units = (is_units | data.sums_rows) & is_often(*OFTEN_FOR_UNITS)
-    is_unclear = is_units | (is_whole.all(axis=1, keepdims=True) & is_often(*OFTEN_FOR_LARGE_COUNTS))
+    is_units &= is_often(*OFTEN_FOR_UNITS)
+    adds_up = is_whole.all(axis=1, keepdims=True) | data.sums_rows
+    is_unclear = is_units | (adds_up & is_often(*OFTEN_FOR_LARGE_COUNTS))
     examples = [series_name(gappy, column.argmax()) if column.any() else "" for column in is_unclear.T]
-    return Absences(zeros, absent @ is_unclear, absent @ is_units, examples)
+    return Absences(int(rows.sum()), zeros, absent @ is_unclear, absent @ is_units, examples)
 
 
 def require_clear_absences(blocks: Sequence[Absences], data: DataConfig) -> None:
+    rows = sum(block.rows for block in blocks)
     for index, target in enumerate(data.targets):
         absent = sum(block.absent[index] for block in blocks)
-        if sum(block.zeros[index] for block in blocks) >= RARE_ZEROS * absent:
+        of_units = sum(block.of_units[index] for block in blocks)
+        zeros = sum(block.zeros[index] for block in blocks)
+        if zeros >= RARE_ZEROS * absent or (not of_units and absent < MANY * rows):
             continue
         example = max(block.examples[index] for block in blocks)
         raise UnclearAbsence(
             f"`{target}` is hardly ever 0, and many steps have no row, as in {example}. If those steps had no sale "
             "or event, set `data.absent: zero`. If their values are unknown, set `data.absent: missing`.",
-            suggests_zero=2 * sum(block.of_units[index] for block in blocks) > absent,
+            suggests_zero=2 * of_units > absent,
         )
 
 

@@ -24,7 +24,7 @@ def sold(share=0.45, least=1, series=10, **keys):
     [
         sold(),
         sold(0.85),
-        sold(0.03, series=100),
+        sold(0.1),
         sold(least=40),
         sold(freq="h", tz="Europe/Berlin"),
         sold(freq="MS", series=1),
@@ -34,11 +34,10 @@ def sold(share=0.45, least=1, series=10, **keys):
     ids=["units", "few gaps", "rare", "large", "hours", "months", "takings", "one slow mover"],
 )
 def test_counts_that_are_never_zero_and_often_absent_need_the_key(frame):
-    frequency = "D" if len(frame) == len(sold(0.03, series=100)) else None
     with pytest.raises(InputError, match=r"`y` is hardly ever 0.*absent: zero.*absent: missing"):
-        load(frame, frequency=frequency)
-    assert load(frame, frequency=frequency, absent="missing")[1].repairs["zero_filled"] == 0
-    assert load(frame, frequency=frequency, absent="zero")[1].repairs["zero_filled"] > 0
+        load(frame)
+    assert load(frame, absent="missing")[1].repairs["zero_filled"] == 0
+    assert load(frame, absent="zero")[1].repairs["zero_filled"] > 0
 
 
 @pytest.mark.parametrize(
@@ -51,8 +50,9 @@ def test_counts_that_are_never_zero_and_often_absent_need_the_key(frame):
         sold(1).query("time.dt.day_of_week < 6"),
         sold(1, freq="h", end="2024-04-07", tz="Europe/Berlin").query("9 <= time.dt.hour < 13"),
         sold(1).query("time.dt.month not in (6, 7, 8, 9)"),
+        pd.concat([sold(least=40, series=1), *(steady(str(number)) for number in range(40))]),
     ],
-    ids=["zeros", "a few gaps", "large", "measures", "sundays", "opening hours", "one closure"],
+    ids=["zeros", "a few gaps", "large", "measures", "sundays", "opening hours", "one closure", "one large store"],
 )
 def test_other_absent_rows_are_missing(frame):
     repairs = load(frame)[1].repairs
