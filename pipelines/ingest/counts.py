@@ -8,7 +8,6 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.panel import Panel
-from ..readers.total_rows import total_row_warnings
 from .absence import Absences, count_absences, require_clear_absences
 from .frequency import CONVINCING, irregular
 from .grid_spec import GridSpec
@@ -27,7 +26,6 @@ class BlockCounts:
     unit_gaps: int  # those that are one step apart
     gap_steps: int  # the sum of all their distances
     absences: Absences | None
-    total_rows: list[str]  # a warning, if a row of a wide table is named like a total
     respellings: Respellings
 
 
@@ -46,7 +44,6 @@ def count_block(panel: Panel, nameless: int, respellings: Respellings, spec: Gri
         unit_gaps=int(np.count_nonzero(gaps == 1)),
         gap_steps=int(gaps.sum()),
         absences=count_absences(panel, spec.scope.data, spec.calendar) if spec.scope.ahead else None,
-        total_rows=total_row_warnings(panel.ids.values()) if spec.scope.data.layout == "wide" else [],
         respellings=respellings,
     )
 
@@ -67,7 +64,6 @@ def conclude(counts: Sequence[BlockCounts], spec: GridSpec, rows: int) -> Survey
     repairs = {name: sum(block.repairs[name] for block in counts) for name in counts[0].repairs}
     _, time_column, renamings = output_names(spec.scope)
     warnings = [*spec.column_types.warnings, *renamings, *spec.warnings]
-    warnings += sorted(text for block in counts for text in block.total_rows)[:1]
     warnings += judge_respellings([block.respellings for block in counts])
     return Survey(
         calendar=calendar,

@@ -1,6 +1,5 @@
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 from nightcast.pipelines.core.errors import InputError
@@ -8,7 +7,6 @@ from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.outputs.predictor import Predictor
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.readers import delimited
-from nightcast.pipelines.readers.total_rows import total_row_warnings
 from tests.panels import config_for
 from tests.pipelines.ingest.inputs import (
     assert_same,
@@ -129,17 +127,9 @@ def test_times_of_day_across_with_a_row_per_date_make_one_series(tmp_path, label
     assert values(panel)[None] == list(range(frame.size)) and next_times(survey, 1) == [DAYS[5]]
 
 
-@pytest.mark.parametrize("kind", [pa.string(), pa.binary(), pa.dictionary(pa.int32(), pa.string())])
-def test_an_id_that_is_named_like_a_total_is_warned_of(kind):
-    ids = pa.array(["Summerville", None, "Grand Total"], kind)
-    assert "`Grand Total` is read as a series" in total_row_warnings([pa.array([1, 2, 3]), ids])[0]
-    assert not total_row_warnings([ids[:2]])
-
-
-def test_a_row_of_totals_stays_a_series_with_a_warning(tmp_path):
-    _, said, panel, survey = guessed(tmp_path, "id,2021,2022,2023\na,1,2,3\nb,4,5,6\nTotal,5,7,9\n")
+def test_a_row_of_totals_stays_a_series(tmp_path):
+    _, _, panel, _ = guessed(tmp_path, "id,2021,2022,2023\na,1,2,3\nb,4,5,6\nTotal,5,7,9\n")
     assert values(panel)["Total"] == [5, 7, 9]
-    assert "`Total` is read as a series" in survey.warnings[0] and survey.warnings[0] in said
 
 
 def test_a_row_without_its_date_is_counted(tmp_path):

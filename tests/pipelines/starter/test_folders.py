@@ -76,7 +76,7 @@ def test_tables_that_cannot_be_matched_are_named_and_left_out(tmp_path):
 @pytest.mark.parametrize(
     ("other", "observed"),
     [
-        (SALES.assign(store=SALES["store"].str.upper(), promo=1), 800),
+        (SALES.assign(store=SALES["store"] + "2", promo=1), 800),
         (SALES.rename(columns={"sales": "returns"}), 800),
         (pd.DataFrame({"store": list("abcd"), "date": pd.Timestamp("2024-03-11")}), 400),
     ],
