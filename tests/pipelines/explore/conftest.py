@@ -43,8 +43,10 @@ def sales():
 def shop(ray_cluster, tmp_path_factory):
     folder, frame = tmp_path_factory.mktemp("shop"), sales()
     keys = {"data": {"future": ["offer"], "static": ["region"]}, "holidays": "DE", "totals": [[], ["region"]]}
-    night_of(folder, frame, as_of="2024-03-20", models=["theta"], **keys)
-    night_of(folder, frame, may_train=False, models=["theta"], **keys)
+    is_respelt = frame.eval("store == 'store-9' and day < '2024-03-03'")
+    written = frame.assign(store=frame["store"].mask(is_respelt, "Store-9"))
+    night_of(folder, written, as_of="2024-03-20", models=["theta"], **keys)
+    night_of(folder, written, may_train=False, models=["theta"], **keys)
     path = folder / "nightcast.yaml"
     config = load_config(ForecastConfig, path)
     index = Index.build(Published.open(config))
