@@ -24,8 +24,10 @@ MOST_MISSED = 0.2  # of its opening times, by a steady series
 MOST_CHANCE = 0.05  # that it would miss so many in a row
 
 # The share of its opening times, and the number of stretches, for which a series is often absent.
-OFTEN_FOR_UNITS = (0.1, 3)
-OFTEN_FOR_LARGE_COUNTS = (0.25, 6)
+UNITS_SHARE = 0.1
+UNITS_STRETCHES = 3
+LARGE_SHARE = 0.25  # of larger counts, which are seldom zero by chance
+LARGE_STRETCHES = 6
 MANY = 0.05  # absent rows of large counts, for each row of the panel. Fewer are closures and outages
 RARE_ZEROS = 0.01  # for each absent row. A return may cancel a sale
 
@@ -79,21 +81,23 @@ def count_absences(panel: Panel, data: DataConfig, calendar: Calendar) -> Absenc
     """None if the config says what an absent row means."""
     if data.absent or data.aggregate not in (None, "sum"):
         return None
-    zeros = np.count_nonzero(panel.targets == 0, axis=0)
     steps = np.minimum(panel.origin - panel.start + 1, panel.lengths)
     rows = panel.count(panel.present, panel.start, panel.origin)
-    gappy = panel.take(np.flatnonzero(rows < (1 - OFTEN_FOR_UNITS[0]) * steps))
+    gappy = np.flatnonzero(rows < (1 - UNITS_SHARE) * steps)
+    is_zero = panel.targets == 0
+    if len(gappy):  # a series that states its zeros needs no closer look
+        gappy = gappy[(panel.sum_by_series(is_zero)[gappy] <= RARE_ZEROS * (steps - rows)[gappy, None]).any(axis=1)]
+    return _judged(panel.take(gappy), int(rows.sum()), np.count_nonzero(is_zero, axis=0), data, calendar)
+
+
+def _judged(gappy: Panel, rows: int, zeros: np.ndarray, data: DataConfig, calendar: Calendar) -> Absences:
     absent, share, stretches = _absent_when_open(gappy, calendar)
-
-    def is_often(least_share: float, least_stretches: int) -> np.ndarray:
-        return ((share >= least_share) & (stretches >= least_stretches))[:, None]
-
-    is_whole, is_units = _kinds_of_count(gappy)
-    is_units &= is_often(*OFTEN_FOR_UNITS)
-    adds_up = is_whole.all(axis=1, keepdims=True) | data.sums_rows
-    is_unclear = is_units | (adds_up & is_often(*OFTEN_FOR_LARGE_COUNTS))
-    examples = [series_name(gappy, column.argmax()) if column.any() else "" for column in is_unclear.T]
-    return Absences(int(rows.sum()), zeros, absent @ is_unclear, absent @ is_units, examples)
+    often = np.flatnonzero((share >= UNITS_SHARE) & (stretches >= UNITS_STRETCHES))
+    is_very_often = ((share >= LARGE_SHARE) & (stretches >= LARGE_STRETCHES))[often, None]
+    is_whole, is_units = _kinds_of_count(gappy.take(often))
+    is_unclear = is_units | (is_very_often & (is_whole.all(axis=1, keepdims=True) | data.sums_rows))
+    examples = [series_name(gappy, often[column.argmax()]) if column.any() else "" for column in is_unclear.T]
+    return Absences(rows, zeros, absent[often] @ is_unclear, absent[often] @ is_units, examples)
 
 
 def require_clear_absences(blocks: Sequence[Absences], data: DataConfig) -> None:
