@@ -27,7 +27,7 @@ _PLAIN = re.compile(r"[\w.,:/\\$%+()~ -]*")
 _OPTIONS = re.compile(r"\?(?=[\w.-]+=|\*\*\*)")
 _BLANK = re.compile(r"""[\s"'`]""")  # each would end a URI in a message
 _REST_OF_URI = r"""[^\s"]*?(?=[.,:;'`)\]}]*(?:[\s"]|$))"""  # up to the sentence's own punctuation
-_OPTIONS_IN_TEXT = re.compile(rf"(?<=\?)[\w.-]+={_REST_OF_URI}")
+_OPTIONS_IN_TEXT = re.compile(rf"(?<=[^\s`]\?)[\w.-]+={_REST_OF_URI}")  # a remedy may name one on its own
 _URI_IN_TEXT = re.compile(rf"""\b([\w+-]+)://(?:[^\s/:@"]*:(?!\d|\s)(?:(?!://)[^@\n])*@)?{_REST_OF_URI}""")
 _SQL_TEXT = re.compile(
     r"""  --[^\n]* | /\*.*?\*/
@@ -35,6 +35,7 @@ _SQL_TEXT = re.compile(
         | (?P<unclosed>['"])""",
     re.VERBOSE | re.DOTALL,
 )
+_COMMENT = re.compile(r"(--|/\*|#).*")
 _WORD = re.compile(r"\w+")
 _COMMON_WORDS = {"database", "dbname", "host", "password", "port", "server", "user"}  # of logins, and of errors too
 
@@ -91,8 +92,8 @@ def redact_reply(text: str, uri: str, queries: Iterable[str] = ()) -> str:
         is_secret = found[0] in words or (is_last_quoted and any(word.startswith(found[0]) for word in words))
         return HIDDEN if is_secret else found[0]
 
-    if queries:
-        text = re.sub(r"(--|/\*).*", HIDDEN, text)  # a query's comment
+    if any(_COMMENT.search(query) for query in queries):
+        text = _COMMENT.sub(HIDDEN, text)
     return _WORD.sub(safe, redact(text))
 
 

@@ -1,13 +1,19 @@
 import json
+import sqlite3
+from contextlib import closing
 
 import pytest
 import sqlalchemy as sa
 
+from nightcast import InputError
 from nightcast.pipelines.core.config_file import holds_secret, parse_config
 from nightcast.pipelines.core.credentials import escaped, redact, redact_reply, safe_uri
 from nightcast.pipelines.core.databases import is_database
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+from nightcast.pipelines.readers.source import open_source
 from nightcast.pipelines.tracking.store import ui_hint
+from nightcast.pipelines.tracking.tracker import Tracker
+from tests.panels import night_of, stores
 
 # Every secret is made of these, so a part of one that is left over shows.
 PARTS = ("hunter", "9876")
@@ -75,6 +81,11 @@ def test_a_url_without_secrets_stays_as_it_is(url):
     assert escaped(url) == safe_uri(url) == redact(url) == url
 
 
+def test_options_are_hidden_after_a_path_but_not_in_a_remedy():
+    said = "No answer from /api?sig=hunter&region=eu. End the URL with `?options=-clock_timeout=30min`."
+    assert redact(said) == said.replace("sig=hunter", "***")
+
+
 @pytest.mark.parametrize("secret", ["top secret", "12/ab?c", "12/ab?c=d", "it's\"a:b", "ü#1"])
 def test_the_driver_is_given_a_pasted_secret_whole(secret):
     url = sa.make_url(escaped(f"snowflake://me@corp:{secret}@h/db?token={secret}"))
@@ -129,3 +140,46 @@ def test_a_drivers_reply_does_not_repeat_a_password_that_it_took_for_a_host():
 )
 def test_an_override_is_secret_if_a_manifest_would_not_hold_it(override, is_secret):
     assert holds_secret(override) == is_secret
+
+
+@pytest.fixture
+def shop(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "shop.db")) as database:
+        stores(2).to_sql("sales", database, index=False)
+    return "sqlite:///shop.db"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "select * from sales where 'hunter' = ''",
+        "select * from sales where 'password=hunter",
+        "select 'hunter' as note, day, 'many' as y from sales",
+        "exec sales_of('hunter')",
+    ],
+)
+def test_a_query_that_fails_is_not_quoted(tmp_path, shop, query):
+    config = configure(tmp_path, {"path": shop, "query": query})
+    with pytest.raises(InputError) as refusal:
+        open_source(config.data, config.output)
+    assert leaks(str(refusal.value)) == []
+
+
+def test_a_tracking_store_that_fails_is_named_without_its_password(tmp_path):
+    tracker = Tracker(configure(tmp_path, {"path": "in"}, tracking_uri="unheard://me:hunter hunter@h/runs"), "night")
+    assert tracker.run_id() is None
+    assert "unheard://h/runs" in tracker.failure
+    assert leaks(tracker.failure) == []
+
+
+def test_a_night_writes_no_secret_into_any_file(tmp_path, shop, ray_cluster):
+    data = {
+        "path": shop,
+        "query": "select * from sales where 'password=hunter2' <> ''",
+        "join": ["select distinct store, 1 as size from sales /* hunter2 */"],
+        "static": ["size"],
+    }
+    night = night_of(tmp_path, stores(2), data=data, deliver=[{"to": "unheard://me:hunter2 hunter2@h/plan"}])
+    assert "unheard://h/plan" in night.run.faults[0]
+    holders = [file.name for file in tmp_path.rglob("*") if file.is_file() and b"hunter2" in file.read_bytes()]
+    assert holders == ["nightcast.yaml"]
