@@ -106,6 +106,7 @@ def predict(
 def deliver(
     config: ConfigPath = DEFAULT,
     run_id: Annotated[str | None, typer.Option("--run", metavar="RUN_ID", help="Another run than the latest.")] = None,
+    take_over: Annotated[bool, typer.Option("--take-over", help="Make another config's tables this one's.")] = False,
     overrides: Overrides = None,
 ) -> None:
     """Deliver a published forecast to the tables in `deliver`, without forecasting again."""
@@ -116,7 +117,7 @@ def deliver(
 
     loaded = outliving_the_job(load_config(ForecastConfig, config, overrides or ()))
     has_failed = False
-    for receipt in deliver_again(loaded, run_id):
+    for receipt in deliver_again(loaded, run_id, take_over=take_over):
         typer.echo(receipt.text, err=receipt.outcome == "failed")
         has_failed |= receipt.outcome == "failed"
     raise typer.Exit(int(has_failed))
