@@ -44,7 +44,7 @@ def untidy_parts(ids: Sequence[pa.Array]) -> np.ndarray:
     return np.sum([np.asarray(pc.match_substring_regex(part, UNTIDY)) for part in ids if is_string(part)], axis=0)
 
 
-def spelt_out(ids: Sequence[pa.Array], row: int) -> str:
+def spelt_out(ids: Sequence[pa.Array], row: int | np.integer) -> str:
     """With escapes, which show the difference."""
     return ", ".join(ascii(part[int(row)].as_py()) for part in ids)
 

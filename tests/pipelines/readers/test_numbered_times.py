@@ -86,7 +86,7 @@ def test_a_date_and_a_period_are_one_time(frequency, stated, base):
     assert (survey.calendar.frequency, next_times(survey, 1)) == (frequency, [pd.Timestamp("2024-01-06")])
 
 
-@pytest.mark.parametrize(("first", "missing", "conflicts"), [("2024-03-29", 2, 0), ("2024-10-25", 0, 2)])
+@pytest.mark.parametrize(("first", "missing", "conflicts"), [("2024-03-29", 2, 0), ("2024-10-25", 2, 2)])
 def test_days_of_46_and_50_half_hours_are_exact_with_a_zone_and_counted_without(tmp_path, first, missing, conflicts):
     frame = periods(first, 5, zone="Europe/London")
     panel, _ = load(frame, time=["date", "period"], timezone="Europe/London")

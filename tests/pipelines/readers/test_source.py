@@ -174,7 +174,7 @@ def test_shuffling_rows_splitting_files_and_renaming_ids_change_nothing(tmp_path
     )
     frame = frame.assign(y=random.normal(size=len(frame)), wind=random.choice(["N", "S"], len(frame)))
     frame = frame.assign(y=frame["y"].mask(random.random(len(frame)) < 0.1), size=random.integers(3, size=len(frame)))
-    keys = {"past": "wind", "static": "size", "duplicates": ["mean", "sum"][seed % 2]}
+    keys = {"past": "wind", "static": "size", "absent": "missing", "duplicates": ["mean", "sum"][seed % 2]}
     panel, survey = load(frame, **keys)
 
     shuffled = frame.sample(frac=1, random_state=seed + 100)
