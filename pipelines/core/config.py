@@ -111,7 +111,7 @@ class Config(Section):
     tune: TuneConfig = TuneConfig()
     schedule: ScheduleConfig = ScheduleConfig()
     clusters: Annotated[int, Field(ge=2)] | None = None
-    alarm_rate: Annotated[float, Field(gt=0, lt=0.5)] = 0.01
+    alarm_rate: Annotated[float, Field(gt=0, lt=0.5)] | None = None
 
     @field_validator("models", "settings", "tune")
     @classmethod

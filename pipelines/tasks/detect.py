@@ -8,10 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
+from ...models.periods import data_periods
 from ...models.tasks.faults import FAULT_KINDS, average_precision, with_fault
 from ...models.tasks.masks import stripes
 from ...models.tasks.neighbours import distances, relative
 from ...models.tasks.series import Series, random_windows, runs, standardised, stitched
+from ...models.tasks.significance import beyond_noise
 from ..core.panel import Panel
 from ..inference.tables import Tables, Unverified
 from ..ingest.survey import Survey
@@ -26,6 +28,8 @@ from .stepwise import MOST_CHARTS, chart_around, sample_and_settings, step_colum
 FAULTS = 96  # made up to compare the members
 CHARTED_STEPS = 50_000  # scored again for the report
 FAULT_STEPS = 1500  # of the series into which a fault is put
+MOST_ALARMS = 0.01  # share of the steps, unless the config states a rate
+FEW_ALARMS = 50  # so many are never too many
 
 
 class Detector(TaskModel):
@@ -42,7 +46,7 @@ class Detector(TaskModel):
 
     def mismatch(self, config: TaskConfig) -> str | None:
         if (rate := self.facts["alarm_rate"]) != config.alarm_rate:
-            return f"its threshold is for `alarm_rate: {rate}`, and the config has {config.alarm_rate}"
+            return f"its `alarm_rate` is {rate or 'unset'}, and the config's is {config.alarm_rate or 'unset'}"
         return super().mismatch(config)
 
     def examples(self, panel: Panel, random: np.random.Generator) -> Iterator[Arrays]:
@@ -66,9 +70,21 @@ class Detector(TaskModel):
             return {"average_precision": float(np.mean(precisions))} if cases else {}
 
         model = replace(self.with_best_blend(members, score, sign=-1, parts=10), network=final)
-        scores = _score(model.squared_errors(sample))[~np.isnan(sample.targets).all(1)]
-        threshold = float(np.quantile(scores, 1 - config.alarm_rate))
+        scores = _score(model.squared_errors(sample))
+        if config.alarm_rate is None:
+            return replace(model, facts=self._default_alarms(sample, scores))
+        threshold = float(np.quantile(scores[~np.isnan(sample.targets).all(1)], 1 - config.alarm_rate))
         return replace(model, facts={"alarm_rate": config.alarm_rate, "threshold": threshold})
+
+    def _default_alarms(self, sample: Panel, scores: np.ndarray) -> dict[str, Any]:
+        """Noise is no alarm. If very many steps are more than noise, only those that score highest are."""
+        series = series_of(sample)
+        periods = [period for period, _ in data_periods(series, seasons=self.calendar.seasons)]
+        seasons = sorted({*self.calendar.seasons, *periods})
+        unexplained = np.concatenate([beyond_noise(values, seasons).any(axis=1) for values in series])
+        most = max(int(MOST_ALARMS * len(scores)), FEW_ALARMS)
+        passed_over = np.sort(scores[unexplained])[:-most]
+        return {"alarm_rate": None, "threshold": float(passed_over.max(initial=0)), "seasons": seasons}
 
     def squared_errors(self, panel: Panel) -> np.ndarray:
         """N×C squared errors, as multiples of each series' mean; NaN where a value is missing."""
@@ -76,10 +92,17 @@ class Detector(TaskModel):
         by_member = {name: np.concatenate(self._member_errors(series, name)) for name in self.weights}
         return weighted_sum(by_member, self.weights)
 
+    def alarms(self, values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Of one series. Unless a rate of alarms was asked for, a high score must be more than the series' noise."""
+        is_high = scores > self.facts["threshold"]
+        if self.facts["alarm_rate"] is not None:
+            return is_high
+        return is_high & beyond_noise(values, self.facts["seasons"]).any(axis=1)
+
     def tables(self, panel: Panel, survey: Survey, labels: Labels) -> Tables:
         errors, rows = self.squared_errors(panel), np.arange(len(panel.targets))
         score, blamed = _score(errors), np.nan_to_num(errors, nan=-1).argmax(1)
-        alarms = score > self.facts["threshold"]
+        alarms = np.concatenate(list(map(self.alarms, series_of(panel), np.split(score, panel.offsets[1:-1]))))
         target = pa.array(self.data.targets).take(pa.array(blamed, mask=np.isnan(errors).all(1)))
         scores = step_columns(panel, survey, rows) | {"score": score, "is_anomaly": alarms, "target": target}
 
@@ -110,7 +133,7 @@ class Detector(TaskModel):
             peak = int(scores[series].argmax())
             target = int(np.nan_to_num(errors[series][peak]).argmax())
             actual = series_of(sample)[series][:, target]
-            alarms = np.where(scores[series] > self.facts["threshold"], actual, np.nan)
+            alarms = np.where(self.alarms(series_of(sample)[series], scores[series]), actual, np.nan)
             lines = [Line("Actual", "actual", actual), Line("Alarm", "mark", alarms)]
             note = f"around its highest score, {scores[series][peak]:.1f}"
             charts.append(chart_around(sample, series, peak, self.data.targets[target], note, lines, self.calendar))

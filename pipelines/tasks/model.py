@@ -27,7 +27,7 @@ from .config import NETWORK, RIVALS, TaskConfig
 from .labels import Labels
 from .reading import Input
 
-FORMAT = ModelFormat("model", "task.json", version=1, remedy="Run the command again with training.")
+FORMAT = ModelFormat("model", "task.json", version=2, remedy="Run the command again with training.")
 BLEND = "blend"  # its name among the members' scores
 EMPTY = "results left empty for want of any observed value"
 
@@ -185,7 +185,9 @@ class TaskModel(ABC):
 
 
 def load_model(kinds: dict[str, type[TaskModel]], folder: str | Path) -> TaskModel:
-    _, stored, group = FORMAT.read(folder)
+    version, stored, group = FORMAT.read(folder)
+    if version == 1:  # defaults are not stored, and rows that share a time were averaged by default
+        stored["data"].setdefault("duplicates", "mean")
     stored |= {"data": DataConfig(**stored["data"]), "calendar": Calendar(**stored["calendar"])}
     stored |= {"arrays": group("arrays"), "network": group("network")}
     return kinds[stored.pop("task")](**stored)

@@ -44,6 +44,43 @@ def test_a_spike_scores_highest_and_its_target_is_blamed_at_the_stated_rate_of_a
     assert table["is_anomaly"].mean() == pytest.approx(0.02, abs=0.003)
 
 
+def noisy(*kinds):
+    """Ten series of 200 days, with each kind of noise in turn."""
+    random = np.random.default_rng(0)
+    week = 20 * np.sin(np.arange(200) * 2 * np.pi / 7)
+    draw = {
+        "normal": lambda: random.normal(100, 3, 200),
+        "weekly": lambda: random.normal(100 + week, 3),
+        "trend": lambda: random.normal(np.arange(200), 3),
+        "counts": lambda: random.poisson(0.5, 200),
+        "skewed": lambda: random.lognormal(0, 0.8, 200),
+    }
+    values = np.concatenate([draw[kinds[number % len(kinds)]]() for number in range(10)]).astype(float)
+    days = np.tile(pd.date_range("2024-01-01", periods=200), 10)
+    return pd.DataFrame({"meter": np.arange(10).repeat(200), "day": days, "power": values})
+
+
+def alarms_in(frame, model):
+    table = nightcast.detect(frame, id="meter", time="day", targets="power", models=[model], settings=TINY)
+    return set(np.flatnonzero(table.sort_values(["meter", "day"])["is_anomaly"]).tolist())
+
+
+@pytest.mark.parametrize("model", ["neighbours", "timesnet"])
+def test_by_default_faults_raise_alarms_and_noise_of_any_kind_does_not(model):
+    frame = noisy("normal", "weekly", "trend", "counts", "skewed")
+    assert len(alarms_in(frame, model)) <= 2
+    spikes = list(range(150, 1000, 200))
+    shift = range(1185, 1200)
+    drops = [1230, 1260, 1290, 1320, 1350]
+    frame.loc[spikes, "power"] += 45
+    frame.loc[shift, "power"] += 12
+    frame.loc[drops, "power"] = 0
+    alarms = alarms_in(frame, model)
+    assert alarms >= {*spikes, *drops}
+    assert len(alarms & set(shift)) >= 10
+    assert len(alarms - {*spikes, *drops, *shift}) <= 4
+
+
 def test_whole_numbers_as_labels_come_back_as_such_and_may_stand_on_one_row():
     frame = meters(15)
     truth = frame["kind"].map({"night": 7, "noon": 8, "evening": 9}).astype("Int64")

@@ -17,8 +17,11 @@ from tests.pipelines.tasks.frames import KEYS, assert_same
 FORMATS = sorted(Path(__file__).with_name("formats").iterdir())
 
 
-@pytest.mark.parametrize("task", KINDS)
-@pytest.mark.parametrize("stored", FORMATS, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    ("stored", "task"),
+    [(stored, task) for stored in FORMATS for task in KINDS if (stored / task).exists()],
+    ids=lambda each: Path(each).name,
+)
 def test_a_stored_blend_gives_each_series_its_table_whichever_others_come_with_it(stored, task):
     model, rows = nightcast._load_pyfunc(str(stored / task)), pd.read_parquet(stored / "in.parquet")
     parts = [model.predict(part) for _, part in rows.groupby(rows["meter"] == "m01")]
