@@ -22,7 +22,7 @@ from ..report.charts import Chart
 from ..training.results import Weights
 from .config import NETWORK, TaskConfig
 from .groups import group_charts, per_series
-from .labels import Labels, label_hashes
+from .labels import Labels, label_hashes, refuse_blank_classes
 from .model import EMPTY, Arrays, TaskModel, TrainingData, steps_for, weighted_sum
 from .reading import SAMPLE_CELLS, Input, cut_series, has_values, series_of
 
@@ -61,6 +61,8 @@ class Classifier(TaskModel):
             data.map_blocks(lambda block: Counter(label_hashes(_labelled(block)).tolist())), Counter()
         )
         _require_classes(counts, config, data)
+        if counts.total() == sum(data.map_blocks(lambda block: int(has_values(block).sum()))):
+            refuse_blank_classes(data.labels, config.data)
         history = chosen.get("context_length", LONGEST)
         size = int(np.clip(2 * SAMPLE_CELLS // (history * len(config.data.targets)), 200, SAMPLE_SERIES))
         share = min(1, size / counts.total())  # of each class; a sampler still draws two dozen of a rare one

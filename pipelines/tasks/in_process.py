@@ -58,5 +58,5 @@ def apply_to_frame(model: TaskModel, frame: Frame) -> pd.DataFrame:
     tables = model.tables(panel, data.survey, data.labels)
     model.verify(panel, tables)
     empty = model.counts(tables).get(EMPTY)
-    warn_of([*data.warnings, *([f"{empty:,} {EMPTY}."] if empty else [])])
+    warn_of([*data.survey.warnings, *([f"{empty:,} {EMPTY}."] if empty else [])])
     return tables[model.table].to_pandas()

@@ -70,7 +70,7 @@ def run_task(
             blocks, survey = ingest(source, scope, as_of=as_of)
             labels = _read_labels(label_source, config.data) if label_source else _listed_labels(source, scope.data)
             data = Input(survey, partial(map_blocks, blocks), labels)
-        run.warn(*data.warnings)
+        run.warn(*data.survey.warnings)
         check_freshness(run, survey)
         kept = None if tune else _champion(run, tracker, data, task, may_train)
         champion = kept or train_model(run, tracker, kind, blocks, data, source.fingerprint, tune=tune)

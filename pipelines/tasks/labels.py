@@ -56,14 +56,14 @@ def labels_among(batches: Iterable[pa.ChunkedArray], data: DataConfig) -> Labels
     return labels_in(pa.table({"id0": labels, "v0": to_categories(labels, data.missing)}) for labels in distinct)
 
 
-def doubtful_labels(labels: Labels) -> list[str]:
-    """A warning of each class that is spelt like a missing value, as R's `NA` is."""
-    texts = sorted(str(label).strip() for label in labels.values())
-    return [
-        f"`{text}` is taken as a class. If it stands for no label, set `data.missing: [{text!r}]`."
-        for text in texts
-        if text.lower() in BLANKS
-    ]
+def refuse_blank_classes(labels: Labels, data: DataConfig) -> None:
+    """For data in which no label is null. A class that is spelt like R's `NA` may then be the series to be labelled."""
+    blanks = sorted(text for label in labels.values() if (text := str(label).strip()).lower() in BLANKS)
+    if blanks and "missing" not in data.model_fields_set:
+        raise InputError(
+            f"Every series has a label, and some have `{blanks[0]}`. If that stands for no label, set "
+            f"`data.missing: [{blanks[0]!r}]`. If it is a class, set `data.missing: []`."
+        )
 
 
 def label_hashes(panel: Panel) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.panel import Panel, offsets_of, ranges
 from ..ingest.sample import Sampler, join_samples
 from ..ingest.survey import Survey
-from .labels import Labels, doubtful_labels
+from .labels import Labels
 
 SAMPLE_CELLS = 6_000_000
 MOST_HISTORY = 20_000  # steps of a series in the sample
@@ -21,10 +21,6 @@ class Input:
     survey: Survey
     map_blocks: Callable[[Callable[[Panel], Any]], list[Any]]  # what a function returns for each block
     labels: Labels
-
-    @property
-    def warnings(self) -> list[str]:
-        return [*self.survey.warnings, *doubtful_labels(self.labels)]
 
     @cached_property
     def steps(self) -> int:

@@ -98,10 +98,12 @@ def test_a_label_may_stand_on_an_empty_last_row_which_changes_no_result():
     pd.testing.assert_frame_equal(nightcast.classify(padded, **keys), nightcast.classify(frame, **keys))
 
 
-def test_a_class_that_is_spelt_like_no_label_is_pointed_out():
+def test_a_class_that_is_spelt_like_no_label_is_refused_until_the_config_decides():
     frame, keys = troubled().fillna({"kind": "NA"}), KEYS | {"label": "kind", "models": ["convolutions"]}
-    with pytest.warns(UserWarning, match=r"`NA` is taken as a class.*data\.missing"):
-        assert nightcast.classify(frame, **keys)["given"].all()
+    with pytest.raises(nightcast.InputError, match=r"some have `NA`.*data\.missing"):
+        nightcast.classify(frame, **keys)
+    assert nightcast.classify(frame, **keys, missing=[])["given"].all()
+    assert "none" in set(nightcast.classify(troubled().replace("noon", "none"), **keys)["label"])
     assert set(nightcast.classify(frame, **keys, missing="NA").query("not given")["label"]) == set(PEAKS)
 
 
