@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import ray
@@ -21,12 +22,14 @@ from ..inference.write import write_and_read_back
 from ..ingest.survey import Survey
 from ..lifecycle.session import base_manifest, folder_of, log_run, session
 from ..publish import open_run, prune, publish
+from ..readers.column_types import plain_array
 from ..readers.dates import NO_TIME
 from ..readers.files import list_files, reading
-from ..readers.hashing import BLANK
+from ..readers.hashing import BLANK, hash_ids
 from ..readers.reader import Request
-from ..readers.rows import normalise, row_keys
+from ..readers.rows import loose_keys, normalise, row_keys
 from ..readers.source import Source, open_readers
+from ..readers.spellings import loose
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input
 from .nightly import champion_for_prediction
@@ -42,6 +45,7 @@ class Changes:
     """The rows of a scenario's file."""
 
     key: np.ndarray | None  # of each row's series; None if the rows hold for all series
+    loose_key: np.ndarray | None  # which all spellings of its id share
     time: np.ndarray
     values: dict[int, np.ndarray]  # by place among the panel's covariates. NaN leaves the plan as it is
 
@@ -79,7 +83,8 @@ def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) 
         raise InputError(f"{storage.redact(file)} is empty, or has a row without an id or a time. Mend it.")
     values = {data.values.index(name): rows[f"v{data.values.index(name)}"].to_numpy() for name in changed}
     values = {place - len(data.targets): np.where(each == BLANK, np.nan, each) for place, each in values.items()}
-    return Changes(row_keys(rows) if ids else None, rows["time"].to_numpy(), values)
+    keys = (row_keys(rows), loose_keys(rows)) if ids else (None, None)
+    return Changes(*keys, rows["time"].to_numpy(), values)
 
 
 def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: Changes) -> dict[str, Any]:
@@ -117,11 +122,20 @@ def _under_scenario(run: Run[ForecastConfig], data: Input, changes: Changes) -> 
     horizon = run.config.horizon
 
     def rows_used(block: pa.Table) -> np.ndarray:
-        rows, _ = _matches(Panel.from_arrow(block), changes, survey, horizon)
-        return np.unique(rows)
+        """Of each row that matches: its number, and whether another gives its series and step a different value."""
+        rows, cells = _matches(Panel.from_arrow(block), changes, survey, horizon)
+        values = pd.DataFrame(changes.values).iloc[rows].groupby(cells)
+        is_contradicted = (values.transform("max") > values.transform("min")).any(axis=1)
+        return np.unique(np.stack([rows, is_contradicted]), axis=1)
 
-    used_by_block = map_tables(data.blocks, rows_used)
-    used = np.unique(np.concatenate(used_by_block))
+    matched, is_contradicted = np.concatenate(map_tables(data.blocks, rows_used), axis=1)
+    if is_contradicted.any():
+        step = survey.calendar.bins(changes.time[matched[is_contradicted == 1]]).min()
+        raise InputError(
+            f"The scenario has rows that give one series different values for {survey.calendar.label(step)}. "
+            "Keep one row for each series and step."
+        )
+    used = np.unique(matched)
     if unused := len(changes.time) - len(used):
         text = f"{unused:,} of the scenario's {len(changes.time):,} rows match no series and time of the horizon."
         if not len(used):
@@ -147,13 +161,22 @@ def _matches(panel: Panel, changes: Changes, survey: Survey, horizon: int) -> tu
     if changes.key is None:
         series, rows = np.divmod(np.arange(len(panel) * len(steps)), len(steps))
     else:
-        series = np.searchsorted(panel.key, changes.key).clip(max=len(panel) - 1)
-        rows = np.flatnonzero(panel.key[series] == changes.key)
+        series = _named_series(panel, changes)
+        rows = np.flatnonzero(series >= 0)
         series = series[rows]
     ahead = steps[rows] - panel.origin[series]
     place = steps[rows] - panel.start[series]
     inside = (ahead > 0) & (ahead <= horizon) & (place >= 0) & (place < panel.lengths[series])
     return rows[inside], (panel.offsets[series] + place)[inside]
+
+
+def _named_series(panel: Panel, changes: Changes) -> np.ndarray:
+    """Each row's series, or −1. Another spelling of an id will do, unless several series share it."""
+    ids = [plain_array(pa.chunked_array(column)) for column in panel.ids.values()]
+    by_spelling = pd.Series(hash_ids(list(map(loose, ids)), len(panel))).drop_duplicates(keep=False)
+    respelt = np.append(by_spelling.index, -1)[pd.Index(by_spelling).get_indexer(changes.loose_key)]
+    exact = pd.Index(panel.key).get_indexer(changes.key)
+    return np.where(exact >= 0, exact, respelt)
 
 
 def _compare(scratch: str, folder: str, named: pa.Table) -> None:

@@ -24,7 +24,7 @@ def scenario(folder, text, name="offer"):
 
 def test_a_scenario_shows_its_difference_from_the_plan_and_leaves_latest_alone(ray_cluster, tmp_path):
     night, output = night_of(tmp_path, planned(), **KEYS), tmp_path / "forecasts"
-    manifest = run_scenario(*scenario(tmp_path, "store,day,offer\ns1,2024-03-12,1\nnowhere,2024-03-12,1\n"))
+    manifest = run_scenario(*scenario(tmp_path, "store,day,offer\nS1 ,2024-03-12,1\nnowhere,2024-03-12,1\n"))
     assert any("1 of the scenario's 2 rows match no series" in each for each in manifest["warnings"])
     table = nightcast.read_latest(output / "scenarios" / "offer")
     pd.testing.assert_series_equal(table["plan"], nightcast.read_latest(output)["forecast"], check_names=False)
@@ -37,6 +37,8 @@ def test_a_scenario_shows_its_difference_from_the_plan_and_leaves_latest_alone(r
 
     run_scenario(*scenario(tmp_path, "day,offer\n2024-03-12,yes\n"))
     assert (nightcast.read_latest(output / "scenarios" / "offer")["difference"] > 5).sum() == 4
+    with pytest.raises(InputError, match="different values for 2024-03-12"):
+        run_scenario(*scenario(tmp_path, "day,offer\n2024-03-12,1\n2024-03-12,0\n"))
     with pytest.raises(InputError, match="It starts at 2024-03-11"):
         run_scenario(*scenario(tmp_path, "day,offer\n2023-03-12,1\n"))
 
