@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from ..forecast.forecaster.sums import SERIES, grouping_name
 from ..forecast.inputs.status import STATUSES
+from ..forecast.inputs.subtotals import MARK
 from .published import Published, as_text
 
 DIGITS = 10  # of numbers within ids, which sort by value
@@ -25,6 +26,7 @@ class Entries:
     level: np.ndarray  # E
     labels: dict[str, pa.Array]  # E texts for each label column; null where a total sums over it
     status: np.ndarray  # E×C places in STATUSES
+    subtotals: np.ndarray  # keys of the series that are sums of others, and so no part of a total
 
     @classmethod
     def of(cls, published: Published) -> "Entries":
@@ -46,7 +48,7 @@ class Entries:
             status = np.concatenate([np.zeros((len(key), targets), np.int8), status])
         table = pa.concat_tables(parts)
         texts = {name: table[str(place)].combine_chunks() for place, name in enumerate(names)}
-        return cls(levels, table["key"].to_numpy(), table["level"].to_numpy(), texts, status)
+        return cls(levels, table["key"].to_numpy(), table["level"].to_numpy(), texts, status, _subtotals(published))
 
     def places(self, keys: np.ndarray) -> np.ndarray:
         """The entry of each key, or −1."""
@@ -93,6 +95,15 @@ class Entries:
     def _by_key(self) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(self.key)
         return order, self.key[order]
+
+
+def _subtotals(published: Published) -> np.ndarray:
+    keys = [np.zeros(0, np.uint64)]
+    for table in published.series():
+        if MARK not in table.column_names:
+            break
+        keys.append(table["key"].to_numpy()[table[MARK].to_numpy() > 0])
+    return np.concatenate(keys)
 
 
 def _sorted(key: np.ndarray, level: np.ndarray, labels: Sequence[pa.ChunkedArray], count: int) -> pa.Table:

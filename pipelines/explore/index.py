@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from ..core.calendar import Calendar
 from ..core.errors import InputError
 from ..core.panel import Panel
+from ..forecast.adjustments.last_step import without_incomplete
 from .entries import Entries
 from .figures import Figures
 from .history import History
@@ -53,7 +54,7 @@ class Index:
                     trouble = str(error)
             if history and panel and len(totals):
                 statics.append((panel.key, static_labels(history, panel)))
-                add_to_totals(totals, entries, panel, statics[-1][1])
+                add_to_totals(totals, entries, without_incomplete(panel, published.forecaster.schema), statics[-1][1])
             if forecasts := shelves["forecast"].bucket(number):
                 figures.fill(entries, forecasts, panel, published.config)
         for forecasts in filter(None, map(shelves["totals"].bucket, range(buckets))):

@@ -73,9 +73,9 @@ class Published:
             yield pa.table(columns | {"key": self._series_keys(table)})
 
     def totals(self) -> Iterator[tuple[np.ndarray, pa.Array, list[pa.Array]]]:
-        """The key, grouping and labels of each total, once for each of its targets."""
+        """The key, grouping and labels of each total with a forecast, once for each of its targets."""
         for table in self._read(self.runs[0], "totals"):
-            table = table.filter(pc.equal(table["step"], 1))
+            table = table.filter(pc.and_(pc.equal(table["step"], 1), table["forecast"].is_valid()))
             labels = list(map(plain_array, table.columns[: len(self.label_columns)]))
             yield self._total_keys(table), plain_array(table["grouping"]), labels
 
@@ -95,7 +95,7 @@ class Published:
                     "at": calendar.steps(times.dictionary)[times.indices.to_numpy()],
                     **{each: values[each] for each in values.column_names if each != "grouping"},
                 }
-                yield pa.table(columns).drop_null()  # the rows of targets that the latest run lacks
+                yield pa.table(columns).drop_null()  # of targets that the latest run lacks, and totals with no part
 
     def alarms(self, calendar: Calendar) -> Iterator[pa.Table]:
         """The events that `nightcast detect` has published for the same series."""

@@ -41,7 +41,8 @@ def add_to_totals(totals: Panel, entries: Entries, panel: Panel, statics: dict[s
     entry, steps = entries.places(panel.key), panel.steps()
     labels = {name: column.take(entry.clip(0)) for name, column in entries.labels.items()} | statics
     series = np.repeat(np.arange(len(panel)), panel.lengths)
-    counted = ((entry >= 0)[:, None] & (entries.status[entry] != SKIPPED))[series] & ~np.isnan(panel.targets)
+    is_part = (entry >= 0) & ~np.isin(panel.key, entries.subtotals)
+    counted = (is_part[:, None] & (entries.status[entry] != SKIPPED))[series] & ~np.isnan(panel.targets)
     row, target = np.nonzero(counted & ((steps >= totals.start[0]) & (steps <= totals.origin[0]))[:, None])
     sums, blank = totals.targets.reshape(-1), pa.nulls(len(panel), pa.string())
     for level, columns in list(entries.levels.items())[1:]:

@@ -12,6 +12,7 @@ from ...readers.source import Source
 from .config import ForecastConfig
 from .overview import Overview, take_overview
 from .schema import Schema
+from .subtotals_on_ray import mark_subtotals_on_ray
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ def read_input(
             calendar=schema.calendar if schema else None,
             categorical=schema.categorical if schema else None,
         )
+        blocks = mark_subtotals_on_ray(blocks, config)
         overview = take_overview(partial(map_blocks, blocks), config, survey)
     if history is not None and overview.census.may_have_missed_returns(history):
         return read_input(run, source, schema)

@@ -20,6 +20,7 @@ from ..forecaster.sums import SERIES, group_keys, grouping_name
 from ..inputs.config import ForecastConfig
 from ..inputs.importance import Importance
 from ..inputs.metrics import FAR, beyond, error_scale, sum_scores, typical_size
+from ..inputs.subtotals import is_subtotal
 from .tables import quantile_column
 
 MOST_ROWS = 50_000_000  # of earlier forecasts to search
@@ -187,6 +188,7 @@ def _by_level(points: pd.DataFrame, config: ForecastConfig, sample: Panel) -> di
     if not config.totals or points.empty:
         return {}
     scores = {SERIES: sum_scores(actual=points["actual"].to_numpy(), mean=points["mean"].to_numpy())}
+    points = points[~is_subtotal(sample)[points["series"]]]
     for grouping, keys in zip(config.totals, group_keys(sample, config).T, strict=True):
         sums = points.groupby([keys[points["series"]], "channel", "at", "step"])[["actual", "mean"]].sum()
         scores[grouping_name(grouping)] = sum_scores(actual=sums["actual"].to_numpy(), mean=sums["mean"].to_numpy())

@@ -13,6 +13,7 @@ from ...ingest.survey import Survey
 from ...readers.column_types import plain_array
 from ...readers.numbers import to_categories, to_numbers
 from ...readers.source import ColumnValues
+from ...readers.spellings import require_one_spelling
 from ..forecaster.prediction import Prediction
 from ..forecaster.sums import Groups, group_keys, grouping_name, shard_of, static_columns, terms_of, values_of_sums
 from ..forecaster.trained import TrainedForecaster
@@ -169,11 +170,13 @@ def _labels(
     labels = {}
     for name, shown in zip(data.id, totals.ids.column_names[1:], strict=True):
         labels[shown] = where_it_groups(name, totals.ids[shown])
+        require_one_spelling(labels[shown], name, data)
     for name in static_columns(config):
         stored = totals.static[:, data.static.index(name)]
         written = _as_written(stored, raw(name), name, name in survey.categorical, config)
         shown = f"{name}_id" if re.fullmatch(OUTPUT_COLUMNS, name) else name
         labels[shown] = where_it_groups(name, written)
+        require_one_spelling(labels[shown], name, data)
     return labels
 
 

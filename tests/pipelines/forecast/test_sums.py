@@ -9,6 +9,9 @@ import pytest
 
 import nightcast
 from nightcast import InputError
+from nightcast.pipelines.explore.detail import look_up
+from nightcast.pipelines.explore.index import Index
+from nightcast.pipelines.explore.published import Published
 from nightcast.pipelines.forecast.forecaster.reconciliation import solve_multipliers
 from nightcast.pipelines.forecast.forecaster.sums import Groups
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
@@ -172,6 +175,34 @@ def test_a_night_publishes_the_same_sums_however_it_is_sharded_and_scores_them(r
     assert "live_relative_error/by_region" in client.get_run(later.mlflow_run_id).data.metrics
     with pytest.raises(InputError, match="has not learnt the sums of the level `first 2 steps`"):
         night_of(tmp_path, chain(), may_train=False, **KEYS | {"cumulative": [2]})
+
+
+def test_subtotals_are_found_across_blocks_and_count_in_no_total_that_explore_shows(ray_cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(grid_spec, "BLOCK_SERIES", 4)
+    monkeypatch.setattr(kept, "BLOCKS_PER_SHARD", 2)
+    monkeypatch.setattr(kept, "BLOCKS_AT_ONCE", 3)
+    frame = chain(12)
+    frame["y"] = frame["y"].mask(frame["day"] == END, 0.1 * frame["y"])
+    gone = stores(1, end=END - pd.Timedelta(days=100)).assign(store="gone", region="east")
+    keys = {"data": {"static": ["region"]}, "totals": [[], ["region"]], "models": ["theta"]}
+    night = night_of(tmp_path, pd.concat([with_subtotals(frame), gone]), **keys)
+    series, totals = (nightcast.read_latest(tmp_path / "forecasts", name) for name in ("series", "totals"))
+    assert set(series.query("sum_of_others == 1")["store"]) == {"chain", *frame["region"]}
+    grand = totals.query("grouping == 'grand total'")
+    by_day = frame.groupby("day")["y"].sum()
+    assert grand["mean"].mean() == pytest.approx(by_day.iloc[-8:-1].mean(), rel=0.01)
+    assert set(grand["skipped"]) == {1}
+    assert totals.query("region == 'east'")["mean"].isna().tolist() == [True] * 7
+
+    index = Index.build(Published.open(night.run.config))
+    shown = look_up(index, index.entries.find("grand total", []), target=0)
+    np.testing.assert_allclose(shown.actual[-17:-7], [*by_day.iloc[-10:-1], np.nan])
+
+
+def test_two_spellings_of_a_region_make_no_two_totals(forecaster):
+    frame = chain()
+    with pytest.raises(InputError, match="respellings"):
+        predict_frame(forecaster, frame.assign(region=frame["region"].mask(frame["store"] == "s0", "North")), "totals")
 
 
 def test_totals_that_do_not_add_up_are_caught(forecaster, monkeypatch):
