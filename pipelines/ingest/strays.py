@@ -33,14 +33,14 @@ def _without_remote(summary: RowSummary) -> tuple[int, int]:
     spans = summary.spans.drop_null()
     start = 0
     stop = len(times)
-    for index in np.flatnonzero(gaps > YEAR):
+    for index in np.flatnonzero(gaps > YEAR).tolist():
         before = times[: index + 1]
         after = times[index + 1 :]
         if len(before) < len(after) / 4 and gaps[index] > REMOTE * np.ptp(after):
             start = index + 1 if (spans["last"].to_numpy() > before[-1]).all() else start
         elif len(after) < len(before) / 4 and gaps[index] > REMOTE * np.ptp(before) and after[0] > now(None):
             stop = min(stop, index + 1)
-    return int(start), int(stop)
+    return start, stop
 
 
 def _without_few(times: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
