@@ -28,7 +28,7 @@ _OPTIONS = re.compile(r"\?(?=[\w.-]+=|\*\*\*)")
 _BLANK = re.compile(r"""[\s"'`]""")  # each would end a URI in a message
 _REST_OF_URI = r"""[^\s"]*?(?=[.,:;'`)\]}]{0,8}(?:[\s"]|$))"""  # up to the sentence's own punctuation
 _OPTIONS_IN_TEXT = re.compile(rf"(?<=[^\s`]\?)[\w.-]+={_REST_OF_URI}")  # a remedy may name one on its own
-_URI_IN_TEXT = re.compile(rf"""\b([\w+-]{1, 40})://(?:[^\s/:@"]*:(?!\d|\s)(?:(?!://)[^@\n])*@)?{_REST_OF_URI}""")
+_URI_IN_TEXT = re.compile(rf"""\b([\w+-]{{1,40}})://(?:[^\s/:@"]*:(?!\d|\s)(?:(?!://)[^@\n])*@)?{_REST_OF_URI}""")
 _SQL_TEXT = re.compile(
     r"""  --[^\n]* | /\*.*?\*/
         | '(?P<single>(?:\\.|[^'\\])*)' | "(?P<double>[^"]*)" | (?P<tag>\$\w*\$)(?P<dollar>.*?)(?P=tag)
