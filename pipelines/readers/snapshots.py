@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sqlalchemy import Connection
 
 REMEDY = "Check `data.path`, `data.query` and `data.join`."
+MYSQL = ("mysql", "mariadb")
 AS_WRITTEN = {"no_parameters": True}  # so % and : in a query stay as they are
 # Shorter than PostgreSQL's `deadlock_timeout`: a load that locks the tables in another order must not be its victim.
 LOCK_TRY_MS = 500
@@ -42,15 +43,16 @@ def snapshot(url: str, queries: Sequence[str] = ()) -> Iterator[tuple["Connectio
         raise InputError(f"There is no database at {file}. Check `data.path` and `data.join`.")
     options = {"read_only": True} if file and url.startswith("duckdb") else {}
     with database_errors(url, REMEDY, queries), open_engine(url, "data.path", **options).connect() as connection:
+        dialect = connection.dialect.name
+        if dialect in MYSQL:
+            limit_lock_waits(connection)  # first, as even looking for a table may wait
         statements = [_statement(connection, query.strip()) for query in queries]
         connection.rollback()
-        dialect = connection.dialect.name
         if dialect == "sqlite":
             connection.exec_driver_sql("pragma query_only = on")
             connection.exec_driver_sql("begin")  # its driver starts a transaction only to write
-        elif dialect in ("mysql", "mariadb"):
+        elif dialect in MYSQL:
             connection.execution_options(isolation_level="REPEATABLE READ")
-            limit_lock_waits(connection)
             connection.exec_driver_sql("start transaction read only")
         elif dialect == "postgresql":
             connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)

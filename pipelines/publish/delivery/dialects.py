@@ -36,7 +36,7 @@ def key_of(column: str) -> str:
 class SqlTable:
     """A table in any database, by SQLAlchemy's own means. Its comment holds the marks."""
 
-    TEXT: ClassVar[sa.types.TypeEngine] = sa.Text()
+    TEXT: ClassVar[sa.types.TypeEngine] = sa.Text().with_variant(sa.Unicode(1000), "oracle")  # it compares no CLOB
     TIME: ClassVar[sa.types.TypeEngine] = sa.DateTime()
     ZONED_TIME: ClassVar[sa.types.TypeEngine] = _Spelt()
 
@@ -72,6 +72,8 @@ class SqlTable:
         """Two deliveries at once would not see each other's rows, and both would stay."""
 
     def create(self) -> None:
+        if not self.dialect.supports_comments:
+            raise InputError("That database has no comments on tables, so Nightcast could not tell its own from yours.")
         self.table.comment = self.mark
         self.table.create(self.connection)
 

@@ -193,6 +193,22 @@ def test_mysql_is_read_and_not_waited_for_without_end(mariadb, monkeypatch):
             source_at(mariadb, query="sales")
 
 
+def test_a_mysql_table_that_is_swapped_during_the_read_is_read_again(mariadb, monkeypatch):
+    monkeypatch.setattr(queries, "RETRY_SECONDS", [0])
+    daily(days=3).to_sql("sales", sa.create_engine(mariadb, poolclass=sa.NullPool), index=False)
+    execute(mariadb, "create table stores as select 'a' as id, 1 as size")
+    write = queries._write
+
+    def write_and_swap(*arguments):
+        listing = write(*arguments)
+        monkeypatch.setattr(queries, "_write", write)
+        execute(mariadb, "create or replace table stores as select 'a' as id, 2 as size")
+        return listing
+
+    monkeypatch.setattr(queries, "_write", write_and_swap)
+    assert load_files(mariadb, query="sales", join=["stores"], static=["size"])[0].static.tolist() == [[2]]
+
+
 def test_a_table_is_found_by_any_name_that_sql_has_for_it(postgres):
     tables = ["sales", '"SALES"', '"sales.2024"', '"50%% ""off"""', 'plan."Daily Sales"']
     execute(postgres, "create schema plan")
