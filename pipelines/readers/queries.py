@@ -92,7 +92,7 @@ def _tables(connection: "Connection", statement: str, name: str, data: DataConfi
             raise InputError(f"There are no rows from {name}. {REMEDY}")
         names = list(result.keys())
         is_postgres = connection.dialect.name == "postgresql"
-        codes = [column[1] if is_postgres else None for column in result.cursor.description]
+        codes: list[Any] = [column[1] if is_postgres else None for column in result.cursor.description]
         ids = set(map(fold, data.id))
         wanted = set(map(fold, names if data.layout == "wide" else data.columns))
         for rows in result.partitions(max(BATCH_CELLS // len(names), 1)):

@@ -1,7 +1,7 @@
 """Seeing a database at one moment, however its tables are being loaded."""
 
-import logging
 import re
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -107,7 +107,7 @@ def _lock_tables(connection: "Connection", statements: list[str]) -> None:
                 "or end the URL with `?options=-clock_timeout=30min` to wait that long."
             )
         if locks and not has_told:
-            logging.getLogger(__name__).warning(f"Waiting up to {seconds:g} s for locked tables: {locks}")
+            print(f"Waiting up to {seconds:g} s for locked tables: {locks}", file=sys.stderr)
             has_told = True
     connection.exec_driver_sql(f"set local lock_timeout = {round(1000 * seconds)}")
 

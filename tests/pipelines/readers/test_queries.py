@@ -169,7 +169,7 @@ def test_a_role_that_may_read_only_a_view_and_some_columns_can_read_them(postgre
     assert load_files(postgres.replace("planner", role), **keys)[1].rows == 6
 
 
-def test_a_table_that_stays_locked_is_named_and_ends_the_wait(postgres, monkeypatch, caplog):
+def test_a_table_that_stays_locked_is_named_and_ends_the_wait(postgres, monkeypatch, capsys):
     monkeypatch.setattr(databases, "LOCK_SECONDS", 1.5)
     execute(postgres, SALES)
     with sa.create_engine(postgres, poolclass=sa.NullPool).connect() as load:
@@ -179,7 +179,7 @@ def test_a_table_that_stays_locked_is_named_and_ends_the_wait(postgres, monkeypa
         with pytest.raises(TimeoutError, match=r"after 0\.1 s"):
             source_at(f"{postgres}?options=-clock_timeout=100ms", query="sales")
     assert is_outage(raised.value)
-    assert "for locked tables: south" in caplog.text
+    assert "for locked tables: south" in capsys.readouterr().err
 
 
 def test_mysql_is_read_and_not_waited_for_without_end(mariadb, monkeypatch):
