@@ -1,6 +1,6 @@
 """Nightly batch forecasting on Ray. The names in `__all__` are public; every module below is private."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 from nightcast._api import (
     Forecaster,

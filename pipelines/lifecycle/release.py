@@ -18,7 +18,7 @@ def release_run(config: Config, run_id: str | None, say: Say) -> Run[Config]:
     """The run that is named, or else the newest. The result holds only the faults of releasing it."""
     held = _chosen(config, run_id)
     run = Run(config, say=say, id=held["run_id"])
-    manifest = held | {"held": [], "released": held["held"]}
+    manifest: Manifest = held | {"held": [], "released": held["held"]}
     make_latest(config.output, manifest)
     say(f"Published the run {run.id}, with its origin at {manifest['origin']}")
     deliver_run(run, manifest, is_latest=True)

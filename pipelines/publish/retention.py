@@ -108,7 +108,7 @@ def prune(output: Output, keep_runs: int | None) -> list[str]:
 def _kept(runs: dict[str, Manifest], count: int) -> set[str]:
     """The last `count` nights. Backfills and held runs push none out: as many again are kept of those since."""
     nights: list[str] = []
-    others = []
+    others: list[str] = []
     for run_id, manifest in runs.items():
         is_aside = is_held(manifest) or (nights and stays_latest(runs[nights[-1]], manifest))
         (others if is_aside else nights).append(run_id)
