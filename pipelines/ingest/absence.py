@@ -29,6 +29,8 @@ UNITS_STRETCHES = 3
 LARGE_SHARE = 0.25  # of larger counts, which are seldom zero by chance
 LARGE_STRETCHES = 6
 MANY = 0.05  # absent rows of large counts, for each row of the panel. Fewer are closures and outages
+ERRATIC = 0.4  # the mean change from row to row, as a share of the mean. A measurement goes on from where it was
+MOSTLY_POSITIVE = 0.9  # the sum of an amount, over that of its sizes. The rest is refunds
 RARE_ZEROS = 0.01  # for each absent row. A return may cancel a sale
 
 
@@ -94,8 +96,10 @@ def _judged(gappy: Panel, rows: int, zeros: np.ndarray, data: DataConfig, calend
     absent, share, stretches = _absent_when_open(gappy, calendar)
     often = np.flatnonzero((share >= UNITS_SHARE) & (stretches >= UNITS_STRETCHES))
     is_very_often = ((share >= LARGE_SHARE) & (stretches >= LARGE_STRETCHES))[often, None]
-    is_whole, is_units = _kinds_of_count(gappy.take(often))
-    is_unclear = is_units | (is_very_often & (is_whole.all(axis=1, keepdims=True) | data.sums_rows))
+    suspects = gappy.take(often)
+    is_whole, is_units = _kinds_of_count(suspects)
+    is_amount = is_whole.all(axis=1, keepdims=True) | data.sums_rows | _is_erratic(suspects)
+    is_unclear = is_units | (is_very_often & is_amount)
     examples = [series_name(gappy, often[column.argmax()]) if column.any() else "" for column in is_unclear.T]
     return Absences(rows, zeros, absent[often] @ is_unclear, absent[often] @ is_units, examples)
 
@@ -142,3 +146,17 @@ def _kinds_of_count(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     is_whole = (panel.sum_by_series(np.abs(sizes - sizes.round()) > 0) == 0) & (most > 0)
     is_multiple = panel.sum_by_series(np.abs(multiples - multiples.round()) > 1e-4) == 0
     return is_whole, is_multiple & ((most > least) | (most == 1))
+
+
+def _is_erratic(panel: Panel) -> np.ndarray:
+    """S×C: whether the values are positive and each is unlike the one before, as the takings of a few sales are."""
+    is_erratic = np.zeros_like(panel.was_negative)
+    series = np.repeat(np.arange(len(panel)), panel.lengths)
+    for target, column in enumerate(panel.targets.T):
+        values = column[~np.isnan(column)]
+        owner = series[~np.isnan(column)]
+        changes = np.abs(np.diff(values)) * (np.diff(owner) == 0)
+        total = np.bincount(owner, values, len(panel))
+        is_positive = total > MOSTLY_POSITIVE * np.bincount(owner, np.abs(values), len(panel))
+        is_erratic[:, target] = is_positive & (np.bincount(owner[1:], changes, len(panel)) > ERRATIC * total)
+    return is_erratic

@@ -29,9 +29,10 @@ def sold(share=0.45, least=1, series=10, **keys):
         sold(freq="h", tz="Europe/Berlin"),
         sold(freq="MS", series=1),
         sold().assign(y=lambda rows: (4.99 * rows["y"]).round(2)),
+        sold().assign(y=lambda rows: np.random.default_rng(0).gamma(2, 15, len(rows)).round(2)),
         pd.concat([sold(series=1), *(steady(str(number)) for number in range(30))]),
     ],
-    ids=["units", "few gaps", "rare", "large", "hours", "months", "takings", "one slow mover"],
+    ids=["units", "few gaps", "rare", "large", "hours", "months", "takings", "mixed baskets", "one slow mover"],
 )
 def test_counts_that_are_never_zero_and_often_absent_need_the_key(frame):
     with pytest.raises(InputError, match=r"`y` is hardly ever 0.*absent: zero.*absent: missing"):
@@ -47,12 +48,23 @@ def test_counts_that_are_never_zero_and_often_absent_need_the_key(frame):
         sold(0.97),
         sold(0.85, least=40),
         sold().assign(y=lambda rows: 20 + np.sin(rows.index)),
+        sold().assign(y=lambda rows: np.random.default_rng(0).normal(0.1, 1, len(rows))),
         sold(1).query("time.dt.day_of_week < 6"),
         sold(1, freq="h", end="2024-04-07", tz="Europe/Berlin").query("9 <= time.dt.hour < 13"),
         sold(1).query("time.dt.month not in (6, 7, 8, 9)"),
         pd.concat([sold(least=40, series=1), *(steady(str(number)) for number in range(40))]),
     ],
-    ids=["zeros", "a few gaps", "large", "measures", "sundays", "opening hours", "one closure", "one large store"],
+    ids=[
+        "zeros",
+        "a few gaps",
+        "large",
+        "measures",
+        "net",
+        "sundays",
+        "opening hours",
+        "one closure",
+        "one large store",
+    ],
 )
 def test_other_absent_rows_are_missing(frame):
     repairs = load(frame)[1].repairs

@@ -214,3 +214,12 @@ def test_a_vast_grid_is_refused_before_it_is_allocated(series, start, limit):
     frame = counting(np.tile(times, series)).assign(id=np.repeat(np.arange(series), 40))
     with pytest.raises(InputError, match=f"{limit}, and the limit"):
         load(frame, frequency="s")
+
+
+def test_rows_of_ones_need_a_rule_if_their_number_varies_but_not_if_they_are_copies():
+    ones = daily("a", 100).assign(y=1)
+    events = ones.loc[ones.index.repeat(np.random.default_rng(0).integers(1, 5, 100))]
+    with pytest.raises(InputError, match=r"`y` is always 1.*duplicates: sum"):
+        load(events)
+    assert sum(values(load(events, duplicates="sum")[0])["a"]) == len(events)
+    assert values(load(ones, ones[40:], ones[70:])[0])["a"] == [1] * 100
