@@ -36,6 +36,7 @@ FAULTS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "in cents": lambda rows: rows.assign(y=100 * rows["y"]),
     "loaded twice": lambda rows: rows.assign(y=2 * rows["y"]),
     "half the series in thousands": lambda rows: rows.assign(y=rows["y"] / np.where(rows["id"] % 2, 1000, 1)),
+    "dated a step later": lambda rows: rows.assign(y=rows.groupby("id")["y"].shift()),
     "all zero": lambda rows: rows.assign(y=0 * rows["y"]),
     "a fifth of the history is left": lambda rows: rows[rows["time"] > rows["time"][rows["y"].notna()].quantile(0.8)],
 }

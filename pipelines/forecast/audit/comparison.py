@@ -3,6 +3,7 @@
 That is the series, the history that both nights read, and the forecast of the same times under the same plan.
 """
 
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +16,10 @@ from .record import Record, Sightings
 MANY = 0.1  # of the series, and one more
 MUCH = 0.3  # of the volume
 GROSS_CHANGE = 0.2  # of the larger of two values
-GROSS_SHARE = 2 / 3  # of the recent steps, or of the earlier ones, that must have changed so
+GROSS_SHARE = 2 / 3  # of the newest, the recent or the earlier steps, that must have changed so
 LEAST_STEPS = 4  # fewer are a correction, however large
 LEAP = 5  # times
+OTHER_UNIT = 10  # times
 EXAMPLES = 3
 
 
@@ -35,7 +37,12 @@ class Comparison:
 
     def holds(self) -> list[str]:
         """The reasons to hold tonight."""
-        reasons = [self._vanished(), self._restated(), self._fallen_back(), self._leapt()]
+        reasons = [
+            self._vanished(),
+            self._moved() or self._restated(),
+            self._fallen_back(),
+            self._rescaled() or self._leapt(),
+        ]
         return [reason for reason in reasons if reason]
 
     def facts(self) -> list[str]:
@@ -61,14 +68,30 @@ class Comparison:
             f"with {volume:.0%} of the volume: {self._names(gone)}."
         )
 
+    def _moved(self) -> str | None:
+        moved = np.zeros(len(self.then.witnesses.key), bool)
+        moved[self.seen.place] = self.seen.shift != 0
+        if not self._matters(moved[:, None]).any():
+            return None
+        shift = statistics.mode(self.seen.shift[self.seen.shift != 0].tolist())
+        return (
+            f"Values that the last run read are dated {counted(abs(shift), 'step')} "
+            f"{'later' if shift > 0 else 'earlier'} tonight, in {self._count(moved)}: {self._names(moved)}."
+        )
+
     def _restated(self) -> str | None:
         then, now = self._histories()
-        compared = ~np.isnan(then) & ((then != 0) | (now != 0))  # zeros are alike in any unit
+        compared = np.abs(then) > 0  # a zero is alike in any unit, and may have stood for rows that were late
         changed = compared & ~(np.abs(then - now) <= GROSS_CHANGE * np.maximum(np.abs(then), np.abs(now)))
+        is_recent = self.then.is_recent
+        is_newest = is_recent.cumsum() <= is_recent.sum() // 2
         gross = np.zeros((len(then), then.shape[2]), bool)
-        for part in (self.then.is_recent, ~self.then.is_recent):
+        for part in (is_newest, is_recent, ~is_recent):
             enough = np.maximum(GROSS_SHARE * compared[:, part].sum(axis=1), LEAST_STEPS)
             gross |= changed[:, part].sum(axis=1) >= enough
+        # No correction takes a target's values away, or gives them another unit.
+        lost = compared & ~((np.abs(now) > np.abs(then) / OTHER_UNIT) & (np.abs(now) < np.abs(then) * OTHER_UNIT))
+        gross[:, : self._targets] |= lost[:, is_recent, : self._targets].sum(axis=1) >= LEAST_STEPS
         columns = np.flatnonzero(self._matters(gross))
         if not len(columns):
             return None
@@ -78,7 +101,7 @@ class Comparison:
         before, after = (values[series, :, column][changed[series, :, column]] for values in (then, now))
         if np.isnan(after).mean() > 0.5:
             what = "is missing tonight"
-        elif column < self._targets and before.any():
+        elif column < self._targets:
             what = f"is {np.nanmean(np.abs(after)) / np.abs(before).mean():.3g} times as large tonight"
         else:
             what = "is different tonight"
@@ -101,6 +124,38 @@ class Comparison:
             f"that the champion forecast in the last run: {self._names(series)}. The `series` table says why."
         )
 
+    def _rescaled(self) -> str | None:
+        """The values since the earlier night are all out of scale with those that it read.
+
+        Unlike a leap of the forecast, this shows even if the two nights forecast no time in common.
+        """
+        then = self.then.witnesses
+        now = self.now.witnesses
+        _, ours, theirs = np.intersect1d(now.key, then.key, return_indices=True)
+        is_new = self.now.lags < (now.origin[ours] - then.origin[theirs])[:, None]
+        old = np.ma.masked_invalid(then.values[theirs, :, : self._targets])
+        new = np.ma.masked_invalid(np.where(is_new[..., None], now.values[ours, :, : self._targets], np.nan))
+        sizes, new_sizes = (abs(np.ma.masked_equal(values, 0)) for values in (old, new))
+        count = np.zeros(then.status.shape, int)
+        count[theirs] = new_sizes.count(axis=1)
+        has_scale = sizes.count(axis=1) >= np.maximum(old.count(axis=1) / 2, LEAST_STEPS)  # as rain has not
+        risen = new_sizes.min(axis=1) > OTHER_UNIT * sizes.max(axis=1)
+        fallen = new_sizes.max(axis=1) < np.ma.masked_equal(old, 0).min(axis=1) / OTHER_UNIT
+        fallen &= count[theirs] >= LEAST_STEPS  # fewer may be holidays
+        rescaled = np.zeros(count.shape, bool)
+        rescaled[theirs] = has_scale & (risen | fallen).filled(False)
+        # One high step may be a spike, unless many series have it.
+        targets = np.flatnonzero(self._matters(rescaled & (count > 1)) | self._are_many(rescaled))
+        if not len(targets):
+            return None
+        target = targets[0]
+        series = rescaled[:, target]
+        before, after = (np.ma.median(values[series[theirs], :, target]) for values in (sizes, new_sizes))
+        return (
+            f"`{self.config.data.targets[target]}` has leapt since the last run, typically from {before:.4g} to "
+            f"{after:.4g}, in {self._count(series)}: {self._names(series)}. Check the unit of the newest values."
+        )
+
     def _leapt(self) -> str | None:
         """A forecast has leapt if it is far beyond both the earlier forecast and all that the series has shown."""
         then = self.then.outlook
@@ -111,13 +166,17 @@ class Comparison:
         risen = (after > LEAP * highest) & (highest > 0)
         fallen = (after < np.minimum(before, lowest) / LEAP) & (2 * before > lowest)
         leapt = risen | fallen
-        is_most = 2 * leapt.sum(axis=0) > np.isfinite(before + after).sum(axis=0)
-        if not is_most.any():
+        count = leapt.sum(axis=0)
+        among = np.isfinite(before + after).sum(axis=0)
+        is_much = np.nansum(before * risen, axis=0) > MUCH * np.nansum(before, axis=0)  # a large store may close
+        targets = np.flatnonzero(are_many(count, among) | (2 * count > among) | is_much)
+        if not len(targets):
             return None
-        target = int(is_most.argmax())
+        target = targets[0]
         series = leapt[:, target]
         return (
-            f"In most series, the forecast of `{self.config.data.targets[target]}` has leapt since the last run, "
+            f"In {count[target] / among[target]:.0%} of the series, the forecast of "
+            f"`{self.config.data.targets[target]}` has leapt since the last run, "
             f"for the same times and plan: typically from {np.median(before[series, target]):.4g} "
             f"to {np.median(after[series, target]):.4g}. Check the unit of the newest values."
         )
@@ -144,7 +203,8 @@ class Comparison:
         now = np.full(witnesses.values.shape, np.nan)
         now[seen.place] = seen.values
         advance = (seen.origin - witnesses.origin[seen.place])[:, None]
-        reach = min(lags[-1] + 1, self.history or np.inf)  # an export of a fixed length moves on with the origin
+        length = lags[~np.isnan(witnesses.values[..., : self._targets]).all(axis=(0, 2))].max(initial=0) + 1
+        reach = min(length, self.history or np.inf)  # an export of a fixed length moves on with the origin
         is_shared = np.zeros(now.shape[:2], bool)
         is_shared[seen.place] = (lags + advance >= 0) & (lags + advance < reach)
         return np.where(is_shared[..., None], witnesses.values, np.nan), now
@@ -159,8 +219,11 @@ class Comparison:
 
     def _matters(self, flags: np.ndarray) -> np.ndarray:
         """By column of the S×· flags: whether they mark many series, or much of the volume."""
+        return self._are_many(flags) | (self._volume_share(flags) > MUCH)
+
+    def _are_many(self, flags: np.ndarray) -> np.ndarray:
         weight = self.then.witnesses.stands_for * self._active()
-        return are_many(weight @ flags, weight.sum()) | (self._volume_share(flags) > MUCH)
+        return are_many(weight @ flags, weight.sum())
 
     def _volume_share(self, flags: np.ndarray) -> np.ndarray:
         """By column of the S×· flags: their share of the recent volume, on average over the targets."""

@@ -34,13 +34,17 @@ def audit(run: Run[ForecastConfig], data: Input, means: Means) -> None:
         run.degrade(late)
 
     last = latest_manifest(config.output)
+    has_stood_still = last is not None and last["origin_step"] == survey.origin
+    if survey.early_series and (has_stood_still or are_many(survey.early_series, survey.series)):
+        run.degrade(f"Most series are late: only {survey.early_series:,} have values after {survey.origin_label}.")
     if last is None:
         return
     if run.as_of and origin_of({"origin": survey.origin_time}) < origin_of(last):
         return  # a backfill never becomes the latest
     is_on_same_grid = survey.calendar.frequency == last["frequency"]
-    if is_on_same_grid:
-        _audit_origin(run, survey, last["origin_step"])
+    if is_on_same_grid and survey.origin < last["origin_step"]:
+        before = survey.calendar.label(last["origin_step"])
+        run.hold(f"The input has gone back: it ends at {survey.origin_label}, and the last run's ended at {before}.")
     if changed := _changed_keys(config, last):
         run.warn(f"Tonight's series were not compared with the last run's, as {', '.join(changed)} has changed.")
     elif not is_on_same_grid:
@@ -53,26 +57,30 @@ def audit(run: Run[ForecastConfig], data: Input, means: Means) -> None:
 
 
 def lateness(data: Overview, config: ForecastConfig) -> str | None:
-    """A sentence, if many series have stopped at about the same time."""
-    calendar = data.survey.calendar
-    silence = silences(data.sample, config, calendar)
+    """A sentence, if many series have stopped at about the same time, or one target has in most."""
+    survey = data.survey
+    is_observed = ~np.isnan(data.sample.targets)
+    silence = silences(data.sample, is_observed.any(axis=1), config, survey.calendar)
     late = silence[silence > 0]
-    by_stretch = np.bincount((late - 1) * STRETCHES // silence_limit(config, calendar), minlength=1)
-    if not are_many(by_stretch.max(), len(silence)):
-        return None
-    end = calendar.label(data.survey.origin - int(np.median(late)))
-    return (
-        f"{len(late) / len(silence):.0%} of the series are late: their values typically end at {end}, "
-        f"and the others' at {data.survey.origin_label}. They were forecast from what they have."
-    )
+    by_stretch = np.bincount((late - 1) * STRETCHES // silence_limit(config, survey.calendar), minlength=1)
+    if are_many(by_stretch.max(), len(silence)):
+        return (
+            f"{len(late) / len(silence):.0%} of the series are late: their values typically end at "
+            f"{_typical_end(survey, late)}, and the others' at {survey.origin_label}. "
+            "They were forecast from what they have."
+        )
+    for name, is_own in zip(config.data.targets, is_observed.T, strict=True):
+        silence = silences(data.sample, is_own, config, survey.calendar)
+        if 2 * np.count_nonzero(silence) > len(silence):
+            return (
+                f"`{name}` is late: it typically ends at {_typical_end(survey, silence[silence > 0])}, and the other "
+                f"targets at {survey.origin_label}. It was forecast from what it has."
+            )
+    return None
 
 
-def _audit_origin(run: Run[ForecastConfig], survey: Survey, last: int) -> None:
-    if survey.origin < last:
-        before = survey.calendar.label(last)
-        run.hold(f"The input has gone back: it ends at {survey.origin_label}, and the last run's ended at {before}.")
-    elif survey.origin == last and survey.early_series:
-        run.degrade(f"Most series are late: only {survey.early_series:,} have values after {survey.origin_label}.")
+def _typical_end(survey: Survey, silence: np.ndarray) -> str:
+    return survey.calendar.label(survey.origin - int(np.median(silence)))
 
 
 def _changed_keys(config: ForecastConfig, last: Manifest) -> list[str]:

@@ -28,6 +28,7 @@ WITNESS_CELLS = 1_000_000
 WITNESSES = (30, 1000)  # the least and the most that are drawn at random; as many again are the largest series
 WATCHED_FORECASTS = 100
 LEAST_WATCHED = 8
+LEAST_MOVED = 4  # values. Fewer may turn up elsewhere by chance
 LONGEST_NAME = 100
 SHOWN_STRETCHES = 8  # each of half the window that decides a status
 
@@ -53,6 +54,7 @@ class Sightings:
     """An earlier night's witnesses as tonight has them, at the same steps."""
 
     place: np.ndarray  # S: among those witnesses
+    shift: np.ndarray  # S: how many steps later tonight has the very same recent values, or else 0
     origin: np.ndarray  # S
     status: np.ndarray  # S×C
     values: np.ndarray  # S×L×(C+K)
@@ -92,8 +94,7 @@ class Record:
         return cls(survey.series, lags, lags < window, _joined(parts), outlook)
 
     def sightings(self, at_each_block: AtEachBlock, config: ForecastConfig, calendar: Calendar) -> Sightings:
-        witnesses = self.witnesses
-        return _joined(at_each_block(partial(_sightings, config, calendar, witnesses.key, witnesses.origin, self.lags)))
+        return _joined(at_each_block(partial(_sightings, config, calendar, self)))
 
     def save(self, folder: str) -> None:
         arrays: dict[str, Any] = {"series": self.series, "lags": self.lags, "is_recent": self.is_recent}
@@ -165,13 +166,28 @@ def _witnesses(
     )
 
 
-def _sightings(
-    config: ForecastConfig, calendar: Calendar, keys: np.ndarray, origins: np.ndarray, lags: np.ndarray, block: Panel
-) -> Sightings:
-    _, series, place = np.intersect1d(block.key, keys, assume_unique=True, return_indices=True)
+def _sightings(config: ForecastConfig, calendar: Calendar, then: Record, block: Panel) -> Sightings:
+    witnesses = then.witnesses
+    _, series, place = np.intersect1d(block.key, witnesses.key, assume_unique=True, return_indices=True)
     panel = block.take(series)
-    status = _statuses(panel, config, calendar)
-    return Sightings(place, panel.origin, status, _values_at(panel, origins[place, None] - lags))
+    steps = witnesses.origin[place, None] - then.lags
+    shift = _shifts(panel, steps[:, then.is_recent], witnesses.values[place, :, 0][:, then.is_recent])
+    return Sightings(place, shift, panel.origin, _statuses(panel, config, calendar), _values_at(panel, steps))
+
+
+def _shifts(panel: Panel, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By how much each series' first target has moved, if it once had the S×L `values` at these falling `steps`."""
+    shift = np.zeros(len(panel), np.int64)
+    differs = ~np.isnan(values) & (values != _values_at(panel, steps)[..., 0])
+    for series in np.flatnonzero(differs.sum(axis=1) >= LEAST_MOVED):
+        known = ~np.isnan(values[series])
+        first = steps[series, -1]
+        reach = steps[series, 0] - first
+        around = panel.gather(panel.targets, np.array([series]), np.array([first - reach]), 3 * reach + 1)[0, :, 0]
+        tried = np.arange(-reach, reach + 1)
+        is_same = around[tried[:, None] + steps[series, known] - first + reach] == values[series, known]
+        shift[series] = min(tried[is_same.all(axis=1)], key=abs, default=0)
+    return shift
 
 
 def _statuses(panel: Panel, config: ForecastConfig, calendar: Calendar) -> np.ndarray:

@@ -62,6 +62,13 @@ def changed(rows, where, factor):
         (lambda rows: rows.query("day > '2024-02-01'"), "is missing tonight"),
         (lambda rows: changed(rows, "day > @END", 100), "has leapt"),
         (lambda rows: changed(rows, "day > @END", 0), "has leapt"),
+        (lambda rows: changed(rows, "day > @END and store < 's2'", 0.001), "In 33% of the series, the forecast"),
+        (lambda rows: changed(rows, "day > @END and store < 's2'", 100), "in 4 series: store=s0;"),
+        (lambda rows: changed(rows, "day > '2024-02-26'", 2), "is 2 times as large"),
+        (lambda rows: changed(rows, "'2024-03-03' < day < '2024-03-08'", 0), "is 0 times as large"),
+        (lambda rows: rows.query("not '2024-03-01' < day < '2024-03-07'"), "is missing tonight"),
+        (lambda rows: rows.assign(day=rows["day"] + DAY), "dated 1 step later tonight, in 12 series"),
+        (lambda rows: rows.assign(day=rows["day"] + 7 * DAY), "dated 7 steps later"),
     ],
 )
 def test_a_faulty_export_is_held_with_its_cause(fault, said):
@@ -75,7 +82,7 @@ def test_a_faulty_export_is_held_with_its_cause(fault, said):
         (lambda rows: rows.query("day >= '2023-11-15'"), None),
         (lambda rows: changed(rows, "day > @END", 3), None),
         (lambda rows: changed(rows, "day > @END", 0.3), None),
-        (lambda rows: changed(rows, "day > @END and store < 's2'", 100), None),
+        (lambda rows: changed(rows, "day > @END and store < 's10'", 100), None),
         (lambda rows: tomorrow(30), "The input has 30 series, and had 12"),
         (lambda rows: rows.query("store != 's3'"), "have gone: store=s3."),
         (lambda rows: changed(rows, "day > '2024-03-05'", 2), "Recent values of 12 series were corrected"),
@@ -87,6 +94,21 @@ def test_ordinary_change_is_published_with_its_facts(change, said):
     comparison = compare(stores(12), change(tomorrow()))
     assert comparison.holds() == []
     assert [said in fact for fact in comparison.facts()] == ([True] if said else [])
+
+
+@pytest.mark.parametrize(("factor", "is_held"), [(100, True), (0.001, True), (3, False), (0.2, False)])
+def test_new_values_in_another_unit_are_held_though_the_nights_forecast_no_time_in_common(factor, is_held):
+    week_later = changed(stores(3, days=127, end=END + 7 * DAY), "day > @END and store == 's2'", factor)
+    assert bool(compare(stores(3), week_later).holds()) == is_held
+
+
+def test_a_short_export_of_a_fixed_length_has_lost_nothing():
+    assert compare(stores(12, days=21), stores(12, days=21, end=END + 14 * DAY)).holds() == []
+
+
+def test_rows_that_were_late_may_take_the_place_of_zeros():
+    first = changed(stores(12), "day > '2024-02-15' and store < 's2'", 0)
+    assert compare(first, tomorrow()).holds() == []
 
 
 def test_a_night_that_reads_less_history_has_lost_none():
@@ -134,8 +156,8 @@ def test_a_record_of_the_first_format_is_compared_with():
     assert "has leapt" in compare(None, changed(tomorrow(3), "day > @END", 100), then=then).holds()[0]
 
 
-def late(frame):
-    config = config_for()
+def late(frame, **keys):
+    config = config_for(**keys)
     panel, survey = ingest_frame(frame, config.scope)
     return lateness(overview_of(panel, config, survey), config)
 
@@ -145,6 +167,14 @@ def test_many_series_that_stop_together_are_late():
     is_behind = rows["day"] == rows["day"].max()
     assert late(rows[~is_behind | (rows["store"] > "s3")]).startswith("60% of the series are late")
     assert late(rows[~is_behind | (rows["store"] > "s10")]) is None
+
+
+def test_a_target_that_stops_before_the_others_is_late():
+    rows = stores(12).eval("z = y")
+    data = {"targets": ["y", "z"]}
+    stale = rows.assign(z=rows["z"].where(rows["day"] <= END - 3 * DAY))
+    assert late(stale, data=data).startswith("`z` is late: it typically ends at 2024-03-07")
+    assert late(rows.assign(z=rows["z"].where(rows["day"].dt.day_of_week == 0)), data=data) is None
 
 
 def test_gaps_opening_days_and_series_that_end_one_by_one_are_not_late():
