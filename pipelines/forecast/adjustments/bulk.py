@@ -1,6 +1,7 @@
-"""Rare large orders. They are masked like mistyped values, as no one step is likely to have one, but are in the mean.
+"""Large orders that come at no regular time. No one step is likely to have one, yet they belong in every step's mean.
 
-What tells them from a mistyped value is that they keep coming: in the series itself, or all over the panel.
+Rare ones are masked like mistyped values. What tells them from those is that they keep coming: in the series itself, or
+all over the panel. Frequent ones stay in the history, but lie beyond the quantiles from which most members get a mean.
 """
 
 from collections import defaultdict
@@ -9,7 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cleaning import Rise
+from ....models.gaps import in_cycles, mean_observed
+from ..inputs.clock import clock_cycles
+from .normal import Normalised
+from .patterns import LEAST_CYCLES, median
+from .rises import Rise
 
 LEAST_REPEATS = 3  # in one series
 MOST_SPREAD = 8  # times the size of a series' usual order. What is larger still is taken for a mistyped value
@@ -21,35 +26,39 @@ IDLE, BUSY = 0.1, 0.25  # of a series' mean. A step with less than the first get
 
 @dataclass(frozen=True)
 class Bulk:
-    """S×C each."""
+    """The K targets of series that have such orders."""
 
-    amount: np.ndarray  # that such orders add to a step, on average
-    level: np.ndarray  # the series' mean without them
+    series: np.ndarray
+    target: np.ndarray
+    masked: np.ndarray  # what the masked orders add to a step, on average
+    kept: np.ndarray  # and those that the members see
+    level: np.ndarray  # the mean without orders, over the history
+    usual: np.ndarray  # and of late, at the horizon's times of the week
 
     @classmethod
-    def of(cls, rises: list[Rise], largest: list[float], series: int) -> "Bulk | None":
-        """`largest` is each target's `largest_order`."""
-        if not rises:
+    def of(cls, normal: Normalised) -> "Bulk | None":
+        schema = normal.schema
+        found = []
+        for (series, target), rises in _by_cell(normal.cleaned.rises).items():
+            if orders := _orders(rises, schema.largest_orders.get(schema.targets[target], 0)):
+                masked = sum(each.excess for each in orders if each.is_masked) / orders[0].steps
+                kept = sum(each.excess for each in orders if not each.is_masked) / orders[0].steps
+                found.append((series, target, masked, kept, orders[0].level))
+        if not found:
             return None
-        bulk = cls(np.zeros((series, len(largest))), np.zeros((series, len(largest))))
-        for cell, own in _by_cell(rises).items():
-            most = largest[cell[1]] * own[0].level
-            if len(own) >= LEAST_REPEATS:
-                excess = sorted(each.excess for each in own)
-                limit = MOST_SPREAD * excess[(len(own) - 1) // 2]
-                if excess[LEAST_REPEATS - 1] <= limit:
-                    most = max(most, limit)
-            bulk.amount[cell] = sum(each.excess for each in own if each.excess <= most) / own[0].steps
-            bulk.level[cell] = own[0].level
-        return bulk
+        columns = list(map(np.array, zip(*found, strict=True)))
+        return cls(*columns, usual=_usual(normal, *columns[:2]))
 
     def added_to(self, values: np.ndarray) -> np.ndarray:
         """S×H×C×(Q+1) forecasts of ordinary days, with the mean last."""
-        values = values.copy()
-        mean = values[..., -1]
+        mean = values[self.series, :, self.target, -1]
+        # Members know the rate of a series that is usually zero, and follow it as it changes.
+        overlooked = np.where(self.usual > 0, self.usual + self.kept - mean.mean(axis=1), 0).clip(0, self.kept)
         level = self.level[:, None]
         activity = np.divide(mean, level, out=np.ones(mean.shape), where=level > 0)
-        mean += np.interp(activity, [IDLE, BUSY], [0, 1]) * self.amount[:, None]
+        share = np.interp(activity, [IDLE, BUSY], [0, 1])
+        values = values.copy()
+        values[self.series, :, self.target, -1] += share * (self.masked + overlooked)[:, None]
         return values
 
 
@@ -63,6 +72,26 @@ def largest_order(rises: list[Rise], target: int) -> float:
     # Each series gives one size, so that neither its mistyped value nor a series with many orders decides.
     sizes = [np.quantile([each.excess / each.level for each in own], 0.5, method="lower") for own in repeating]
     return MARGIN * float(np.quantile(sizes, 0.9)) if len(repeating) >= LEAST_REPEATS else 0.0
+
+
+def _orders(rises: list[Rise], largest: float) -> list[Rise]:
+    """Those of one series' rises that are no mistyped values. `largest` is the panel's `largest_order`."""
+    most = largest * rises[0].level
+    if len(rises) >= LEAST_REPEATS:
+        excess = sorted(each.excess for each in rises)
+        limit = MOST_SPREAD * excess[(len(rises) - 1) // 2]
+        if excess[LEAST_REPEATS - 1] <= limit:
+            most = max(most, limit)
+    return [each for each in rises if 0 < each.excess <= most]
+
+
+def _usual(normal: Normalised, series: np.ndarray, target: np.ndarray) -> np.ndarray:
+    panel = normal.panel
+    cycle = max(clock_cycles(normal.schema.calendar), default=1)
+    length = max((LEAST_CYCLES + 1) * cycle, normal.schema.cleaning.memory)
+    recent = panel.gather(panel.targets, series, panel.origin[series] + 1 - length, length)
+    by_slot = median(in_cycles(recent[np.arange(len(series)), :, target], cycle), axis=1)
+    return mean_observed(by_slot[:, np.arange(normal.schema.horizon) % cycle])
 
 
 def _by_cell(rises: Iterable[Rise]) -> dict[tuple[int, int], list[Rise]]:

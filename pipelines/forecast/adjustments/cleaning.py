@@ -6,7 +6,6 @@ a night that reads only the newest windows finds in them what a night that reads
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,25 +13,14 @@ from ...core.panel import Panel
 from ..inputs.cleaning_rules import CleaningRules
 from ..inputs.config import Adjustments
 from .patterns import LEAST_OFFSET, Scale, idle_slots, own_cycles, repeated, season_profile, week_profile
+from .rises import Rise, measure_rises, without_peaks
 from .segments import may_have_breaks, segment
 from .stretches import Stretch, judge, pieces_by_row, shared_steps
 
 CELLS_AT_ONCE = 120_000  # few enough for the cache
 LEAST_VALUES = 10
-MOST_REFUNDS = 0.02  # of the values. With more negative ones, a series is a net flow whose falls offset its rises
 DEEP_DIP = -1.0  # on the scale
 LONGEST_CYCLE = 0.8  # of a year. The year's own peaks keep their dates, and are effects
-
-
-class Rise(NamedTuple):
-    """A brief stretch above the level around it, which was masked."""
-
-    series: int
-    target: int
-    step: int
-    excess: float  # over the values that stand in for it
-    level: float  # the mean of its window after cleaning
-    steps: int  # of that window, at which the series was open
 
 
 @dataclass
@@ -59,8 +47,7 @@ class Windows:
     factors: np.ndarray  # that were divided out; these go on over the horizon
     amounts: np.ndarray
     shifts: dict[int, tuple[int, float, float]]  # by row: the first column of the new level, a factor and an amount
-    rises: dict[int, list[Stretch]]  # by row: the masked stretches that were high and have not lasted
-    open_steps: np.ndarray  # by row
+    rises: dict[int, list[Rise]]  # by row
 
 
 def steps_needed(rules: CleaningRules, context: int) -> int:
@@ -99,7 +86,9 @@ def clean(
             cleaned.masked[cells] = windows.masked[row, column]
             if not age:
                 _keep_what_recurs(cleaned, windows, series, target, (len(panel), horizon, weight.shape[1]))
-                cleaned.rises += _rises(windows, values, series, target, first)
+            for each, rises in windows.rises.items():
+                cell = {"series": int(series[each]), "target": int(target[each])}
+                cleaned.rises += [rise._replace(**cell, step=int(first[each]) + rise.step) for rise in rises]
             for each, (place, factor, amount) in windows.shifts.items():
                 shifts.append((int(series[each]), int(target[each]), int(first[each] + place), factor, amount))
     for one, its_target, step, factor, amount in shifts:
@@ -142,27 +131,6 @@ def _keep_what_recurs(
     cleaned.amounts[series, :, targets] = amounts
 
 
-def _rises(
-    windows: Windows, values: np.ndarray, series: np.ndarray, targets: np.ndarray, first: np.ndarray
-) -> list[Rise]:
-    """At today's level, if the series has shifted since."""
-    rises = []
-    for row, stretches in windows.rises.items():
-        steps = int(windows.open_steps[row])
-        if np.count_nonzero(values[row] < 0) > MOST_REFUNDS * steps:
-            continue
-        place, factor, _ = windows.shifts.get(row, (0, 1.0, 0.0))
-        scale = np.where(np.arange(values.shape[1]) < place, factor, 1)
-        level = float(np.nansum(windows.values[row] * scale)) / steps
-        as_ordinary = (values[row] - windows.amounts[row, : len(scale)]) / windows.factors[row, : len(scale)]
-        excess = np.nan_to_num((as_ordinary - windows.values[row]) * scale)
-        cell = int(series[row]), int(targets[row])
-        for each in stretches:
-            total = float(excess[each.first : each.last + 1].sum())
-            rises.append(Rise(*cell, int(first[row] + each.first), total, level, steps))
-    return rises
-
-
 def clean_windows(
     values: np.ndarray,
     rules: CleaningRules,
@@ -178,9 +146,8 @@ def clean_windows(
     factors, amounts = scale.factor_and_amount(cycle * asked.cycles)
 
     result = values.copy()
-    masked, brief = np.zeros((2, *values.shape), bool)
+    masked, brief, is_raised = np.zeros((3, *values.shape), bool)
     shifts = {}
-    rises: dict[int, list[Stretch]] = {}
     segments = segment(levels, rules.memory)
     for row, pieces in pieces_by_row(segments, rules.clear).items():
         verdict = judge(pieces, levels[row], segments.noise[row], rules, 0 if moves is None else moves[row])
@@ -193,16 +160,27 @@ def clean_windows(
             result[row, columns] = own.back(levels[row, columns] + usual[row, columns])
             masked[row, columns] = True
             brief[row, columns] = stretch.length < rules.season <= rules.settled
-            if stretch.change > 0 and stretch.length < shared_steps(rules):
-                rises.setdefault(row, []).append(stretch)
+            is_raised[row, stretch.first : stretch.last + 1] = stretch.change > 0 and stretch.length < shared_steps(
+                rules
+            )
         if verdict.shift and asked.shifts and is_newest:
             factor, amount = _shift_by(verdict.shift, result[row], usual[row], own)
             shifts[row] = (verdict.shift.first, factor, amount)
             amounts[row, verdict.shift.first :] *= factor
 
+    rises = {}
+    if asked.masks and is_newest:
+        calm = without_peaks(levels, rules)
+        is_raised |= ~masked & (calm < levels)
+        for row in np.flatnonzero(is_raised.any(axis=1)).tolist():
+            place, factor, _ = shifts.get(row, (0, 1.0, 0.0))
+            today = np.where(np.arange(length) < place, factor, 1)
+            ordinary = scale.take(np.array(row)).back(calm[row] + usual[row])
+            rises[row] = measure_rises(values[row] * today, ordinary * today, is_raised[row], masked[row], rules)
+
     result = (result - amounts[:, :length]) / factors[:, :length]
     result = np.where(scale.is_signed, result, np.maximum(result, 0))
-    return Windows(result, masked, brief, factors, amounts, shifts, rises, np.isfinite(levels).sum(axis=1))
+    return Windows(result, masked, brief, factors, amounts, shifts, rises)
 
 
 def _levels(

@@ -119,8 +119,7 @@ class Block:
         reason = reason.cast(pa.string())
         is_voted_on = (status == OK) | _has_reason(reason, UNPLANNED, status.shape)
         way_back = normal.way_back(np.arange(len(panel)), panel.origin)
-        largest = [schema.largest_orders.get(name, 0) for name in schema.targets]
-        bulk = Bulk.of(normal.cleaned.rises, largest, len(panel))
+        bulk = Bulk.of(normal)
         floor, ceiling = limits(may_be_negative(panel, schema) | (status == SKIPPED), config)
         return cls(normal, status, reason, is_voted_on, way_back, bulk, _shut(panel, schema), floor, ceiling)
 

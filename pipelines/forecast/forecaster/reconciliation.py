@@ -256,9 +256,7 @@ def solve(by_shard: Sequence[Gaps]) -> Multipliers:
     return Multipliers(groups.keys, np.stack(by_target, axis=-1), dropouts)
 
 
-def predict_in_one(
-    forecaster: TrainedForecaster, panel: Panel, config: ForecastConfig
-) -> Prediction:
+def predict_in_one(forecaster: TrainedForecaster, panel: Panel, config: ForecastConfig) -> Prediction:
     """Of a whole panel in memory, reconciled if the config has totals."""
     if not config.totals:
         return forecaster.predict(panel, config)

@@ -173,7 +173,7 @@ class TrainedForecaster:
         """Of each series on its own, with no regard to totals."""
         return self.draft(normalise(panel, self.schema, self.effects), config).finish()
 
-    def draft(self, normal: Normalised, config: ForecastConfig, *, is_replay: bool = False) -> Draft:
+    def draft(self, normal: Normalised, config: ForecastConfig) -> Draft:
         block = Block.of(normal, config)
         votes = Votes.take([self.members[name] for name in self.blenders], normal, block.voted_on)
         steps = np.arange(1, self.schema.horizon + 1)[:, None]

@@ -61,3 +61,19 @@ def test_reconciliation_keeps_the_orders_in_a_total():
     values[:, ORDERS] += 2400
     totals = forecast(long(values, DAYS), 14, totals=[[]], table="totals")
     assert totals["mean"].mean() == pytest.approx(520, rel=0.04)
+
+
+@pytest.mark.parametrize("model", ["linear", "smoothing"])
+def test_orders_too_frequent_to_be_masked_are_in_the_mean_once(model):
+    values = sales(20)
+    values += 600 * (np.random.default_rng(0).random(values.shape) < 0.05)
+    settings = {"linear": {"steps": 150}} if model == "linear" else {}
+    assert by_store(values, models=[model], settings=settings)["mean"].mean() == pytest.approx(values.mean(), rel=0.07)
+
+
+def test_days_in_the_wrong_unit_are_one_fault_though_closed_hours_divide_them():
+    times = pd.date_range(end="2025-06-08 23:00", periods=24 * 42, freq="h")
+    values = noisy(np.full((3, len(times)), 100.0)) * ((times.hour >= 9) & (times.hour < 17))
+    values[0, -24 * 12 : -24 * 8] *= 100
+    made = forecast(long(values, times), 24)
+    assert made["mean"].max() == pytest.approx(100, rel=0.1)
