@@ -77,7 +77,7 @@ def clean(
             series, target = suspects[part : part + size], targets[part : part + size]
             first = panel.origin[series] - age - length + 1
             values = panel.gather(panel.targets, series, first, length)[np.arange(len(series)), :, target]
-            windows = clean_windows(values, rules, asked, horizon, not age, moves[series, target] * (not age))
+            windows = clean_windows(values, rules, asked, horizon, not age, moves[series, target])
 
             row, column = np.nonzero((windows.values != values) & (values == values))
             cells = (panel.offsets[series] + first - panel.start[series])[row] + column, target[row]
@@ -150,7 +150,9 @@ def clean_windows(
     shifts = {}
     segments = segment(levels, rules.memory)
     for row, pieces in pieces_by_row(segments, rules.clear).items():
-        verdict = judge(pieces, levels[row], segments.noise[row], rules, 0 if moves is None else moves[row])
+        verdict = judge(
+            pieces, levels[row], segments.noise[row], rules, moves[row] if is_newest and moves is not None else 0
+        )
         own = scale.take(np.array(row))
         # An older window may be too short to show that a long stretch recurs, and only training reads it.
         stretches = [each for each in verdict.masked if is_newest or each.length < rules.settled]
@@ -160,9 +162,8 @@ def clean_windows(
             result[row, columns] = own.back(levels[row, columns] + usual[row, columns])
             masked[row, columns] = True
             brief[row, columns] = stretch.length < rules.season <= rules.settled
-            is_raised[row, stretch.first : stretch.last + 1] = stretch.change > 0 and stretch.length < shared_steps(
-                rules
-            )
+            if stretch.change > 0 and stretch.length < shared_steps(rules):
+                is_raised[row, stretch.first : stretch.last + 1] = True
         if verdict.shift and asked.shifts and is_newest:
             factor, amount = _shift_by(verdict.shift, result[row], usual[row], own)
             shifts[row] = (verdict.shift.first, factor, amount)

@@ -46,7 +46,7 @@ def measure_rises(
     if not is_wanted.all() and not _keep_their_dates(firsts, steps, rules):
         is_wanted[:] = True
     excess = np.nan_to_num(values - ordinary)
-    level = float(np.nanmean(ordinary))
+    level = float(np.nansum(ordinary)) / steps
     return [
         Rise(0, 0, first, float(excess[first:end].sum()), masked[first], level, steps)
         for first, end in zip(firsts[is_wanted].tolist(), ends[is_wanted].tolist(), strict=True)
@@ -56,4 +56,6 @@ def measure_rises(
 def _keep_their_dates(firsts: np.ndarray, steps: int, rules: CleaningRules) -> bool:
     lags = np.array([*rules.echoes, *(-lag for lag in rules.echoes)], int)
     by_chance = 1 - (1 - len(firsts) / steps) ** len(lags)
-    return np.isin(firsts[:, None] + lags, firsts).any(axis=1).mean() > max(REGULAR, (1 + by_chance) / 2)
+    echoes = firsts[:, None] + lags
+    has_echo = (firsts.take(np.searchsorted(firsts, echoes), mode="clip") == echoes).any(axis=1)
+    return has_echo.mean() > max(REGULAR, (1 + by_chance) / 2)

@@ -35,6 +35,7 @@ class Census:
     skipped: Counter[str]  # series with no target left, by reason
     named: list[tuple[int, str, str]]  # the key, reason and name of a few
     placeless: list[str]  # a few series whose column of holidays names no country
+    placed: int  # how many name one
     longest_wait: int  # the most steps that a series which looks new has had without a value
 
     def may_have_missed_returns(self, history: int) -> bool:
@@ -77,25 +78,44 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     skipped = Counter({SILENT: silent, NEVER: int(dead.sum()) - silent})
     is_new = (codes == list(REASONS).index(NEW)).any(axis=1)
     wait = int((block.origin - block.start + 1)[is_new].max(initial=0))
-    return Census(Counter(dict(zip(REASONS, counts, strict=True))), skipped, named, _placeless(block, config), wait)
+    has_place = _has_place(block, config)
+    return Census(
+        reasons=Counter(dict(zip(REASONS, counts, strict=True))),
+        skipped=skipped,
+        named=named,
+        placeless=[series_name(block, series) for series in np.flatnonzero(~has_place)[:EXAMPLES]],
+        placed=int(has_place.sum()),
+        longest_wait=wait,
+    )
 
 
 def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
-    """The census of all blocks, or an error if most series get no forecast."""
+    """The census of all blocks, or an error if most series get no forecast or none gets its holidays."""
     skipped = sum((part.skipped for part in parts), Counter())
     _require_most(skipped, survey.series, config, survey.calendar, survey.origin)
     placeless = sorted(name for part in parts for name in part.placeless)
-    named = [example for part in parts for example in part.named]
-    wait = max(part.longest_wait for part in parts)
-    return Census(sum((part.reasons for part in parts), Counter()), skipped, named, placeless[:EXAMPLES], wait)
+    placed = sum(part.placed for part in parts)
+    if placeless and not placed:
+        raise InputError(
+            f"The column of `holidays` names no country for any series, such as {placeless[0]}. "
+            "Write ISO 3166 codes in it, such as DE or DE-BY, or remove `holidays`."
+        )
+    return Census(
+        reasons=sum((part.reasons for part in parts), Counter()),
+        skipped=skipped,
+        named=[example for part in parts for example in part.named],
+        placeless=placeless[:EXAMPLES],
+        placed=placed,
+        longest_wait=max(part.longest_wait for part in parts),
+    )
 
 
-def _placeless(block: Panel, config: ForecastConfig) -> list[str]:
+def _has_place(block: Panel, config: ForecastConfig) -> np.ndarray:
+    """S: false where a column of holidays names no country."""
     if not isinstance(config.holidays, HolidayColumn):
-        return []
+        return np.ones(len(block), bool)
     places = block.static[:, config.data.static.index(config.holidays.column)]
-    known = [value for value in np.unique(places) if place_of(value)]
-    return [series_name(block, series) for series in np.flatnonzero(~np.isin(places, known))[:EXAMPLES]]
+    return np.isin(places, [value for value in np.unique(places) if place_of(value)])
 
 
 def _require_most(

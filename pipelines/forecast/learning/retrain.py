@@ -59,7 +59,7 @@ def train_challenger(
             backtest_seconds=budget.backtest_seconds(run, promised),
         )
         challenger = select(setup, results, on_ray, predictors, heard)
-    run.warn(*dropout_warnings(challenger.backtest.dropouts))
+    run.degrade(*dropout_warnings(challenger.backtest.dropouts))
     return challenger
 
 
@@ -138,7 +138,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup, promised
         except Exception as error:
             run.degrade(f"Training failed: {one_line(error)}")
             return {}
-    run.warn(*dropout_warnings(errors_of(results)))
+    run.degrade(*dropout_warnings(errors_of(results)))
     unreached = [name for name, result in results.items() if result.is_untried]
     if unreached:
         run.say(f"The budget left no time for {', '.join(unreached)}, which learn more slowly")

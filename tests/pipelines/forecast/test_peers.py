@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import nightcast
-from tests.panels import END
+from tests.panels import END, night_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DAYS = pd.date_range(end=END + pd.Timedelta(days=7), periods=97)  # the horizon runs from Monday to Sunday
@@ -88,3 +88,18 @@ def test_peers_never_give_their_level_to_a_series_that_has_its_own(levels, level
 def test_a_few_zeros_among_peers_that_are_often_zero_leave_a_chance_of_a_sale():
     made = among(np.full(12, 0.4), pd.Series(0.0, DAYS[-9:-7]), lambda random, rate: random.poisson(rate, len(DAYS)))
     assert 0.1 < made["mean"].mean() < 0.4
+
+
+@pytest.mark.cluster
+def test_a_night_that_only_predicts_finds_a_level_that_is_older_than_the_history_it_reads(tmp_path, ray_cluster):
+    def rows(store, level, days):
+        return pd.DataFrame({"store": store, "day": days, "y": np.where(days <= END, level, np.nan), "listed": 1})
+
+    frame = pd.concat([rows(name, 5000, DAYS) for name in "abc"] + [rows("new", 0, DAYS[-7:])])
+    frame = pd.concat([frame, rows("back", 2, pd.date_range("2019-01-01", periods=50))])
+    keys = {"data": {"future": ["listed"]}}
+    night_of(tmp_path, frame, **keys)
+    assert night_of(tmp_path, frame, may_train=False, **keys).data.history
+    night_of(tmp_path, pd.concat([frame, rows("back", 2, DAYS[-7:])]), may_train=False, **keys)
+    means = nightcast.read_latest(tmp_path / "forecasts").groupby("store")["mean"].mean()
+    assert means[["back", "new"]].tolist() == pytest.approx([2, 5000])

@@ -110,7 +110,10 @@ def test_a_holiday_place_that_is_unknown_is_refused_or_named():
         forecast(frame, 7, holidays="DE-BYY")
     with pytest.raises(nightcast.InputError, match=r"data\.static"):
         forecast(frame, 7, holidays={"column": "country"})
-    with pytest.warns(UserWarning, match="names no country for store="):
+    with pytest.raises(nightcast.InputError, match="names no country for any series"):
+        forecast(frame, 7, static="country", holidays={"column": "country"})
+    frame.loc[frame["store"] > 0, "country"] = "DE"
+    with pytest.warns(UserWarning, match="names no country for store=0"):
         forecast(frame, 7, static="country", holidays={"column": "country"})
 
 
