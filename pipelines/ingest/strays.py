@@ -13,9 +13,11 @@ REMOTE = 5  # times the span of the rest
 
 def without_strays(summary: RowSummary) -> tuple[int, int]:
     """The range of the observed times that is left without the strays at either end."""
-    start, stop = _without_remote(summary)
-    first, last = _without_few(summary.observed.times[start:stop], summary.observed.counts[start:stop])
-    return start + first, start + last
+    times = summary.observed.times
+    start, stop = _without_remote(times)
+    first, last = _without_few(times[start:stop], summary.observed.counts[start:stop])
+    earliest = _with_old_series(times[start + first], summary)
+    return int(np.searchsorted(times, earliest)), start + last
 
 
 def name_strays(strays: np.ndarray, style: TimeStyle) -> str:
@@ -24,20 +26,26 @@ def name_strays(strays: np.ndarray, style: TimeStyle) -> str:
     return f"{len(strays):,} from {style.show(strays[0])} to {style.show(strays[-1])}"
 
 
-def _without_remote(summary: RowSummary) -> tuple[int, int]:
-    """A clock that is reset gives a run of times, years away. A series that lies wholly there is just an old one."""
-    times = summary.observed.times
+def _with_old_series(earliest: int, summary: RowSummary) -> int:
+    """Several values of a series that has no later one are no strays. They are all that tells of its size."""
+    spans = summary.spans.drop_null()
+    first = spans["first"].to_numpy()
+    last = spans["last"].to_numpy()
+    return int(first[(first < last) & (last < earliest)].min(initial=earliest))
+
+
+def _without_remote(times: np.ndarray) -> tuple[int, int]:
+    """A clock that is reset gives a run of times, years away."""
     gaps = np.diff(times)
     if len(times) == EARLIEST + LATEST:
         gaps[EARLIEST - 1] = 0  # the times in between were not kept
-    spans = summary.spans.drop_null()
     start = 0
     stop = len(times)
     for index in np.flatnonzero(gaps > YEAR).tolist():
         before = times[: index + 1]
         after = times[index + 1 :]
         if len(before) < len(after) / 4 and gaps[index] > REMOTE * np.ptp(after):
-            start = index + 1 if (spans["last"].to_numpy() > before[-1]).all() else start
+            start = index + 1
         elif len(after) < len(before) / 4 and gaps[index] > REMOTE * np.ptp(before) and after[0] > now(None):
             stop = min(stop, index + 1)
     return start, stop

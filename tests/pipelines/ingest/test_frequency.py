@@ -151,9 +151,10 @@ def test_the_readings_of_a_reset_clock_are_named_and_set_aside(start, readings, 
     assert f"{readings} from {start} to {start}" in survey.warnings[0]
 
 
-def test_a_short_series_from_long_ago_is_no_stray():
-    panel, _ = load(daily(days=200), daily("old", 20, "1990-01-01"), origin="per_series")
-    assert values(panel)["old"] == list(range(20))
+@pytest.mark.parametrize(("days", "end"), [(20, "1990-01-01"), (3, "2023-01-15")])
+def test_a_short_series_from_long_ago_is_no_stray(days, end):
+    panel, _ = load(daily(days=200), daily("old", days, end), origin="per_series")
+    assert values(panel)["old"] == list(range(days))
 
 
 def test_an_empty_row_at_a_stray_date_allocates_nothing():
