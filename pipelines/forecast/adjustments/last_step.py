@@ -28,7 +28,7 @@ EVENTFUL = 0.8  # a step that effects cut to less than this share is expected to
 
 def incomplete_steps(sample: Panel, schema: Schema, effects: Effects) -> dict[str, int]:
     """The last step, for each target in which it looks incomplete. Holidays and closures do not count."""
-    if schema.is_format_1 or not schema.adjusts.last_step or len(sample) < LEAST_SERIES:
+    if schema.is_format_1 or not schema.adjusts.last_step or not len(sample):
         return {}
     rules = schema.cleaning
     origin = int(sample.origin.max())
@@ -77,15 +77,17 @@ def incomplete_notes(schema: Schema) -> list[str]:
 
 def _ends_low(values: np.ndarray, rules: CleaningRules) -> bool:
     """Of one target's windows."""
+    least = min(len(values), LEAST_SERIES)
     values = values[np.isfinite(values[:, -1]) & (values > 0).any(axis=1) & ~(values < 0).any(axis=1)]
-    if len(values) < LEAST_SERIES:
+    if len(values) < least:
         return False
     shares = values / quantiles(np.where(values > 0, values, np.nan), 0.5).T
     # A few series' wrong values must not move the index.
     ceiling = quantiles(shares.T, 1 - 1 / np.sqrt(len(shares)))[0]
     index = mean_observed(np.minimum(shares, ceiling).T)
-    keen = replace(rules, least_brief_change=LEAST_FALL, least_open_change=LEAST_FALL)
-    judged = clean_windows(index[None], keen, Adjustments(cycles=False), horizon=1, is_newest=False)
+    if len(values) >= LEAST_SERIES:  # fewer must fall as far as any series must to be masked
+        rules = replace(rules, least_brief_change=LEAST_FALL, least_open_change=LEAST_FALL)
+    judged = clean_windows(index[None], rules, Adjustments(cycles=False), horizon=1, is_newest=False)
     expected = judged.values[0, -1]
     if judged.masked[0, -2:].tolist() != [False, True] or index[-1] >= expected:
         return False

@@ -12,18 +12,19 @@ from ....models.gaps import in_cycles, mean_observed
 from ...core.panel import Panel
 from ..inputs.schema import Schema
 from .effects import Effects
-from .last_step import LEAST_SERIES, MOST
+from .last_step import LEAST_SERIES
 from .normal import without_effects
 from .patterns import LEAST_CYCLES, median
 from .stretches import shared_steps
 
 MOST_SERIES = 100
+LEAST_SHARE = 0.5  # of the series
 LEAST_MOVE = 0.2  # of what is usual
 
 
 def shared_moves(sample: Panel, schema: Schema, effects: Effects) -> dict[str, list[int]]:
     """For each target that has moved in most series: the origin, and 1 for a rise or -1 for a fall."""
-    if schema.is_format_1 or len(sample) < LEAST_SERIES:
+    if schema.is_format_1 or len(sample) < 2:
         return {}
     rules = schema.cleaning
     origin = int(sample.origin.max())
@@ -37,6 +38,7 @@ def shared_moves(sample: Panel, schema: Schema, effects: Effects) -> dict[str, l
     length = gap + LEAST_CYCLES * cycle
     values = panel.gather(panel.targets, np.arange(len(panel)), panel.origin + 1 - length, length)
     newest = np.arange(-shared_steps(rules), 0)
+    least = np.clip(len(panel), 2, LEAST_SERIES)  # a panel of two has moved if both have
     moves = {}
     for target, name in enumerate(schema.targets):
         usual = median(in_cycles(values[:, :-gap, target], cycle), axis=1)[:, newest % cycle]
@@ -45,6 +47,6 @@ def shared_moves(sample: Panel, schema: Schema, effects: Effects) -> dict[str, l
         can_tell = np.isfinite(change) & (size > 0)
         for direction in (1, -1):
             moved = np.count_nonzero(can_tell & (direction * change > LEAST_MOVE * size))
-            if moved >= max(MOST * can_tell.sum(), LEAST_SERIES):
+            if moved >= max(LEAST_SHARE * can_tell.sum(), least):
                 moves[name] = [origin, direction]
     return moves

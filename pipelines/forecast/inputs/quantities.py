@@ -80,8 +80,8 @@ def _is_level(rows: np.ndarray, cycle: int) -> np.ndarray:
     """Whether each row goes on from where it was, as a price does. Each step's demand is new, and so is noisy."""
     size = mean_observed(np.abs(rows))
     step = _median_change(rows, 1)
-    is_count = ~(rows % 1 > 0).any(axis=1) & (size < SMALL_COUNT)  # a standing order is as steady as a price
-    is_steady = (step < STEADY * size) & ~is_count
+    is_standing_order = (step == 0) & ~(rows % 1 > 0).any(axis=1) & (size < SMALL_COUNT)
+    is_steady = (step < STEADY * size) & ~is_standing_order
     wanders = (step > 0) & (step < CALM * size) & (step < WANDERING * _median_change(rows, cycle))
     is_often_negative = (rows < 0).sum(axis=1) > OFTEN * (rows == rows).sum(axis=1)
     return is_steady | wanders | is_often_negative

@@ -29,7 +29,7 @@ def shares(forecaster, frame, column="forecast"):
     return predict_frame(forecaster, frame).groupby("store")[column].mean() / usual(DAYS[-7:]).mean(axis=1)
 
 
-@pytest.mark.parametrize(("series", "steps", "factor"), [(8, 5, 3), (8, 3, 0.3), (6, 6, 2.2)])
+@pytest.mark.parametrize(("series", "steps", "factor"), [(8, 5, 3), (8, 3, 0.3), (6, 6, 2.2), (4, 5, 3)])
 def test_a_move_of_most_series_is_followed_and_the_interval_allows_for_its_end(daily, series, steps, factor):
     frame = moved(series, steps, factor)
     np.testing.assert_allclose(shares(daily, frame), np.where(np.arange(8) < series, factor, 1), rtol=0.1)
@@ -44,6 +44,12 @@ def test_a_move_of_most_series_is_followed_and_the_interval_allows_for_its_end(d
 )
 def test_other_ends_are_still_masked(daily, series, steps, factor):
     np.testing.assert_allclose(shares(daily, moved(series, steps, factor)), 1, rtol=0.1)
+
+
+@pytest.mark.parametrize(("series", "expected"), [(2, 3), (1, 1)])
+def test_a_panel_of_two_has_moved_only_if_both_have(daily, series, expected):
+    made = predict_frame(daily, moved(series, 5, 3).query("store < 2")).query("store == 0")
+    assert made["forecast"].mean() == pytest.approx(expected * usual(DAYS[-7:])[0].mean(), rel=0.1)
 
 
 @pytest.mark.parametrize(("frequency", "length", "steps"), [("h", 1000, 30), ("W", 150, 3), ("MS", 72, 2)])

@@ -41,9 +41,9 @@ def test_a_day_that_is_missing_is_estimated_and_is_no_part_of_the_actuals():
     assert week["mean"] == pytest.approx(70 + WEEK.sum(), rel=0.01)
 
 
-@pytest.mark.parametrize("table", ["periods", "period_totals"])
-def test_a_half_loaded_last_day_is_estimated_and_is_no_part_of_the_actuals(table):
-    whole = stores(8, end=WEDNESDAY)
+@pytest.mark.parametrize(("table", "series"), [("periods", 8), ("period_totals", 8), ("periods", 1), ("periods", 2)])
+def test_a_half_loaded_last_day_is_estimated_and_is_no_part_of_the_actuals(table, series):
+    whole = stores(series, end=WEDNESDAY)
     half = whole.assign(y=whole["y"].mask(whole["day"] == WEDNESDAY, 0.1 * whole["y"]))
     keys = KEYS | {"horizon": 4, "periods": ["W"], "totals": [[]], "table": table}
     weeks = nightcast.forecast(half, **keys)

@@ -17,6 +17,10 @@ def _steady_price(random, length):
     return random.normal(180, 1, length)
 
 
+def _whole_price(random, length):
+    return random.normal(180, 1.5, length).round()
+
+
 def _volatile_price(random, length):
     return 40 * np.exp(random.normal(0, 0.03, length).cumsum())
 
@@ -66,8 +70,10 @@ def test_only_amounts_are_zero_at_steps_that_never_have_a_row(times):
     levels = [_steady_price, _volatile_price, _list_price]
     amounts = [_steady_sales, _sales_with_promotions, _sales_with_a_refund, _sparse_sales, _standing_order]
     makers = {f"y{number}": make for number, make in enumerate(levels + amounts)}
-    shares = when_closed(times, makers | {"unit_price": _standing_order, "total_price": _steady_sales})
-    assert shares[["y0", "y1", "y2", "unit_price"]].between(0.7, 1.3).all(), shares
+    shares = when_closed(
+        times, makers | {"whole": _whole_price, "unit_price": _standing_order, "total_price": _steady_sales}
+    )
+    assert shares[["y0", "y1", "y2", "whole", "unit_price"]].between(0.7, 1.3).all(), shares
     assert not shares[["y3", "y4", "y5", "y6", "y7", "total_price"]].any(), shares
 
 
