@@ -81,7 +81,9 @@ class Comparison:
 
     def _restated(self) -> str | None:
         then, now = self._histories()
-        compared = np.abs(then) > 0  # a zero is alike in any unit, and may have stood for rows that were late
+        is_target = np.arange(then.shape[2]) < self._targets
+        # Zeros are alike in any unit, and a target's may have stood for rows that were late.
+        compared = np.where(then == 0, ~is_target & (now != 0), ~np.isnan(then))
         changed = compared & ~(np.abs(then - now) <= GROSS_CHANGE * np.maximum(np.abs(then), np.abs(now)))
         is_recent = self.then.is_recent
         is_newest = is_recent.cumsum() <= is_recent.sum() // 2
@@ -91,7 +93,7 @@ class Comparison:
             gross |= changed[:, part].sum(axis=1) >= enough
         # No correction takes a target's values away, or gives them another unit.
         lost = compared & ~((np.abs(now) > np.abs(then) / OTHER_UNIT) & (np.abs(now) < np.abs(then) * OTHER_UNIT))
-        gross[:, : self._targets] |= lost[:, is_recent, : self._targets].sum(axis=1) >= LEAST_STEPS
+        gross |= is_target & (lost[:, is_recent].sum(axis=1) >= LEAST_STEPS)
         columns = np.flatnonzero(self._matters(gross))
         if not len(columns):
             return None
@@ -101,7 +103,7 @@ class Comparison:
         before, after = (values[series, :, column][changed[series, :, column]] for values in (then, now))
         if np.isnan(after).mean() > 0.5:
             what = "is missing tonight"
-        elif column < self._targets:
+        elif is_target[column]:
             what = f"is {np.nanmean(np.abs(after)) / np.abs(before).mean():.3g} times as large tonight"
         else:
             what = "is different tonight"

@@ -131,6 +131,11 @@ def test_each_target_and_covariate_is_compared_in_its_own_unit():
     assert "`price`" in compare(first, second.assign(price=200.0), data=data).holds()[0]
 
 
+def test_a_flag_that_is_seldom_set_is_missed_when_it_goes_blank():
+    (held,) = compare(stores(12).assign(strike=0), tomorrow().assign(strike=np.nan), data={"past": ["strike"]}).holds()
+    assert "`strike` that the last run read is missing" in held
+
+
 def planned(origin, is_open=1):
     rows = stores(12, days=130, end=END + 10 * DAY)
     return rows.assign(y=rows["y"].where(rows["day"] <= origin), open=np.where(rows["day"] > origin, is_open, 1))
