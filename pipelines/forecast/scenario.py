@@ -83,8 +83,8 @@ def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) 
         raise InputError(f"{storage.redact(file)} is empty, or has a row without an id or a time. Mend it.")
     values = {data.values.index(name): rows[f"v{data.values.index(name)}"].to_numpy() for name in changed}
     values = {place - len(data.targets): np.where(each == BLANK, np.nan, each) for place, each in values.items()}
-    keys = (row_keys(rows), loose_keys(rows)) if ids else (None, None)
-    return Changes(*keys, rows["time"].to_numpy(), values)
+    times = rows["time"].to_numpy()
+    return Changes(row_keys(rows), loose_keys(rows), times, values) if ids else Changes(None, None, times, values)
 
 
 def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: Changes) -> dict[str, Any]:

@@ -35,6 +35,7 @@ class Adjustments(Section):
     shifts: bool = True
     cycles: bool = True  # a series' own
     last_step: bool = True  # if it looks incomplete
+    subtotals: bool = True  # series that are sums of others, out of the totals
     opening_hours: bool | None = None  # whether targets are zero outside them. By default, amounts are
 
 

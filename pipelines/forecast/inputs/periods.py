@@ -80,7 +80,11 @@ def elapsed_part(panel: Panel, series: np.ndarray, steps: int, calendar: Calenda
     estimates = np.zeros(elapsed.shape)
     rows, targets = np.nonzero(is_missing.any(axis=1))
     if len(rows):
-        usual = np.nan_to_num(mean_observed(in_cycles(values[rows, :, targets], cycle)))
+        own = values[rows, :, targets]
+        usual = mean_observed(in_cycles(own, cycle))
+        if calendar.unit == "month":  # a month with no value yet tells of a young series, not of a closure
+            usual = np.where(np.isnan(usual), mean_observed(own)[:, None], usual)
+        usual = np.nan_to_num(usual)
         estimates[rows, :, targets] = usual[:, np.arange(-steps, 0) % cycle] * is_missing[rows, :, targets]
     return np.nan_to_num(elapsed), estimates
 

@@ -45,12 +45,16 @@ def label_column(panel: Panel, config: ForecastConfig, name: str) -> pa.Array:
 
 def is_subtotal(panel: Panel) -> np.ndarray:
     """S: whether each series has been marked as one."""
-    return panel.repairs[MARK].any(axis=1) if MARK in panel.repairs else np.zeros(len(panel), bool)
+    return panel.repairs[MARK][:, 0] > 0 if MARK in panel.repairs else np.zeros(len(panel), bool)
+
+
+def looks_for_subtotals(config: ForecastConfig) -> bool:
+    return bool(config.totals and config.data.id and config.adjustments.subtotals)
 
 
 def mark_subtotals(panel: Panel, config: ForecastConfig) -> Panel:
     """In a whole panel in memory."""
-    if not (config.totals and config.data.id):
+    if not looks_for_subtotals(config):
         return panel
     series = Rows.of(panel, config)
     keys = search(lambda known: [matches_in(split_by_group(config, known, [series], shards=1))])
@@ -156,7 +160,7 @@ def _groupings(config: ForecastConfig) -> list[list[int]]:
     ids = frozenset(config.data.id)
     asked = {frozenset(columns) for columns in config.totals}
     single = {frozenset([name]) for name in names}
-    all_but_one_id = {ids - {name} | columns for name in ids for columns in [frozenset(), *asked]}
+    all_but_one_id = {ids - {name} | columns for name in ids for columns in [frozenset(), *(asked & single)]}
     groupings = {frozenset(), *asked, *single, *all_but_one_id}
     return sorted(sorted(map(names.index, columns)) for columns in groupings if not ids <= columns)
 
@@ -209,16 +213,16 @@ def matches_in(pieces: Sequence[Rows]) -> Matches:
     misses = _misses(rows.values, rest, gaps)
     is_telling = rows.observed & ((rows.values != 0) | (rest != 0))
     is_near = _mostly(misses <= NEAR * np.abs(rows.values), is_telling).any(axis=1)
-    is_exact = _mostly(misses <= EPSILON * np.abs(rows.values), is_telling, share=0.9).any(axis=1)
+    is_exact = _mostly(misses <= EPSILON * np.abs(rows.values), is_telling, share=0.9)
 
     verdicts = {}
     for row in np.flatnonzero(is_near & ~rows.is_lump).tolist():
         group = starts[place[row]] + np.arange(counts[place[row]])
         is_proven = _is_sum(rows, np.array([row]), group[group != row])
-        if is_proven or is_exact[row]:
+        if is_proven or is_exact[row].any():
             verdicts[row] = is_proven
     panel = np.flatnonzero(rows.grouping == 0)
-    if not any(verdicts.get(row) for row in panel):
+    if not any(verdicts.get(row) for row in panel.tolist()):
         verdicts |= dict.fromkeys(_sums_of_some(rows, panel) or _level_of_subtotals(rows, panel), True)
     found = [
         Match(int(rows.key[row]), rows.labels[row].tolist(), int(rows.grouping[row]), int(rows.group[row]), is_proven)

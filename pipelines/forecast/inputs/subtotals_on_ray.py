@@ -10,11 +10,11 @@ from ...core.panel import Panel
 from ...inference.kept import Kept
 from ...inference.mapping import map_to_blocks
 from .config import ForecastConfig
-from .subtotals import Matches, Rows, marked, matches_in, search, split_by_group
+from .subtotals import Matches, Rows, looks_for_subtotals, marked, matches_in, search, split_by_group
 
 
 def mark_subtotals_on_ray(blocks: Dataset, config: ForecastConfig) -> Dataset:
-    if not (config.totals and config.data.id):
+    if not looks_for_subtotals(config):
         return blocks
     kept = Kept.of(blocks, lambda block: {"series": Rows.of(Panel.from_arrow(block), config)})
 

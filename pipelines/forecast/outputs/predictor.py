@@ -180,7 +180,8 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
     if findings.subtotals:
         notes.append(
             f"The totals leave out {findings.subtotals:,} series whose values are the sum of other series'. "
-            f"For example: {'; '.join(findings.subtotal_names)}."
+            f"For example: {'; '.join(findings.subtotal_names)}. "
+            "If they are parts in their own right, set `adjustments.subtotals: false`."
         )
     for column, count in findings.new_values.items():
         notes.append(

@@ -58,6 +58,12 @@ def test_a_missing_day_of_sparse_sales_is_not_estimated_at_zero():
     assert gappy["mean"].item() - whole["mean"].item() == pytest.approx(8 / 4, abs=0.2)
 
 
+def test_a_missing_month_of_a_first_year_is_not_estimated_at_zero():
+    history = pd.DataFrame({"store": "a", "day": pd.date_range("2020-01-01", periods=11, freq="MS"), "y": 100.0})
+    quarter = nightcast.forecast(history.drop(9), horizon=1, periods=["Q"], **KEYS)
+    assert (quarter["actual"].item(), quarter["mean"].item()) == pytest.approx((100, 300))
+
+
 def test_each_series_has_the_periods_of_its_own_origin():
     history = pd.concat([stores(1, end=WEDNESDAY), stores(1, end=END).assign(store="earlier")])
     weeks = nightcast.forecast(history, horizon=7, periods=["W"], origin="per_series", **KEYS).set_index("store")

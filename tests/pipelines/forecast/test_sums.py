@@ -115,6 +115,14 @@ def test_rows_of_subtotals_are_forecast_and_change_no_total(forecaster):
     assert predict_frame(forecaster, with_subtotals(chain()))["store"].nunique() == 24 + 4
 
 
+def test_a_sum_of_others_is_a_part_if_the_config_says_so():
+    keys = {"id": "store", "time": "day", "targets": "y", "horizon": 7, "models": ["theta"], "totals": [[]]}
+    frame = pd.concat([stores(3), stores(3).groupby("day", as_index=False)["y"].sum().assign(store="depot")])
+    once = nightcast.forecast(frame, **keys, table="totals")
+    twice = nightcast.forecast(frame, **keys, adjustments={"subtotals": False}, table="totals")
+    np.testing.assert_allclose(twice["mean"], 2 * once["mean"], rtol=0.01)
+
+
 def test_sparse_parts_stay_at_or_above_zero():
     frame = chain().assign(y=lambda f: np.random.default_rng(0).poisson(np.where(f["day"] < "2024-02-25", 0.6, 0.05)))
     forecaster = fit_frame(frame, config_for(**KEYS)).forecaster
