@@ -288,7 +288,11 @@ def _is_sum(rows: Rows, sums: np.ndarray, parts: np.ndarray, tries: int = 1) -> 
         ]
         noise = _noise(*filled)
         steps = is_telling[:, target]
-        miss = misses[steps, target]
+        own = total[steps, target]
+        rest = halves[:, steps, target].sum(axis=0)
+        # A total may also hold a small part that the table lacks.
+        excess = np.median(np.divide(own, rest, out=np.ones(len(own)), where=rest != 0))
+        miss = min(misses[steps, target], np.abs(own - excess * rest), key=np.mean)
         agrees = is_near[steps, target] & (miss < CLOSE * noise)
         # Each half must show in the total, or a copy of one series would pass for its sum with some sparse ones.
         if not _mostly(agrees[:, None], halves[:, steps, target].T != 0).all():

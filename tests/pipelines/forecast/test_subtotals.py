@@ -92,6 +92,11 @@ def test_subtotals_and_the_total_above_them_are_found_with_or_without_a_column_o
     assert found_in(np.vstack([parts.sum(axis=0), *regions, parts]).round(), **labels) == [0, 1, 2, 3]
 
 
+def test_a_total_that_holds_a_little_more_than_its_parts_is_found():
+    parts = sales(4, noise=0.05)
+    assert found_in(np.vstack([1.02 * parts.sum(axis=0), parts])) == [0]
+
+
 def test_margins_under_compound_ids_are_found_even_in_a_store_with_one_product():
     table = np.zeros((6, 5, 120))
     table[1:, 1:] = sales(20).reshape(5, 4, 120)
