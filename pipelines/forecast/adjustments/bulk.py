@@ -47,7 +47,8 @@ class Bulk:
         if not found:
             return None
         columns = list(map(np.array, zip(*found, strict=True)))
-        return cls(*columns, usual=_usual(normal, *columns[:2]))
+        columns.append(_usual(normal, *columns[:2]))
+        return cls(*columns)
 
     def added_to(self, values: np.ndarray) -> np.ndarray:
         """S×H×C×(Q+1) forecasts of ordinary days, with the mean last."""

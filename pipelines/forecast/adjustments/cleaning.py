@@ -87,8 +87,9 @@ def clean(
             if not age:
                 _keep_what_recurs(cleaned, windows, series, target, (len(panel), horizon, weight.shape[1]))
             for each, rises in windows.rises.items():
-                cell = {"series": int(series[each]), "target": int(target[each])}
-                cleaned.rises += [rise._replace(**cell, step=int(first[each]) + rise.step) for rise in rises]
+                for rise in rises:
+                    step = int(first[each]) + rise.step
+                    cleaned.rises.append(rise._replace(series=int(series[each]), target=int(target[each]), step=step))
             for each, (place, factor, amount) in windows.shifts.items():
                 shifts.append((int(series[each]), int(target[each]), int(first[each] + place), factor, amount))
     for one, its_target, step, factor, amount in shifts:

@@ -38,7 +38,7 @@ def measure_rises(
     values: np.ndarray, ordinary: np.ndarray, is_raised: np.ndarray, masked: np.ndarray, rules: CleaningRules
 ) -> list[Rise]:
     """Of one window, with its columns for steps. Its `ordinary` values are those without the rises."""
-    steps = np.count_nonzero(np.isfinite(ordinary))
+    steps = int(np.isfinite(ordinary).sum())
     if np.count_nonzero(values < 0) > MOST_REFUNDS * steps:
         return []
     firsts, ends = np.flatnonzero(np.diff(is_raised, prepend=False, append=False)).reshape(-1, 2).T
