@@ -18,6 +18,7 @@ MUCH = 0.3  # of the volume
 GROSS_CHANGE = 0.2  # of the larger of two values
 GROSS_SHARE = 2 / 3  # of the newest, the recent or the earlier steps, that must have changed so
 LEAST_STEPS = 4  # fewer are a correction, however large
+LEAST_ZEROS = 7  # steps. Fewer may be a closure, and do not move the forecast
 LEAP = 5  # times
 OTHER_UNIT = 10  # times
 EXAMPLES = 3
@@ -41,7 +42,7 @@ class Comparison:
             self._vanished(),
             self._moved() or self._restated(),
             self._fallen_back(),
-            self._rescaled() or self._leapt(),
+            self._rescaled() or self._zeroed() or self._leapt(),
         ]
         return [reason for reason in reasons if reason]
 
@@ -127,17 +128,10 @@ class Comparison:
         )
 
     def _rescaled(self) -> str | None:
-        """The values since the earlier night are all out of scale with those that it read.
-
-        Unlike a leap of the forecast, this shows even if the two nights forecast no time in common.
-        """
+        """The values since the earlier night are all out of scale with those that it read."""
         then = self.then.witnesses
-        now = self.now.witnesses
-        _, ours, theirs = np.intersect1d(now.key, then.key, return_indices=True)
-        is_new = self.now.lags < (now.origin[ours] - then.origin[theirs])[:, None]
-        old = np.ma.masked_invalid(then.values[theirs, :, : self._targets])
-        new = np.ma.masked_invalid(np.where(is_new[..., None], now.values[ours, :, : self._targets], np.nan))
-        sizes, new_sizes = (abs(np.ma.masked_equal(values, 0)) for values in (old, new))
+        theirs, old, new = self._old_and_new()
+        sizes, new_sizes = (np.ma.masked_equal(abs(values), 0) for values in (old, new))
         count = np.zeros(then.status.shape, int)
         count[theirs] = new_sizes.count(axis=1)
         has_scale = sizes.count(axis=1) >= np.maximum(old.count(axis=1) / 2, LEAST_STEPS)  # as rain has not
@@ -157,6 +151,32 @@ class Comparison:
             f"`{self.config.data.targets[target]}` has leapt since the last run, typically from {before:.4g} to "
             f"{after:.4g}, in {self._count(series)}: {self._names(series)}. Check the unit of the newest values."
         )
+
+    def _zeroed(self) -> str | None:
+        theirs, old, new = self._old_and_new()
+        has_stopped = (new.count(axis=1) >= LEAST_ZEROS) & (new == 0).all(axis=1) & (old != 0).all(axis=1)
+        zeroed = np.zeros(self.then.witnesses.status.shape, bool)
+        zeroed[theirs] = has_stopped.filled(False)
+        targets = np.flatnonzero(self._are_many(zeroed))
+        if not len(targets):
+            return None
+        series = zeroed[:, targets[0]]
+        return (
+            f"`{self.config.data.targets[targets[0]]}` has been zero ever since the last run, in {self._count(series)} "
+            f"in which it was not before: {self._names(series)}."
+        )
+
+    def _old_and_new(self) -> tuple[np.ndarray, np.ma.MaskedArray, np.ma.MaskedArray]:
+        """The places of the witnesses that both nights have, and their S×L×C targets up to and since the earlier one.
+
+        Unlike the forecasts, these can be compared however far apart the nights are.
+        """
+        then = self.then.witnesses
+        now = self.now.witnesses
+        _, ours, theirs = np.intersect1d(now.key, then.key, return_indices=True)
+        is_new = self.now.lags < (now.origin[ours] - then.origin[theirs])[:, None]
+        new = np.where(is_new[..., None], now.values[ours, :, : self._targets], np.nan)
+        return theirs, np.ma.masked_invalid(then.values[theirs, :, : self._targets]), np.ma.masked_invalid(new)
 
     def _leapt(self) -> str | None:
         """A forecast has leapt if it is far beyond both the earlier forecast and all that the series has shown."""
@@ -237,7 +257,9 @@ class Comparison:
 
     def _count(self, flags: np.ndarray) -> str:
         stands_for = self.then.witnesses.stands_for
-        return "about " * bool(stands_for.max() > 1) + counted(round(stands_for @ flags), "series")
+        return "about " * bool(stands_for.max() > 1) + counted(
+            min(round(stands_for @ flags), self.then.series), "series"
+        )
 
     def _names(self, flags: np.ndarray) -> str:
         names = sorted(self.then.witnesses.name[flags])

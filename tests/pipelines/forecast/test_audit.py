@@ -102,6 +102,12 @@ def test_new_values_in_another_unit_are_held_though_the_nights_forecast_no_time_
     assert bool(compare(stores(3), week_later).holds()) == is_held
 
 
+def test_a_week_of_zeros_is_held_in_many_series_but_not_in_one_that_has_closed():
+    week_later = stores(3, days=127, end=END + 7 * DAY)
+    assert "has been zero ever since" in compare(stores(3), changed(week_later, "day > @END", 0)).holds()[0]
+    assert compare(stores(3), changed(week_later, "day > @END and store == 's2'", 0)).holds() == []
+
+
 def test_a_short_export_of_a_fixed_length_has_lost_nothing():
     assert compare(stores(12, days=21), stores(12, days=21, end=END + 14 * DAY)).holds() == []
 
