@@ -19,10 +19,11 @@ import pandas as pd
 from accuracy import KEYS, LEVELS, TASKS, Task, known_at, score
 
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.inputs.config import Adjustments, ForecastConfig
+from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 
 DEMAND = ("rossmann", "m5", "carparts")
 MOST_SERIES = 120
+OFF = ("effects", "masks", "shifts", "cycles", "last_step")
 MOST_ROWS = 150_000
 LEAST_STEPS = 1_500  # that are kept of each series, however many rows that makes
 BUDGET = 40  # it sets the size of the backtest, and cuts no training short when the steps are few
@@ -68,7 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--panels", nargs="+")
-    parser.add_argument("--off", nargs="*", default=list(Adjustments.model_fields), help="join several with +")
+    parser.add_argument("--off", nargs="*", default=list(OFF), help="join several with +")
     parser.add_argument("--models", nargs="+", default=["smoothing", "theta", "seasonal_naive"])
     parser.add_argument("--steps", type=int, help="of training, for each of the models")
     parser.add_argument("--origins", type=int, default=6)

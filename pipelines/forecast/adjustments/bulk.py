@@ -21,6 +21,7 @@ MOST_SPREAD = 8  # times the size of a series' usual order. What is larger still
 LEAST_REPEATING = 0.2  # of the series with a rise: those with several
 LEAST_STEPS = 10  # at which the panel has had one. A bad load lifts all series, but at one step
 MARGIN = 2  # times the size that nine in ten of the panel's orders stay under
+CHANCE = 0.01
 IDLE, BUSY = 0.1, 0.25  # of a series' mean. A step with less than the first gets no orders; from the second on, all
 
 
@@ -40,7 +41,8 @@ class Bulk:
         schema = normal.schema
         found = []
         for (series, target), rises in _by_cell(normal.cleaned.rises).items():
-            if orders := _orders(rises, schema.largest_orders.get(schema.targets[target], 0)):
+            orders = _orders(rises, schema.largest_orders.get(schema.targets[target], 0))
+            if orders and not _have_stopped(orders, normal.panel.origin[series]):
                 masked = sum(each.excess for each in orders if each.is_masked) / orders[0].steps
                 kept = sum(each.excess for each in orders if not each.is_masked) / orders[0].steps
                 found.append((series, target, masked, kept, orders[0].level))
@@ -84,6 +86,14 @@ def _orders(rises: list[Rise], largest: float) -> list[Rise]:
         if excess[LEAST_REPEATS - 1] <= limit:
             most = max(most, limit)
     return [each for each in rises if 0 < each.excess <= most]
+
+
+def _have_stopped(orders: list[Rise], origin: int) -> bool:
+    """Whether orders that come at random would hardly leave a silence so much longer than their longest gap."""
+    steps = sorted(each.step for each in orders)
+    silence = (origin - steps[-1]) / np.diff(steps).max(initial=1)
+    gaps = np.arange(1, len(steps))
+    return bool(np.prod(gaps / (gaps + silence)) < CHANCE)
 
 
 def _usual(normal: Normalised, series: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def audit(run: Run[ForecastConfig], data: Input, means: Means) -> None:
     last = latest_manifest(config.output)
     has_stood_still = last is not None and last["origin_step"] == survey.origin
     if survey.early_series and (has_stood_still or are_many(survey.early_series, survey.series)):
-        run.degrade(f"Most series are late: only {survey.early_series:,} have values after {survey.origin_label}.")
+        run.degrade(f"Most series are late: only {survey.early_series:,} went on after {survey.origin_label}.")
     if last is None:
         return
     if run.as_of and origin_of({"origin": survey.origin_time}) < origin_of(last):

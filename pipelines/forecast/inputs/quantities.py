@@ -66,7 +66,7 @@ def _is_signed(sample: Panel, target: int) -> bool:
     if 2 * np.count_nonzero(negatives > OFTEN * observed) > series:
         return True
     histories = (values[sample.offsets[each] : sample.offsets[each + 1]] for each in np.flatnonzero(negatives > 1))
-    return sum(map(_drifts_below_zero, histories)) >= LEAST_CROSSING * series
+    return bool(sum(map(_drifts_below_zero, histories)) >= LEAST_CROSSING * series)
 
 
 def _drifts_below_zero(values: np.ndarray) -> bool:

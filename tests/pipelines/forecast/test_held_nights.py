@@ -96,6 +96,13 @@ def test_a_failed_delivery_is_no_success_in_python_either(tmp_path, ray_cluster)
     assert "Published, but degraded" in (tmp_path / "forecasts" / "latest" / "report.html").read_text()
 
 
+def test_a_night_on_which_only_one_store_has_reported_is_degraded(tmp_path, ray_cluster):
+    config = write_project(tmp_path, stores(12))
+    nightcast.run(config)
+    stores(12, days=121, end=END + DAY).query("day <= @END or store == 's0'").to_parquet(tmp_path / "in.parquet")
+    assert nightcast.run(config)["degraded"] == ["Most series are late: only 1 went on after 2024-03-10."]
+
+
 def test_two_configs_share_neither_an_output_nor_a_champion_but_one_may_be_renamed(tmp_path, ray_cluster):
     north = write_project(tmp_path, stores())
     nightcast.run(north)

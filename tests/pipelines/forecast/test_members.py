@@ -85,8 +85,9 @@ def test_a_night_whose_only_member_raises_is_published_as_degraded(ray_cluster, 
     night_of(tmp_path, stores(), **keys)
     (tmp_path / "raise").touch()
     night = night_of(tmp_path, stores(), may_train=False, **keys)
-    assert night.run.faults == ["Every member of the champion has dropped out, so seasonal naive stood in."]
-    assert any("out of order" in warning for warning in night.run.warnings)
+    cause, result = night.run.faults
+    assert "out of order" in cause
+    assert result == "Every member of the champion has dropped out, so seasonal naive stood in."
     assert set(pd.read_parquet(tmp_path / "forecasts/latest/forecast")["model"]) == {"seasonal_naive"}
 
 
