@@ -19,6 +19,7 @@ from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.publish import latest_manifest, run_folder
+from nightcast.pipelines.tracking import store
 from nightcast.pipelines.tracking.champion import crown, find_champion, prune_versions, register
 from nightcast.pipelines.tracking.store import open_client
 from nightcast.pipelines.tracking.tracker import track
@@ -47,6 +48,13 @@ def configure(tmp_path, empty_database, model):
     return lambda **keys: parse_config(ForecastConfig, model.config | {"output": "out"} | keys, tmp_path)
 
 
+@pytest.fixture
+def bare_database(tmp_path, monkeypatch):
+    """The SQLite file, taken for a database server, beside which no files can lie."""
+    monkeypatch.setattr(store, "sqlite_file", lambda _: None)
+    return f"sqlite:///{tmp_path}/mlflow.db"
+
+
 def enthrone(config, model):
     with track(config, "night") as tracker:
         crown(tracker, register(tracker, model, True, "It is the first."), None)
@@ -63,9 +71,9 @@ def champion_of(config, not_after=None):
 
 @pytest.mark.parametrize("made_by_an_earlier_job", [False, True])
 def test_with_a_bare_database_the_champion_outlives_the_jobs_folder(
-    tmp_path, configure, model, monkeypatch, made_by_an_earlier_job
+    tmp_path, configure, model, bare_database, monkeypatch, made_by_an_earlier_job
 ):
-    config = configure(tracking_uri=f"sqlite+pysqlite:///{tmp_path}/mlflow.db")  # taken for any database server
+    config = configure(tracking_uri=bare_database)
     (job := tmp_path / "runtime_resources" / "working_dir_files" / "job").mkdir(parents=True)
     monkeypatch.chdir(job)
     if made_by_an_earlier_job:
@@ -77,9 +85,9 @@ def test_with_a_bare_database_the_champion_outlives_the_jobs_folder(
 
 
 @pytest.mark.parametrize("place", ["output", "elsewhere"])
-def test_files_reach_s3_without_boto3(tmp_path, configure, model, s3, s3_endpoint, monkeypatch, place):
+def test_files_reach_s3_without_boto3(tmp_path, configure, model, bare_database, s3, s3_endpoint, monkeypatch, place):
     monkeypatch.setitem(sys.modules, "boto3", None)
-    config = configure(tracking_uri=f"sqlite+pysqlite:///{tmp_path}/mlflow.db", output=storage.join(s3, "out"))
+    config = configure(tracking_uri=bare_database, output=storage.join(s3, "out"))
     if place == "elsewhere":
         monkeypatch.setenv("MLFLOW_S3_ENDPOINT_URL", s3_endpoint)
         MlflowClient(config.tracking_uri).create_experiment(config.name, f"s3://{storage.locate(s3)[1]}/elsewhere")
