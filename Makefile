@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: setup demo model quick test oldest lint
 
@@ -13,10 +14,10 @@ model: setup
 	$(BIN)/python -m tests.pretrained || echo "The tests of a pretrained model will be skipped."
 
 quick: setup
-	$(BIN)/python -m pytest -m "not cluster" --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not cluster"
 
 test: setup
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 oldest: setup
 	.ci/oldest $(BIN)/python
