@@ -65,7 +65,7 @@ class Comparison:
             return None
         volume = self._volume_share(gone[:, None]).max()
         return (
-            f"{self._count(gone)} of the last run's {self.then.series:,} have vanished from the input, "
+            f"{self._count(gone).capitalize()} of the last run's {self.then.series:,} have vanished from the input, "
             f"with {volume:.0%} of the volume: {self._names(gone)}."
         )
 

@@ -125,7 +125,7 @@ def test_a_night_that_reads_less_history_has_lost_none():
 def test_one_giant_among_thousands_is_missed_and_a_few_small_series_are_not():
     first = changed(stores(3000, days=40), "store == 's1234'", 5000)
     (held,) = compare(first, first.query("store != 's1234'")).holds()
-    assert "about 1 series" in held and "store=s1234" in held
+    assert "About 1 series" in held and "store=s1234" in held
     assert compare(first, first[~first["store"].str.endswith("77")]).holds() == []
     assert compare(first, first[~first["store"].str.contains("[56]$")]).holds()
 
