@@ -19,6 +19,11 @@ def one_line(error: BaseException) -> str:
     return (lines[-1] if has_traceback else f"{type(error).__name__}: {lines[0]}")[:400]
 
 
+def cause_of(error: BaseException) -> str:
+    """A message that was written for the user stays whole."""
+    return redact(str(error)) if isinstance(error, InputError) else one_line(error)
+
+
 def unknown(kind: str, name: str, known: Sequence[str]) -> str:
     """Say that `name` is not among `known`, and which is nearest."""
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)

@@ -13,7 +13,7 @@ from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 from ..core.config import Config
-from ..core.errors import InputError, one_line
+from ..core.errors import cause_of
 from ..core.storage import redact
 from ..publish import Notice, post_notice
 
@@ -41,7 +41,7 @@ def alerting(config: Config, run_id: str | None = None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if undelivered := alert(config, "failed", [_cause(error)], run_id):
+        if undelivered := alert(config, "failed", [cause_of(error)], run_id):
             error.add_note(undelivered)
         raise
 
@@ -54,12 +54,8 @@ def noticing(output: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        post_notice(output, Notice("failed", began, [_cause(error)]))
+        post_notice(output, Notice("failed", began, [cause_of(error)]))
         raise
-
-
-def _cause(error: Exception) -> str:
-    return redact(str(error)) if isinstance(error, InputError) else one_line(error)
 
 
 def alert(config: Config, outcome: str, causes: Sequence[str], run_id: str | None = None) -> str | None:

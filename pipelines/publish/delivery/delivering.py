@@ -8,9 +8,9 @@ from typing import Any, Literal
 from ...core.config import Config, Delivery
 from ...core.credentials import redact, safe_uri
 from ...core.databases import is_postgres
-from ...core.errors import InputError, one_line
+from ...core.errors import InputError, cause_of
 from ...core.outages import is_outage
-from ..layout import read_manifest, run_ids
+from ..layout import is_held, read_manifest, run_ids
 from ..reading import latest_manifest, nothing_published
 from .ownership import Owner
 from .rows import Rows
@@ -32,7 +32,7 @@ def deliver(config: Config, manifest: dict[str, Any], *, is_latest: bool, take_o
             is_due = is_latest or delivery.mode == "append"
             receipt = _through_outages(delivery, owner, manifest) if is_due else _held_back(delivery)
         except Exception as error:
-            cause = redact(str(error)) if isinstance(error, InputError) else one_line(error)
+            cause = cause_of(error)
             again = "nightcast deliver" + ("" if delivery.mode == "replace" else f" --run {manifest['run_id']}")
             failure = f"The table `{delivery.table}` could not be delivered to {_place(delivery)}"
             receipt = Receipt("failed", f"{failure}. {cause.rstrip('.')}. `{again}` tries again.")
@@ -47,7 +47,7 @@ def deliver_again(config: Config, run_id: str | None, *, take_over: bool = False
     manifest = latest
     if run_id:
         manifest = read_manifest(config.output, run_id) if run_id in run_ids(config.output) else None
-    if manifest and manifest.get("held"):
+    if manifest and is_held(manifest):
         raise InputError(f"That run is held. `nightcast release --run {manifest['run_id']}` publishes and delivers it.")
     if latest is None:
         raise nothing_published(config.output)
