@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import nightcast
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.learning.retrain import search_subject
 from nightcast.pipelines.forecast.nightly import run_night
 from nightcast.pipelines.forecast.start import begin_forecast
@@ -42,6 +43,12 @@ def test_a_stored_forecaster_makes_the_forecast_that_it_published(stored):
     for table in (path.name for path in stored.glob("forecasts/runs/*/*") if path.name in ("totals", "cumulative")):
         again = nightcast.load_forecaster(stored / "forecasts").predict(history, table)
         assert_same(again, nightcast.read_latest(stored / "forecasts", table))
+
+
+def test_a_migrated_forecaster_is_stored_again_without_a_change_to_its_forecast(stored):
+    TrainedForecaster.load(stored / "model" / "data" / "forecaster").save(stored / "again")
+    again = nightcast.Forecaster(stored / "again").predict(pd.read_parquet(stored / "in.parquet"))
+    assert_same(again, nightcast.read_latest(stored / "forecasts"))
 
 
 @pytest.mark.parametrize("stored", [Path(__file__).with_name("formats") / "2"], indirect=True)

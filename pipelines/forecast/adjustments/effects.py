@@ -7,7 +7,7 @@ rows show. No series' strength depends on the others in that panel.
 
 from collections import Counter
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..inputs.schema import Schema
 from .causes import Cause, Curve
 from .comparisons import LEAST_FACTOR, ClosureSigns, Comparisons, Presence, effect_of, signed_series
 from .points import Habits, Points, Rest, is_coarse
-from .strengths import Response, own_strengths, strengths_from_logs
+from .strengths import Response, own_strengths
 
 CELLS_AT_ONCE = 250_000  # small enough for the processor's cache
 LEAST_TO_DOUBT = 2.5  # values expected under a closure, for one of them to be taken for a wrong value
@@ -136,7 +136,6 @@ class Effects:
     lags: list[int] = field(default_factory=list)  # between the steps that are compared
     history: int = 0  # how many steps show a series' own strengths
     seen: dict[str, list[float]] = field(default_factory=dict)  # each known-future number's least and greatest
-    is_format_2: bool = False  # every series then closes, and its strengths are read as they were then
 
     def __bool__(self) -> bool:
         return bool(self.terms or self.closures)
@@ -151,25 +150,28 @@ class Effects:
 
     def of_series(self, rows: Points, hidden: int) -> SeriesEffects:
         """From the rows of a panel up to its origins, but for the newest `hidden` steps."""
-        panel, schema = rows.panel, rows.schema
+        panel = rows.panel
+        schema = rows.schema
         found = SeriesEffects(
             terms=[(term, np.zeros(len(panel))) for term in self.terms],
             closures=[(closure, np.zeros(len(panel), bool)) for closure in self.closures],
             units=np.ones((len(panel), len(schema.targets))),
             habits=Habits(panel, schema, panel.origin - hidden),
         )
-        if self.is_format_2:
-            _fit_as_in_format_2(found, Window.of(panel, schema, hidden, self.history + self.lags[0], [0]), self.lags[0])
-            return found
+        self.fit(found, rows, hidden)
+        return found
+
+    def fit(self, found: SeriesEffects, rows: Points, hidden: int) -> None:
+        """Fill in each series' strengths and closures."""
+        panel = rows.panel
         length = int(np.clip((panel.origin - hidden - panel.start).max(initial=0) + 1, 1, self.history))
         at_once = max(CELLS_AT_ONCE // length, 1)
         for first in range(0, len(panel), at_once):
             series = np.arange(first, min(first + at_once, len(panel)))
-            window = Window.of(panel.take(series), schema, hidden, length, self.lags)
+            window = Window.of(panel.take(series), rows.schema, hidden, length, self.lags)
             for target in {each.target for each in self.all}:
                 for chosen, comparisons, habits in window.compared(target):
                     _fit_series(found, series[chosen], target, comparisons, habits)
-        return found
 
     def new_values(self, panel: Panel, schema: Schema) -> Counter[str]:
         """For each known-future number, how many series plan a value beyond any that was seen."""
@@ -196,16 +198,17 @@ class Effects:
         def stored(each: Term | Closure) -> dict[str, Any]:
             return asdict(each) | {"cause": each.cause.to_stored()}
 
-        return vars(self) | {"terms": list(map(stored, self.terms)), "closures": list(map(stored, self.closures))}
+        parts = {"terms": list(map(stored, self.terms)), "closures": list(map(stored, self.closures))}
+        return {"kind": type(self).__name__} | vars(self) | parts
 
     @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> "Effects":
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
         terms = [
             Term(**each | {"cause": Cause.from_stored(each["cause"]), "response": Response(**each["response"])})
             for each in stored["terms"]
         ]
         closures = [Closure(**each | {"cause": Cause.from_stored(each["cause"])}) for each in stored["closures"]]
-        return replace(cls(**stored), terms=terms, closures=closures)
+        return cls(terms, closures, stored["lags"], stored["history"], stored["seen"])
 
 
 @dataclass(frozen=True)
@@ -225,13 +228,16 @@ class Window:
 
     def compared(self, target: int) -> list[tuple[np.ndarray, Comparisons, Habits]]:
         """The series that effects multiply, and then the signed ones: their positions, comparisons and habits."""
-        panel, schema = self.points.panel, self.points.schema
+        panel = self.points.panel
+        schema = self.points.schema
         values = self.points.read(panel.targets[:, target])
         values[:, self.length :] = np.nan
-        is_signed, groups = signed_series(values), []
+        is_signed = signed_series(values)
+        groups = []
         for added in np.unique(is_signed).tolist():
             chosen = np.flatnonzero(is_signed == added)
-            points, habits = self.points, self.habits
+            points = self.points
+            habits = self.habits
             if len(chosen) < len(panel):
                 points = Points.of_windows(panel.take(chosen), schema, points.steps[chosen, 0], values.shape[1])
                 habits = Habits(points.panel, schema, habits.last[chosen])
@@ -265,21 +271,6 @@ def _fit_series(
     for term, strengths, _ in fitted:
         passing = (1 - term.lasting) * (strengths[series] - term.response.strength)
         strengths[series] -= passing
-
-
-def _fit_as_in_format_2(found: SeriesEffects, window: Window, season: int) -> None:
-    """By least squares on the changes of the logs over a season, so that a stored forecaster gives what it gave."""
-    for _, closed in found.closures:
-        closed[:] = True
-    points = window.points
-    is_open = replace(found, terms=[]).factors(points) > 0
-    for target in {term.target for term, _ in found.terms}:
-        values = np.where(is_open[..., target], points.read(points.panel.targets[:, target]), np.nan)
-        terms = [(term, strengths) for term, strengths in found.terms if term.target == target]
-        amounts = [term.cause.at(points, window.habits) for term, _ in terms]
-        fitted = strengths_from_logs(values, amounts, season, terms[0][0].response.spread)
-        for (_, strengths), own in zip(terms, fitted, strict=True):
-            strengths[:] = own
 
 
 def _is_outside(values: np.ndarray, low: float, high: float) -> np.ndarray:

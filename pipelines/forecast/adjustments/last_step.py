@@ -28,7 +28,7 @@ EVENTFUL = 0.8  # a step that effects cut to less than this share is expected to
 
 def incomplete_steps(sample: Panel, schema: Schema, effects: Effects) -> dict[str, int]:
     """The last step, for each target in which it looks incomplete. Holidays and closures do not count."""
-    if schema.is_format_1 or not schema.adjusts.last_step or not len(sample):
+    if not schema.adjusts.last_step or not len(sample):
         return {}
     rules = schema.cleaning
     origin = int(sample.origin.max())

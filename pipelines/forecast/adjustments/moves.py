@@ -24,7 +24,7 @@ LEAST_MOVE = 0.2  # of what is usual
 
 def shared_moves(sample: Panel, schema: Schema, effects: Effects) -> dict[str, list[int]]:
     """For each target that has moved in most series: the origin, and 1 for a rise or -1 for a fall."""
-    if schema.is_format_1 or len(sample) < 2:
+    if len(sample) < 2:
         return {}
     rules = schema.cleaning
     origin = int(sample.origin.max())

@@ -88,10 +88,7 @@ class Normalised:
 
         Only an incomplete last step is missing, since its values are not yet what they will be.
         """
-        panel = _as_normal(self.original, np.ones(self.original.targets.shape))
-        if self.schema.is_format_1:
-            return panel
-        panel = _on_local_steps(panel, self.schema)
+        panel = _on_local_steps(_as_normal(self.original, np.ones(self.original.targets.shape)), self.schema)
         if self.schema.incomplete:
             panel = replace(panel, targets=panel.targets.copy())
             panel.targets[_incomplete_cells(panel, self.schema)] = np.nan
@@ -128,11 +125,13 @@ class Normalised:
 
     def local(self, origins: np.ndarray) -> np.ndarray:
         """Origins of the original panel as those of the normal one."""
-        return origins if self.schema.is_format_1 else to_local(self.schema.calendar, origins)
+        return to_local(self.schema.calendar, origins) if self.schema.follows_local_clock else origins
 
     def way_back(self, series: np.ndarray, origins: np.ndarray) -> WayBack:
-        steps, season = origins[:, None] + np.arange(1, self.schema.horizon + 1), self.schema.season
-        ahead, place = np.arange(self.schema.horizon), self.local(steps) - self.local(origins)[:, None] - 1
+        season = self.schema.season
+        ahead = np.arange(self.schema.horizon)
+        steps = origins[:, None] + ahead + 1
+        place = self.local(steps) - self.local(origins)[:, None] - 1
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
         points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps)
         factors = self.effects.factors(points) if self.effects and len(series) else None
@@ -159,10 +158,6 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     """
     given = panel
     panel = completed(given, len(schema.past), schema.horizon, schema.calendar)
-    if schema.is_format_1:
-        normal = _as_normal(panel, np.broadcast_to(1.0, panel.targets.shape))
-        untouched = Cleaned(np.zeros(panel.targets.shape, bool))
-        return Normalised(normal, given, panel, schema, SeriesEffects(), untouched)
     normal, of_series = without_effects(panel, schema, effects, hidden)
     incomplete = _incomplete_cells(normal, schema)
     normal.targets[incomplete] = np.nan
@@ -225,7 +220,8 @@ def _stand_ins(panel: Panel, rows: np.ndarray, targets: np.ndarray, season: int)
     reach = np.minimum(rows - first, STAND_IN_REACH)
     found = np.full(len(rows), np.nan)
     for step in dict.fromkeys([season, 1]):
-        lag, waiting = step, np.arange(len(rows))
+        lag = step
+        waiting = np.arange(len(rows))
         while len(waiting := waiting[np.isnan(found[waiting]) & (lag <= reach[waiting])]):
             found[waiting] = panel.targets[rows[waiting] - lag, targets[waiting]]
             lag += step
@@ -237,7 +233,8 @@ def _on_local_steps(panel: NormalPanel, schema: Schema) -> NormalPanel:
     calendar = schema.calendar
     if not schema.holidays and schema.local_calendar == calendar:
         return panel
-    start, origin = to_local(calendar, panel.start), to_local(calendar, panel.origin)
+    start = to_local(calendar, panel.start)
+    origin = to_local(calendar, panel.origin)
     lengths = np.maximum(origin + schema.horizon + 1 - start, 0)
     series = np.repeat(np.arange(len(panel)), lengths)
     points = Points(panel, schema, series, from_local(calendar, ranges(start, lengths)))

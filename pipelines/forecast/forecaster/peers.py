@@ -3,9 +3,8 @@
 Peers give the seasonal shape and the spread. They give the level only to a series that has never had a value.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -32,15 +31,11 @@ class Group:
     noise: list[float]  # C: the deviation of a value, as a share of its series' level
     profile: list[list[float]]  # C×season
 
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Group":
-        """A stored group may hold more than is read."""
-        return cls(**{each.name: stored[each.name] for each in fields(cls)})
-
 
 def learn_peers(panel: Panel, schema: Schema) -> list[Group]:
     """From a normal panel: one group of all series, and then ever narrower ones."""
-    season, everyone = schema.season, np.arange(len(panel))
+    season = schema.season
+    everyone = np.arange(len(panel))
     length = season * max(2, -(-12 // season), 4 * (season < 30))
     steps = panel.origin[:, None] + np.arange(1 - length, 1)
     values = panel.gather(panel.targets, everyone, steps[:, 0], length)
@@ -57,7 +52,8 @@ def learn_peers(panel: Panel, schema: Schema) -> list[Group]:
 
 def forecast_from_peers(groups: list[Group], panel: Panel, schema: Schema, series: np.ndarray) -> np.ndarray:
     """B×H×C×(Q+1) for a normal panel, with the mean last."""
-    categories, which = _categories(panel, schema)[series], np.zeros(len(series), np.int64)
+    categories = _categories(panel, schema)[series]
+    which = np.zeros(len(series), np.int64)
     for index, group in enumerate(groups):
         which[(categories[:, : len(group.categories)] == group.categories).all(axis=1)] = index
     quantiles, mean, noise, profile = (
@@ -107,7 +103,8 @@ def _group(categories: list[float], values: np.ndarray, schema: Schema) -> Group
 
 
 def _describe(values: np.ndarray, levels: list[float]) -> tuple[list[float], float, float, list[float]]:
-    values, profile = values[np.isfinite(values).any(axis=(1, 2))], np.ones(values.shape[1])
+    values = values[np.isfinite(values).any(axis=(1, 2))]
+    profile = np.ones(values.shape[1])
     if not len(values):
         return [0.0] * len(levels), 0.0, LEAST_NOISE, profile.tolist()
     level = mean_observed(values.reshape(len(values), -1))

@@ -112,10 +112,10 @@ class Block:
     ceiling: np.ndarray
 
     @classmethod
-    def of(cls, normal: Normalised, config: ForecastConfig) -> "Block":
+    def of(cls, normal: Normalised, config: ForecastConfig, peers: list[Group]) -> "Block":
         panel = normal.given
         schema = normal.schema
-        status, reason = triage(panel, config, schema.calendar, format_1=schema.is_format_1)
+        status, reason = triage(panel, config, schema.calendar, has_peers=bool(peers))
         reason = reason.cast(pa.string())
         is_voted_on = (status == OK) | _has_reason(reason, UNPLANNED, status.shape)
         way_back = normal.way_back(np.arange(len(panel)), panel.origin)
@@ -224,7 +224,7 @@ def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 def _shut(panel: Panel, schema: Schema) -> np.ndarray:
     shut = np.zeros((len(panel), schema.horizon, len(schema.targets)), bool)
-    closed = never_open(panel, schema.calendar, schema.horizon) & (not schema.is_format_1)
+    closed = never_open(panel, schema.calendar, schema.horizon)
     series = np.flatnonzero(closed.any(axis=1))
     if len(series):
         shut[series] = closed[series, :, None] & is_amount(panel, schema, series)[:, None]

@@ -13,11 +13,10 @@ from ...core.panel import Panel
 from ...ingest.survey import Survey
 from ...training.results import Weights
 from ..adjustments.effects import Effects
-from ..adjustments.format_2 import effects_from
 from ..adjustments.last_step import incomplete_steps
 from ..adjustments.moves import shared_moves
 from ..adjustments.normal import Normalised, history_needed, normalise
-from ..inputs.config import ForecastConfig
+from ..inputs.config import Adjustments, ForecastConfig
 from ..inputs.periods import periods_history
 from ..inputs.quantities import signed_targets
 from ..inputs.schema import Schema
@@ -25,9 +24,9 @@ from ..inputs.status import opening_history
 from ..members.kinds import kind_of
 from ..members.member import Member
 from ..members.pretrained import PretrainedMember
+from .formats import FORMAT, read_effects, read_forecaster
 from .peers import PEERS, Group
 from .prediction import Block, Draft, Prediction, Votes, among, blend, stretch, with_pretrained
-from .stored import FORMAT, read_forecaster
 from .sums import Sums
 
 FORECASTER = "forecaster"  # its name among its members' scores
@@ -121,6 +120,9 @@ class TrainedForecaster:
 
     def mismatch(self, config: ForecastConfig, survey: Survey) -> str | None:
         """Why it cannot serve this config and input, if it cannot."""
+        asked_for = Adjustments(**self.config["adjustments"])
+        if asked_for != config.adjustments:
+            return f"it was trained with adjustments {dict(asked_for)}, and the config has {dict(config.adjustments)}"
         return self.schema.mismatch(config, survey) or self.sums.mismatch(config)
 
     def unseen_steps(self, config: ForecastConfig, survey: Survey) -> int:
@@ -174,7 +176,7 @@ class TrainedForecaster:
         return self.draft(normalise(panel, self.schema, self.effects), config).finish()
 
     def draft(self, normal: Normalised, config: ForecastConfig) -> Draft:
-        block = Block.of(normal, config)
+        block = Block.of(normal, config, self.peers)
         votes = Votes.take([self.members[name] for name in self.blenders], normal, block.voted_on)
         steps = np.arange(1, self.schema.horizon + 1)[:, None]
         blended = self.combine(votes.forecasts, steps, self.widening)
@@ -205,28 +207,27 @@ class TrainedForecaster:
     @classmethod
     def load(cls, folder: str | Path, output: str | None = None) -> "TrainedForecaster":
         """`output` is the config's, in which a pretrained model's files are kept."""
-        stored, group = read_forecaster(folder)
-        schema = Schema.from_dict(stored["schema"])
+        stored = read_forecaster(folder)
         members = {}
         for name, each in stored["members"].items():
             members[name] = kind_of(name)(
                 name,
                 each["context_length"],
                 each["settings"],
-                parameters=group(f"{name}/final"),
-                other_seeds=[group(f"{name}/seed_{number}") for number in range(each["seeds"])],
+                parameters=each["arrays"]["final"],
+                other_seeds=[each["arrays"][f"seed_{number}"] for number in range(each["seeds"])],
                 reads_raw_history=each["reads_raw_history"],
-                learns_curves=each.get("learns_curves", False),
+                learns_curves=each["learns_curves"],
                 output=output,
             )
         return cls(
-            schema=schema,
-            effects=effects_from(stored["effects"], schema, stored["trained_through"]),
+            schema=Schema.from_dict(stored["schema"]),
+            effects=read_effects(stored["effects"]),
             members=members,
             calibration=np.array(stored["calibration"]),
-            peers=[Group.from_dict(each) for each in stored["peers"]],
-            held_out_parameters={name: group(f"{name}/held_out") for name in members},
-            held_out_effects=effects_from(stored["held_out_effects"], schema, stored["trained_through"]),
+            peers=[Group(**each) for each in stored["peers"]],
+            held_out_parameters={name: each["arrays"]["held_out"] for name, each in stored["members"].items()},
+            held_out_effects=read_effects(stored["held_out_effects"]),
             scorecard=Scorecard(**stored["scorecard"]),
             sums=Sums(**stored["sums"]),
             **{name: stored[name] for name in STORED_AS_THEY_ARE},
@@ -236,8 +237,6 @@ class TrainedForecaster:
 def history_read(schema: Schema, effects: Effects, members: Iterable[Member]) -> int:
     """How many steps up to an origin decide these members' forecasts, and those that stand in for them."""
     context = max(RATE_STEPS, *(member.reach for member in members))
-    if schema.is_format_1:
-        return context
     return max(history_needed(schema, effects, context), opening_history(schema.calendar))
 
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from ...core.calendar import Calendar
 from ...core.panel import Panel, offsets_of, ranges
-from ...readers.hashing import BLANK
 from .clock import clock_cycles, from_local, to_local
 
 USUAL_OF = 5  # earlier values. An odd number, so that a state which most of them have is their middle one
 
 
-def lacking(panel: Panel, past: int, horizon: int, *, format_1: bool = False) -> np.ndarray:
+def lacking(panel: Panel, past: int, horizon: int) -> np.ndarray:
     """S×H×F: the values that the plan lacks, of the F covariates after the `past` ones.
 
     A blank amount is a value like any other, unless the series has a history in which it was never blank.
@@ -22,8 +21,6 @@ def lacking(panel: Panel, past: int, horizon: int, *, format_1: bool = False) ->
     planned = panel.gather(future, everyone, panel.origin + 1, horizon)
     has_row = _has_row(panel, everyone, panel.origin[:, None] + np.arange(1, horizon + 1))[..., None]
     is_blank = np.isnan(planned) & has_row
-    if format_1:
-        return ~has_row | is_blank | (planned == BLANK)
     if is_blank.any():
         blanks = panel.count(np.isnan(future) & panel.present[:, None], panel.start, panel.origin)
         has_history = panel.count(panel.present, panel.start, panel.origin) > 0

@@ -77,12 +77,14 @@ class Schema:
     quantiles: list[float]
     calendar: Calendar
     cycles: list[str]  # those of the calendar that the history repeats
-    holidays: str | dict[str, str] | None = None  # as in the config
-    has_a_year: bool = False  # of history, or nearly
-    is_format_1: bool = False  # its members then read the history as it is, without adjustments
-    adjustments: dict[str, Any] = field(default_factory=dict)  # as in the config
-    importance: str | None = None  # as in the config
-    cleaning: CleaningRules = field(kw_only=True)
+    holidays: str | dict[str, str] | None  # as in the config
+    importance: str | None  # as in the config
+    has_a_year: bool  # of history, or nearly
+    adjustments: dict[str, Any]  # that are made, by their keys in the config
+    cleaning: CleaningRules
+    flags_month_ends: bool  # if the month is among the cycles
+    follows_local_clock: bool  # whether every day has the same steps for the members, even one on which clocks change
+    networks_look_ahead: bool  # at the horizon's calendar and known covariates
     incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
     moves: dict[str, list[int]] = field(default_factory=dict, compare=False)  # tonight's `shared_moves`
     signed: list[str] = field(default_factory=list, compare=False)  # the targets that can be negative in any series
@@ -119,6 +121,9 @@ class Schema:
             adjustments=config.adjustments.model_dump(),
             importance=config.importance,
             cleaning=CleaningRules.of(calendar),
+            flags_month_ends=calendar.duration < 2 * DAY,
+            follows_local_clock=True,
+            networks_look_ahead=True,
         )
 
     @property
@@ -155,7 +160,7 @@ class Schema:
     @property
     def local_calendar(self) -> Calendar:
         """That of the steps which members see."""
-        return self.calendar if self.is_format_1 else local_calendar(self.calendar)
+        return local_calendar(self.calendar) if self.follows_local_clock else self.calendar
 
     def calendar_features(self, steps: np.ndarray) -> np.ndarray:
         """T local steps to T×K: two harmonics of each cycle, and flags for a month's first and last day."""
@@ -163,7 +168,7 @@ class Schema:
         for cycle in self.cycles:
             angle = 2 * np.pi * self.local_calendar.phase(cycle, steps)
             waves += [np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle)]
-        if "month" in self.cycles and self.calendar.duration < 2 * DAY and not self.is_format_1:
+        if "month" in self.cycles and self.flags_month_ends:
             dates = dates_of(self.local_calendar, steps)
             waves += [day_of_month(dates) == 1, day_of_month(dates) == month_length(dates)]
         return np.array(waves, np.float32).reshape(len(waves), len(steps)).T.copy()
@@ -178,7 +183,6 @@ class Schema:
             "horizon": (self.horizon, config.horizon),
             "quantiles": (self.quantiles, config.quantiles),
             "holidays": (self.holidays, _holidays(config)),
-            "adjustments": (self.adjusts.model_dump(), config.adjustments.model_dump()),
         }
         for key, (trained, asked) in pairs.items():
             if trained != asked:
@@ -193,7 +197,7 @@ class Schema:
 
     def covers(self, other: "Schema") -> bool:
         """Whether weights learnt under this schema can go on learning where `other` was learnt."""
-        if (self.cycles, self.has_a_year, self.is_format_1) != (other.cycles, other.has_a_year, other.is_format_1):
+        if (self.cycles, self.has_a_year, self.adjusts) != (other.cycles, other.has_a_year, other.adjusts):
             return False
         return all(
             set(encoding.categories or ()) <= set(self.encodings[name].categories or ())
@@ -207,7 +211,7 @@ class Schema:
         for role in ("past", "future", "static"):
             encodings[role] = {name: Encoding(**encoding) for name, encoding in stored[role].items()}
         calendar = Calendar(**stored["calendar"])
-        cleaning = CleaningRules.from_dict(stored.get("cleaning"), calendar)
+        cleaning = CleaningRules(**stored["cleaning"])
         fields: dict[str, Any] = stored | encodings | {"calendar": calendar, "cleaning": cleaning}
         return cls(**fields)
 

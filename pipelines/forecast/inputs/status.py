@@ -44,9 +44,9 @@ def enough(config: ForecastConfig, calendar: Calendar) -> int:
 
 
 def triage(
-    panel: Panel, config: ForecastConfig, calendar: Calendar, *, format_1: bool = False
+    panel: Panel, config: ForecastConfig, calendar: Calendar, *, has_peers: bool = True
 ) -> tuple[np.ndarray, pa.Array]:
-    """S×C statuses and S·C reasons. With `format_1`, as a forecaster of that format gives them."""
+    """S×C statuses and S·C reasons. Only peers can forecast a series that has no recent value."""
     seen = ~np.isnan(panel.targets)
     recent = panel.count(seen, panel.origin - silence_limit(config, calendar) + 1, panel.origin)
     ever = panel.count(seen, panel.start, panel.origin) > 0
@@ -59,14 +59,14 @@ def triage(
     code = list(REASONS).index
     planned = np.zeros(len(panel), bool)
     if config.data.future:
-        missing = _unplanned_steps(panel, config, calendar, format_1)
+        missing = _unplanned_steps(panel, config, calendar)
         planned = 2 * missing <= config.horizon
         reason[missing > 0] = code(SHORT_PLAN)
         reason[~planned] = code(NO_FUTURE)
     reason[recent < enough(config, calendar)] = code(TOO_FEW)
     reason[recent == 0] = code(SILENT)
     reason[~ever] = code(NEVER)
-    if not format_1:  # rows for the horizon say that a series is expected to run
+    if has_peers:  # rows for the horizon say that a series is expected to run
         expected = planned & (recent == 0).all(axis=1)
         reason[expected[:, None] & ever] = code(RETURNING)
         reason[expected & ~ever.any(axis=1)] = code(NEW)
@@ -74,11 +74,11 @@ def triage(
     return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
 
 
-def _unplanned_steps(panel: Panel, config: ForecastConfig, calendar: Calendar, format_1: bool) -> np.ndarray:
+def _unplanned_steps(panel: Panel, config: ForecastConfig, calendar: Calendar) -> np.ndarray:
     """S counts of the horizon's steps that should have known-future values, and lack some."""
     horizon = config.horizon
-    is_missing = lacking(panel, len(config.data.past), horizon, format_1=format_1).any(axis=2)
-    if is_missing.any() and not format_1:
+    is_missing = lacking(panel, len(config.data.past), horizon).any(axis=2)
+    if is_missing.any():
         is_missing &= ~never_open(panel, calendar, horizon)
     count = is_missing.sum(axis=1)
     holidays = -(-horizon // 10) if calendar.unit == "business day" and horizon > 1 else 0  # they have no row
@@ -101,7 +101,8 @@ def never_open(panel: Panel, calendar: Calendar, horizon: int) -> np.ndarray:
     gappy = np.flatnonzero(recent < 0.9 * span)
     if not len(gappy):
         return shut
-    origins, flags = panel.origin[gappy], panel.present.astype(np.float32)[:, None]
+    origins = panel.origin[gappy]
+    flags = panel.present.astype(np.float32)[:, None]
     ahead = to_local(calendar, origins[:, None] + np.arange(1, horizon + 1))
     for cycle in clock_cycles(calendar):
         steps = origins[:, None] + np.arange(1 - CYCLES * cycle, 1)

@@ -211,7 +211,7 @@ class Replay:
         which, series = np.divmod(windows, len(self.sample))
         origins = self.sample.origin[series] - np.array(self.offsets)[which]
         panel = _as_they_stood(self.sample, series, origins, history, self.schema)
-        block = Block.of(normalise(panel, self.schema, self.effects), self.config)
+        block = Block.of(normalise(panel, self.schema, self.effects), self.config, self.peers)
         votes = Votes.take(self.members.values(), block.normal, block.voted_on)
 
         actual = self.sample.gather(self.sample.targets, series, origins + 1, self.schema.horizon)

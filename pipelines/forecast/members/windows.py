@@ -38,7 +38,7 @@ def widths(schema: Schema) -> Widths:
         known=encode(schema.known, np.zeros((1, 1, len(schema.known)))).shape[-1],
         static=encode(schema.static, np.zeros((1, len(schema.static)))).shape[-1],
         remembered=sum(each.width for each in _compared(schema).values()),
-        looks_ahead=not schema.is_format_1,
+        looks_ahead=schema.networks_look_ahead,
     )
 
 

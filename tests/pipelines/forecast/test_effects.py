@@ -2,7 +2,7 @@
 
 import json
 import tracemalloc
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import holidays
@@ -13,9 +13,9 @@ import pytest
 from nightcast.pipelines.forecast.adjustments import effect_learning
 from nightcast.pipelines.forecast.adjustments.effect_learning import learn_effects
 from nightcast.pipelines.forecast.adjustments.effects import Effects
-from nightcast.pipelines.forecast.adjustments.format_2 import effects_from
 from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.adjustments.points import Points
+from nightcast.pipelines.forecast.forecaster.formats.state_effects import from_states
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs import holidays as holiday_names
 from nightcast.pipelines.forecast.inputs.schema import Schema
@@ -223,7 +223,7 @@ def test_the_effects_of_format_2_give_the_factors_that_they_gave(frequency):
     """The file holds what the release that wrote format 2 learnt from these tables, and its factors for the horizon."""
     then = json.loads(Path(__file__).with_name("effects_of_format_2.json").read_text())[frequency]
     panel, schema = ingested(as_in_format_2(frequency), holidays="DE")
-    effects = effects_from(then["effects"], schema, int(panel.origin[0]))
+    effects = from_states(then["effects"], asdict(schema), int(panel.origin[0]))
     np.testing.assert_allclose(way_back(panel, schema, effects).factors[..., 0], then["factors"], rtol=2e-5)
 
 

@@ -2,38 +2,76 @@
 
 import zlib
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...core.calendar import DAY, WEEK, Calendar
-from ..inputs.clock import dates_of
-from ..inputs.holidays import holidays_in, place_of, years_of
-from ..inputs.schema import Schema
-from .causes import Amount, Cause, Curve, Dates, HolidaySteps, MonthLength, State, Sum, WorkingDay
-from .effects import Closure, Effects, Term
-from .points import days_of_steps, is_coarse
-from .strengths import Response
+from ....core.calendar import DAY, WEEK, Calendar
+from ...adjustments.causes import Amount, Cause, Curve, Dates, HolidaySteps, MonthLength, State, Sum, WorkingDay
+from ...adjustments.effects import Closure, Effects, SeriesEffects, Term, Window
+from ...adjustments.points import Points, days_of_steps, is_coarse
+from ...adjustments.strengths import Response
+from ...inputs.clock import dates_of
+from ...inputs.holidays import holidays_in, place_of, years_of
 
 BLANK = -1e300
 RESPONSE = Response(strength=1.0, spread=0.4, wide=0.4)
 HISTORY = 400
-YEARS_BEFORE, YEARS_AFTER = 30, 15  # its training, for which its holidays' dates are listed
+MOST_ZEROS = 0.2
+EXCESS_LIMITS = (-2, 1.5)
+YEARS_BEFORE = 30  # its training, for which its holidays' dates are listed
+YEARS_AFTER = 15
 KNOTS_BETWEEN = 64  # it drew straight lines between factors, and a curve draws them between their logs
 ALWAYS = Dates("month", 0, 31)
 
 Days = dict[float, HolidaySteps]  # by checksum
 
 
-def effects_from(stored: dict[str, Any] | list[dict[str, Any]], schema: Schema, trained_through: int) -> Effects:
-    """Of a stored forecaster of any format. Those before format 3 stored a list."""
-    return _migrated(stored, schema, trained_through) if isinstance(stored, list) else Effects.from_stored(stored)
+class StateEffects(Effects):
+    """Every series closes, and its strengths come from least squares on the changes of its logs over a season."""
+
+    def fit(self, found: SeriesEffects, rows: Points, hidden: int) -> None:
+        for _, closed in found.closures:
+            closed[:] = True
+        season = rows.schema.season
+        window = Window.of(rows.panel, rows.schema, hidden, self.history + season, [0])
+        points = window.points
+        is_open = replace(found, terms=[]).factors(points) > 0
+        for target in {term.target for term in self.terms}:
+            values = np.where(is_open[..., target], points.read(points.panel.targets[:, target]), np.nan)
+            terms = [(term, strengths) for term, strengths in found.terms if term.target == target]
+            amounts = [term.cause.at(points, window.habits) for term, _ in terms]
+            for (_, strengths), own in zip(terms, _strengths(values, amounts, season), strict=True):
+                strengths[:] = own
 
 
-def _migrated(stored: list[dict[str, Any]], schema: Schema, trained_through: int) -> Effects:
+def _strengths(values: np.ndarray, amounts: list[np.ndarray], season: int) -> np.ndarray:
+    """Terms × S, around 1, from S×T values and each term's amounts. A series that is often zero keeps 1."""
+    later = values[:, season:]
+    earlier = values[:, :-season]
+    is_dense = (later <= 0).sum(axis=1) <= MOST_ZEROS * (later >= 0).sum(axis=1)
+    usable = (later > 0) & (earlier > 0) & is_dense[:, None]
+    change = np.log(np.divide(later, earlier, out=np.ones(later.shape), where=usable))
+    differences = np.array([(each[:, season:] - each[:, :-season]) * usable for each in amounts])
+    left = change - differences.sum(axis=0)
+    information = (differences**2).sum(axis=2)
+    noise = np.minimum((change**2).sum(axis=1), (left**2).sum(axis=1)) / np.maximum(usable.sum(axis=1), 1)
+    doubt = 2 * noise / RESPONSE.spread**2 + 1e-9  # each value takes part in two changes
+    excess = np.zeros(information.shape)
+    for term in [*range(len(amounts))] * 2:
+        left += excess[term, :, None] * differences[term]
+        excess[term] = ((left * differences[term]).sum(axis=1) / (information[term] + doubt)).clip(*EXCESS_LIMITS)
+        left -= excess[term, :, None] * differences[term]
+    return np.where(~change.any(axis=1) & (information > 0), 0, 1 + excess)
+
+
+def from_states(stored: list[dict[str, Any]], schema: dict[str, Any], trained_through: int) -> StateEffects:
+    """The `schema` is as it was stored."""
     checksums = {state for each in stored if each["cause"] == "holiday" for state in each["states"]}
     holidays = _holidays_by_checksum(checksums, schema, trained_through) if checksums else {}
-    terms, closures = [], []
+    terms = []
+    closures = []
     for effect in stored:
         kind, column, states = effect["cause"], effect["column"], effect["states"]
         if 0 in effect["factors"]:
@@ -49,7 +87,7 @@ def _migrated(stored: list[dict[str, Any]], schema: Schema, trained_through: int
             if kind != "month length" and (kind != "amount" or state == BLANK):
                 parts[_state(kind, column, state, holidays)] = float(np.log(factor))
         terms.append(Term(effect["target"], Sum(tuple(parts), tuple(parts.values())), RESPONSE))
-    return Effects(terms, closures, [schema.season], HISTORY * bool(stored), is_format_2=True)
+    return StateEffects(terms, closures, history=HISTORY * bool(stored))
 
 
 def _state(kind: str, column: str, state: float, holidays: Days) -> Cause:
@@ -63,7 +101,8 @@ def _state(kind: str, column: str, state: float, holidays: Days) -> Cause:
     if kind == "any holiday":
         return HolidaySteps() if number else Sum((HolidaySteps(), ALWAYS), (-1.0, 1.0))
     if kind == "first or last working day":
-        first, last = WorkingDay(1), WorkingDay(31)
+        first = WorkingDay(1)
+        last = WorkingDay(31)
         return (Sum((first, last, ALWAYS), (-1.0, -1.0, 1.0)), first, last)[number]
     if kind == "days to month end":  # 3 stood for any more
         return Dates("month from its end", 30 - number) if number < 3 else Dates("month from its end", 0, 28)
@@ -78,15 +117,15 @@ def _curve(column: str, factors: dict[float, float]) -> Curve:
     return Curve(column, False, tuple(knots.tolist()), tuple(heights.tolist()), seen=(values[0], values[-1]))
 
 
-def _holidays_by_checksum(checksums: set[float], schema: Schema, trained_through: int) -> Days:
+def _holidays_by_checksum(checksums: set[float], schema: dict[str, Any], trained_through: int) -> Days:
     """A checksum cannot be read back, so those of all steps are made and compared."""
-    places: list[str | None] = [schema.holidays] if isinstance(schema.holidays, str) else []
-    if isinstance(schema.holidays, dict):
-        places = [place_of(each) for each in schema.static[schema.holidays["column"]].categories or ()]
+    places = [schema["holidays"]]
+    if isinstance(schema["holidays"], dict):
+        places = [place_of(each) for each in schema["static"][schema["holidays"]["column"]]["categories"] or ()]
     names: dict[float, str] = {}
     days: dict[float, dict[str, list[int]]] = {checksum: defaultdict(list) for checksum in checksums}
     for place in sorted({place for place in places if place}):
-        for day, (name, offset) in _labels(place, schema.calendar, trained_through).items():
+        for day, (name, offset) in _labels(place, Calendar(**schema["calendar"]), trained_through).items():
             checksum = 1.0 + zlib.crc32(f"{name} {offset}".encode()) if name else 0.0
             if checksum in checksums:
                 days[checksum][place].append(day)
@@ -105,7 +144,8 @@ def _labels(place: str, calendar: Calendar, trained_through: int) -> dict[int, t
     per_year = 366 * DAY / max(calendar.duration, DAY) if is_coarse(calendar) else 366
     reach = np.arange(-round(YEARS_BEFORE * per_year), round(YEARS_AFTER * per_year))
     if is_coarse(calendar):
-        starts, days = dates_of(calendar, trained_through + reach), days_of_steps(calendar, trained_through + reach)[0]
+        starts = dates_of(calendar, trained_through + reach)
+        days = days_of_steps(calendar, trained_through + reach)[0]
     else:
         starts = dates_of(calendar, np.array([trained_through])) + reach
         days = starts.astype(np.int64)
