@@ -89,7 +89,7 @@ def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) ->
 
 
 def summarise_search(run: Run[Config], search: Search) -> None:
-    from nightcast.pipelines.core.words import counted
+    from nightcast.pipelines.core.words import counted, percent
 
     print()
     for model, winner in search.winners().items():
@@ -99,6 +99,10 @@ def summarise_search(run: Run[Config], search: Search) -> None:
             for key, value in winner["settings"].items()
         )
         print(f"{model}: loss {winner['loss']:.4f}, the best of {counted(len(trials), 'trial')}, with {settings}")
+        if winner.get("default"):
+            print("  These are its defaults.")
+        elif (gain := search.gain(model)) is not None:
+            print(f"  That is {percent(gain)} below the loss of its defaults.")
     print("Later runs use these settings." if search.winners() else "No trial gave a loss. Raise `tune.time_budget`.")
     _close(run, [*run.faults, *run.warnings], {})
 

@@ -10,6 +10,7 @@ from ..core.errors import InputError, one_line
 from ..core.run import Run
 from ..lifecycle.session import folder_of
 from ..tracking.champion import Champion, register
+from ..tracking.searches import log_search
 from ..tracking.tracker import Tracker
 from ..training import budget
 from ..training.results import Result
@@ -96,7 +97,9 @@ def _tuned(
         tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
         run_trial = partial(trial, model, training, config.seed)
         begun, on_trial = subject.open(config, tracker.log_child)
-        return tune(searching, blocks, [tunable], run_trial, begun, on_trial, folder_of(run, "trials"))
+        search = tune(searching, blocks, [tunable], run_trial, begun, on_trial, folder_of(run, "trials"))
+        log_search(tracker, search)
+        return search
 
     search = search_anew() if now else search_when_due(run, subject, search_anew)
     return search.best().get(NETWORK, {}) if search else {}

@@ -22,15 +22,31 @@ class Search:
     task: dict[str, Any]  # its findings hold for this task only
     origin_step: int
     updated: float = 0.0
-    trials: list[dict[str, Any]] = field(default_factory=list)  # model, settings, and loss: None if it failed
+    # Each has `model`, `settings` and `loss`, which is None if it failed. Older files lack `default` and `stopped`.
+    trials: list[dict[str, Any]] = field(default_factory=list)
 
     def trials_of(self, model: str) -> list[dict[str, Any]]:
         return [trial for trial in self.trials if trial["model"] == model]
 
     def winners(self) -> dict[str, dict[str, Any]]:
-        """Each model's trial of lowest loss."""
+        """Each model's trial of lowest loss. The defaults win a tie."""
         scored = [trial for trial in self.trials if trial["loss"] is not None]
-        return {trial["model"]: trial for trial in sorted(scored, key=lambda trial: -trial["loss"])}
+        worst_first = sorted(scored, key=lambda trial: (-trial["loss"], trial.get("default", False)))
+        return {trial["model"]: trial for trial in worst_first}
+
+    def default_loss(self, model: str) -> float | None:
+        """None unless a trial of the defaults ran to its end."""
+        whole = (trial for trial in self.trials_of(model) if trial.get("default") and not trial["stopped"])
+        return min((trial["loss"] for trial in whole if trial["loss"] is not None), default=None)
+
+    def gain(self, model: str) -> float | None:
+        """The share by which the winner's loss is below that of the defaults."""
+        default = self.default_loss(model)
+        return 1 - self.winners()[model]["loss"] / default if default else None
+
+    def name_of(self, trial: dict[str, Any]) -> str:
+        number = next(place for place, each in enumerate(self.trials_of(trial["model"]), 1) if each is trial)
+        return f"{trial['model']} trial {number}"
 
     def best(self) -> dict[str, dict[str, Any]]:
         return {model: trial["settings"] for model, trial in self.winners().items()}
@@ -60,11 +76,12 @@ class Subject:
             search.save(uri)
             trial = search.trials[-1]
             log_child(
-                f"{trial['model']} trial {len(search.trials_of(trial['model']))}",
+                search.name_of(trial),
                 "trial",
                 failed=trial["loss"] is None,
                 parameters={"model": trial["model"], **trial["settings"]},
                 metrics={"loss": trial["loss"]},
+                tags={"best": False, "default": trial["default"], "stopped": trial["stopped"]},
                 curve=curve,
             )
 

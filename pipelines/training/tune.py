@@ -15,7 +15,7 @@ import ray
 import ray.tune
 import torch
 from ray.data import Dataset
-from ray.tune.schedulers import ASHAScheduler
+from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 from ray.tune.search import ConcurrencyLimiter
 from ray.tune.search.optuna import OptunaSearch
 
@@ -35,6 +35,7 @@ from .worker import Worker
 
 FAILED = 1e9  # the loss that the searcher is told of a trial that diverged
 TURNS = 5  # trials that each slot has time to finish; ASHA makes room for more
+GRACE = 4  # a trial is first judged after one in so many of its rounds
 
 Space = dict[str, Range | list[Any]]
 Settings = dict[str, Any]
@@ -49,6 +50,9 @@ class Tunable:
     defaults: Settings
     share: float  # of the time
     rounds: int  # of validation in a whole trial
+
+    def is_default(self, tried: Settings) -> bool:
+        return tried.items() <= self.defaults.items()
 
 
 def tune(
@@ -65,26 +69,39 @@ def tune(
 
     `whole` is what `await_workers` gave, if the caller has waited already.
     """
-    config, feed, shared, whole = run.config, Feed.of(blocks), ray.put(trial), whole or await_workers(run)
-    slots, plan = partial(_slots, config, whole), WorkerPlan(config.tune.workers_per_trial, 1, whole.use_gpu)
+    config = run.config
+    feed = Feed.of(blocks)
+    shared = ray.put(trial)
+    whole = whole or await_workers(run)
+    slots = partial(_slots, config, whole)
+    plan = WorkerPlan(config.tune.workers_per_trial, 1, whole.use_gpu)
     if not slots():
         raise InputError(f"`tune.workers_per_trial` is {plan.workers}, more than the cluster has room for. Lower it.")
 
-    def record(name: str, settings: Settings, reports: list[dict[str, Any]]) -> None:
+    def record(model: Tunable, settings: Settings, reports: list[dict[str, Any]]) -> None:
         nonlocal search
         curve = [(each["step"], each["training_loss"], each["validation_loss"]) for each in reports if "step" in each]
         loss = min((loss for _, _, loss in curve if math.isfinite(loss)), default=None)
-        search = replace(search, trials=[*search.trials, {"model": name, "settings": settings, "loss": loss}])
+        ended = {
+            "model": model.name,
+            "settings": settings,
+            "loss": loss,
+            "default": model.is_default(settings),
+            "stopped": not any("finished" in each for each in reports),
+        }
+        search = replace(search, trials=[*search.trials, ended])
         on_trial(search, curve)
 
-    deadline, shares = time.monotonic() + config.tune.time_budget, [model.share for model in models]
+    deadline = time.monotonic() + config.tune.time_budget
+    shares = [model.share for model in models]
     for number, model in enumerate(models):
         name = model.name
         seconds = max(deadline - time.monotonic(), 1) * model.share / sum(shares[number:])
         trial_seconds = min(config.tune.time_budget / TURNS, 0.6 * config.time_budget) * model.share / sum(shares)
         with run.stage("tune", f"Tuning {name} for up to {seconds:.0f} s, {slots()} trials at a time"):
             one = partial(_run_trial, feed, shared, name, trial_seconds, plan, folder)
-            _run_trials(config, model, one, search.trials_of(name), partial(record, name), slots, plan, seconds, folder)
+            done = search.trials_of(name)
+            _run_trials(config, model, one, done, partial(record, model), slots, plan, seconds, folder)
     return search
 
 
@@ -106,6 +123,18 @@ class _Growing(ConcurrencyLimiter):
     def suggest(self, trial_id: str) -> Any:
         self.max_concurrent = max(self.slots(), 1)
         return super().suggest(trial_id)
+
+
+class _SparingDefaults(ASHAScheduler):
+    """Never stops the defaults, as the other trials' gain is measured against them."""
+
+    def __init__(self, model: Tunable) -> None:
+        super().__init__("round", max_t=model.rounds + 1, grace_period=model.rounds // GRACE, reduction_factor=2)
+        self.model = model
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        decision = super().on_trial_result(tune_controller, trial, result)
+        return TrialScheduler.CONTINUE if self.model.is_default(trial.config) else decision
 
 
 def _run_trials(
@@ -138,6 +167,7 @@ def _run_trials(
     # Tune pickles the config, passwords and all. No trial has a checkpoint, so only the driver needs the folder.
     private = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     recorder = _Recorder(record)
+    can_stop_early = model.rounds >= GRACE and plan.workers == 1  # several workers report only at their end
     try:
         ray.tune.Tuner(
             ray.tune.with_resources(lambda settings: trial(settings), resources),
@@ -146,9 +176,7 @@ def _run_trials(
                 metric="loss",
                 mode="min",
                 search_alg=_Growing(OptunaSearch(sampler=sampler, **known), slots),
-                scheduler=ASHAScheduler(
-                    "round", max_t=model.rounds + 1, grace_period=model.rounds // 4, reduction_factor=2
-                ),
+                scheduler=_SparingDefaults(model) if can_stop_early else None,
                 num_samples=config.tune.trials - len(done),
                 time_budget_s=seconds,
                 reuse_actors=True,
@@ -208,8 +236,10 @@ def _run_trial(
             report(ray.get(shared)(worker, name, settings, seconds, report))
         else:
             report(on_workers([on_several], plan, seconds, storage.join(folder, uuid.uuid4().hex))[0])
+        loss = min(losses)
     except (ArithmeticError, ValueError):  # diverged, or settings that do not go together
-        ray.tune.report({"round": len(losses) + 1, "loss": FAILED})
+        loss = FAILED
+    ray.tune.report({"round": len(losses) + 1, "loss": loss, "finished": True})
 
 
 def _domain(values: Range | list[Any]) -> Any:

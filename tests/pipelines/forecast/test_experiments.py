@@ -11,6 +11,7 @@ from tests.panels import begin, night_of, stores
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 PLAIN = "tests.networks:Plain"
+LOGGED = "tests.networks.Plain"  # MLflow allows no colon
 
 
 def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(tmp_path):
@@ -27,7 +28,18 @@ def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(tmp_p
     assert search.winners()[PLAIN]["loss"] == min(trial["loss"] for trial in search.trials if trial["loss"])
     client = mlflow.MlflowClient(run.config.tracking_uri)
     experiment = client.get_experiment_by_name("nightcast").experiment_id
-    assert len(client.search_runs([experiment], "tags.kind = 'trial'")) == 8
+    trials = client.search_runs([experiment], "tags.kind = 'trial'")
+    assert len(trials) == 8
+    (default,) = (trial.data for trial in trials if trial.data.tags["default"] == "True")
+    assert (default.params["learning_rate"], default.tags["stopped"]) == ("0.001", "False")
+    resumed, begun = client.search_runs([experiment], "tags.kind = 'tune'")
+    is_best = f"tags.best = 'True' and tags.mlflow.parentRunId = '{begun.info.run_id}'"
+    (best,) = client.search_runs([experiment], is_best)
+    assert begun.data.tags[f"winner/{LOGGED}"] == best.info.run_name
+    assert begun.data.params[f"best.{LOGGED}.learning_rate"] == best.data.params["learning_rate"]
+    gain = 1 - best.data.metrics["loss"] / default.metrics["loss"]
+    assert begun.data.metrics[f"gain_over_defaults/{LOGGED}"] == pytest.approx(gain)
+    assert resumed.data.metrics[f"best_loss/{LOGGED}"] == search.winners()[PLAIN]["loss"]
 
     (candidate,) = night_of(tmp_path, stores(), **keys).choice.challenger.setup.learners.values()
     assert candidate.all_settings().items() >= search.best()[PLAIN].items()
