@@ -14,6 +14,7 @@ from typing import Any
 import lightgbm
 import numpy as np
 
+from ..arrays import ParallelArrays
 from .features import LIMIT, Rows
 
 Weights = dict[str, np.ndarray]  # those named *.txt are LightGBM's text, as bytes
@@ -26,7 +27,7 @@ COMMON = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "max_b
 
 
 @dataclass(frozen=True)
-class Examples:
+class Examples(ParallelArrays):
     """Rows to learn from, one for each window and step."""
 
     features: np.ndarray  # rows×features
@@ -35,18 +36,6 @@ class Examples:
     value: np.ndarray  # in units, from the base
     zero: np.ndarray  # where zero lies on that scale
     weight: np.ndarray
-
-    @classmethod
-    def join(cls, parts: Sequence["Examples"]) -> "Examples":
-        features, *rows = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("features", "step", "value", "zero", "weight")
-        )
-        return cls(features, parts[0].linear, *rows)
-
-    def where(self, chosen: np.ndarray) -> "Examples":
-        rows = (self.step, self.value, self.zero, self.weight)
-        return Examples(self.features[chosen], self.linear, *(each[chosen] for each in rows))
 
 
 @dataclass(frozen=True)

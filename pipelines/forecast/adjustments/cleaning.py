@@ -154,7 +154,7 @@ def clean_windows(
         verdict = judge(
             pieces, levels[row], segments.noise[row], rules, moves[row] if is_newest and moves is not None else 0
         )
-        own = scale.take(np.array(row))
+        own = scale.where(row)
         # An older window may be too short to show that a long stretch recurs, and only training reads it.
         stretches = [each for each in verdict.masked if is_newest or each.length < rules.settled]
         for stretch in stretches if asked.masks else ():
@@ -177,7 +177,7 @@ def clean_windows(
         for row in np.flatnonzero(is_raised.any(axis=1)).tolist():
             place, factor, _ = shifts.get(row, (0, 1.0, 0.0))
             today = np.where(np.arange(length) < place, factor, 1)
-            ordinary = scale.take(np.array(row)).back(calm[row] + usual[row])
+            ordinary = scale.where(row).back(calm[row] + usual[row])
             rises[row] = measure_rises(values[row] * today, ordinary * today, is_raised[row], masked[row], rules)
 
     result = (result - amounts[:, :length]) / factors[:, :length]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....models.arrays import ParallelArrays
 from ....models.gaps import in_cycles, mean_observed
 
 LEAST_CYCLES = 4  # for a profile; fewer cannot outvote a fault
@@ -27,7 +28,7 @@ LEAST_SHARED = 0.4  # of their variance, between the profiles of the even weeks 
 
 
 @dataclass(frozen=True)
-class Scale:
+class Scale(ParallelArrays):
     """For each row, a scale on which noise is about even and a step of log(2) is a doubling. The fields are columns.
 
     It is the logarithm of the value plus an offset. A signed series has no ratios, so it is divided by its size.
@@ -51,9 +52,6 @@ class Scale:
         share = np.fmax(COUNT_OFFSET * (noise / typical) ** 2, zeros).clip(LEAST_OFFSET, 1)
         is_signed = np.count_nonzero(values < 0, axis=1, keepdims=True) > 0
         return cls((share * typical)[:, None], 2 * large[:, None], is_signed)
-
-    def take(self, rows: np.ndarray) -> "Scale":
-        return Scale(self.offset[rows], self.size[rows], self.is_signed[rows])
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """Zero stays zero."""

@@ -4,13 +4,14 @@ Axes: S series, L steps that are kept, C targets, K covariates, H horizon.
 """
 
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from ....models.arrays import ParallelArrays
 from ...core import storage
 from ...core.calendar import Calendar
 from ...core.errors import InputError
@@ -32,13 +33,12 @@ LEAST_MOVED = 4  # values. Fewer may turn up elsewhere by chance
 LONGEST_NAME = 100
 SHOWN_STRETCHES = 8  # each of half the window that decides a status
 
-T = TypeVar("T")
 AtEachBlock = Callable[[Callable[[Panel], Any]], list[Any]]  # applies a function to every block, wherever those lie
 Means = Mapping[tuple[int, int], np.ndarray]  # over the horizon, by a series' key and a target's place
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class Witnesses(ParallelArrays):
     """Series that stand for all: the largest of each block, and a random draw of the others."""
 
     key: np.ndarray  # S
@@ -50,7 +50,7 @@ class Witnesses:
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Sightings(ParallelArrays):
     """An earlier night's witnesses as tonight has them, at the same steps."""
 
     place: np.ndarray  # S: among those witnesses
@@ -91,10 +91,10 @@ class Record:
         share = min(1.0, count / survey.series)
         parts = at_each_block(partial(_witnesses, config, survey.calendar, share, lags, window))
         outlook = _outlook(watched_series(data.sample), means, config, window)
-        return cls(survey.series, lags, lags < window, _joined(parts), outlook)
+        return cls(survey.series, lags, lags < window, Witnesses.join(parts), outlook)
 
     def sightings(self, at_each_block: AtEachBlock, config: ForecastConfig, calendar: Calendar) -> Sightings:
-        return _joined(at_each_block(partial(_sightings, config, calendar, self)))
+        return Sightings.join(at_each_block(partial(_sightings, config, calendar, self)))
 
     def save(self, folder: str) -> None:
         arrays: dict[str, Any] = {"series": self.series, "lags": self.lags, "is_recent": self.is_recent}
@@ -206,8 +206,3 @@ def _values_at(panel: Panel, steps: np.ndarray) -> np.ndarray:
         [panel.gather(rows, series, steps.ravel(), 1)[:, 0] for rows in (panel.targets, panel.covariates)]
     )
     return values.reshape(*steps.shape, values.shape[1])
-
-
-def _joined(parts: Sequence[T]) -> T:
-    columns = zip(*(vars(part).values() for part in parts), strict=True)
-    return type(parts[0])(*map(np.concatenate, columns))

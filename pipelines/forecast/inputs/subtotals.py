@@ -10,12 +10,13 @@ Axes: R rows, each a series or a lump of series in one group; W steps; C targets
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
+from ....models.arrays import ParallelArrays
 from ....models.gaps import mean_observed
 from ...core.panel import Panel
 from ...readers.hashing import hash_ids
@@ -67,7 +68,7 @@ def marked(panel: Panel, keys: np.ndarray) -> Panel:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(ParallelArrays):
     key: np.ndarray  # R. A lump has that of any of its series
     labels: np.ndarray  # R×K hashes
     values: np.ndarray  # R×W×C, with 0 for a missing value
@@ -97,13 +98,6 @@ class Rows:
             group=np.zeros(count, np.uint64),
         )
 
-    @classmethod
-    def join(cls, pieces: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(piece, each.name) for piece in pieces]) for each in fields(cls)))
-
-    def take(self, rows: np.ndarray | slice) -> Self:
-        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
-
     @property
     def size(self) -> np.ndarray:
         return np.abs(self.values + self.gaps).sum(axis=(1, 2))
@@ -126,7 +120,7 @@ class Rows:
         rows = order[np.argsort(place, kind="stable")]
         starts = np.searchsorted(np.sort(place), np.arange(len(firsts)))
         return replace(
-            self.take(order[firsts]),
+            self.where(order[firsts]),
             values=np.add.reduceat(self.values[rows], starts),
             gaps=np.add.reduceat(self.gaps[rows], starts),
             is_lump=is_lump[firsts],
@@ -168,9 +162,9 @@ def _groupings(config: ForecastConfig) -> list[list[int]]:
 def split_by_group(config: ForecastConfig, known: np.ndarray, blocks: Sequence[Rows], shards: int) -> list[Rows]:
     """The series that are not `known` to be subtotals, in all their groups. A group always falls into one shard."""
     series = Rows.join(blocks)
-    series = series.take((series.size > 0) & ~np.isin(series.key, known))
+    series = series.where((series.size > 0) & ~np.isin(series.key, known))
     rows = Rows.join([series.grouped(*each) for each in enumerate(_groupings(config))])
-    return [rows.take(rows.group % np.uint64(shards) == shard) for shard in range(shards)]
+    return [rows.where(rows.group % np.uint64(shards) == shard) for shard in range(shards)]
 
 
 def search(by_shard: Callable[[np.ndarray], list[Matches]]) -> np.ndarray:
@@ -234,7 +228,7 @@ def matches_in(pieces: Sequence[Rows]) -> Matches:
 def _sums_of_some(rows: Rows, panel: np.ndarray) -> list[int]:
     """Subtotals whose parts no column names. A regression on the smaller series suggests which they are."""
     found = []
-    size = rows.take(panel).size
+    size = rows.where(panel).size
     for row, own_size in zip(panel.tolist(), size, strict=True):
         smaller = panel[size < own_size]
         if rows.is_lump[row] or len(smaller) < 2:
@@ -249,7 +243,7 @@ def _sums_of_some(rows: Rows, panel: np.ndarray) -> list[int]:
 def _suggested_parts(rows: Rows, row: int, smaller: np.ndarray) -> Iterator[np.ndarray]:
     from scipy.optimize import nnls
 
-    others = rows.take(smaller)
+    others = rows.where(smaller)
     readings = [others.values, others.values + others.gaps] if others.gaps.any() else [others.values]
     for target in np.flatnonzero(rows.values[row].any(axis=0)):
         steps = rows.observed[row, :, target]
