@@ -15,7 +15,7 @@ from ..inputs.config import Adjustments
 from .patterns import LEAST_OFFSET, Scale, idle_slots, own_cycles, repeated, season_profile, week_profile
 from .rises import Rise, measure_rises, without_peaks
 from .segments import may_have_breaks, segment
-from .stretches import Stretch, judge, pieces_by_row, shared_steps
+from .stretches import Stretch, judge, shared_steps
 
 CELLS_AT_ONCE = 120_000  # few enough for the cache
 LEAST_VALUES = 10
@@ -31,9 +31,7 @@ class Cleaned:
     factors: np.ndarray | None = None  # S×H×C: with `amounts`, puts back what recurs. None if nothing was taken out
     amounts: np.ndarray | None = None
     shifts: dict[tuple[int, int], int] = field(default_factory=dict)  # by series and target: the new level's first step
-    unsettled: dict[tuple[int, int], tuple[float, float]] = field(
-        default_factory=dict
-    )  # a young shift's factor, amount
+    unsettled: dict[tuple[int, int], tuple[float, float]] = field(default_factory=dict)  # young shifts: factor, amount
     rises: list[Rise] = field(default_factory=list)  # in each series' newest window
 
 
@@ -84,8 +82,12 @@ def clean(
             panel.targets[cells] = np.where(windows.brief[row, column], np.nan, windows.values[row, column])
             weight[cells] *= np.where(windows.masked[row, column], 0, windows.factors[row, column])
             cleaned.masked[cells] = windows.masked[row, column]
-            if not age:
-                _keep_what_recurs(cleaned, windows, series, target, (len(panel), horizon, weight.shape[1]))
+            if not age and windows.amounts[:, length:].any():
+                if cleaned.factors is None or cleaned.amounts is None:
+                    cleaned.factors = np.ones((len(panel), horizon, weight.shape[1]))
+                    cleaned.amounts = np.zeros(cleaned.factors.shape)
+                cleaned.factors[series, :, target] = windows.factors[:, length:]
+                cleaned.amounts[series, :, target] = windows.amounts[:, length:]
             for each, rises in windows.rises.items():
                 for rise in rises:
                     step = int(first[each]) + rise.step
@@ -120,18 +122,6 @@ def _suspects(
     return series[rows], target
 
 
-def _keep_what_recurs(
-    cleaned: Cleaned, windows: Windows, series: np.ndarray, targets: np.ndarray, shape: tuple[int, int, int]
-) -> None:
-    factors, amounts = windows.factors[:, -shape[1] :], windows.amounts[:, -shape[1] :]
-    if not amounts.any():
-        return
-    if cleaned.factors is None or cleaned.amounts is None:
-        cleaned.factors, cleaned.amounts = np.ones(shape), np.zeros(shape)
-    cleaned.factors[series, :, targets] = factors
-    cleaned.amounts[series, :, targets] = amounts
-
-
 def clean_windows(
     values: np.ndarray,
     rules: CleaningRules,
@@ -149,14 +139,13 @@ def clean_windows(
     result = values.copy()
     masked, brief, is_raised = np.zeros((3, *values.shape), bool)
     shifts = {}
-    segments = segment(levels, rules.memory)
-    for row, pieces in pieces_by_row(segments, rules.clear).items():
-        verdict = judge(
-            pieces, levels[row], segments.noise[row], rules, moves[row] if is_newest and moves is not None else 0
-        )
+    segments, noise = segment(levels, rules.memory, rules.clear)
+    for row, pieces in segments.items():
+        move = moves[row] if is_newest and moves is not None else 0
+        passing, shift = judge(pieces, levels[row], noise[row], rules, move)
         own = scale.where(row)
         # An older window may be too short to show that a long stretch recurs, and only training reads it.
-        stretches = [each for each in verdict.masked if is_newest or each.length < rules.settled]
+        stretches = [each for each in passing if is_newest or each.length < rules.settled]
         for stretch in stretches if asked.masks else ():
             columns = stretch.first + np.flatnonzero(np.isfinite(levels[row, stretch.first : stretch.last + 1]))
             levels[row, columns] = _stand_ins(levels[row], stretch, columns, rules)
@@ -165,10 +154,10 @@ def clean_windows(
             brief[row, columns] = stretch.length < rules.season <= rules.settled
             if stretch.change > 0 and stretch.length < shared_steps(rules):
                 is_raised[row, stretch.first : stretch.last + 1] = True
-        if verdict.shift and asked.shifts and is_newest:
-            factor, amount = _shift_by(verdict.shift, result[row], usual[row], own)
-            shifts[row] = (verdict.shift.first, factor, amount)
-            amounts[row, verdict.shift.first :] *= factor
+        if shift and asked.shifts and is_newest:
+            factor, amount = _shift_by(shift, result[row], usual[row], own)
+            shifts[row] = (shift.first, factor, amount)
+            amounts[row, shift.first :] *= factor
 
     rises = {}
     if asked.masks and is_newest:

@@ -26,17 +26,15 @@ SCREEN_BLOCKS = 3
 
 
 @dataclass(frozen=True)
-class Segments:
-    """The segments of all rows, in order. Each row with a value has at least one."""
+class Piece:
+    """One segment, or several with the stretches between them taken out."""
 
-    row: np.ndarray
-    first: np.ndarray  # column of its first value
-    last: np.ndarray
-    count: np.ndarray  # of its values
-    head: np.ndarray  # its level at the start
-    tail: np.ndarray  # and at the end
-    strength: np.ndarray  # of the break before it, in standard errors; infinite for a row's first
-    noise: np.ndarray  # by row: the standard deviation of a single value
+    first: int  # column of its first value
+    last: int
+    count: int  # of its values
+    head: float  # its level at the start
+    tail: float  # and at the end
+    strength: float  # of the break before it, in standard errors; infinite for a row's first
 
 
 def may_have_breaks(values: np.ndarray, lag: int, block: int, least: float) -> np.ndarray:
@@ -83,8 +81,11 @@ def _running_sums(blocks: np.ndarray, width: int) -> np.ndarray:
     return sums
 
 
-def segment(levels: np.ndarray, memory: int) -> Segments:
-    """`levels` are windows without their season. A level is the mean of up to `memory` values."""
+def segment(levels: np.ndarray, memory: int, clear: float) -> tuple[dict[int, list[Piece]], np.ndarray]:
+    """By row: the segments, if a break is `clear`; and the standard deviation of a single value.
+
+    `levels` are windows without their season. A level is the mean of up to `memory` values.
+    """
     noise, drift = _variances(levels, memory)
     rows, columns = np.nonzero(levels == levels)
     values = levels[rows, columns]
@@ -119,16 +120,16 @@ def segment(levels: np.ndarray, memory: int) -> Segments:
 
     count = np.diff(edges)
     near = np.minimum(count, memory)
-    return Segments(
-        row=rows[edges[:-1]],
-        first=columns[edges[:-1]],
-        last=columns[edges[1:] - 1],
-        count=count,
-        head=mean(edges[:-1], near),
-        tail=mean(edges[1:] - near, near),
-        strength=np.sqrt(costs[:-1]),
-        noise=np.sqrt(noise),
-    )
+    head = mean(edges[:-1], near)
+    tail = mean(edges[1:] - near, near)
+    strength = np.sqrt(costs[:-1])
+    owner = rows[edges[:-1]]
+    chosen = np.isin(owner, owner[np.isfinite(strength) & (strength >= clear)])
+    table = (owner, columns[edges[:-1]], columns[edges[1:] - 1], count, head, tail, strength)
+    pieces: dict[int, list[Piece]] = {}
+    for row, *fields in zip(*(each[chosen].tolist() for each in table), strict=True):
+        pieces.setdefault(row, []).append(Piece(*fields))
+    return pieces, np.sqrt(noise)
 
 
 def _variances(levels: np.ndarray, memory: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inputs.cleaning_rules import CleaningRules
-from .segments import Segments
+from .segments import Piece
 
 MOST_PARTS = 12  # segments in one stretch
 RETURNED = 0.4  # a level is back if it is left with no more than this share of its departure
@@ -16,18 +16,6 @@ UNTESTED_AGE = 0.6  # of a year
 ABSURD = math.log(10)
 LEAST_SHARED = 2  # steps. A single one may be a feast or a file that was loaded twice, however many series have it
 LONGEST_SHIFT = 8  # memories since the break; the members have had time to see an older one
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One segment, or several with the stretches between them taken out."""
-
-    first: int
-    last: int
-    count: int
-    head: float
-    tail: float
-    strength: float
 
 
 @dataclass(frozen=True)
@@ -46,21 +34,7 @@ class Stretch:
         return self.last - self.first + 1
 
 
-@dataclass(frozen=True)
-class Verdict:
-    masked: list[Stretch]
-    shift: Stretch | None  # it lasts to the end, and is the new level
-
-
-def pieces_by_row(segments: Segments, clear: float) -> dict[int, list[Piece]]:
-    """Of the rows that have a clear break."""
-    is_clear = np.isfinite(segments.strength) & (segments.strength >= clear)
-    chosen = np.isin(segments.row, segments.row[is_clear])
-    columns = (segments.row, segments.first, segments.last, segments.count, segments.head, segments.tail)
-    pieces: dict[int, list[Piece]] = {}
-    for row, *fields in zip(*(each[chosen].tolist() for each in (*columns, segments.strength)), strict=True):
-        pieces.setdefault(row, []).append(Piece(*fields))
-    return pieces
+Verdict = tuple[list[Stretch], Stretch | None]  # those to mask, and one that lasts to the end and is the new level
 
 
 def shared_steps(rules: CleaningRules) -> int:
@@ -79,17 +53,17 @@ def judge(pieces: list[Piece], levels: np.ndarray, noise: float, rules: Cleaning
     history = _History(levels, seen, int(seen.argmax()), stretches, rules)
     masked = [each for each in stretches if _is_clear(each, rules) and not history.explains(each)]
     if ending is None or not _is_clear(ending, rules) or history.explains(ending):
-        return Verdict(masked, None)
+        return masked, None
     if ending.length >= rules.settled:
-        return Verdict(masked, None if history.has_undone(ending) else ending)
+        return masked, None if history.has_undone(ending) else ending
     inside = levels[ending.first : ending.last + 1]
     # Zeros and changes of unit are faults that strike a whole export.
     is_credible = abs(ending.change) < ABSURD and bool(np.nansum(inside))
     if move * ending.change > 0 and ending.length >= LEAST_SHARED and is_credible:
         has_held = ending.length >= shared_steps(rules) and not history.has_undone(ending)
-        return Verdict(masked, replace(ending, change=np.nanmedian(inside) - ending.before) if has_held else None)
+        return masked, replace(ending, change=np.nanmedian(inside) - ending.before) if has_held else None
     is_far = abs(ending.change) >= math.log(rules.least_open_change)
-    return Verdict([*masked, ending] if is_far else masked, None)
+    return [*masked, ending] if is_far else masked, None
 
 
 def _is_clear(stretch: Stretch, rules: CleaningRules) -> bool:
