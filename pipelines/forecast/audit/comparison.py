@@ -4,7 +4,9 @@ That is the series, the history that both nights read, and the forecast of the s
 """
 
 import statistics
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
 
@@ -37,14 +39,11 @@ class Comparison:
     history: int | None  # the steps that tonight has read, unless it has read all
 
     def holds(self) -> list[str]:
-        """The reasons to hold tonight."""
-        reasons = [
-            self._vanished(),
-            self._moved() or self._restated(),
-            self._fallen_back(),
-            self._rescaled() or self._zeroed() or self._leapt(),
-        ]
-        return [reason for reason in reasons if reason]
+        """The reasons to hold tonight: at most one of each kind."""
+        of_history = chain(self._moved(), self._restated())
+        of_newest = chain(self._rescaled(), self._zeroed(), self._leapt())
+        kinds = (self._vanished(), of_history, self._fallen_back(), of_newest)
+        return [reason for kind in kinds for reason in islice(kind, 1)]
 
     def facts(self) -> list[str]:
         """What a reader should know of a night that is published."""
@@ -59,28 +58,26 @@ class Comparison:
             facts.append(f"Recent values of {self._count(corrected)} were corrected: {self._names(corrected)}.")
         return facts
 
-    def _vanished(self) -> str | None:
+    def _vanished(self) -> Iterator[str]:
         gone = self._gone()
-        if not self._matters(gone[:, None]).any():
-            return None
-        volume = self._volume_share(gone[:, None]).max()
-        return (
-            f"{self._count(gone).capitalize()} of the last run's {self.then.series:,} have vanished from the input, "
-            f"with {volume:.0%} of the volume: {self._names(gone)}."
-        )
+        if self._matters(gone[:, None]).any():
+            volume = self._volume_share(gone[:, None]).max()
+            yield (
+                f"{self._count(gone).capitalize()} of the last run's {self.then.series:,} have vanished from the input, "
+                f"with {volume:.0%} of the volume: {self._names(gone)}."
+            )
 
-    def _moved(self) -> str | None:
+    def _moved(self) -> Iterator[str]:
         moved = np.zeros(len(self.then.witnesses.key), bool)
         moved[self.seen.place] = self.seen.shift != 0
-        if not self._matters(moved[:, None]).any():
-            return None
-        shift = statistics.mode(self.seen.shift[self.seen.shift != 0].tolist())
-        return (
-            f"Values that the last run read are dated {counted(abs(shift), 'step')} "
-            f"{'later' if shift > 0 else 'earlier'} tonight, in {self._count(moved)}: {self._names(moved)}."
-        )
+        if self._matters(moved[:, None]).any():
+            shift = statistics.mode(self.seen.shift[self.seen.shift != 0].tolist())
+            yield (
+                f"Values that the last run read are dated {counted(abs(shift), 'step')} "
+                f"{'later' if shift > 0 else 'earlier'} tonight, in {self._count(moved)}: {self._names(moved)}."
+            )
 
-    def _restated(self) -> str | None:
+    def _restated(self) -> Iterator[str]:
         then, now = self._histories()
         is_target = np.arange(then.shape[2]) < self._targets
         # Zeros are alike in any unit, and a target's may have stood for rows that were late.
@@ -95,39 +92,34 @@ class Comparison:
         # No correction takes a target's values away, or gives them another unit.
         lost = compared & ~((np.abs(now) > np.abs(then) / OTHER_UNIT) & (np.abs(now) < np.abs(then) * OTHER_UNIT))
         gross |= is_target & (lost[:, is_recent].sum(axis=1) >= LEAST_STEPS)
-        columns = np.flatnonzero(self._matters(gross))
-        if not len(columns):
-            return None
         data = self.config.data
-        column = columns[0]
-        series = gross[:, column]
-        before, after = (values[series, :, column][changed[series, :, column]] for values in (then, now))
-        if np.isnan(after).mean() > 0.5:
-            what = "is missing tonight"
-        elif is_target[column]:
-            what = f"is {np.nanmean(np.abs(after)) / np.abs(before).mean():.3g} times as large tonight"
-        else:
-            what = "is different tonight"
-        return (
-            f"History of `{[*data.targets, *data.past, *data.future][column]}` that the last run read {what}, "
-            f"in {self._count(series)}: {self._names(series)}."
-        )
+        for column in np.flatnonzero(self._matters(gross)):
+            series = gross[:, column]
+            before, after = (values[series, :, column][changed[series, :, column]] for values in (then, now))
+            if np.isnan(after).mean() > 0.5:
+                what = "is missing tonight"
+            elif is_target[column]:
+                what = f"is {np.nanmean(np.abs(after)) / np.abs(before).mean():.3g} times as large tonight"
+            else:
+                what = "is different tonight"
+            yield (
+                f"History of `{[*data.targets, *data.past, *data.future][column]}` that the last run read {what}, "
+                f"in {self._count(series)}: {self._names(series)}."
+            )
 
-    def _fallen_back(self) -> str | None:
+    def _fallen_back(self) -> Iterator[str]:
         witnesses = self.then.witnesses
         fallen = np.zeros(witnesses.status.shape, bool)
         fallen[self.seen.place] = (witnesses.status[self.seen.place] == OK) & (self.seen.status != OK)
         is_most = 2 * (witnesses.stands_for @ fallen) > witnesses.stands_for @ (witnesses.status != SKIPPED)
-        if not is_most.any():
-            return None
-        target = int(is_most.argmax())
-        series = fallen[:, target]
-        return (
-            f"`{self.config.data.targets[target]}` falls back or is skipped in {self._count(series)} "
-            f"that the champion forecast in the last run: {self._names(series)}. The `series` table says why."
-        )
+        for target in np.flatnonzero(is_most):
+            series = fallen[:, target]
+            yield (
+                f"`{self.config.data.targets[target]}` falls back or is skipped in {self._count(series)} "
+                f"that the champion forecast in the last run: {self._names(series)}. The `series` table says why."
+            )
 
-    def _rescaled(self) -> str | None:
+    def _rescaled(self) -> Iterator[str]:
         """The values since the earlier night are all out of scale with those that it read."""
         then = self.then.witnesses
         theirs, old, new = self._old_and_new()
@@ -141,30 +133,25 @@ class Comparison:
         rescaled = np.zeros(count.shape, bool)
         rescaled[theirs] = has_scale & (risen | fallen).filled(False)
         # One high step may be a spike, unless many series have it.
-        targets = np.flatnonzero(self._matters(rescaled & (count > 1)) | self._are_many(rescaled))
-        if not len(targets):
-            return None
-        target = targets[0]
-        series = rescaled[:, target]
-        before, after = (np.ma.median(values[series[theirs], :, target]) for values in (sizes, new_sizes))
-        return (
-            f"`{self.config.data.targets[target]}` has leapt since the last run, typically from {before:.4g} to "
-            f"{after:.4g}, in {self._count(series)}: {self._names(series)}. Check the unit of the newest values."
-        )
+        for target in np.flatnonzero(self._matters(rescaled & (count > 1)) | self._are_many(rescaled)):
+            series = rescaled[:, target]
+            before, after = (np.ma.median(values[series[theirs], :, target]) for values in (sizes, new_sizes))
+            yield (
+                f"`{self.config.data.targets[target]}` has leapt since the last run, typically from {before:.4g} to "
+                f"{after:.4g}, in {self._count(series)}: {self._names(series)}. Check the unit of the newest values."
+            )
 
-    def _zeroed(self) -> str | None:
+    def _zeroed(self) -> Iterator[str]:
         theirs, old, new = self._old_and_new()
         has_stopped = (new.count(axis=1) >= LEAST_ZEROS) & (new == 0).all(axis=1) & (old != 0).all(axis=1)
         zeroed = np.zeros(self.then.witnesses.status.shape, bool)
         zeroed[theirs] = has_stopped.filled(False)
-        targets = np.flatnonzero(self._are_many(zeroed))
-        if not len(targets):
-            return None
-        series = zeroed[:, targets[0]]
-        return (
-            f"`{self.config.data.targets[targets[0]]}` has been zero ever since the last run, in {self._count(series)} "
-            f"in which it was not before: {self._names(series)}."
-        )
+        for target in np.flatnonzero(self._are_many(zeroed)):
+            series = zeroed[:, target]
+            yield (
+                f"`{self.config.data.targets[target]}` has been zero ever since the last run, in {self._count(series)} "
+                f"in which it was not before: {self._names(series)}."
+            )
 
     def _old_and_new(self) -> tuple[np.ndarray, np.ma.MaskedArray, np.ma.MaskedArray]:
         """The places of the witnesses that both nights have, and their S×L×C targets up to and since the earlier one.
@@ -178,7 +165,7 @@ class Comparison:
         new = np.where(is_new[..., None], now.values[ours, :, : self._targets], np.nan)
         return theirs, np.ma.masked_invalid(then.values[theirs, :, : self._targets]), np.ma.masked_invalid(new)
 
-    def _leapt(self) -> str | None:
+    def _leapt(self) -> Iterator[str]:
         """A forecast has leapt if it is far beyond both the earlier forecast and all that the series has shown."""
         then = self.then.outlook
         _, ours, theirs = np.intersect1d(self.now.outlook.key, then.key, return_indices=True)
@@ -191,17 +178,14 @@ class Comparison:
         count = leapt.sum(axis=0)
         among = np.isfinite(before + after).sum(axis=0)
         is_much = np.nansum(before * risen, axis=0) > MUCH * np.nansum(before, axis=0)  # a large store may close
-        targets = np.flatnonzero(are_many(count, among) | (2 * count > among) | is_much)
-        if not len(targets):
-            return None
-        target = targets[0]
-        series = leapt[:, target]
-        return (
-            f"In {count[target] / among[target]:.0%} of the series, the forecast of "
-            f"`{self.config.data.targets[target]}` has leapt since the last run, "
-            f"for the same times and plan: typically from {np.median(before[series, target]):.4g} "
-            f"to {np.median(after[series, target]):.4g}. Check the unit of the newest values."
-        )
+        for target in np.flatnonzero(are_many(count, among) | (2 * count > among) | is_much):
+            series = leapt[:, target]
+            yield (
+                f"In {count[target] / among[target]:.0%} of the series, the forecast of "
+                f"`{self.config.data.targets[target]}` has leapt since the last run, "
+                f"for the same times and plan: typically from {np.median(before[series, target]):.4g} "
+                f"to {np.median(after[series, target]):.4g}. Check the unit of the newest values."
+            )
 
     def _forecasts(self, ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For these places in the two outlooks, each night's S×C mean size over the times that have the same plan."""
@@ -257,9 +241,8 @@ class Comparison:
 
     def _count(self, flags: np.ndarray) -> str:
         stands_for = self.then.witnesses.stands_for
-        return "about " * bool(stands_for.max() > 1) + counted(
-            min(round(stands_for @ flags), self.then.series), "series"
-        )
+        count = min(round(stands_for @ flags), self.then.series)
+        return "about " * bool(stands_for.max() > 1) + counted(count, "series")
 
     def _names(self, flags: np.ndarray) -> str:
         names = sorted(self.then.witnesses.name[flags])
