@@ -7,6 +7,7 @@ from itertools import cycle
 
 import numpy as np
 import torch
+from scipy.special import softmax
 from torch.nn import functional
 
 TAPS = 9
@@ -74,11 +75,6 @@ def fit_ridge(features: np.ndarray, labels: np.ndarray, classes: int) -> tuple[A
     return linear, sharpness * unseen
 
 
-def softmax(logits: np.ndarray) -> np.ndarray:
-    odds = np.exp(logits - logits.max(1, keepdims=True))
-    return odds / odds.sum(1, keepdims=True)
-
-
 def log_loss(probabilities: np.ndarray, labels: np.ndarray) -> float:
     """With label smoothing of about 1/N, so that a few right answers never count as certainty."""
     surprise, doubt = -np.log(probabilities + 1e-12), 1 / (len(labels) + 2)
@@ -87,4 +83,4 @@ def log_loss(probabilities: np.ndarray, labels: np.ndarray) -> float:
 
 def best_sharpness(logits: np.ndarray, labels: np.ndarray) -> float:
     """The factor that makes held-out logits give honest probabilities."""
-    return float(min(np.logspace(-1, 2, 46), key=lambda factor: log_loss(softmax(factor * logits), labels)))
+    return float(min(np.logspace(-1, 2, 46), key=lambda factor: log_loss(softmax(factor * logits, axis=1), labels)))

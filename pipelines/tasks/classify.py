@@ -8,9 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+from scipy.special import softmax
 
 from ...models.networks.timesnet_heads import Classifier as Head
-from ...models.tasks.convolutions import best_sharpness, draw_kernels, features, fit_ridge, log_loss, softmax
+from ...models.tasks.convolutions import best_sharpness, draw_kernels, features, fit_ridge, log_loss
 from ...models.tasks.series import bridged, distorted, in_batches, moments, window
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
@@ -112,7 +113,7 @@ class Classifier(TaskModel):
             logits[NETWORK] = facts["sharpness"] * raw
 
         def score(weights: dict[str, float]) -> dict[str, float]:
-            probabilities = softmax(weighted_sum(logits, weights))
+            probabilities = softmax(weighted_sum(logits, weights), axis=1)
             right = probabilities.argmax(1) == truth
             return {"log_loss": log_loss(probabilities, truth), "accuracy": float(right.mean())}
 
@@ -129,7 +130,7 @@ class Classifier(TaskModel):
                 logits[self.rival] = features(windows, self.arrays) @ self.arrays["slopes"] + self.arrays["intercepts"]
             if network:
                 logits[NETWORK] = self.facts["sharpness"] * in_batches(network, windows)
-            return softmax(weighted_sum(logits, self.weights))
+            return softmax(weighted_sum(logits, self.weights), axis=1)
 
         return per_series(of, panel)
 

@@ -86,7 +86,7 @@ def holidays(points: Points) -> Iterator[Holiday]:
 
 def rests(cause: Cause, points: Points) -> list[Rest]:
     """The times of rest towards which a cause may move a step."""
-    slots = steps_per_week(points.schema.calendar) or 0
+    slots = steps_per_week(points.schema.calendar)
     if slots < 7 or slots % 7 or "week" not in points.schema.cycles:
         return []
     if isinstance(cause, Holiday) and (cause.offset or cause.part != "all"):

@@ -133,9 +133,7 @@ class Holiday(OfDays):
     offset: int = 0
     part: Literal["all", "first day", "in lieu", "not in lieu"] = "all"
 
-    @property
-    def group(self) -> str:
-        return HOLIDAYS
+    group = HOLIDAYS
 
     def holds_on(self, place: str | None, days: np.ndarray) -> np.ndarray:
         if not place:
@@ -215,9 +213,7 @@ class HolidaySteps(Cause):
     name: str = ""
     days: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
-    @property
-    def group(self) -> str:
-        return HOLIDAYS
+    group = HOLIDAYS
 
     def at(self, points: Points, habits: Habits) -> np.ndarray:
         if not self.name:

@@ -97,7 +97,7 @@ def _lasting_share(by_stretch: np.ndarray, overall: np.ndarray, response: Respon
 
 def _lags(calendar: Calendar, history: int) -> list[int]:
     """One and two of the longest season that is short enough to leave levels alike, and that the history repeats."""
-    seasons = [steps_per_week(calendar) or 0, calendar.seasons[0]]
+    seasons = [steps_per_week(calendar), calendar.seasons[0]]
     if is_coarse(calendar) and calendar.unit != "month":
         seasons = []
     season = next((each for each in seasons if 0 < 2.5 * each <= history), 1)
@@ -107,7 +107,7 @@ def _lags(calendar: Calendar, history: int) -> list[int]:
 def _own_history(schema: Schema, found: list[Term | Closure]) -> int:
     if not found:
         return 0
-    history = max(OWN_HISTORY, 8 * (steps_per_week(schema.calendar) or 0))
+    history = max(OWN_HISTORY, 8 * steps_per_week(schema.calendar))
     if any(isinstance(each.cause, Holiday) or getattr(each.cause, "cycle", "") == "year" for each in found):
         history = max(history, round(OWN_YEARS * YEAR / schema.calendar.duration))
     return min(history, MOST_OWN_HISTORY)

@@ -28,12 +28,10 @@ def is_coarse(calendar: Calendar) -> bool:
     return calendar.duration >= 2 * DAY
 
 
-def steps_per_week(calendar: Calendar) -> int | None:
-    """If steps are days or parts of days."""
-    if not calendar.has_dates or is_coarse(calendar):
-        return None
+def steps_per_week(calendar: Calendar) -> int:
+    """0 unless steps are days or parts of days."""
     steps = WEEK / calendar.duration
-    return round(steps) if abs(steps - round(steps)) < 1e-6 else None
+    return round(steps) if calendar.has_dates and not is_coarse(calendar) and abs(steps - round(steps)) < 1e-6 else 0
 
 
 @dataclass(frozen=True)
@@ -178,7 +176,7 @@ class Habits:
     @property
     def length(self) -> int:
         """How many steps are read."""
-        return max(USUAL_STEPS, LEAST_WEEKS * (steps_per_week(self.schema.calendar) or 0))
+        return max(USUAL_STEPS, LEAST_WEEKS * steps_per_week(self.schema.calendar))
 
     def _recent(self, length: int) -> Points:
         return Points.of_windows(self.panel, self.schema, self.last + 1 - length, length)

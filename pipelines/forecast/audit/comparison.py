@@ -63,8 +63,8 @@ class Comparison:
         if self._matters(gone[:, None]).any():
             volume = self._volume_share(gone[:, None]).max()
             yield (
-                f"{self._count(gone).capitalize()} of the last run's {self.then.series:,} have vanished from the input, "
-                f"with {volume:.0%} of the volume: {self._names(gone)}."
+                f"{self._count(gone).capitalize()} of the last run's {self.then.series:,} have vanished from the "
+                f"input, with {volume:.0%} of the volume: {self._names(gone)}."
             )
 
     def _moved(self) -> Iterator[str]:

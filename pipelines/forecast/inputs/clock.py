@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.calendar import DAY, HOUR, WEEK, Calendar, from_wall, to_wall
+from ...core.calendar import DAY, HOUR, Calendar, from_wall, to_wall
+from ...ingest.cycles import whole_cycles
 
 
 def local_calendar(calendar: Calendar) -> Calendar:
@@ -28,10 +29,7 @@ def from_local(calendar: Calendar, steps: np.ndarray) -> np.ndarray:
 
 def clock_cycles(calendar: Calendar) -> list[int]:
     """The local steps of a day and of a week, where those are several and whole."""
-    if not calendar.has_dates or calendar.unit not in ("microsecond", "day"):
-        return []
-    lengths = (length / calendar.duration for length in (DAY, WEEK))
-    return [int(length) for length in lengths if 1 < length <= 2016 and length.is_integer()]
+    return [] if calendar.unit == "business day" else whole_cycles(calendar)
 
 
 def dates_of(calendar: Calendar, steps: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from itertools import chain
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from ....models.registry import DEFAULTS, MODELS
 from ...core.config import Config, Count, Section
@@ -21,6 +21,10 @@ TABLES = {  # that a night may write, each with the keys that it needs
     "periods": ("periods",),
     "period_totals": ("periods", "totals"),
 }
+IN_ORDER = AfterValidator(lambda numbers: sorted(set(numbers)))
+SHORTEST_FIRST = AfterValidator(lambda periods: sorted(set(periods), key="WMQ".index))
+
+Level = Annotated[float, Field(gt=0, lt=1), AfterValidator(lambda level: round(level, 9))]
 
 
 class HolidayColumn(Section):
@@ -43,26 +47,21 @@ class ForecastConfig(Config):
     known_models: ClassVar = tuple(MODELS)
 
     horizon: Count
-    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.1, 0.5, 0.9])
+    quantiles: Annotated[list[Level], IN_ORDER] = Field(default=[0.1, 0.5, 0.9])
     origin: Literal["common", "per_series"] = "common"
     models: Annotated[list[str], Field(min_length=1)] = Field(default=DEFAULTS)
     holidays: str | HolidayColumn | None = None
     adjustments: Adjustments = Adjustments()
     importance: str | None = None
     totals: list[Columns] = Field(default=[])
-    cumulative: list[Count] = Field(default=[])
-    periods: list[Literal["W", "M", "Q"]] = Field(default=[])
+    cumulative: Annotated[list[Count], IN_ORDER] = Field(default=[])
+    periods: Annotated[list[Literal["W", "M", "Q"]], SHORTEST_FIRST] = Field(default=[])
 
     @field_validator("horizon")
     @classmethod
     def _within_limit(cls, horizon: int) -> int:
         require_within("steps of horizon", horizon, "Shorten `horizon`, or bin to a longer `data.frequency`.")
         return horizon
-
-    @field_validator("quantiles")
-    @classmethod
-    def _ordered(cls, quantiles: list[float]) -> list[float]:
-        return sorted({round(quantile, 9) for quantile in quantiles})
 
     @field_validator("holidays", mode="before")
     @classmethod
@@ -108,16 +107,6 @@ class ForecastConfig(Config):
         if steps > self.horizon:
             raise ValueError(f"`cumulative` sums {steps} steps, and `horizon` is {self.horizon}. Raise `horizon`")
         return self
-
-    @field_validator("cumulative")
-    @classmethod
-    def _in_order(cls, steps: list[int]) -> list[int]:
-        return sorted(set(steps))
-
-    @field_validator("periods")
-    @classmethod
-    def _shortest_first(cls, periods: list[str]) -> list[str]:
-        return sorted(set(periods), key="WMQ".index)
 
     @property
     def has_sums(self) -> bool:

@@ -70,19 +70,13 @@ def days_in_lieu(place: str, first_year: int, last_year: int) -> list[int]:
 @lru_cache(maxsize=4096)
 def names_today(place: str, days: tuple[int, ...]) -> list[str]:
     """What the installed package calls the holiday that fell on these days. An upgrade may have renamed or split it."""
-    names = []
+    shared = {}
     for name, its_days in days_by_holiday(place, *years_of(np.array(days))).items():
         meanwhile = {day for day in its_days if min(days) <= day <= max(days)}
         if 2 * len(meanwhile.intersection(days)) > len(meanwhile):
-            names.append(name)
-    return _without_bystanders(names, place, days)
-
-
-def _without_bystanders(names: list[str], place: str, days: tuple[int, ...]) -> list[str]:
-    """Leave out a holiday that only shared some of these days with the one that is meant."""
-    by_name = days_by_holiday(place, *years_of(np.array(days)))
-    shared = {name: set(by_name[name]).intersection(days) for name in names}
-    return [name for name in names if not any(shared[name] < other for other in shared.values())]
+            shared[name] = meanwhile.intersection(days)
+    # Leave out a holiday that only shared some of these days with the one that is meant.
+    return [name for name, own in shared.items() if not any(own < other for other in shared.values())]
 
 
 def _plain(printed: str, labels: list[re.Pattern[str]]) -> str:

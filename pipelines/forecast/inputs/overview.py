@@ -1,7 +1,7 @@
 """What the driver knows of a panel: ingest's survey, a sample of the series, and the census of their statuses."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +37,6 @@ class Census:
     placeless: list[str]  # a few series whose column of holidays names no country
     placed: int  # how many name one
     longest_wait: int  # the most steps that a series which looks new has had without a value
-
-    def may_have_missed_returns(self, history: int) -> bool:
-        """Whether a series that looks new goes back beyond the `history` that was read, and so may have had values."""
-        return self.longest_wait >= history
 
     def examples(self, reason: str) -> list[str]:
         return [name for _, why, name in sorted(self.named) if why == reason][:EXAMPLES]
@@ -92,7 +88,7 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
 def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
     """The census of all blocks, or an error if most series get no forecast or none gets its holidays."""
     skipped = sum((part.skipped for part in parts), Counter())
-    _require_most(skipped, survey.series, config, survey.calendar, survey.origin)
+    _require_most(skipped, config, survey)
     placeless = sorted(name for part in parts for name in part.placeless)
     placed = sum(part.placed for part in parts)
     if placeless and not placed:
@@ -118,21 +114,19 @@ def _has_place(block: Panel, config: ForecastConfig) -> np.ndarray:
     return np.isin(places, [value for value in np.unique(places) if place_of(value)])
 
 
-def _require_most(
-    skipped: Mapping[str, int], series: int, config: ForecastConfig, calendar: Calendar, origin: int
-) -> None:
-    total = sum(skipped.values())
-    if 2 * total <= series:
+def _require_most(skipped: Counter[str], config: ForecastConfig, survey: Survey) -> None:
+    if 2 * skipped.total() <= survey.series:
         return
-    if skipped.get(NEVER, 0) > skipped.get(SILENT, 0):
+    if skipped[NEVER] > skipped[SILENT]:
         cause = f"they have no value of {', '.join(config.data.targets[:5])}. Check `data.targets`, or leave them out."
     else:
         cause = (
-            f"they have no observation in the {silence_limit(config, calendar)} steps up to the origin, "
-            f"{calendar.label(origin)}. If the series end at different times, set `origin: per_series`. "
+            f"they have no observation in the {silence_limit(config, survey.calendar)} steps up to the origin, "
+            f"{survey.calendar.label(survey.origin)}. "
+            "If the series end at different times, set `origin: per_series`. "
             "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."
         )
-    raise MostSkipped(f"{total:,} of {series:,} series would be skipped: {cause}")
+    raise MostSkipped(f"{skipped.total():,} of {survey.series:,} series would be skipped: {cause}")
 
 
 Look = Callable[[Panel], tuple[Panel, Census]]

@@ -3,16 +3,21 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+import ray
 from ray.data import Dataset
 
 from ...core import storage
+from ...core.panel import Panel
 from ...core.run import Run
+from ...inference.kept import Kept
+from ...inference.mapping import map_to_blocks
 from ...ingest.stage import ingest, map_blocks
 from ...readers.source import Source
 from .config import ForecastConfig
 from .overview import Overview, take_overview
 from .schema import Schema
-from .subtotals_on_ray import mark_subtotals_on_ray
+from .subtotals import Matches, Rows, looks_for_subtotals, marked, matches_in, search, split_by_group
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,25 @@ def read_input(
             calendar=schema.calendar if schema else None,
             categorical=schema.categorical if schema else None,
         )
-        blocks = mark_subtotals_on_ray(blocks, config)
+        blocks = _mark_subtotals(blocks, config)
         overview = take_overview(partial(map_blocks, blocks), config, survey)
-    if history is not None and overview.census.may_have_missed_returns(history):
+    if history is not None and overview.census.longest_wait >= history:  # a series that looks new may have had values
         return read_input(run, source, schema)
     run.warn(*overview.warnings(config))
     return Input(survey, overview.sample, overview.census, source, blocks, history)
+
+
+def _mark_subtotals(blocks: Dataset, config: ForecastConfig) -> Dataset:
+    """A group's series may lie in any block."""
+    if not looks_for_subtotals(config):
+        return blocks
+    kept = Kept.of(blocks, lambda block: {"series": Rows.of(Panel.from_arrow(block), config)})
+
+    def by_shard(known: np.ndarray) -> list[Matches]:
+        split = partial(split_by_group, config, known)
+        return ray.get(kept.exchange("series", split, lambda _, pieces: matches_in(pieces)))
+
+    keys = search(by_shard)
+    if not len(keys):
+        return blocks
+    return map_to_blocks(blocks, lambda block: marked(Panel.from_arrow(block), keys).to_arrow())
