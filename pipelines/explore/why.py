@@ -51,11 +51,11 @@ def by_member(
     forecaster: TrainedForecaster, config: ForecastConfig, normal: Normalised, target: int
 ) -> dict[str, np.ndarray]:
     """The H medians that each member would give on its own."""
-    others = forecaster.without_pretrained()
-    alone = {name: replace(others, weights={name: 1}, mean_weights={name: 1}) for name in others.members}
-    member = forecaster.pretrained
-    if member and member.covers(normal.original, normal.schema).all():
-        alone[member.name] = replace(forecaster, members=forecaster.members | {member.name: member.weighing(1, 1)})
+    alone = {}
+    for name, member in forecaster.members.items():
+        is_at_hand = name in forecaster.voters or not member.is_dear
+        if is_at_hand and member.covers(normal.original, normal.schema).all():
+            alone[name] = replace(forecaster, weights={name: 1}, mean_weights={name: 1})
     median = forecaster.schema.place(0.5)
     return {name: each.draft(normal, config).finish().values[0, :, target, median] for name, each in alone.items()}
 

@@ -56,7 +56,7 @@ def entry_page(index: Index, entry: int, target: int, query: Query | None = None
         why=_why(index, detail),
         earlier=drawing.earlier_chart(detail),
         covariates=drawing.covariate_charts(detail),
-        members=drawing.member_chart(detail, forecaster.all_weights) if detail.members else None,
+        members=drawing.member_chart(detail, forecaster.weights) if detail.members else None,
     )
 
 

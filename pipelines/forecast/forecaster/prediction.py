@@ -4,7 +4,7 @@ A night, a scenario, Python and the backtest all come this way.
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,12 +21,14 @@ from ..inputs.quantities import is_amount, may_be_negative
 from ..inputs.schema import Schema
 from ..inputs.status import FALLBACK, FROM_PEERS, OK, SKIPPED, TOO_FEW, UNPLANNED, never_open, triage
 from ..members.member import Member
-from ..members.pretrained import PretrainedMember
 from .peers import Group, forecast_from_peers
 
 NO_FORECAST = "the champion's context holds no value, or its forecast was not finite"
 MAY_PASS = 0.25  # the chance that a shared move which has not settled is over
-BY_BLEND, BY_BASELINE, BY_PEERS, WITH_PRETRAINED, PEERS_WITH_PRETRAINED = range(5)  # who made a forecast
+BY_BLEND, BY_BASELINE, BY_PEERS = range(3)  # who made a forecast
+JOINED = 3  # is added to that where a dear member took part
+
+Shares = dict[str, float]  # the members' weights, which add up to 1
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Prediction:
     @property
     def is_from_peers(self) -> np.ndarray:
         """S×C."""
-        return (self.model == BY_PEERS) | (self.model == PEERS_WITH_PRETRAINED)
+        return self.model % JOINED == BY_PEERS
 
     def of(self, first: int, count: int) -> "Prediction":
         """Of so many series from the `first`."""
@@ -75,29 +77,6 @@ class Draft:
 
 
 @dataclass(frozen=True)
-class Votes:
-    """What some members made of some series."""
-
-    forecasts: dict[str, np.ndarray] = field(default_factory=dict)  # B×H×C×(Q+1) each, for ordinary days
-    seconds: dict[str, float] = field(default_factory=dict)
-    dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
-
-    @classmethod
-    def take(cls, members: Iterable[Member], normal: Normalised, series: np.ndarray) -> "Votes":
-        votes = cls()
-        for member in members:
-            began = time.perf_counter()
-            try:
-                votes.forecasts[member.name] = _ordinary_forecast(member, normal, series)
-            except Exception as error:
-                if current_device() != "cpu":  # the block is then done again on a CPU, which may well succeed
-                    raise
-                votes.dropouts[member.name] = one_line(error)
-            votes.seconds[member.name] = time.perf_counter() - began
-        return votes
-
-
-@dataclass(frozen=True)
 class Block:
     """Some series that are about to be forecast, with all that does not depend on the members."""
 
@@ -105,6 +84,7 @@ class Block:
     status: np.ndarray  # S×C
     reason: pa.Array  # S·C
     is_voted_on: np.ndarray  # S×C: the members forecast it
+    peers: list[Group]
     way_back: WayBack
     bulk: Bulk | None
     shut: np.ndarray
@@ -121,19 +101,29 @@ class Block:
         way_back = normal.way_back(np.arange(len(panel)), panel.origin)
         bulk = Bulk.of(normal)
         floor, ceiling = limits(may_be_negative(panel, schema) | (status == SKIPPED), config)
-        return cls(normal, status, reason, is_voted_on, way_back, bulk, _shut(panel, schema), floor, ceiling)
+        return cls(normal, status, reason, is_voted_on, peers, way_back, bulk, _shut(panel, schema), floor, ceiling)
 
-    @property
-    def voted_on(self) -> np.ndarray:
-        """The series that the members forecast."""
-        return np.flatnonzero(self.is_voted_on.any(axis=1))
+    def blank(self) -> np.ndarray:
+        """S×H×C×(Q+1) forecasts that are all NaN."""
+        schema = self.normal.schema
+        return np.full((len(self.status), schema.horizon, len(schema.targets), len(schema.levels) + 1), np.nan)
 
-    def draft(self, blended: np.ndarray | None, baseline: Member, peers: list[Group]) -> Draft:
-        """From the members' forecast of the series `voted_on`, if any gave one. Simpler ones stand in for the rest."""
+    def open_to(self, member: Member) -> np.ndarray:
+        """S×C: what the member is to forecast."""
+        panel = self.normal.original
+        has_too_few = _has_reason(self.reason, [TOO_FEW], self.status.shape) & bool(self.peers)
+        is_wanted = self.is_voted_on | (has_too_few & member.joins_peers(panel))
+        return is_wanted & member.covers(panel, self.normal.schema)[:, None]
+
+    def draft(self, blended: np.ndarray, baseline: Member, weight: np.ndarray | None = None) -> Draft:
+        """From the members' forecast. Simpler ones stand in where they gave none.
+
+        `weight`, S×C×(Q+1), is that of the members who gave it. Where peers forecast, those have the rest.
+        """
         normal = self.normal
         schema = normal.schema
-        values = np.zeros((len(self.status), schema.horizon, len(schema.targets), len(schema.levels) + 1))
-        values[self.voted_on] = np.nan if blended is None else blended
+        peers = self.peers
+        values = np.where(self.is_voted_on[:, None, :, None], blended, 0)
         failed = self.is_voted_on & ~_is_finite(values)
         status = np.where(failed, FALLBACK, self.status)
         reason = pc.if_else(failed.ravel(), NO_FORECAST, self.reason)
@@ -155,39 +145,51 @@ class Block:
         stand_in(BY_BASELINE, falls_back & ~is_short)
         if peers and falls_back.any():
             stand_in(BY_PEERS, falls_back & (is_short | ~_is_finite(values)))
+        if weight is not None:
+            series, target = np.nonzero(is_short & weight.any(axis=-1))
+            cells = series, slice(None), target
+            values[cells] += weight[series, None, target] * (blended[cells] - values[cells])
         _allow_for_return(values, normal)
         ordinary = Prediction(values, status, reason, model, normal.spikes)
         return Draft(ordinary, self.way_back, self.bulk, self.shut, self.floor, self.ceiling)
 
 
-def with_pretrained(ordinary: Prediction, member: PretrainedMember, normal: Normalised, widening: float) -> Prediction:
-    """The member's forecast mixed into the blend's or the peers', for the series that it covers."""
-    is_blended = (ordinary.status != SKIPPED) & (ordinary.model == BY_BLEND)
-    has_too_few = ordinary.is_from_peers & _has_reason(ordinary.reason, [TOO_FEW], ordinary.status.shape)
-    is_wanted = is_blended | (has_too_few & member.joins_peers(normal.original))
-    series = np.flatnonzero(_in_any_target(is_wanted) & member.covers(normal.original, normal.schema))
-    if not len(series):
-        return ordinary
-    votes = Votes.take([member], normal, series)
-    if votes.dropouts:
-        return replace(ordinary, dropouts=ordinary.dropouts | votes.dropouts)
-    own = votes.forecasts[member.name]
-    own[..., :-1] = stretch(own[..., :-1], np.array(widening))
-    joins_in = is_wanted[series] & _is_finite(own)
-    values = ordinary.values.copy()
-    together = mixed(values[series], own, member.weight, member.mean_weight)
-    values[series] = np.where(joins_in[:, None, :, None], together, values[series])
-    model = ordinary.model.copy()
-    makers = np.where(is_blended[series], WITH_PRETRAINED, PEERS_WITH_PRETRAINED)
-    model[series] = np.where(joins_in, makers, model[series])
-    return replace(ordinary, values=values, model=model)
+@dataclass(frozen=True)
+class Votes:
+    """What some members made of a block."""
 
+    forecasts: dict[str, np.ndarray] = field(default_factory=dict)  # S×H×C×(Q+1) each, for ordinary days
+    covered: dict[str, np.ndarray] = field(default_factory=dict)  # S×C each: where the member's forecast counts
+    seconds: dict[str, float] = field(default_factory=dict)
+    dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
 
-def mixed(blended: np.ndarray, other: np.ndarray, weight: float, mean_weight: float) -> np.ndarray:
-    """Two forecasts with the mean last, of which the `other` has these weights."""
-    weights = np.full(blended.shape[-1], weight)
-    weights[-1] = mean_weight
-    return blended + weights * (other - blended)
+    @classmethod
+    def take(cls, members: Iterable[Member], block: Block) -> "Votes":
+        votes = cls()
+        for member in members:
+            began = time.perf_counter()
+            is_open = block.open_to(member)
+            series = np.flatnonzero(is_open.any(axis=1))
+            forecast = block.blank()
+            try:
+                if len(series):
+                    forecast[series] = _ordinary_forecast(member, block.normal, series)
+                votes.forecasts[member.name] = forecast
+                votes.covered[member.name] = is_open & (member.is_essential or _is_finite(forecast))
+            except Exception as error:
+                if current_device() != "cpu":  # the block is then done again on a CPU, which may well succeed
+                    raise
+                votes.dropouts[member.name] = one_line(error)
+            votes.seconds[member.name] = time.perf_counter() - began
+        return votes
+
+    def by_coverage(self) -> Iterator[tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]]:
+        """Groups of N series' targets that the same members cover, each with those members' N×H×(Q+1) forecasts."""
+        sets = np.asarray(sum(covered << place for place, covered in enumerate(self.covered.values())))
+        for each in np.unique(sets[sets > 0]).tolist():
+            series, target = np.nonzero(sets == each)
+            names = [name for place, name in enumerate(self.covered) if each >> place & 1]
+            yield series, target, {name: self.forecasts[name][series, :, target] for name in names}
 
 
 def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:
@@ -199,13 +201,13 @@ def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.n
     return np.minimum(floor, ceiling), ceiling
 
 
-def blend(forecasts: dict[str, np.ndarray], weights: dict[str, float]) -> np.ndarray:
+def blend(forecasts: dict[str, np.ndarray], weights: Shares) -> np.ndarray:
     """The weighted mean, taken around one member so that members that agree give exactly their value."""
     first, *others = weights
     return sum((weights[name] * (forecasts[name] - forecasts[first]) for name in others), forecasts[first])
 
 
-def among(weights: dict[str, float], names: Iterable[str]) -> dict[str, float]:
+def among(weights: Shares, names: Iterable[str]) -> Shares:
     """The weights of those members alone, again adding up to 1. Empty if none of them has one."""
     left = {name: weight for name, weight in weights.items() if name in names}
     if len(left) == len(weights):
@@ -213,7 +215,13 @@ def among(weights: dict[str, float], names: Iterable[str]) -> dict[str, float]:
     return {name: weight / sum(left.values()) for name, weight in left.items()}
 
 
-def stretch(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def with_share(weights: Shares, name: str, share: float) -> Shares:
+    """With one more member, for whose share the others make room."""
+    together = {other: weight * (1 - share) for other, weight in weights.items()} | {name: share}
+    return {each: weight for each, weight in together.items() if weight}
+
+
+def stretch(quantiles: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
     """Scale each quantile's distance from the median, which is the middle one, and keep them in order."""
     middle = quantiles.shape[-1] // 2
     median = quantiles[..., middle, None]
@@ -249,11 +257,6 @@ def _ordinary_forecast(member: Member, normal: Normalised, series: np.ndarray) -
 
 def _has_reason(reason: pa.Array, reasons: Iterable[str], shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(pc.is_in(reason, pa.array(list(reasons)))).reshape(shape)
-
-
-def _in_any_target(flags: np.ndarray) -> np.ndarray:
-    """S from S×C."""
-    return np.count_nonzero(flags, axis=1) > 0
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:

@@ -1,13 +1,13 @@
 """A trained forecaster: the members, their weights and the calibration. It is what is registered and predicts."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASELINE, PRETRAINED
+from ....models.registry import BASELINE
 from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ...ingest.survey import Survey
@@ -23,14 +23,14 @@ from ..inputs.schema import Schema
 from ..inputs.status import opening_history
 from ..members.kinds import kind_of
 from ..members.member import Member
-from ..members.pretrained import PretrainedMember
 from .formats import FORMAT, read_effects, read_forecaster
 from .peers import PEERS, Group
-from .prediction import Block, Draft, Prediction, Votes, among, blend, stretch, with_pretrained
+from .prediction import BY_BASELINE, JOINED, Block, Draft, Prediction, Shares, Votes, among, blend, stretch
 from .sums import Sums
 
 FORECASTER = "forecaster"  # its name among its members' scores
 STORED_AS_THEY_ARE = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening", "cpu_seconds")
+OF_A_MEMBER = ("context_length", "settings", "reads_raw_history", "learns_curves", "is_essential")
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class TrainedForecaster:
     schema: Schema
     effects: Effects
     members: dict[str, Member]  # all that were trained, to start tomorrow from, and always the baseline
-    weights: dict[str, float]  # of those that have a say in the quantiles. A pretrained one holds its own
-    mean_weights: dict[str, float]  # and in the mean
+    weights: Shares  # of those that have a say in the quantiles, for a series that they all cover
+    mean_weights: Shares  # and in the mean
     calibration: np.ndarray  # H×Q
     peers: list[Group]
     trained_through: int  # the newest step it has learnt from
@@ -62,51 +62,58 @@ class TrainedForecaster:
     cpu_seconds: dict[str, float] = field(default_factory=dict)  # that one series took each member in the backtest
 
     @property
+    def dear(self) -> list[str]:
+        """The dear members that have a say."""
+        return [name for name in self.weights if self.members[name].is_dear]
+
+    @property
+    def voters(self) -> list[str]:
+        """The members of the blend. If all are dear, the baseline takes the series that they leave out."""
+        names = list(self.weights | self.mean_weights)
+        return [*names, BASELINE] if names == self.dear else names
+
+    @property
     def label(self) -> str:
-        return "ensemble" if len(self.weights) > 1 else next(iter(self.weights))
+        names = list(self.without(self.dear).weights)
+        return "ensemble" if len(names) > 1 else names[0]
 
     @property
     def labels(self) -> list[str]:
         """What may stand in the `model` column, in the order of `Prediction.model`."""
-        is_alone = self.pretrained is not None and self.pretrained.weight == 1
-        joined = [PRETRAINED if is_alone else f"{label}+{PRETRAINED}" for label in (self.label, PEERS)]
-        return [self.label, BASELINE, PEERS, *joined]
+        makers = [self.label, BASELINE, PEERS]
+        dear = "+".join(self.dear)
+        return makers + [dear if self.dear == list(self.weights) else f"{maker}+{dear}" for maker in makers]
 
     @property
-    def pretrained(self) -> PretrainedMember | None:
-        """If it has one that has a say."""
-        member = self.members.get(PRETRAINED)
-        return member if isinstance(member, PretrainedMember) and member.weight else None
-
-    @property
-    def pretrained_name(self) -> str | None:
-        """Of the model that competed, with or without a say."""
-        member = self.members.get(PRETRAINED)
-        return member.pin.name if isinstance(member, PretrainedMember) else None
-
-    @property
-    def all_weights(self) -> dict[str, float]:
-        """With the pretrained model's, as they are for a series that it forecasts."""
-        return _beside(self.weights, self.pretrained.weight if self.pretrained else 0)
-
-    @property
-    def all_mean_weights(self) -> dict[str, float]:
-        return _beside(self.mean_weights, self.pretrained.mean_weight if self.pretrained else 0)
-
-    @property
-    def blenders(self) -> list[str]:
-        """The members that forecast every series."""
-        return list(self.weights | self.mean_weights)
-
-    @property
-    def voters(self) -> list[str]:
-        return [*self.blenders, PRETRAINED] if self.pretrained else self.blenders
+    def sources(self) -> list[str]:
+        """The models from elsewhere that competed, with or without a say."""
+        return [member.source for member in self.members.values() if member.source]
 
     @property
     def requirements(self) -> list[str]:
-        """The libraries that its forecast needs beyond the usual ones."""
-        return ["chronos-forecasting", "transformers"] if self.pretrained else []
+        return [library for name in self.voters for library in self.members[name].requirements]
 
+    # ALIASES
+    @property
+    def all_weights(self) -> Shares:
+        return self.weights
+
+    @property
+    def all_mean_weights(self) -> Shares:
+        return self.mean_weights
+
+    @property
+    def pretrained(self) -> Any:
+        return self.members[self.dear[0]] if self.dear else None
+
+    @property
+    def pretrained_name(self) -> str | None:
+        return next(iter(self.sources), None)
+
+    def without_pretrained(self) -> "TrainedForecaster":
+        return self.without(self.dear)
+
+    # END
     @property
     def working_members(self) -> dict[str, Member]:
         """Those that a forecast may call on."""
@@ -147,8 +154,10 @@ class TrainedForecaster:
         """Without what only training needs."""
         return replace(self, members=self.working_members, held_out_parameters={})
 
-    def without_pretrained(self) -> "TrainedForecaster":
-        return replace(self, members={name: member for name, member in self.members.items() if name != PRETRAINED})
+    def without(self, names: Collection[str]) -> "TrainedForecaster":
+        members = {name: member for name, member in self.members.items() if name not in names}
+        weights, mean_weights = self._weights_of(members)
+        return replace(self, members=members, weights=weights, mean_weights=mean_weights)
 
     def before_refresh(self) -> "TrainedForecaster":
         """As it was before it learnt from its held-out steps."""
@@ -158,33 +167,44 @@ class TrainedForecaster:
         }
         return replace(self, members=members, effects=self.held_out_effects)
 
-    def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray, widening: float = 1.0) -> np.ndarray | None:
-        """The members' quantiles and means as one calibrated set. `steps`, from 1, lines up with the other axes.
+    def _weights_of(self, names: Collection[str]) -> tuple[Shares, Shares]:
+        """In the quantiles and in the mean, once they are shared out among these members."""
+        weights = among(self.weights, names) or among(self.mean_weights, names) or {BASELINE: 1.0}
+        return weights, among(self.mean_weights, names) or weights
 
-        The weight of a member that gave no forecast goes to the others. With none left, the result is None.
-        """
-        weights = among(self.weights, forecasts) or among(self.mean_weights, forecasts)
-        mean_weights = among(self.mean_weights, forecasts) or weights
-        if not weights:
-            return None
-        quantiles = blend({name: forecasts[name][..., :-1] for name in weights}, weights)
+    def combine(self, forecasts: dict[str, np.ndarray], steps: np.ndarray, widening: float = 1.0) -> np.ndarray:
+        """Some members' quantiles and means as one calibrated set. `steps`, from 1, lines up with the other axes."""
+        weights, mean_weights = self._weights_of(forecasts)
         mean = blend({name: forecasts[name][..., -1:] for name in mean_weights}, mean_weights)
-        return np.concatenate([stretch(quantiles, widening * self.calibration[steps - 1]), mean], axis=-1)
+        quantiles = {name: forecasts[name][..., :-1] for name in weights}
+        shares = {name: weight for name, weight in weights.items() if name in self.dear}
+        parts = {name: stretch(quantiles[name], widening) for name in shares}
+        if calibrated := among(weights, weights.keys() - shares):
+            parts[FORECASTER] = stretch(blend(quantiles, calibrated), widening * self.calibration[steps - 1])
+            shares[FORECASTER] = 1 - sum(shares.values())
+        return np.concatenate([blend(parts, shares), mean], axis=-1)
 
     def predict(self, panel: Panel, config: ForecastConfig) -> Prediction:
         """Of each series on its own, with no regard to totals."""
         return self.draft(normalise(panel, self.schema, self.effects), config).finish()
 
     def draft(self, normal: Normalised, config: ForecastConfig) -> Draft:
+        """For each target of each series, the weights are shared out among the members that cover it."""
         block = Block.of(normal, config, self.peers)
-        votes = Votes.take([self.members[name] for name in self.blenders], normal, block.voted_on)
-        steps = np.arange(1, self.schema.horizon + 1)[:, None]
-        blended = self.combine(votes.forecasts, steps, self.widening)
-        draft = block.draft(blended, self.members[BASELINE], self.peers)
-        ordinary = replace(draft.ordinary, dropouts=votes.dropouts)
-        if self.pretrained:
-            ordinary = with_pretrained(ordinary, self.pretrained, normal, self.widening)
-        return replace(draft, ordinary=ordinary)
+        votes = Votes.take([self.members[name] for name in self.voters], block)
+        steps = np.arange(1, self.schema.horizon + 1)
+        blended = block.blank()
+        weight = np.zeros_like(blended[:, 0])
+        joined = np.zeros(block.status.shape, np.int8)
+        for series, target, forecasts in votes.by_coverage():
+            blended[series, :, target] = self.combine(forecasts, steps, self.widening)
+            weight[series, target, :-1] = sum(self.weights.get(name, 0) for name in forecasts)
+            weight[series, target, -1] = sum(self.mean_weights.get(name, 0) for name in forecasts)
+            joined[series, target] = JOINED * any(name in forecasts for name in self.dear)
+        draft = block.draft(blended, self.members[BASELINE], weight)
+        model = draft.ordinary.model
+        model = np.where(model == BY_BASELINE, model, model + joined)
+        return replace(draft, ordinary=replace(draft.ordinary, model=model, dropouts=votes.dropouts))
 
     def save(self, folder: str | Path) -> None:
         described = {
@@ -212,13 +232,10 @@ class TrainedForecaster:
         for name, each in stored["members"].items():
             members[name] = kind_of(name)(
                 name,
-                each["context_length"],
-                each["settings"],
                 parameters=each["arrays"]["final"],
                 other_seeds=[each["arrays"][f"seed_{number}"] for number in range(each["seeds"])],
-                reads_raw_history=each["reads_raw_history"],
-                learns_curves=each["learns_curves"],
                 output=output,
+                **{key: each[key] for key in OF_A_MEMBER},
             )
         return cls(
             schema=Schema.from_dict(stored["schema"]),
@@ -240,16 +257,5 @@ def history_read(schema: Schema, effects: Effects, members: Iterable[Member]) ->
     return max(history_needed(schema, effects, context), opening_history(schema.calendar))
 
 
-def _beside(weights: dict[str, float], of_pretrained: float) -> dict[str, float]:
-    together = {name: weight * (1 - of_pretrained) for name, weight in weights.items()} | {PRETRAINED: of_pretrained}
-    return {name: weight for name, weight in together.items() if weight}
-
-
 def _described(member: Member) -> dict[str, Any]:
-    return {
-        "context_length": member.context_length,
-        "settings": member.settings,
-        "seeds": len(member.other_seeds),
-        "reads_raw_history": member.reads_raw_history,
-        "learns_curves": member.learns_curves,
-    }
+    return {key: getattr(member, key) for key in OF_A_MEMBER} | {"seeds": len(member.other_seeds)}

@@ -141,8 +141,7 @@ class Backtest(Points):
         if config.totals:
             return self._reconciled(forecaster, config)
         blended = forecaster.combine(self.forecasts, self.step)
-        stand_ins = self.forecasts[BASELINE]
-        return stand_ins if blended is None else np.where(self.is_voted_on[:, None], blended, stand_ins)
+        return np.where(self.is_voted_on[:, None], blended, self.forecasts[BASELINE])
 
     def _reconciled(self, forecaster: TrainedForecaster, config: ForecastConfig) -> np.ndarray:
         """Totals tie all series of an origin together, so each origin is forecast again as a whole."""
@@ -168,12 +167,17 @@ class Replay:
     schema: Schema
     config: ForecastConfig
     offsets: Sequence[int]  # how many steps each origin lies before the sample's own, oldest first
-    chosen: np.ndarray | None = None  # the only windows, for a member that is too dear for all
+    most_windows: int | None = None  # drawn at random, for a member that is too dear for all
+
+    @property
+    def is_dear(self) -> bool:
+        return any(member.is_dear for member in self.members.values())
 
     @property
     def windows(self) -> np.ndarray:
         """Their numbers: each series from the first origin, then each from the second."""
-        return np.arange(len(self.sample) * len(self.offsets)) if self.chosen is None else self.chosen
+        shuffled = np.random.default_rng(self.config.seed).permutation(len(self.sample) * len(self.offsets))
+        return np.sort(shuffled[: self.most_windows])
 
     def within(self, seconds: float) -> "Replay":
         """From as many of its origins as one CPU can forecast in that time, evenly spread. The oldest always stays."""
@@ -202,7 +206,7 @@ class Replay:
         history = history_read(self.schema, self.effects, self.members.values())
         cells = min(history, int(self.sample.lengths.max()) + 1) * len(self.schema.targets)
         size = max(1, CELLS_AT_ONCE // cells)
-        if self.chosen is None:
+        if not self.is_dear:
             self._forecast_some(windows[:1], history)  # imports are no part of a member's cost
         parts = [self._forecast_some(windows[first : first + size], history) for first in range(0, len(windows), size)]
         return Points(**Points.joined(parts))
@@ -212,13 +216,13 @@ class Replay:
         origins = self.sample.origin[series] - np.array(self.offsets)[which]
         panel = _as_they_stood(self.sample, series, origins, history, self.schema)
         block = Block.of(normalise(panel, self.schema, self.effects), self.config, self.peers)
-        votes = Votes.take(self.members.values(), block.normal, block.voted_on)
+        votes = Votes.take(self.members.values(), block)
 
         actual = self.sample.gather(self.sample.targets, series, origins + 1, self.schema.horizon)
         scored = ~np.isnan(actual) & (block.status != SKIPPED)[:, None]
         forecasts = {}
         for name, forecast in votes.forecasts.items():
-            draft = block.draft(forecast, self.members[BASELINE], self.peers)
+            draft = block.draft(forecast, self.members[BASELINE])
             forecasts[name] = np.nan_to_num(draft.unbounded()[scored])
         window, step, target = np.nonzero(scored)
         device = current_device()
@@ -233,7 +237,7 @@ class Replay:
             ceiling=block.ceiling[window, target],
             is_voted_on=block.is_voted_on[window, target],
             forecasts=forecasts,
-            timings=Timings(seconds, Counter({device: len(block.voted_on)})),
+            timings=Timings(seconds, Counter({device: int(block.is_voted_on.any(axis=1).sum())})),
             dropouts=votes.dropouts,
         )
 
@@ -248,13 +252,8 @@ def in_this_process(replay: Replay) -> list[Points]:
 def run_backtest(replay: Replay, run: Runner = in_this_process) -> Backtest:
     """Every member forecasts every series of the sample from each origin."""
     points = Points.joined(list(run(replay)))
-    if "cpu" not in points["timings"].windows:
+    if "cpu" not in points["timings"].windows and not replay.is_dear:
         points["timings"] += replay.forecast(replay.windows[-PROBE_WINDOWS:]).timings
-    return backtest_of(replay, points)
-
-
-def backtest_of(replay: Replay, points: dict[str, Any]) -> Backtest:
-    """From the fields of its `Points`."""
     before = replay.sample.rewind(replay.offsets[0], 0)
     of_point = points["series"], points["target"]
     return Backtest(

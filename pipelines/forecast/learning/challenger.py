@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASELINE, PRETRAINED
+from ....models.registry import BASELINE
 from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
 from ..forecaster.peers import learn_peers
-from ..forecaster.prediction import among, blend
+from ..forecaster.prediction import Shares, among, blend
 from ..forecaster.sums import Sums
 from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
 from ..inputs.config import ForecastConfig
@@ -21,7 +21,7 @@ from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
 from .pretrained import Audition, weigh_in
 from .setup import Fold, TrainingSetup
 from .sums import learn_sums, weights_for_totals
-from .weights import Shares, calibrate, worthwhile_weights
+from .weights import calibrate, worthwhile_weights
 
 ENOUGH_ORIGINS = 4  # for the width of the intervals: with fewer, one unusual time would decide it
 LEAST_PART_OF_BLEND = 0.5  # the weight of the members that may stand for the whole
@@ -46,13 +46,8 @@ class Challenger:
     backtest: Backtest  # of every member, and of the forecaster
     setup: TrainingSetup
     results: Results
-    blended: np.ndarray  # the forecaster's forecasts in the backtest, without a pretrained model
-    audition: Audition | None
-
-    @property
-    def backtests(self) -> dict[str, Backtest]:
-        """The one that holds each model's forecasts."""
-        return _backtests(self.backtest, self.audition)
+    backtests: dict[str, Backtest]  # the one that holds each model's forecasts: a dear member has its own
+    blended: np.ndarray  # the forecaster's forecasts in the backtest, without a dear member
 
     def scores(self, model: str) -> dict[str, float | None]:
         """Empty if the model dropped out."""
@@ -93,7 +88,8 @@ def select(
     backtest = Backtest.join(by_fold[::-1])
     members = {name: _published(setup, results, name) for name in backtest.forecasts}
 
-    names = [name for name in config.models if name in members] or [BASELINE]
+    # The baseline and the base are always there, but compete unasked only if none of the config's models can.
+    names = [name for name in config.models if name in members] or list(members)
     bill = _bill(setup, backtest, [members[name] for name in names], predictors)
     worker_seconds = predictors.seconds * sum(predictors.workers.values())
     weights, mean_weights = worthwhile_weights(backtest, names, bill, worker_seconds)
@@ -122,23 +118,19 @@ def select(
     backtest = Backtest.join(scored[::-1])
     blended = backtest.forecasts[FORECASTER]
     if audition:
-        pretrained, together = weigh_in(audition, backtest, blended)
-        backtest = replace(backtest, forecasts=backtest.forecasts | {FORECASTER: together})
-        cpu_seconds = forecaster.cpu_seconds | {PRETRAINED: audition.cpu_seconds}
-        forecaster = replace(forecaster, members=members | {PRETRAINED: pretrained}, cpu_seconds=cpu_seconds)
+        forecaster, backtest = weigh_in(audition, forecaster, backtest)
+    backtests = dict.fromkeys(backtest.forecasts, backtest)
+    if audition:
+        backtests[audition.member.name] = audition.backtest
     sums = learn_sums(backtest, older, config, forecaster.sums.weights)
-    forecaster = replace(forecaster, scorecard=_scorecard(_backtests(backtest, audition)), sums=sums)
-    return Challenger(forecaster, backtest, setup, results, blended, audition)
+    forecaster = replace(forecaster, scorecard=_scorecard(backtests), sums=sums)
+    return Challenger(forecaster, backtest, setup, results, backtests, blended)
 
 
 def _for_totals(setup: TrainingSetup, names: list[str]) -> list[str]:
     """A total's history has the curves taken out, so a member that learns them would count them twice."""
     has_curves = setup.effects.has_curves or setup.folds[0].effects.has_curves
     return [name for name in names if not (has_curves and setup.members[name].learns_curves)] or [BASELINE]
-
-
-def _backtests(backtest: Backtest, audition: Audition | None) -> dict[str, Backtest]:
-    return dict.fromkeys(backtest.forecasts, backtest) | ({PRETRAINED: audition.backtest} if audition else {})
 
 
 def _replays(setup: TrainingSetup, results: Results) -> list[Replay]:
@@ -189,16 +181,9 @@ def _calibration(folds: list[Backtest], weights: Shares) -> np.ndarray:
 
 def _with_published(fold: Backtest, replay: Replay, forecaster: TrainedForecaster) -> Backtest:
     """With what the forecaster would have published, of the members and effects that the fold had."""
-    weights = among(forecaster.weights, replay.members)
-    then = replace(
-        forecaster,
-        members=replay.members,
-        effects=replay.effects,
-        peers=replay.peers,
-        weights=weights,
-        mean_weights=among(forecaster.mean_weights, replay.members) or weights,
-        sums=Sums(among(forecaster.sums.weights, replay.members) or weights),
-    )
+    then = forecaster.without(forecaster.members.keys() - replay.members)
+    sums = Sums(among(forecaster.sums.weights, replay.members) or then.weights)
+    then = replace(then, members=replay.members, effects=replay.effects, peers=replay.peers, sums=sums)
     return replace(fold, forecasts=fold.forecasts | {FORECASTER: fold.published(then, replay.config)})
 
 

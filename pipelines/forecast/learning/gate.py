@@ -43,9 +43,9 @@ def judge(*, champion: TrainedForecaster | None, challenger: Challenger, run: Ru
         return Decision(True, "The new forecaster becomes the champion.")
     if why := unfit(champion, setup.config, setup.survey):
         return Decision(True, f"The champion no longer fits: {why}.")
-    if champion.pretrained_name != challenger.forecaster.pretrained_name:
+    if champion.sources != challenger.forecaster.sources:
         return Decision(True, "The champion no longer fits: it was chosen with another pretrained model, or none.")
-    champion = champion.without_pretrained()
+    champion = champion.without(champion.dear)
     unseen = champion.unseen_steps(setup.config, setup.survey)
     offsets = [offset for offset in np.unique(backtest.offset)[::-1].tolist() if offset <= unseen]
     if not offsets:

@@ -20,11 +20,12 @@ from ...core.panel import Panel
 from ...tracking.pins import pin_model
 from ...training import budget
 from ...training.worker import sparing_threads
-from ..forecaster.prediction import mixed
+from ..forecaster.prediction import with_share
+from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..inputs.importance import volume_of
 from ..inputs.metrics import pinball
 from ..members.pretrained import PretrainedMember, Ration, Standing, rows_read
-from .backtest import Backtest, Points, Runner, backtest_of, in_this_process
+from .backtest import Backtest, Runner, in_this_process, run_backtest
 from .setup import TrainingSetup
 from .weights import LEAST_WEIGHT
 
@@ -82,7 +83,6 @@ class Audition:
     member: PretrainedMember
     backtest: Backtest
     usual_weight: float
-    is_alone: bool  # among the config's `models`
     series: int  # that it is to forecast
     seconds: float  # that this will take, loading included
     cpu_seconds: float  # of one worker, on average over all series of the panel
@@ -125,7 +125,6 @@ def audition(setup: TrainingSetup, site: Site, seconds: float) -> Audition:
         member=member,
         backtest=backtest,
         usual_weight=USUAL_WEIGHT if pace.is_multivariate else USUAL_WEIGHT_OF_UNIVARIATE,
-        is_alone=config.models == [PRETRAINED],
         series=series,
         seconds=pace.loading + series / (busy * rate),
         cpu_seconds=series_seconds(pace, context) * series / survey.series,
@@ -162,9 +161,7 @@ def _time(member: PretrainedMember, horizon: int) -> Pace:
 def _backtest(setup: TrainingSetup, site: Site, member: PretrainedMember, windows: int) -> Backtest:
     members = {PRETRAINED: member, BASELINE: setup.members[BASELINE]}
     replay = setup.replay(members, setup.folds[0].effects, setup.offsets)
-    drawn = np.random.default_rng(setup.config.seed).permutation(replay.windows)[:windows]
-    replay = replace(replay, chosen=np.sort(drawn))
-    backtest = backtest_of(replay, Points.joined(list(site.run(replay))))
+    backtest = run_backtest(replace(replay, most_windows=windows), site.run)
     if PRETRAINED in backtest.dropouts:
         raise RuntimeError(backtest.dropouts[PRETRAINED])
     return backtest
@@ -184,34 +181,43 @@ def _ration(setup: TrainingSetup, site: Site, context: int, series: int) -> Rati
     return ration.admitting(Standing.join(site.at_each_block(foremost)), series)
 
 
-def weigh_in(heard: Audition, backtest: Backtest, blended: np.ndarray) -> tuple[PretrainedMember, np.ndarray]:
-    """The member with its weights, and the backtest's `blended` forecasts with its own mixed in where it made any."""
-    own = heard.backtest
-    _, points, own_points = np.intersect1d(backtest.point_keys, own.point_keys, return_indices=True)
+def weigh_in(heard: Audition, forecaster: TrainedForecaster, backtest: Backtest) -> tuple[TrainedForecaster, Backtest]:
+    """The forecaster with the member, and the backtest with the member's part in the forecaster's forecasts."""
+    member = heard.member
+    _, points, own_points = np.intersect1d(backtest.point_keys, heard.backtest.point_keys, return_indices=True)
     voted = backtest.is_voted_on[points]
     points = points[voted]
-    forecasts = own.forecasts[PRETRAINED][own_points[voted]]
+    blended = backtest.forecasts[FORECASTER].copy()
+    difference = heard.backtest.forecasts[member.name][own_points[voted]] - blended[points]
 
+    is_alone = forecaster.config["models"] == [member.name]
+    weight, mean_weight = (1.0, 1.0) if is_alone else _weights(backtest, points, difference, heard.usual_weight)
+    covered = member.covers(backtest.sample, backtest.schema)[backtest.series[points], None]
+    blended[points] += covered * difference * np.append(np.full(len(backtest.schema.levels), weight), mean_weight)
+    joined = replace(
+        forecaster,
+        members=forecaster.members | {member.name: member},
+        weights=with_share(forecaster.weights, member.name, weight),
+        mean_weights=with_share(forecaster.mean_weights, member.name, mean_weight),
+        cpu_seconds=forecaster.cpu_seconds | {member.name: heard.cpu_seconds},
+    )
+    return joined, replace(backtest, forecasts=backtest.forecasts | {FORECASTER: blended})
+
+
+def _weights(backtest: Backtest, points: np.ndarray, difference: np.ndarray, usual: float) -> tuple[float, float]:
+    """In the quantiles and in the mean, of a member with this `difference` from the forecaster at these points."""
     actual = backtest.actual[points]
     levels = np.array(backtest.schema.levels)
     unit = backtest.unit[points]
     quantile_losses = []
     mean_losses = []
     for weight in WEIGHTS:
-        tried = backtest.bounded(mixed(blended[points], forecasts, weight, weight), points)
+        tried = backtest.bounded(backtest.forecasts[FORECASTER][points] + weight * difference, points)
         quantile_losses.append(pinball(actual=actual, forecast=tried[:, :-1], levels=levels) @ unit)
         mean_losses.append(np.linalg.norm((tried[:, -1] - actual) * unit))
     windows = len(np.unique(np.column_stack([backtest.series[points], backtest.origin[points]]), axis=0))
-    weight = _believed(np.array(quantile_losses), windows, heard.usual_weight)
-    mean_weight = _believed(np.array(mean_losses), windows, heard.usual_weight)
-    if heard.is_alone:
-        weight = mean_weight = 1.0
-    member = heard.member.weighing(weight, mean_weight) if weight >= LEAST_WEIGHT else heard.member
-
-    covered = member.covers(backtest.sample, backtest.schema)[backtest.series[points]]
-    result = blended.copy()
-    result[points[covered]] = mixed(blended[points], forecasts, member.weight, member.mean_weight)[covered]
-    return member, result
+    weight = _believed(np.array(quantile_losses), windows, usual)
+    return (weight, _believed(np.array(mean_losses), windows, usual)) if weight >= LEAST_WEIGHT else (0.0, 0.0)
 
 
 def _believed(losses: np.ndarray, windows: int, usual: float) -> float:

@@ -75,7 +75,7 @@ def on_ray(replay: Replay) -> list[Points]:
     """A backtest's forecasts, shared out as a night's blocks are."""
     windows = replay.windows
     points = len(windows) * len(replay.schema.targets) * max(replay.schema.horizon, CONTEXT_STEPS)
-    is_dear = replay.chosen is not None  # then it also stays where it is loaded, and out of the driver
+    is_dear = replay.is_dear  # then it also stays where it is loaded, and out of the driver
     tasks = min(len(windows) if is_dear else points // LEAST_POINTS, len(windows), max(free_capacity().cpus, 1))
     if tasks <= 1 and not is_dear:
         return in_this_process(replay)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..adjustments.normal import normalise
+from ..forecaster.prediction import Shares
 from ..forecaster.reconciliation import TotalsHistory
 from ..forecaster.sums import (
     DEVIATIONS,
@@ -29,7 +30,7 @@ from ..inputs.metrics import error_scale, pinball, sum_scores
 from ..inputs.periods import periods_after
 from ..inputs.subtotals import is_subtotal
 from .backtest import Backtest, Replay
-from .weights import Shares, weigh
+from .weights import weigh
 
 MOST_TOTALS = 200  # that choose the members' weights
 MOST_POINTS = 4_000  # of a level, that choose its spread

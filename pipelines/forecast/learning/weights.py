@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...training import budget
+from ..forecaster.prediction import Shares
 from ..inputs.metrics import pinball
 from .backtest import Backtest
 
@@ -20,7 +21,6 @@ MOST_BAND_POINTS = 10_000
 PRIOR_POINTS = 30  # how much a factor of 1 counts beside a band's points
 FACTORS = np.geomspace(1 / 4, 4, 41)
 
-Shares = dict[str, float]  # the members' weights, which add up to 1
 Losses = Callable[[np.ndarray], np.ndarray]  # of a blend, from its errors
 
 

@@ -1,7 +1,7 @@
 """The interface of every member, whether a network, boosted trees or a statistical method.
 
-A member declares its input (`reads_raw_history`, `learns_curves`), its `reach` and its `cost` on a device. Its line in
-the registry says whether it is a default. One that needs training is a `Learner`.
+A member declares its input (`reads_raw_history`, `learns_curves`), its `reach`, the series that it `covers` and its
+`cost` on a device. Its line in the registry says whether it is a default. One that needs training is a `Learner`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,6 +16,7 @@ from ....models.statistical.intermittent import RATE_STEPS, mean_of_quantiles
 from ...cluster import WorkerPlan
 from ...core.calendar import Calendar
 from ...core.errors import InputError
+from ...core.panel import Panel
 from ...training import budget
 from ...training.results import Weights
 from ...training.sizing import LAPTOP
@@ -62,10 +63,16 @@ class Member(ABC):
     reads_raw_history: bool = False
     # Whether the effects of known-future numbers are left in its history, so that it learns them in its own way.
     learns_curves: bool = False
+    # Whether the baseline stands in where it gives no finite forecast, rather than the others taking its weight.
+    is_essential: bool = field(default=False, compare=False)
     # Where files lie that all runs share. It may hold credentials and may move, so it alone is not stored.
     output: str | None = field(default=None, compare=False, repr=False)
 
     uses_gpus: ClassVar[bool] = False
+    # Whether it is too dear to forecast every window of a backtest. It then has no part in the calibration or the gate,
+    # and the `model` column names it where it took part.
+    is_dear: ClassVar[bool] = False
+    requirements: ClassVar[tuple[str, ...]] = ()  # the libraries that it needs beyond the usual ones
 
     @classmethod
     @abstractmethod
@@ -93,6 +100,22 @@ class Member(ABC):
     def reach(self) -> int:
         """How many steps a forecast reads."""
         return self.context_length
+
+    @property
+    def source(self) -> str | None:
+        """The name of its model, if that was trained elsewhere."""
+        return None
+
+    def keep_files(self) -> None:  # noqa: B027
+        """See that `output` holds the files that it needs."""
+
+    def covers(self, panel: Panel, schema: Schema) -> np.ndarray:
+        """S: whether it forecasts each series."""
+        return np.ones(len(panel), bool)
+
+    def joins_peers(self, panel: Panel) -> np.ndarray:
+        """S×C: whether it has enough to read even where the recent values are too few, so that peers forecast."""
+        return np.zeros(panel.was_negative.shape, bool)
 
     def cost(self, device: str, timed: Mapping[str, float]) -> float:
         """The seconds that one series takes a worker on the device, "cpu" or "cuda".

@@ -16,7 +16,7 @@ from ...cluster.devices import current_device
 from ...core.calendar import WEEK
 from ...core.errors import InputError
 from ...core.panel import Panel
-from ...tracking.pins import Pin, local_folder
+from ...tracking.pins import Pin, keep_in, local_folder
 from ...training import settings as checks
 from ...training.worker import sparing_threads
 from ..adjustments.normal import NormalPanel
@@ -100,16 +100,15 @@ class Ration:
 
 
 class PretrainedMember(Member):
-    """Its settings are the `pin` of its files, its `ration`, and its `weight` and `mean_weight` against the blend.
-
-    With `joins_peers`, it has the same weights against the peers of a series that has a history but few recent values.
-    """
+    """Its settings are the `pin` of its files, its `ration` if it has one, and whether it `joins_peers`."""
 
     uses_gpus = True
+    is_dear = True
+    requirements = ("chronos-forecasting", "transformers")
 
     @classmethod
     def propose(cls, name: str, chosen: dict[str, Any], circumstances: Circumstances) -> Self:
-        settings = {"pin": chosen["pin"], "ration": None, "weight": 0.0, "mean_weight": 0.0, "joins_peers": True}
+        settings = {"pin": chosen["pin"], "ration": None, "joins_peers": True}
         calendar = circumstances.calendar
         spanning = round(LEAST_SPAN / calendar.duration) if calendar.has_dates else 0
         context = chosen.get("context_length", max(USUAL_CONTEXT, spanning))
@@ -137,31 +136,24 @@ class PretrainedMember(Member):
         return Pin(**self.settings["pin"])
 
     @property
-    def weight(self) -> float:
-        return self.settings["weight"]
+    def source(self) -> str:
+        return self.pin.name
 
-    @property
-    def mean_weight(self) -> float:
-        return self.settings["mean_weight"]
-
-    def weighing(self, weight: float, mean_weight: float) -> Self:
-        return replace(self, settings=self.settings | {"weight": weight, "mean_weight": mean_weight})
+    def keep_files(self) -> None:
+        if self.output:
+            keep_in(self.output, self.pin)
 
     def rationed(self, ration: Ration) -> Self:
         return replace(self, settings=self.settings | {"ration": asdict(ration)})
 
     def covers(self, panel: Panel, schema: Schema) -> np.ndarray:
-        """S: whether it forecasts each series."""
         if self.settings["ration"] is None:
-            return np.ones(len(panel), bool)
+            return super().covers(panel, schema)
         ration = Ration(**self.settings["ration"])
         return ration.admits(ration.standing(panel, schema, self.context_length))
 
     def joins_peers(self, panel: Panel) -> np.ndarray:
-        """S×C: whether it has enough to read where the other members have too few recent values."""
-        if not self.settings.get("joins_peers"):
-            return np.zeros((len(panel), panel.targets.shape[1]), bool)
-        return _values_in_context(panel, self.context_length) >= LEAST_VALUES
+        return self.settings["joins_peers"] & (_values_in_context(panel, self.context_length) >= LEAST_VALUES)
 
     def model(self) -> Chronos:
         return _loaded(self.pin, self.output, current_device())

@@ -74,10 +74,8 @@ class Findings:
 
     def fault(self, forecaster: TrainedForecaster) -> str | None:
         """What degrades the night, if anything does."""
-        if set(forecaster.blenders) <= set(self.dropouts):
+        if set(forecaster.voters) <= set(self.dropouts):
             return "Every member of the champion has dropped out, so seasonal naive stood in."
-        if PRETRAINED in self.dropouts:
-            return "The pretrained model has dropped out, so the others forecast. `nightcast doctor` tries each node."
         return None
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nightcast.pipelines.forecast.forecaster.prediction import stretch
-from nightcast.pipelines.forecast.in_process import fit_frame
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import Predictors, select
 from nightcast.pipelines.forecast.learning.weights import (
     calibrate,
@@ -13,7 +13,7 @@ from nightcast.pipelines.forecast.learning.weights import (
     worthwhile_weights,
 )
 from nightcast.pipelines.training.budget import Bill
-from tests.panels import config_for, stores
+from tests.panels import END, config_for, stores
 
 NORMAL = np.array([-1.2816, 0, 1.2816])
 
@@ -52,6 +52,26 @@ def test_uneven_factors_leave_the_quantiles_in_order():
 def test_members_that_there_is_no_time_to_run_get_no_weight(challenger):
     assert len(challenger.forecaster.weights) > 1
     assert len(select(challenger.setup, {}, predictors=Predictors(seconds=0)).forecaster.weights) == 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_member_without_a_forecast_for_a_series_leaves_its_weight_to_the_others(challenger):
+    frame = stores(2)
+    frame = frame[(frame["store"] == "s0") | ((END - frame["day"]).dt.days >= 12)]
+    trained = challenger.forecaster
+
+    def forecast_with(weights, **of_theta):
+        short_sighted = replace(trained.members["theta"], context_length=10, **of_theta)
+        members = trained.members | {"theta": short_sighted}
+        forecaster = replace(trained, members=members, weights=weights, mean_weights=weights)
+        return predict_frame(forecaster, frame).set_index("store")
+
+    weights = {"theta": 0.5, "smoothing": 0.4, "seasonal_naive": 0.1}
+    together = forecast_with(weights)["mean"]
+    others = forecast_with({"smoothing": 0.8, "seasonal_naive": 0.2})["mean"]
+    np.testing.assert_allclose(together["s1"], others["s1"])
+    assert not np.allclose(together["s0"], others["s0"])
+    assert set(forecast_with(weights, is_essential=True).loc["s1", "model"]) == {"seasonal_naive"}
 
 
 def test_the_baseline_is_scored_but_competes_only_if_named():

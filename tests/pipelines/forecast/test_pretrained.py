@@ -1,5 +1,6 @@
 """A real, small pretrained model in the blend."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,8 @@ from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.pages.download import as_csv
 from nightcast.pipelines.explore.published import Published
+from nightcast.pipelines.forecast.forecaster.prediction import with_share
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.forecast.learning import pretrained
@@ -84,7 +87,7 @@ def test_its_backtest_reads_the_plan_but_nothing_else_after_an_origin(multivaria
     config = config_for(data=data, pretrained=multivariate_model, adjustments={"effects": False})
 
     def oldest_forecasts(rows):
-        backtest = fit_frame(rows, config).audition.backtest
+        backtest = fit_frame(rows, config).backtests["pretrained"]
         oldest = backtest.offset == backtest.offset.max()
         return backtest.forecasts["pretrained"][oldest], backtest.offset.max()
 
@@ -97,7 +100,7 @@ def test_its_backtest_reads_the_plan_but_nothing_else_after_an_origin(multivaria
 
 def test_a_model_that_has_learnt_nothing_gets_next_to_no_weight(multivariate_model):
     forecaster = fit_frame(stores(), config_for(models=["theta"], pretrained=multivariate_model)).forecaster
-    assert forecaster.all_weights.get("pretrained", 0) < 0.1
+    assert forecaster.weights.get("pretrained", 0) < 0.1
     assert forecaster.scorecard.models["pretrained"]["sql"] > forecaster.scorecard.models["theta"]["sql"]
 
 
@@ -112,7 +115,7 @@ def test_a_panel_too_large_for_it_gets_it_for_the_largest_series_and_the_young(t
     monkeypatch.setattr(pretrained.budget, "pretrained_seconds", lambda *_: (4, 3))
     frame = pd.concat([stores(20), stores(1, days=15).assign(store="young")])
     challenger = fit_frame(frame, config_for(**ALONE))
-    assert len(challenger.audition.backtest.actual) <= 3 * 7
+    assert len(challenger.backtests["pretrained"].actual) <= 3 * 7
     challenger.forecaster.save(tmp_path)
     stored = nightcast.Forecaster(tmp_path)
     forecast = stored.predict(frame)
@@ -122,27 +125,37 @@ def test_a_panel_too_large_for_it_gets_it_for_the_largest_series_and_the_young(t
     same(stored.predict(frame.query(some)), forecast.query(some))
 
 
-def test_it_joins_the_peers_of_a_series_with_a_history_but_few_recent_values(tiny_model):
+def test_it_joins_the_peers_of_a_series_with_a_history_but_few_recent_values(tiny_model, tmp_path):
     frame = stores(days=200)
     age = (END - frame["day"]).dt.days
     frame["y"] = frame["y"].mask((frame["store"] == "s0") & age.between(2, 40))
     frame = pd.concat([frame, stores(1, days=2).assign(store="new")])
     trained = fit_frame(frame, config_for(models=["theta"], pretrained=tiny_model)).forecaster
-    member = trained.members["pretrained"]
 
-    def forecast_with(member):
-        forecaster = replace(trained, members=trained.members | {"pretrained": member})
+    def weighing(weight):
+        weights = with_share({"theta": 1.0}, "pretrained", weight)
+        return replace(trained, weights=weights, mean_weights=weights)
+
+    def forecast_with(forecaster):
         with pytest.warns(UserWarning, match="too few recent observations|Repairs"):
             return predict_frame(forecaster, frame).set_index("store")
 
-    by_peers, halved, alone = (forecast_with(member.weighing(weight, weight)) for weight in (0, 0.5, 1))
+    by_peers, halved, alone = (forecast_with(weighing(weight)) for weight in (0, 0.5, 1))
     models = halved.groupby("store")["model"].first()
     assert models[["s0", "s1", "new"]].tolist() == ["peers+pretrained", "theta+pretrained", "peers"]
     assert halved["forecast"].tolist() == pytest.approx(((by_peers["forecast"] + alone["forecast"]) / 2).tolist())
     assert halved.loc["s0", "forecast"].tolist() != pytest.approx(by_peers.loc["s0", "forecast"].tolist())
 
-    earlier_settings = {name: value for name, value in member.settings.items() if name != "joins_peers"}
-    stored_earlier = forecast_with(replace(member, settings=earlier_settings).weighing(0.5, 0.5))
+    weighing(0).save(tmp_path)
+    stored = json.loads((tmp_path / "forecaster.json").read_text()) | {"format_version": 3}
+    stored["schema"]["is_format_1"] = False
+    stored["effects"]["is_format_2"] = stored["held_out_effects"]["is_format_2"] = False
+    settings = stored["members"]["pretrained"]["settings"]
+    del settings["joins_peers"]
+    settings |= {"weight": 0.5, "mean_weight": 0.5}
+    (tmp_path / "forecaster.json").write_text(json.dumps(stored))
+    stored_earlier = forecast_with(TrainedForecaster.load(tmp_path))
+    pd.testing.assert_frame_equal(stored_earlier.loc["s1"], halved.loc["s1"], check_categorical=False)
     pd.testing.assert_frame_equal(stored_earlier.loc["s0"], by_peers.loc["s0"], check_categorical=False)
 
 
@@ -150,7 +163,7 @@ def test_it_joins_the_peers_of_a_series_with_a_history_but_few_recent_values(tin
 def test_it_reads_four_weeks_of_fine_steps_if_it_can(tiny_model, monkeypatch, step, context):
     monkeypatch.setattr(pretrained, "_time", lambda *_: pretrained.Pace("cpu", 0, (1e-3, 1e-3), 8192, False))
     frame = stores(1).assign(day=lambda rows: pd.date_range(end=END, periods=len(rows), freq=step))
-    assert fit_frame(frame, config_for(**ALONE)).audition.member.context_length == context
+    assert fit_frame(frame, config_for(**ALONE)).forecaster.members["pretrained"].context_length == context
 
 
 def test_series_that_matter_alike_are_still_rationed():

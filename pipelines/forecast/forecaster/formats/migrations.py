@@ -3,10 +3,12 @@
 from dataclasses import asdict
 from typing import Any
 
+from .....models.registry import PRETRAINED
 from ....core.calendar import DAY, Calendar
 from ...adjustments.effects import Effects
 from ...inputs.cleaning_rules import CleaningRules
 from ...inputs.config import Adjustments
+from ..prediction import with_share
 from .state_effects import StateEffects, from_states
 
 Stored = dict[str, Any]
@@ -50,8 +52,20 @@ def _from_version_3(stored: Stored) -> Stored:
         group.pop("between", None)
     for member in stored["members"].values():
         member.setdefault("learns_curves", False)
+    _make_one_blend(stored)
     stored["config"].setdefault("adjustments", {})
     return stored | {"schema": _schema_of_version_4(stored["schema"])}
+
+
+def _make_one_blend(stored: Stored) -> None:
+    """The blend needed each of its members, and a pretrained model had weights of its own against that blend."""
+    for name, member in stored["members"].items():
+        member["is_essential"] = name != PRETRAINED
+    if PRETRAINED in stored["members"]:
+        settings = stored["members"][PRETRAINED]["settings"]
+        settings.setdefault("joins_peers", False)
+        stored["weights"] = with_share(stored["weights"], PRETRAINED, settings.pop("weight"))
+        stored["mean_weights"] = with_share(stored["mean_weights"], PRETRAINED, settings.pop("mean_weight"))
 
 
 def _schema_of_version_4(schema: Stored) -> Stored:
