@@ -16,8 +16,6 @@ SPREADS = np.geomspace(0.004, 0.6, 9)  # that are tried, as shares of the wide o
 LEAST_SPREAD = 0.05  # of the shared strength
 LENIENT_STEPS = 2
 STRICT_STEPS = 3
-MOST_ZEROS = 0.2
-EXCESS_LIMITS = (-2, 1.5)
 
 
 @dataclass(frozen=True)
@@ -92,24 +90,6 @@ def own_strengths(contrast: Contrast, response: Response, start: np.ndarray, *, 
         weighing = contrast.weigh(otherwise, strengths, strict=strict)
         strengths = response.own(Estimates.of(contrast, weighing, strengths, 2 * response.wide))
     return strengths
-
-
-def strengths_from_logs(values: np.ndarray, amounts: list[np.ndarray], season: int, spread: float) -> np.ndarray:
-    """Terms × S, around 1, from S×T values and each term's amounts. A series that is often zero keeps 1."""
-    later, earlier = values[:, season:], values[:, :-season]
-    is_dense = (later <= 0).sum(axis=1) <= MOST_ZEROS * (later >= 0).sum(axis=1)
-    usable = (later > 0) & (earlier > 0) & is_dense[:, None]
-    change = np.log(np.divide(later, earlier, out=np.ones(later.shape), where=usable))
-    differences = np.array([(each[:, season:] - each[:, :-season]) * usable for each in amounts])
-    left, information = change - differences.sum(axis=0), (differences**2).sum(axis=2)
-    noise = np.minimum((change**2).sum(axis=1), (left**2).sum(axis=1)) / np.maximum(usable.sum(axis=1), 1)
-    doubt = 2 * noise / spread**2 + 1e-9  # each value takes part in two changes
-    excess = np.zeros(information.shape)
-    for term in [*range(len(amounts))] * 2:
-        left += excess[term, :, None] * differences[term]
-        excess[term] = ((left * differences[term]).sum(axis=1) / (information[term] + doubt)).clip(*EXCESS_LIMITS)
-        left -= excess[term, :, None] * differences[term]
-    return np.where(~change.any(axis=1) & (information > 0), 0, 1 + excess)
 
 
 @dataclass(frozen=True)

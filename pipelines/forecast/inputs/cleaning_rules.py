@@ -1,7 +1,6 @@
 """The settings by which history is cleaned. They are stored with a forecaster, as they decide its forecast."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ...core.calendar import DAY, WEEK, YEAR, Calendar
 
@@ -49,8 +48,3 @@ class CleaningRules:
         if calendar.duration < 4 * WEEK:
             return cls(5 * year, season, 0, memory=8, settled=4, year=year, echoes=[year - 1, year, year + 1])
         return cls(160, season, 0, memory=6, settled=3, year=year * (year > 1), echoes=[year] * (year > 1))
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any] | None, calendar: Calendar) -> "CleaningRules":
-        """A forecaster that was stored without rules gets today's."""
-        return cls(**stored) if stored else cls.of(calendar)

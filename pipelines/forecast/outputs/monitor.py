@@ -21,7 +21,7 @@ from ..inputs.config import ForecastConfig
 from ..inputs.importance import Importance
 from ..inputs.metrics import FAR, beyond, error_scale, sum_scores, typical_size
 from ..inputs.subtotals import is_subtotal
-from .tables import quantile_column
+from .tables import free_name, quantile_column
 
 MOST_ROWS = 50_000_000  # of earlier forecasts to search
 SMALL_ROWS = 200_000  # fewer are read at once, as a task costs more
@@ -107,9 +107,8 @@ def monitor(config: ForecastConfig, survey: Survey, sample: Panel, earlier: list
     else:
         task = ray.remote(_read)
         parts = ray.get([task.remote(*job) for job in jobs])
-    return _compare(
-        pa.concat_tables(parts, promote_options="permissive"), survey.origin - previous, config, survey, sample
-    )
+    forecasts = pa.concat_tables(parts, promote_options="permissive")
+    return _compare(forecasts, survey.origin - previous, config, survey, sample)
 
 
 def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column: str) -> pa.Table:
@@ -179,7 +178,7 @@ def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: 
         "target": pa.array(far["target"], pa.string()),
     }
     for name in ("actual", "forecast", "lower", "upper", "distance"):
-        outliers[name + "_" * (name in outliers)] = far[name].to_numpy()
+        outliers[free_name(name, outliers)] = far[name].to_numpy()
     return Live(points, pa.table(outliers), _by_level(points[points["mean"].notna()], config, sample))
 
 
