@@ -9,7 +9,7 @@ It takes four steps, of which each sees only one block or one shard of the total
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
 from ..inputs.subtotals import is_subtotal
 from .prediction import Draft, Prediction, among, blend
-from .sums import Groups, deviations, group_keys, shard_of
+from .sums import Groups, Partial, deviations, group_keys
 from .trained import TrainedForecaster
 
 TOLERANCE = 1e-11
@@ -34,16 +34,17 @@ KEY_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
-class TotalsHistory:
+class TotalsHistory(Partial):
     """T totals as far as some blocks hold their parts, over the L steps up to the origin and the horizon after it."""
 
-    keys: np.ndarray  # T
     sums: np.ndarray  # T×(L+H)×columns: the targets on ordinary days, then the covariates
     counts: np.ndarray  # of the values in each sum
     drafted: np.ndarray  # T×H×C: the sum of the parts' means
     leader: np.ndarray  # T: the least key of a part. Its categories stand for the total's
     covariates: np.ndarray  # T×(L+H)×·, the leader's
     static: np.ndarray  # T×·, the leader's
+
+    summed = ("sums", "counts", "drafted")
 
     @classmethod
     def of(
@@ -74,21 +75,8 @@ class TotalsHistory:
             static=panel.static[leaders],
         )
 
-    def where(self, chosen: np.ndarray) -> "TotalsHistory":
-        return TotalsHistory(*(getattr(self, each.name)[chosen] for each in fields(self)))
-
-    @classmethod
-    def merge(cls, parts: Sequence["TotalsHistory"]) -> "TotalsHistory":
-        columns = []
-        for each in fields(cls):
-            columns.append(np.concatenate([getattr(part, each.name) for part in parts]))
-        every = cls(*columns)
-        every = every.where(np.argsort(every.leader, kind="stable"))
-        groups = Groups.of(every.keys[:, None])
-        led = every.where(groups.first_row)
-        return replace(
-            led, sums=groups.sum(every.sums), counts=groups.sum(every.counts), drafted=groups.sum(every.drafted)
-        )
+    def order(self) -> np.ndarray:
+        return np.argsort(self.leader, kind="stable")
 
     def panel(self, schema: Schema, origin: int) -> NormalPanel:
         """The totals as series of their own. Amounts among the covariates are averaged over the parts."""
@@ -114,27 +102,20 @@ class TotalsHistory:
 
 
 @dataclass(frozen=True)
-class Cells:
+class Cells(Partial):
     """Parts that belong to the same totals, taken together. The system needs no more of them than this."""
 
-    keys: np.ndarray  # cells×G, of their totals
+    totals: np.ndarray  # cells×G keys
     variance: np.ndarray  # cells×C, summed over their parts
 
-    @property
-    def own_keys(self) -> np.ndarray:
-        mixed = np.zeros(len(self.keys), np.uint64)
-        for grouping in self.keys.T:
-            mixed = mixed * KEY_MIXER + grouping
-        return mixed
-
-    def where(self, chosen: np.ndarray) -> "Cells":
-        return Cells(self.keys[chosen], self.variance[chosen])
+    summed = ("variance",)
 
     @classmethod
-    def merge(cls, parts: Sequence["Cells"]) -> "Cells":
-        every = cls(np.concatenate([part.keys for part in parts]), np.concatenate([part.variance for part in parts]))
-        groups = Groups.of(every.own_keys[:, None])
-        return cls(every.keys[groups.first_row], groups.sum(every.variance))
+    def of(cls, totals: np.ndarray, variance: np.ndarray) -> "Cells":
+        keys = np.zeros(len(totals), np.uint64)
+        for grouping in totals.T:
+            keys = keys * KEY_MIXER + grouping
+        return cls(keys, totals, variance)
 
 
 @dataclass(frozen=True)
@@ -145,18 +126,9 @@ class Contribution:
     cells: Cells
 
     @classmethod
-    def merge(cls, parts: Sequence["Contribution"]) -> "Contribution":
-        return cls(TotalsHistory.merge([part.history for part in parts]), Cells.merge([part.cells for part in parts]))
-
-    @classmethod
     def split(cls, parts: Sequence["Contribution"], shards: int) -> list["Contribution"]:
-        """Merged, and divided so that each total and each cell always falls into the same shard."""
-        whole = cls.merge(parts)
-        of_totals = shard_of(whole.history.keys, shards)
-        of_cells = shard_of(whole.cells.own_keys, shards)
-        return [
-            cls(whole.history.where(of_totals == each), whole.cells.where(of_cells == each)) for each in range(shards)
-        ]
+        histories = TotalsHistory.split([part.history for part in parts], shards)
+        return list(map(cls, histories, Cells.split([part.cells for part in parts], shards)))
 
 
 @dataclass(frozen=True)
@@ -215,12 +187,12 @@ class Reconciler:
         length = min(context + 1, self.origin - self.first + 2)
         keys = group_keys(panel, self.config)
         history = TotalsHistory.of(normal.panel, schema, Groups.of(keys), counted, means, length)
-        return DraftedBlock(draft, keys, variance), Contribution(history, Cells(keys, variance))
+        return DraftedBlock(draft, keys, variance), Contribution(history, Cells.of(keys, variance))
 
     def forecast_totals(self, parts: Sequence[Contribution]) -> Gaps:
         """For the totals of one shard. If no member can forecast them, they are left as the sums of their parts."""
-        whole = Contribution.merge(parts)
-        history = whole.history
+        history = TotalsHistory.merge([part.history for part in parts])
+        cells = Cells.merge([part.cells for part in parts])
         schema = self.forecaster.schema
         origin = int(to_local(schema.calendar, np.array([self.origin]))[0])
         panel = history.panel(schema, origin)
@@ -237,7 +209,7 @@ class Reconciler:
         if forecasts:
             values = blend(forecasts, among(self.forecaster.sums.weights, forecasts))
         variance = np.nan_to_num(mean_observed(deviations(values, schema) ** 2))
-        return Gaps(history.keys, np.nan_to_num(values[..., -1] - history.drafted), variance, whole.cells, dropouts)
+        return Gaps(history.keys, np.nan_to_num(values[..., -1] - history.drafted), variance, cells, dropouts)
 
 
 def solve(by_shard: Sequence[Gaps]) -> Multipliers:
@@ -245,7 +217,7 @@ def solve(by_shard: Sequence[Gaps]) -> Multipliers:
     gaps = np.concatenate([each.values for each in by_shard])[order]
     variance = np.concatenate([each.variance for each in by_shard])[order]
     cells = Cells.merge([each.cells for each in by_shard])
-    groups = Groups.of(cells.keys)
+    groups = Groups.of(cells.totals)
     by_target = [
         solve_multipliers(groups, cells.variance[:, target], variance[:, target], gaps[..., target])
         for target in range(gaps.shape[-1])

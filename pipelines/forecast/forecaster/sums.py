@@ -6,9 +6,9 @@ sample of the series can teach them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
@@ -97,6 +97,40 @@ class Groups:
         return (self.matrix() @ flat).reshape(len(self.keys), *rows.shape[1:])
 
 
+@dataclass(frozen=True)
+class Partial:
+    """Sums, as far as some blocks hold their parts. Each field is an array or a table, with a row for each sum."""
+
+    keys: np.ndarray
+
+    summed: ClassVar[tuple[str, ...]]  # the fields that add up. The others are those of the first part
+
+    def take(self, rows: np.ndarray) -> Self:
+        columns = (getattr(self, each.name) for each in fields(self))
+        return type(self)(*(each.take(rows) if isinstance(each, pa.Table) else each[rows] for each in columns))
+
+    def order(self) -> np.ndarray:
+        """Of the rows, which decides the first part."""
+        return np.arange(len(self.keys))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Self]) -> Self:
+        columns = []
+        for each in fields(cls):
+            pieces = [getattr(part, each.name) for part in parts]
+            columns.append(pa.concat_tables(pieces) if isinstance(pieces[0], pa.Table) else np.concatenate(pieces))
+        every = cls(*columns)
+        every = every.take(every.order())
+        groups = Groups.of(every.keys[:, None])
+        return replace(every.take(groups.first_row), **{name: groups.sum(getattr(every, name)) for name in cls.summed})
+
+    @classmethod
+    def split(cls, parts: Sequence[Self], shards: int) -> list[Self]:
+        """Merged, and divided so that each sum always falls into the same shard."""
+        whole = cls.merge(parts)
+        return [whole.take(np.flatnonzero(whole.keys % np.uint64(shards) == shard)) for shard in range(shards)]
+
+
 def group_keys(panel: Panel, config: ForecastConfig) -> np.ndarray:
     """The key of each series' total in each grouping: S×G."""
     keys = []
@@ -104,10 +138,6 @@ def group_keys(panel: Panel, config: ForecastConfig) -> np.ndarray:
         columns = [label_column(panel, config, name) for name in grouping]
         keys.append(hash_ids([pa.repeat(number, len(panel)), *columns], len(panel)))
     return np.stack(keys, axis=1)
-
-
-def shard_of(keys: np.ndarray, shards: int) -> np.ndarray:
-    return keys % np.uint64(shards)
 
 
 def static_columns(config: ForecastConfig) -> list[str]:

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ....models.pretrained.chronos import RawWindows
 from ....models.registry import BASELINE, PRETRAINED
@@ -24,7 +25,7 @@ from ..forecaster.prediction import with_share
 from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..inputs.importance import volume_of
 from ..inputs.metrics import pinball
-from ..members.pretrained import PretrainedMember, Ration, Standing, rows_read
+from ..members.pretrained import PretrainedMember, Ration, foremost, rows_read
 from .backtest import Backtest, Runner, in_this_process, run_backtest
 from .setup import TrainingSetup
 from .weights import LEAST_WEIGHT
@@ -173,12 +174,8 @@ def _ration(setup: TrainingSetup, site: Site, context: int, series: int) -> Rati
     volumes = volume_of(setup.sample, schema.season).mean(axis=0)
     young_below = int(YOUNG * min(setup.circumstances.history, context))
     ration = Ration(np.where(volumes > 0, volumes, 1).tolist(), young_below)
-
-    def foremost(block: Panel) -> Standing:
-        standing = ration.standing(block, schema, context)
-        return standing.take(standing.foremost(series, series))
-
-    return ration.admitting(Standing.join(site.at_each_block(foremost)), series)
+    by_block = site.at_each_block(lambda block: foremost(ration.standing(block, schema, context), series, series))
+    return ration.admitting(pd.concat(by_block), series)
 
 
 def weigh_in(heard: Audition, forecaster: TrainedForecaster, backtest: Backtest) -> tuple[TrainedForecaster, Backtest]:

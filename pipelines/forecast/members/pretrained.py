@@ -1,7 +1,7 @@
 """A member that was trained elsewhere. It reads the history as it was, and is too dear for all of a large panel."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from importlib.util import find_spec
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ....models.pretrained.chronos import Chronos, RawWindows
 from ....models.registry import PRETRAINED, find
@@ -38,30 +39,11 @@ STATE_PRIOR = 1  # steps at the window's mean that each state of a category star
 LUCK_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-@dataclass(frozen=True)
-class Standing:
-    """What gives some series a claim to the model."""
-
-    worth: np.ndarray
-    luck: np.ndarray  # from the series' key, between 0 and 1. It breaks ties
-    is_young: np.ndarray
-
-    def take(self, series: np.ndarray) -> "Standing":
-        return Standing(self.worth[series], self.luck[series], self.is_young[series])
-
-    def foremost(self, young: int, others: int) -> np.ndarray:
-        """The luckiest of the young series, and the worthiest of the others, each best first."""
-        by_luck = np.argsort(-self.luck)
-        by_worth = np.lexsort((-self.luck, -self.worth))
-        return np.concatenate([by_luck[self.is_young[by_luck]][:young], by_worth[~self.is_young[by_worth]][:others]])
-
-    @classmethod
-    def join(cls, parts: Sequence["Standing"]) -> "Standing":
-        return cls(
-            np.concatenate([part.worth for part in parts]),
-            np.concatenate([part.luck for part in parts]),
-            np.concatenate([part.is_young for part in parts]),
-        )
+def foremost(standing: pd.DataFrame, young: int, others: int) -> pd.DataFrame:
+    """The luckiest of the young series, and the worthiest of the others, each best first."""
+    luckiest = standing[standing["is_young"]].sort_values("luck", ascending=False)
+    worthiest = standing[~standing["is_young"]].sort_values(["worth", "luck"], ascending=False)
+    return pd.concat([luckiest.head(young), worthiest.head(others)])
 
 
 @dataclass(frozen=True)
@@ -74,7 +56,8 @@ class Ration:
     least_worth: float | None = None  # None if only young series are admitted
     least_luck: float = 1.0  # of a series that has exactly the least worth
 
-    def standing(self, panel: Panel, schema: Schema, context: int) -> Standing:
+    def standing(self, panel: Panel, schema: Schema, context: int) -> pd.DataFrame:
+        """What gives each series a claim. Its luck, from its key and between 0 and 1, breaks ties."""
         if schema.importance in (None, VOLUME):
             worth = (volume_of(panel, schema.season) / self.volumes).sum(axis=1)
         else:
@@ -82,21 +65,23 @@ class Ration:
         values = _values_in_context(panel, context).max(axis=1)
         luck = (panel.key * LUCK_MIXER >> np.uint64(11)) / 2**53
         # Rounded, since a sum's last bits depend on the rows that precede it in its block.
-        return Standing(worth.astype(np.float32).astype(float), luck, (values > 0) & (values < self.young_below))
+        worth = worth.astype(np.float32).astype(float)
+        return pd.DataFrame({"worth": worth, "luck": luck, "is_young": (values > 0) & (values < self.young_below)})
 
-    def admitting(self, standing: Standing, count: int) -> "Ration":
+    def admitting(self, standing: pd.DataFrame, count: int) -> "Ration":
         """With the thresholds that admit so many of these series."""
-        young = min(int(standing.is_young.sum()), int(YOUNG_SHARE * count))
-        chosen = standing.take(standing.foremost(young, count - young))
-        ration = replace(self, least_young_luck=float(chosen.luck[:young].min(initial=1)))
-        if len(chosen.worth) == young:
+        young = min(int(standing["is_young"].sum()), int(YOUNG_SHARE * count))
+        chosen = foremost(standing, young, count - young)
+        ration = replace(self, least_young_luck=float(min(chosen["luck"].head(young), default=1)))
+        if len(chosen) == young:
             return ration
-        return replace(ration, least_worth=float(chosen.worth[-1]), least_luck=float(chosen.luck[-1]))
+        return replace(ration, least_worth=float(chosen["worth"].iloc[-1]), least_luck=float(chosen["luck"].iloc[-1]))
 
-    def admits(self, standing: Standing) -> np.ndarray:
+    def admits(self, standing: pd.DataFrame) -> np.ndarray:
+        worth, luck, is_young = (standing[name].to_numpy() for name in ("worth", "luck", "is_young"))
         least = np.inf if self.least_worth is None else self.least_worth
-        is_worthy = (standing.worth > least) | ((standing.worth == least) & (standing.luck >= self.least_luck))
-        return is_worthy | (standing.is_young & (standing.luck >= self.least_young_luck))
+        is_worthy = (worth > least) | ((worth == least) & (luck >= self.least_luck))
+        return is_worthy | (is_young & (luck >= self.least_young_luck))
 
 
 class PretrainedMember(Member):

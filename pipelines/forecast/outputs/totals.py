@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,7 @@ from ...readers.numbers import to_categories, to_numbers
 from ...readers.source import ColumnValues
 from ...readers.spellings import require_one_spelling
 from ..forecaster.prediction import Prediction
-from ..forecaster.sums import Groups, group_keys, grouping_name, shard_of, static_columns, terms_of, values_of_sums
+from ..forecaster.sums import Groups, Partial, group_keys, grouping_name, static_columns, terms_of, values_of_sums
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import OUTPUT_COLUMNS, ForecastConfig
 from ..inputs.schema import Schema
@@ -26,10 +27,9 @@ from .tables import free_name, quantile_columns, verify_values
 
 
 @dataclass(frozen=True)
-class Totals:
+class Totals(Partial):
     """T totals as far as some blocks hold their parts."""
 
-    keys: np.ndarray
     grouping: np.ndarray  # T places in the config's `totals`
     sums: np.ndarray  # T×H×C×4 of the parts' terms
     elapsed: np.ndarray  # T×C×kinds×5 of their calendar periods under way
@@ -37,6 +37,8 @@ class Totals:
     skipped: np.ndarray  # T×C: how many have none
     ids: pa.Table  # of any one part
     static: np.ndarray
+
+    summed = ("sums", "elapsed", "parts", "skipped")
 
     @classmethod
     def of(cls, panel: Panel, prediction: Prediction, schema: Schema, config: ForecastConfig) -> "Totals":
@@ -62,41 +64,10 @@ class Totals:
         total, target = np.nonzero(self.parts + self.skipped)
         return total, target
 
-    def take(self, rows: np.ndarray) -> "Totals":
-        return Totals(
-            self.keys[rows],
-            self.grouping[rows],
-            self.sums[rows],
-            self.elapsed[rows],
-            self.parts[rows],
-            self.skipped[rows],
-            self.ids.take(rows),
-            self.static[rows],
-        )
-
     @classmethod
-    def merge(cls, pieces: Sequence["Totals"]) -> "Totals":
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(piece, name) for piece in pieces])
-
-        groups = Groups.of(joined("keys")[:, None])
-        merged = cls(
-            keys=groups.keys,
-            grouping=joined("grouping")[groups.first_row],
-            sums=groups.sum(joined("sums")),
-            elapsed=groups.sum(joined("elapsed")),
-            parts=groups.sum(joined("parts")),
-            skipped=groups.sum(joined("skipped")),
-            ids=pa.concat_tables(piece.ids for piece in pieces).take(groups.first_row),
-            static=joined("static")[groups.first_row],
-        )
+    def merge(cls, parts: Sequence[Self]) -> Self:
+        merged = super().merge(parts)
         return merged.take(np.argsort(merged.grouping, kind="stable"))
-
-    @classmethod
-    def split(cls, pieces: Sequence["Totals"], shards: int) -> list["Totals"]:
-        """Merged, and divided so that each total always falls into the same shard."""
-        whole = cls.merge(pieces)
-        return [whole.take(np.flatnonzero(shard_of(whole.keys, shards) == shard)) for shard in range(shards)]
 
 
 def totals_tables(

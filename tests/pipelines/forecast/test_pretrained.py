@@ -167,7 +167,7 @@ def test_it_reads_four_weeks_of_fine_steps_if_it_can(tiny_model, monkeypatch, st
 
 
 def test_series_that_matter_alike_are_still_rationed():
-    alike = member_file.Standing(np.ones(100), np.random.default_rng(0).random(100), np.zeros(100, bool))
+    alike = pd.DataFrame({"worth": 1.0, "luck": np.random.default_rng(0).random(100), "is_young": False})
     assert member_file.Ration([1.0], 0).admitting(alike, 7).admits(alike).sum() == 7
 
 
