@@ -6,13 +6,14 @@ sample of the series can teach them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
 
+from ....models.arrays import ParallelArrays
 from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ...readers.hashing import hash_ids
@@ -98,16 +99,12 @@ class Groups:
 
 
 @dataclass(frozen=True)
-class Partial:
-    """Sums, as far as some blocks hold their parts. Each field is an array or a table, with a row for each sum."""
+class Partial(ParallelArrays):
+    """Sums, as far as some blocks hold their parts."""
 
     keys: np.ndarray
 
     summed: ClassVar[tuple[str, ...]]  # the fields that add up. The others are those of the first part
-
-    def take(self, rows: np.ndarray) -> Self:
-        columns = (getattr(self, each.name) for each in fields(self))
-        return type(self)(*(each.take(rows) if isinstance(each, pa.Table) else each[rows] for each in columns))
 
     def order(self) -> np.ndarray:
         """Of the rows, which decides the first part."""
@@ -115,20 +112,16 @@ class Partial:
 
     @classmethod
     def merge(cls, parts: Sequence[Self]) -> Self:
-        columns = []
-        for each in fields(cls):
-            pieces = [getattr(part, each.name) for part in parts]
-            columns.append(pa.concat_tables(pieces) if isinstance(pieces[0], pa.Table) else np.concatenate(pieces))
-        every = cls(*columns)
-        every = every.take(every.order())
+        every = cls.join(parts)
+        every = every.where(every.order())
         groups = Groups.of(every.keys[:, None])
-        return replace(every.take(groups.first_row), **{name: groups.sum(getattr(every, name)) for name in cls.summed})
+        return replace(every.where(groups.first_row), **{name: groups.sum(getattr(every, name)) for name in cls.summed})
 
     @classmethod
     def split(cls, parts: Sequence[Self], shards: int) -> list[Self]:
         """Merged, and divided so that each sum always falls into the same shard."""
         whole = cls.merge(parts)
-        return [whole.take(np.flatnonzero(whole.keys % np.uint64(shards) == shard)) for shard in range(shards)]
+        return [whole.where(np.flatnonzero(whole.keys % np.uint64(shards) == shard)) for shard in range(shards)]
 
 
 def group_keys(panel: Panel, config: ForecastConfig) -> np.ndarray:

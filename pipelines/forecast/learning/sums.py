@@ -58,7 +58,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
         length = min(context + oldest, int(normal.lengths.max()) + 1)
         history = TotalsHistory.of(normal, schema, groups, counted, no_means, length)
         largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
-        panel = history.take(largest).panel(schema, int(normal.origin.max()))
+        panel = history.where(largest).panel(schema, int(normal.origin.max()))
         series = np.tile(np.arange(len(panel)), len(fold.offsets))
         origins = panel.origin[series] - np.repeat(fold.offsets, len(panel))
         actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -65,9 +65,17 @@ class Totals(Partial):
         return total, target
 
     @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return replace(super().join(parts), ids=pa.concat_tables(part.ids for part in parts))
+
+    def where(self, chosen: np.ndarray | int) -> Self:
+        """By positions only."""
+        return replace(super().where(chosen), ids=self.ids.take(chosen))
+
+    @classmethod
     def merge(cls, parts: Sequence[Self]) -> Self:
         merged = super().merge(parts)
-        return merged.take(np.argsort(merged.grouping, kind="stable"))
+        return merged.where(np.argsort(merged.grouping, kind="stable"))
 
 
 def totals_tables(
