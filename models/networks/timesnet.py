@@ -12,7 +12,8 @@ from torch.nn import functional
 
 from ..periods import SHORTEST, waves
 from .backbones import BACKBONES, ConvNeXt, Inception
-from .layers import Dropout, require_choice, require_counts, require_switches, sinusoids, standardise
+from .layers import Dropout, require_choice, require_counts, require_switches, sinusoids, standardise, zero_linear
+from .repeats import CYCLES, folded
 from .shape import Shape
 
 CELLS_AT_ONCE = 2**19  # steps × windows × width in one pass of a backbone: what a CPU's cache holds
@@ -29,6 +30,7 @@ class Encoder(nn.Module):
 
     learning_rate = 6e-3
     mixed_precision = True
+    period_sources: ClassVar[tuple[str, ...]] = ("input", "hidden")
 
     def __init__(
         self,
@@ -47,7 +49,7 @@ class Encoder(nn.Module):
         super().__init__()
         require_counts(width=width, hidden=hidden, layers=layers, periods=periods, kernels=kernels)
         require_choice("backbone", backbone, BACKBONES)
-        require_choice("periods_from", periods_from, ("input", "hidden"))
+        require_choice("periods_from", periods_from, self.period_sources)
         self.periods = periods
         self.waves = nn.Buffer(torch.tensor(waves(length)), persistent=False) if periods_from == "input" else None
         self.embed = nn.Linear(3 * inputs, width, bias=False)
@@ -74,15 +76,19 @@ class Encoder(nn.Module):
 
 
 class TimesNet(Encoder):
-    """The forecaster. The paper embeds all channels of a step together, which is `per_channel` off."""
+    """The forecaster. The paper embeds all channels of a step together, which is `per_channel` off.
+
+    The paper folds the output of a learned map along time. One map serves all windows, so a window's own period does
+    not survive it. `periods_from="repeats"` folds the context itself, and computes only the horizon's row of the grid.
+    """
 
     training_share = 1.5
+    period_sources = ("repeats", "input", "hidden")
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [8, 16, 32],
         "hidden": [8, 16, 32],
         "layers": [1, 2],
         "periods": [1, 2, 3, 5],
-        "periods_from": ["input", "hidden"],
         "kernels": [2, 3, 6],
         "backbone": ["inception", "convnext"],
         "per_channel": [True, False],
@@ -97,8 +103,8 @@ class TimesNet(Encoder):
         hidden: int = 8,
         layers: int = 1,
         periods: int = 2,
-        periods_from: str = "hidden",
-        kernels: int = 6,
+        periods_from: str = "repeats",
+        kernels: int = 3,
         backbone: str = "inception",
         per_channel: bool = True,
         dropout: float = 0.1,
@@ -117,16 +123,37 @@ class TimesNet(Encoder):
             backbone=backbone,
             dropout=dropout,
         )
-        self.horizon, self.together = shape.horizon, together
+        self.horizon = shape.horizon
+        self.together = together
+        self.folds_context = periods_from == "repeats"
         self.embed_features = nn.Linear(shape.features, width, bias=False) if shape.features else None
-        self.extend = nn.Linear(shape.context_length, shape.context_length + shape.horizon)
-        self.head = nn.Linear(width, together)
+        if self.folds_context:
+            self.extend = nn.Linear(shape.context_length, shape.horizon)
+            self.embed_cycles = nn.Linear(together * periods * CYCLES, width, bias=False)
+            self.shortcut = zero_linear(shape.context_length, shape.horizon)
+            self.head = zero_linear(width, together)
+        else:
+            self.extend = nn.Linear(shape.context_length, shape.context_length + shape.horizon)
+            self.head = nn.Linear(width, together)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         context, centre, spread = standardise(context)
         groups = rearrange(context, "b l (g c) -> l b g c", c=self.together)
-        steps = self.encoded(self._extended(groups, features), groups.flatten(1, 2), self.horizon)
+        steps = self._extended(groups, features)
+        if self.folds_context:
+            steps = self._under_cycles(steps, context)
+            centre = centre + self.shortcut(context.mT).mT * spread
+        else:
+            steps = self.encoded(steps, groups.flatten(1, 2), self.horizon)
         return rearrange(self.head(steps), "h (b g) c -> b h (g c)", b=len(context)) * spread + centre
+
+    def _under_cycles(self, steps: Tensor, context: Tensor) -> Tensor:
+        """The horizon's H×B×d steps as the grid's last row: one map reads each column, and the blocks run along it."""
+        cycles = folded(context.mT.flatten(0, 1), self.horizon, self.periods)
+        steps = steps + self.embed_cycles(rearrange(cycles, "(b c) h n -> h b (c n)", c=self.together))
+        for block in self.blocks:
+            steps = steps + block.along_row(self.norm(steps))
+        return steps
 
     def _extended(self, groups: Tensor, features: Tensor | None) -> Tensor:
         steps = self.embedded(groups)
@@ -165,6 +192,10 @@ class TimesBlock(nn.Module):
             for group in (periods_on_host == period).any(1).nonzero()[:, 0].to(steps.device).split(at_once):
                 total.index_add_(1, group, at_period(steps.index_select(1, group), period) * weight[group])
         return total
+
+    def along_row(self, steps: Tensor) -> Tensor:
+        _, transposed = self.backbone.maps()
+        return transposed(steps[:, None])[:, 0]
 
 
 def strongest_periods(steps: Tensor, count: int, *, shared: bool) -> Periods:

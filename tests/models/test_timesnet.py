@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -6,9 +7,11 @@ from torch.nn import functional
 
 from nightcast.models.networks import timesnet
 from nightcast.models.networks.backbones import BACKBONES, ConvNeXt
+from nightcast.models.networks.repeats import CYCLES, folded, strongest_repeat
 from nightcast.models.networks.shape import Shape
 from nightcast.models.networks.timesnet import TimesBlock, TimesNet, fold, input_periods, strongest_periods
 from nightcast.models.periods import waves as period_waves
+from nightcast.models.training import Recipe, fit
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +87,8 @@ def test_prediction_in_several_passes_is_the_papers_block_on_batches_of_one(monk
 
 
 def test_the_whole_network_follows_the_papers_steps():
-    network = jittered(TimesNet(Shape(20, 6, 3, 2), width=4, layers=2, periods=2, per_channel=False)).eval()
+    network = TimesNet(Shape(20, 6, 3, 2), width=4, layers=2, periods_from="hidden", per_channel=False)
+    network = jittered(network).eval()
     context, features = 5 + torch.randn(1, 20, 3).double(), torch.randn(1, 20, 2).double()
     centre, spread = context.mean(1), (context.var(1, correction=0) + 1e-5).sqrt()
     circle = functional.pad(((context - centre) / spread).mT, (1, 1), mode="circular")
@@ -95,8 +99,9 @@ def test_the_whole_network_follows_the_papers_steps():
     torch.testing.assert_close(network(context, features), network.head(steps)[:, -6:] * spread + centre)
 
 
-def test_per_channel_forecasts_each_channel_as_a_series_of_its_own():
-    joint, single = (TimesNet(Shape(20, 6, channels, 2), per_channel=True).double().eval() for channels in (3, 1))
+@pytest.mark.parametrize("periods_from", ["repeats", "hidden"])
+def test_per_channel_forecasts_each_channel_as_a_series_of_its_own(periods_from):
+    joint, single = (jittered(TimesNet(Shape(20, 6, count, 2), periods_from=periods_from)).eval() for count in (3, 1))
     single.load_state_dict(joint.state_dict())
     context, features = torch.randn(2, 20, 3).double(), torch.randn(2, 20, 2).double()
     expected = torch.cat([single(channel, features) for channel in context.split(1, -1)], -1)
@@ -116,3 +121,48 @@ def test_with_periods_from_the_input_every_layer_folds_by_them(monkeypatch):
     network = TimesNet(Shape(96, 10, 1), layers=2, periods=1, periods_from="input").eval()
     network(waves(96, [24], width=1).float().transpose(0, 1))
     assert folded == [24, 24]
+
+
+def patterns(length, periods):
+    """B×L: each window repeats random values of its own."""
+    return torch.stack([torch.randn(period)[torch.arange(length) % period] for period in periods])
+
+
+def test_a_repeat_is_the_whole_cycle_and_neither_a_harmonic_nor_a_multiple():
+    angle = 2 * math.pi * torch.arange(200) / 36
+    mostly_harmonic = (3 * angle).sin() + 0.5 * angle.sin()
+    periods, strengths = strongest_repeat(torch.cat([mostly_harmonic[None], patterns(200, [5, 23, 110])]))
+    assert periods.flatten().tolist() == [36, 5, 23, 110]
+    assert strengths.min() > 0.7
+
+
+def test_noise_a_wandering_level_and_a_flat_line_hardly_repeat():
+    noise = torch.randn(50, 300)
+    for values in (noise, noise.cumsum(1) / 10, torch.zeros(1, 300)):
+        assert strongest_repeat(values)[1].median() < 0.1
+
+
+def test_each_step_of_the_horizon_lies_under_its_place_in_the_newest_cycles():
+    values = patterns(60, [7, 25]) + 0.05 * torch.randn(2, 60)
+    trust = strongest_repeat(values)[1].sqrt()
+    grids = folded(values, horizon=30, periods=1) / trust[..., None]
+    torch.testing.assert_close(grids[0, 9], values[0, [55, 48, 41, 34, 27, 20, 13, 6]])
+    torch.testing.assert_close(grids[1, 26], values[1, [36, 11] * 4])
+
+
+def test_the_second_period_is_found_in_what_the_first_leaves():
+    strong, weak = 2 * patterns(330, [13]), patterns(330, [31])
+    second = folded((strong + weak)[:, :300], horizon=30, periods=2)[..., CYCLES:].mean(-1)
+    assert torch.corrcoef(torch.cat([second, weak[:, 300:]]))[0, 1] > 0.9
+
+
+def test_cycles_of_lengths_that_training_never_saw_are_continued():
+    def windows(periods):
+        return patterns(120, periods)[..., None].split([96, 24], 1)
+
+    def loss(network, batch):
+        return (network(batch[0]) - batch[1]).square().mean()
+
+    network = TimesNet(Shape(96, 24, 1))
+    fit(network, loss, map(windows, itertools.repeat(range(10, 42, 2))), [], Recipe(80, network.learning_rate))
+    assert loss(network, windows(range(11, 42, 2))) < 0.1
