@@ -23,7 +23,7 @@ from nightcast.models.registry import find
 from nightcast.models.training import Batch, Recipe, fit
 
 BATCH = 32
-CHECKED_WINDOWS = 400  # weights are kept by about this many validation windows; scores use every one
+CHECKED_WINDOWS = 400  # about so many validation windows are scored, and every test window
 ETT_COLUMNS = ["HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL", "OT"]
 
 LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
@@ -48,7 +48,8 @@ class Form:
 CHOSEN = {"twins": Form(learning_rate=5e-4, steps=1000), "twinformer": Form(steps=1000)}  # on ETTh1's validation rows
 PUBLISHED = {
     "timesnet": Form(
-        {"width": 16, "hidden": 32, "layers": 2, "periods": 5, "kernels": 6, "per_channel": False},
+        {"width": 16, "hidden": 32, "layers": 2, "periods": 5, "kernels": 6}
+        | {"periods_from": "hidden", "per_channel": False},
         loss="mse",
         learning_rate=3e-4,  # summed over the steps, about what the paper's halving schedule comes to
         calendar="ramps",
@@ -96,14 +97,18 @@ class Windows:
     def batches(self, origins: Tensor) -> list[Batch]:
         return [self.batch(some) for some in origins.split(4 * BATCH)]
 
+    def checked(self) -> list[Batch]:
+        """Some of the validation windows. The stride is odd, so that they begin at many times of day."""
+        return self.batches(self.validation[:: max(1, len(self.validation) // CHECKED_WINDOWS) | 1])
+
     def shuffled(self) -> Iterator[Batch]:
         while True:
             yield from map(self.batch, self.training[torch.randperm(len(self.training))].split(BATCH))
 
 
 def read(path: Path) -> pd.DataFrame:
-    table = pd.read_csv(path, index_col=0)
-    return table.set_axis(pd.to_datetime(table.index))
+    table = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
+    return table.iloc[:, 1:].set_axis(pd.to_datetime(table.iloc[:, 0]))
 
 
 def split(table: pd.DataFrame) -> tuple[int, int, int]:
@@ -150,12 +155,11 @@ def train(name: str, form: Form, windows: Windows, seed: int) -> nn.Module:
     model = MinMaxScaled(model, windows.low, windows.high) if form.min_max else model
     rate = form.learning_rate or getattr(network, "learning_rate", 1e-3)
     recipe = Recipe(form.steps, rate, patience=Recipe.rounds, bfloat16=getattr(network, "mixed_precision", False))
-    checked = windows.batches(windows.validation[:: max(1, len(windows.validation) // CHECKED_WINDOWS) | 1])
 
     def loss(model: nn.Module, batch: Batch) -> Tensor:
         return LOSSES[form.loss if model.training else "mse"](errors(model, batch))
 
-    fit(model, loss, windows.shuffled(), checked, recipe)
+    fit(model, loss, windows.shuffled(), windows.checked(), recipe)
     return model
 
 
@@ -167,7 +171,7 @@ def scores(model: nn.Module, batches: list[Batch]) -> dict[str, float]:
 
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="CSV: a time column, then one column per channel")
+    parser.add_argument("data", type=Path, help="CSV or Parquet: a time column, then one column per channel")
     parser.add_argument("--model", required=True)
     parser.add_argument("--horizon", type=int, default=96)
     parser.add_argument("--context", type=int, default=96)
@@ -203,7 +207,7 @@ def run(options: argparse.Namespace) -> dict[str, float]:
         started = time.process_time()
         model = train(options.model, form, windows, seed)
         result = {"cpu_seconds": time.process_time() - started}
-        result |= {f"validation_{k}": v for k, v in scores(model, windows.batches(windows.validation)).items()}
+        result |= {f"validation_{k}": v for k, v in scores(model, windows.checked()).items()}
         result |= {} if options.validation_only else scores(model, windows.batches(windows.test))
         print(f"seed {seed}:", ", ".join(f"{key} {value:.4f}" for key, value in result.items()), flush=True)
         results.append(result)
