@@ -117,7 +117,7 @@ def _leaderboard(forecaster: TrainedForecaster) -> None:
         error, mase, sql, coverage = (
             "-" if (score := scores[key]) is None else form(score) for key, form in forms.items()
         )
-        weight = f"{forecaster.all_weights[name]:.0%}" if name in forecaster.all_weights else ""
+        weight = f"{forecaster.weights[name]:.0%}" if name in forecaster.weights else ""
         print(f"{name:{width}}  {weight:>6}  {error:>6}  {mase:>6}  {sql:>13}  {coverage:>15}")
 
 

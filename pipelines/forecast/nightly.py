@@ -13,7 +13,7 @@ from ..lifecycle.session import finish, folder_of, session
 from ..publish import MODEL
 from ..readers.source import Source
 from ..tracking.champion import Champion, crown, find_champion, mark_promoted, register
-from ..tracking.pins import keep_in, name_of
+from ..tracking.pins import name_of
 from ..tracking.tracker import Tracker
 from .adjustments.last_step import incomplete_notes
 from .audit.night import audit
@@ -110,7 +110,7 @@ def _verdict(config: ForecastConfig, data: Input, champion: MaybeChampion, live:
     """Every task's reasons to train, and one of forecasting's own: the champion's error has drifted."""
     if champion is None:
         return training_verdict(config, data.survey, None, fits=False)
-    has_its_pretrained = champion.model.pretrained_name == (config.pretrained and name_of(config.pretrained))
+    has_its_pretrained = champion.model.sources == ([name_of(config.pretrained)] if config.pretrained else [])
     fits = has_its_pretrained and not unfit(champion.model, config, data.survey)
     verdict = training_verdict(config, data.survey, champion.model, fits=fits)
     if verdict.should_train or live is None:
@@ -151,12 +151,12 @@ def _for_tonight(run: Run[ForecastConfig], data: Input, choice: Choice, widening
     """The champion, with what is decided once for all blocks."""
     forecaster = replace(choice.champion.model, widening=widening).for_tonight(data.sample)
     run.warn(*incomplete_notes(forecaster.schema))
-    if forecaster.pretrained:
+    for name in forecaster.voters:
         try:
-            keep_in(run.config.output, forecaster.pretrained.pin)
+            forecaster.members[name].keep_files()
         except Exception as error:
             run.degrade(absence(error))
-            forecaster = forecaster.without_pretrained()
+            forecaster = forecaster.without([name])
     _warn_if_slow_without_gpus(run, data, forecaster)
     return forecaster
 

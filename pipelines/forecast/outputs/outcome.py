@@ -15,6 +15,7 @@ from ..inputs.config import ForecastConfig
 from ..inputs.metrics import for_json
 from ..inputs.reading import Input
 from ..learning.challenger import Challenger
+from ..members.pretrained import PretrainedMember
 from .monitor import Live
 from .predictor import Findings
 
@@ -55,8 +56,8 @@ class Outcome:
             "statuses": dict(self.statuses),
             "mlflow_run_id": self.mlflow_run_id,
             "model_version": champion.version,
-            "weights": champion.model.all_weights,
-            "mean_weights": champion.model.all_mean_weights,
+            "weights": champion.model.weights,
+            "mean_weights": champion.model.mean_weights,
             PRETRAINED: self._pretrained(),
             "interval_widening": self.widening,
             "spikes": self.findings.spikes,
@@ -71,8 +72,8 @@ class Outcome:
         }
 
     def _pretrained(self) -> dict[str, Any] | None:
-        member = self.choice.champion.model.pretrained
-        if member is None:
+        member = self.choice.champion.model.working_members.get(PRETRAINED)
+        if not isinstance(member, PretrainedMember):
             return None
         statuses = self.findings.statuses
         return {
@@ -110,7 +111,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
         if result and result.is_untried:  # an optional learner, for which there was no time
             continue
         parameters: dict[str, object] = {"model": name}
-        metrics = scores | {"weight": challenger.forecaster.all_weights.get(name, 0)}
+        metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
         if result:
             parameters |= setup.learners[name].all_settings() | {"warm_start": name in setup.warm}
             metrics |= {"seconds": result.seconds, "loss": result.best_loss if result.curve else None}
