@@ -51,6 +51,16 @@ def test_a_migrated_forecaster_is_stored_again_without_a_change_to_its_forecast(
     assert_same(again, nightcast.read_latest(stored / "forecasts"))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_forecaster_without_peers_skips_a_new_series():
+    folder = Path(__file__).with_name("formats") / "1"
+    history = pd.read_parquet(folder / "in.parquet")
+    new = history[history["store"] == history["store"].iloc[0]].assign(store="new", y=None, z=None)
+    with_new = pd.concat([history, new.astype({"y": float, "z": float})])
+    series = nightcast.load_forecaster(folder / "forecasts").predict(with_new, "series")
+    assert set(series.query("store == 'new'")["status"]) == {"skipped"}
+
+
 @pytest.mark.parametrize("stored", [Path(__file__).with_name("formats") / "2"], indirect=True)
 def test_loading_a_stored_model_does_not_hand_its_code_to_workers(stored):
     with zipfile.ZipFile(stored / "model" / "code" / "nightcast.zip", "w") as archive:

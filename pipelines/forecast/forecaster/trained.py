@@ -93,27 +93,6 @@ class TrainedForecaster:
     def requirements(self) -> list[str]:
         return [library for name in self.voters for library in self.members[name].requirements]
 
-    # ALIASES
-    @property
-    def all_weights(self) -> Shares:
-        return self.weights
-
-    @property
-    def all_mean_weights(self) -> Shares:
-        return self.mean_weights
-
-    @property
-    def pretrained(self) -> Any:
-        return self.members[self.dear[0]] if self.dear else None
-
-    @property
-    def pretrained_name(self) -> str | None:
-        return next(iter(self.sources), None)
-
-    def without_pretrained(self) -> "TrainedForecaster":
-        return self.without(self.dear)
-
-    # END
     @property
     def working_members(self) -> dict[str, Member]:
         """Those that a forecast may call on."""

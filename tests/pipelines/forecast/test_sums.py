@@ -215,7 +215,7 @@ def test_two_spellings_of_a_region_make_no_two_totals(forecaster):
 
 def test_totals_that_do_not_add_up_are_caught(forecaster, monkeypatch):
     merge = Totals.merge
-    monkeypatch.setattr(Totals, "merge", lambda each: (merged := merge(each)).take(np.arange(1, len(merged.keys))))
+    monkeypatch.setattr(Totals, "merge", lambda each: (merged := merge(each)).where(np.arange(1, len(merged.keys))))
     with pytest.raises(Unverified, match="do not add up"):
         predict_frame(forecaster, chain(), "totals")
 
