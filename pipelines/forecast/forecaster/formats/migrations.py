@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from .....models.registry import PRETRAINED
+from .....models.registry import MODELS, PRETRAINED
 from ....core.calendar import DAY, Calendar
 from ...adjustments.effects import Effects
 from ...inputs.cleaning_rules import CleaningRules
@@ -52,9 +52,17 @@ def _from_version_3(stored: Stored) -> Stored:
         group.pop("between", None)
     for member in stored["members"].values():
         member.setdefault("learns_curves", False)
+    _name_source_of_periods(stored)
     _make_one_blend(stored)
     stored["config"].setdefault("adjustments", {})
     return stored | {"schema": _schema_of_version_4(stored["schema"])}
+
+
+def _name_source_of_periods(stored: Stored) -> None:
+    """In format 1, TimesNet had no such setting."""
+    for name, member in stored["members"].items():
+        if name in MODELS and "backbone" in member["settings"]:
+            member["settings"].setdefault("periods_from", "hidden")
 
 
 def _make_one_blend(stored: Stored) -> None:
