@@ -107,12 +107,12 @@ class Stepper:
         self.loss, self.batches = loss, chain([next(batches)], batches)
         loading = mean_over_workers(time.monotonic() - began)  # which would otherwise pass for the pace of the steps
         self.recipe = replace(recipe, seconds=max(recipe.seconds - loading, recipe.seconds / 2))
-        self.parameters: list[Tensor] = list(model.parameters())
+        self.parameters = _learning(model)
         self.device = self.parameters[0].device
         self.model = model
-        copy_from_first([*self.parameters, *model.buffers()])
+        copy_from_first([*model.parameters(), *model.buffers()])
         self.average = copy.deepcopy(model) if recipe.averaging else model
-        self.averaged: list[Tensor] = list(self.average.parameters())
+        self.averaged = _learning(self.average)
         self.buffers = list(model.buffers())
         self.optimiser = _optimiser(self.parameters, recipe)
         self.precision = _agreed(_precision(self.device, recipe))
@@ -156,6 +156,10 @@ class Stepper:
             with torch.no_grad():
                 torch._foreach_lerp_(self.averaged, self.parameters, 1 / (1 + self.recipe.averaging * (self.step - 1)))
         return value.detach()
+
+
+def _learning(model: nn.Module) -> list[Tensor]:
+    return [each for each in model.parameters() if each.requires_grad]
 
 
 def _optimiser(parameters: list[Tensor], recipe: Recipe) -> torch.optim.Optimizer:

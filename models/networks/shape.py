@@ -12,6 +12,7 @@ These class attributes are optional:
 - `cheap`: whether it can afford a long context, large batches and frequent validation
 - `starts_large`: whether it needs a much longer budget, or more data, before growing pays (built-in networks only)
 - `suggest(windows)`: settings that suit a panel with so many windows
+- `suggest_on_base(context_length)`: those that suit a long context, on top of the base (built-in networks only)
 """
 
 from dataclasses import dataclass

@@ -26,11 +26,12 @@ from .shape import Shape
 ATTENTIONS = ("top_k", "prob_sparse", "dense")
 READERS = {"gru": nn.GRU, "lstm": nn.LSTM, "mean": None}
 MASK = 2.0**15  # subtracted from a logit, it makes the weight exactly 0; half precision can hold it
+LONG_TOKENS = 32  # of a long context, however long
 PAIRS_AT_ONCE = 2**17  # of steps within a patch, in one pass of the local block: what a CPU's cache holds
 
 
 class TwinFormer(nn.Module):
-    """The published form has all four switches off, and leaves scaling to the data set."""
+    """The published form has all four switches off, and leaves scaling to the data set. A token holds `stride` steps."""
 
     learning_rate = 5e-3
     mixed_precision = True
@@ -48,11 +49,16 @@ class TwinFormer(nn.Module):
         "shortcut": [True, False],
     }
 
+    @staticmethod
+    def suggest_on_base(context_length: int) -> dict[str, Any]:
+        return {"stride": math.ceil(context_length / LONG_TOKENS), "patch": 4, "heads": 2, "per_channel": False}
+
     def __init__(
         self,
         shape: Shape,
         *,
         width: int = 32,
+        stride: int = 1,
         patch: int | None = None,
         heads: int = 4,
         top_k: int = 5,
@@ -66,19 +72,22 @@ class TwinFormer(nn.Module):
         super().__init__()
         if patch is None:  # the local block costs L·P and the global (L/P)², so their sum is least near a cube root
             patch = max(6, round(math.cbrt(2.5 * shape.context_length)))
-        require_counts(width=width, patch=patch, heads=heads, top_k=top_k)
+        require_counts(width=width, stride=stride, patch=patch, heads=heads, top_k=top_k)
         require_switches(standardised=standardised, positions=positions, per_channel=per_channel, shortcut=shortcut)
         require_choice("attention", attention, ATTENTIONS)
         require_choice("reader", reader, READERS)
         if width % heads:
             raise ValueError(f"heads is {heads}; use a divisor of width, which is {width}")
-        self.patch, self.standardised = patch, standardised
-        self.length = math.ceil(shape.context_length / patch) * patch
+        self.stride = stride
+        self.patch = patch
+        self.standardised = standardised
+        self.patches = math.ceil(shape.context_length / (patch * stride))
+        self.length = self.patches * patch * stride
         self.together = 1 if per_channel else shape.channels
-        self.embed = nn.Linear(self.together, width)
+        self.embed = nn.Linear(stride * self.together, width)
         self.embed_features = nn.Linear(2 * shape.features, width, bias=False) if shape.features else None
         self.step_positions = nn.Buffer(sinusoids(patch, width) * positions, persistent=False)
-        self.patch_positions = nn.Buffer(sinusoids(self.length // patch, width)[:, None] * positions, persistent=False)
+        self.patch_positions = nn.Buffer(sinusoids(self.patches, width)[:, None] * positions, persistent=False)
         self.local_attention = SparseAttention(width, heads, top_k, attention)
         self.local_mlp = ResidualMLP(width)
         self.global_attention = SparseAttention(width, heads, top_k, attention)
@@ -95,9 +104,10 @@ class TwinFormer(nn.Module):
         return self._forecast(context, features) * spread + centre
 
     def _forecast(self, context: Tensor, features: Tensor | None) -> Tensor:
-        batch, patches = len(context), self.length // self.patch
+        batch = len(context)
+        patches = self.patches
         padded = pad_oldest(context, self.length)
-        steps = rearrange(padded, "b (p s) (g c) -> s (p b g) c", s=self.patch, c=self.together)
+        steps = rearrange(padded, "b (p s t) (g c) -> s (p b g) (t c)", s=self.patch, t=self.stride, c=self.together)
         passes = steps.split(steps.shape[1] if steps.is_cuda else max(1, PAIRS_AT_ONCE // self.patch**2), 1)
         tokens = torch.cat([self.local_mlp.pooled(self._attended_in_patches(some)) for some in passes])
         tokens = tokens.unflatten(0, (patches, -1)) + self.patch_positions.to(tokens.dtype)
@@ -112,7 +122,7 @@ class TwinFormer(nn.Module):
         return forecast if self.shortcut is None else forecast + self.shortcut(context.mT).mT
 
     def _attended_in_patches(self, steps: Tensor) -> Tensor:
-        if self.together == 1:
+        if steps.shape[-1] == 1:
             offsets = self.embed.bias + self.step_positions
             return self.local_attention.on_line(steps[..., 0], self.embed.weight.T, offsets)
         return self.local_attention(self.embed(steps) + self.step_positions[:, None])

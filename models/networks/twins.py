@@ -27,11 +27,15 @@ MIXERS = ("joint", "separate", "none")
 
 
 class TwinS(nn.Module):
-    """The first layer's `patch` is about √L unless given; each later layer's is `patch_growth` times the last."""
+    """The first layer's `patch` is about √L unless given; each later layer's is `patch_growth` times the last.
+
+    `finds_shapes` puts a GELU after the wavelet convolution, so that a shape is learnt once for all places in a patch.
+    It also normalises only what each part reads, so that a quiet patch stays smaller than an eventful one.
+    """
 
     learning_rate = 6e-3
     mixed_precision = True
-    training_share = 2.0
+    training_share = 1.5
     search_space: ClassVar[dict[str, list[Any]]] = {
         "width": [4, 8, 16],
         "layers": [1, 2],
@@ -45,9 +49,13 @@ class TwinS(nn.Module):
     }
 
     @staticmethod
-    def suggest(windows: int) -> dict[str, int]:
+    def suggest(windows: int) -> dict[str, Any]:
         """The mixer's hidden layer is most of a step's cost, and a wider one learns no better."""
         return {"hidden": 32}
+
+    @staticmethod
+    def suggest_on_base(context_length: int) -> dict[str, Any]:
+        return {"width": 4, "heads": 2, "dropout": 0.0, "finds_shapes": True}
 
     def __init__(
         self,
@@ -61,6 +69,7 @@ class TwinS(nn.Module):
         hidden: int = 128,
         scales: int = 4,
         wavelet: bool = True,
+        finds_shapes: bool = False,
         attention: str = "keyed",
         mixer: str = "joint",
         dropout: float = 0.1,
@@ -69,7 +78,7 @@ class TwinS(nn.Module):
         patch = 2 ** round(math.log2(shape.context_length) / 2) if patch is None else patch
         require_counts(width=width, layers=layers, patch=patch, patch_growth=patch_growth)
         require_counts(heads=heads, hidden=hidden, scales=scales)
-        require_switches(wavelet=wavelet)
+        require_switches(wavelet=wavelet, finds_shapes=finds_shapes)
         require_choice("attention", attention, ATTENTIONS)
         require_choice("mixer", mixer, MIXERS)
         if patch * width % heads:
@@ -77,20 +86,22 @@ class TwinS(nn.Module):
         patches = [patch * patch_growth**layer for layer in range(layers)]
         self.length = math.ceil(shape.context_length / patches[-1]) * patches[-1]
         self.embed = WaveletConvolution(width, scales, nested=wavelet)
+        self.activation = nn.GELU() if finds_shapes else nn.Identity()
         self.embed_features = nn.Linear(shape.features, width, bias=False) if shape.features else None
         self.positions = nn.Parameter(0.02 * torch.randn(shape.channels, self.length, width))
         self.layers = nn.Sequential()
         for layer, size in enumerate(patches):
-            count, features = self.length // size, size * width
+            count = self.length // size
+            features = size * width
             parts = [PeriodAttention(count, features, heads, attention), mlp(features, hidden)]
             parts += [] if mixer == "none" else [Mixer(shape.channels, count, hidden, joint=mixer == "joint")]
             rotation = count // 2 if layer % 2 else 0
-            self.layers.append(EncoderLayer(parts, size, width, rotation, dropout))
+            self.layers.append(EncoderLayer(parts, size, width, rotation, dropout, norm_first=finds_shapes))
         self.head = zero_linear(self.length * width, shape.horizon)
 
     def forward(self, context: Tensor, features: Tensor | None = None) -> Tensor:
         context, centre, spread = standardise(context)
-        steps = self.embed(pad_oldest(context, self.length).mT)  # B×C×L×d
+        steps = self.activation(self.embed(pad_oldest(context, self.length).mT))  # B×C×L×d
         steps = steps + self.positions.to(steps.dtype)
         if self.embed_features is not None and features is not None:
             steps = steps + self.embed_features(pad_oldest(features, self.length))[:, None]
@@ -116,9 +127,13 @@ class WaveletConvolution(nn.Module):
 class EncoderLayer(nn.Module):
     """Patch, apply each part with a residual and a LayerNorm, and unpatch."""
 
-    def __init__(self, parts: list[nn.Module], patch: int, width: int, rotation: int, dropout: float) -> None:
+    def __init__(
+        self, parts: list[nn.Module], patch: int, width: int, rotation: int, dropout: float, *, norm_first: bool
+    ) -> None:
         super().__init__()
-        self.patch, self.rotation = patch, rotation
+        self.patch = patch
+        self.rotation = rotation
+        self.norm_first = norm_first
         self.parts = nn.ModuleList(parts)
         self.norms = nn.ModuleList(nn.LayerNorm(patch * width) for _ in parts)
         self.dropout = Dropout(dropout)
@@ -126,7 +141,10 @@ class EncoderLayer(nn.Module):
     def forward(self, steps: Tensor) -> Tensor:
         patches = to_patches(steps, self.patch, self.rotation)
         for part, norm in zip(self.parts, self.norms, strict=True):
-            patches = norm(patches + self.dropout(part(patches)))
+            if self.norm_first:
+                patches = patches + self.dropout(part(norm(patches)))
+            else:
+                patches = norm(patches + self.dropout(part(patches)))
         return to_steps(patches, self.patch, self.rotation)
 
 

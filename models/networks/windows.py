@@ -16,10 +16,16 @@ class Windows(NamedTuple):
     known: Tensor  # B×(L+H)×K: known-future covariates
     future_calendar: Tensor  # B×H×K
     static: Tensor  # B×K
-    future_target: Tensor  # B×H×C; empty at prediction
-    future_weight: Tensor  # B×H×C, 0 where missing; empty at prediction
     history: Tensor = torch.empty(0)  # B×C×M on the same scale, with NaN in its gaps; empty without a memory
     remembered_known: Tensor = torch.empty(0)  # B×K×·, over the attended cycles and the horizon
+    # The longer context of a network that adds to the base
+    raw_target: Tensor = torch.empty(0)  # B×·×C on the same scale, with its spikes
+    raw_features: Tensor = torch.empty(0)  # B×·×K: the calendar, past covariates and known ones
+    raw_ahead: Tensor = torch.empty(0)  # B×H×K: the known covariates of the horizon
+    # What followed, at S of the horizon's steps; empty at prediction
+    future_steps: Tensor = torch.empty(0)  # B×S, counted from 0
+    future_target: Tensor = torch.empty(0)  # B×S×C
+    future_weight: Tensor = torch.empty(0)  # B×S×C, 0 where missing
 
 
 def at_steps(values: Tensor, steps: Tensor) -> Tensor:

@@ -1,7 +1,4 @@
-"""What every network gets around it: covariates in, quantiles out, and the loss on them.
-
-Quantile levels are sorted and symmetric, so that the median is the middle one.
-"""
+"""What a network gets around it: covariates in, the base's memory if it has one, and quantiles out."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +6,13 @@ from functools import partial
 from itertools import accumulate
 
 import torch
-from einops import einsum, rearrange
+from einops import einsum
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .guidance import Guidance
-from .layers import zero_linear
-from .memory import Memory
+from .base.guidance import Guidance
+from .base.memory import Memory
+from .base.quantiles import Quantiles
 from .shape import Shape
 from .windows import Windows, at_steps
 
@@ -23,10 +20,6 @@ RECENT = 4  # steps of features that the wrapper itself reads
 TRAITS = 6  # numbers that describe each channel of a window
 WIDTH = 48
 GUIDED_EFFECT_WIDTH = 16  # it is paid at every step of the context, and the guidance learns the finer effects
-TRAINED_STEPS = 16  # of a longer horizon, drawn for each window. Neighbouring steps teach much the same
-NEAR_FIRST = 1.4  # above 1, training draws the near steps more often: they differ most from one another
-GOLDEN = 0.618  # its multiples spread evenly between whole numbers
-REMEMBERED_UNIT = 0.7  # the memory's part in the unit of error, with analogues
 
 
 @dataclass(frozen=True)
@@ -68,9 +61,9 @@ class Wrapper(nn.Module):
         self.of_window = nn.Linear(self.recent * stepwise + constant, WIDTH)
         self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
         self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
-        self.quantiles = _Quantiles(levels, shape.horizon, widths.calendar + widths.known)
+        self.quantiles = Quantiles(levels, shape.horizon, WIDTH, widths.calendar + widths.known)
         self.guidance = Guidance(memory, WIDTH, widths.calendar, widths.known, widths.remembered) if memory else None
-        self.attends = bool(memory and memory.analogues)
+        self.attends = bool(memory and memory.settings.analogues)
 
     def forward(self, windows: Windows, steps: Tensor | None = None) -> Tensor:
         """B×C×Q×H quantiles that never cross; or only those of each window's B×S `steps`, counted from 0."""
@@ -79,15 +72,17 @@ class Wrapper(nn.Module):
         return self._quantiles(windows, steps)
 
     def _quantiles(self, windows: Windows, steps: Tensor | None) -> Tensor:
-        length, context = self.shape.context_length, windows.past_target
+        length = self.shape.context_length
+        context = windows.past_target
         traits, unit = self._describe(windows)
         if self.guidance and self.attends:
-            unit = torch.lerp(unit, self.guidance.memory.usual_change(windows.history, unit), REMEMBERED_UNIT)
+            memory = self.guidance.memory
+            unit = torch.lerp(unit, memory.usual_change(windows.history, unit), memory.settings.remembered_unit)
         constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
         with_features = windows.past_features.shape[1]
         stepwise = _side_by_side(windows.past_features, windows.known[:, length - with_features : length])
         ahead = _side_by_side(windows.future_calendar, windows.known[:, length:])
-        seen_ahead = _laid_over(ahead if self.looks_ahead else ahead[..., :0], with_features)
+        seen_ahead = laid_over(ahead if self.looks_ahead else ahead[..., :0], with_features)
         features = _side_by_side(stepwise, constant[:, None], seen_ahead)
         in_float32 = partial(torch.autocast, context.device.type, enabled=False)
 
@@ -97,9 +92,9 @@ class Wrapper(nn.Module):
         if self.guidance:
             with in_float32():
                 recalled = self.guidance.recall(windows.history)
-            base = recalled.base.mT
-            rest = rest - base[:, :length]
-            taken_out = base if taken_out is None else taken_out + base
+            pattern = recalled.pattern.mT
+            rest = rest - pattern[:, :length]
+            taken_out = pattern if taken_out is None else taken_out + pattern
         point = self.network(rest, features).float()
         if taken_out is not None:
             point = point + taken_out[:, length:]
@@ -125,55 +120,6 @@ class Wrapper(nn.Module):
         lately = [changes[..., -max(self.season, 6) :].mean(-1) + 0.01 for changes in (stepwise, seasonal)]
         logs = [size.log() + 1 for size in sizes + lately]
         return torch.stack([*logs, seen, windows.zero.clamp(-50, 50).asinh()], -1), sizes[1].clamp(max=2)
-
-
-class _Quantiles(nn.Module):
-    """Quantiles around a point forecast.
-
-    Each channel of a window gets a shape for its distribution, and three curves over the horizon: a shift of the
-    median, and the widths below and above it. The curves are sums of the steps' features, which keeps them cheap.
-    """
-
-    def __init__(self, levels: Sequence[float], horizon: int, features: int) -> None:
-        super().__init__()
-        steps = torch.arange(1.0, horizon + 1)
-        self.basis = nn.Buffer(
-            torch.stack([steps**0, steps.log() - steps.log().mean(), 1 / steps], 1), persistent=False
-        )
-        self.levels = nn.Buffer(torch.tensor(list(levels)), persistent=False)
-        self.ladder = nn.Buffer(_ladder(self.levels), persistent=False)
-        self.sizes = [len(levels), 3 * (features + self.basis.shape[1]), 3]
-        last = zero_linear(WIDTH, sum(self.sizes))
-        self.layers = nn.Sequential(nn.GELU(), nn.Linear(WIDTH, WIDTH), nn.GELU(), last)
-
-    def forward(
-        self,
-        point: Tensor,
-        unit: Tensor,
-        state: Tensor,
-        features: Tensor,
-        steps: Tensor | None = None,
-        widths: Tensor | None = None,
-    ) -> Tensor:
-        """From a B×C×H point, B×C units of error, a B×C×WIDTH state and B×H×K features of the steps.
-
-        B×C×2×H `widths` are added to the two curves.
-        """
-        gaps, mix, slopes = self.layers(state).split(self.sizes, -1)
-        basis = self.basis.expand(len(point), -1, -1) if steps is None else self.basis[steps]
-        features = torch.cat([features / 2, basis], -1)
-        curves = rearrange(mix, "b c (n k) -> b (c n) k", n=3) @ features.mT
-        curves = rearrange(curves, "b (c n) h -> b c n h", n=3) + slopes[..., None] * point.detach().tanh()[:, :, None]
-        shift, below, above = curves.split(1, 2)
-        if widths is not None:
-            below = below + widths[:, :, :1]
-            above = above + widths[:, :, 1:]
-        unit = unit[..., None, None]
-        offsets = (gaps.clamp(max=6).exp() @ self.ladder)[..., None] * unit  # B×C×Q×1
-        median, half = point[:, :, None] + shift * unit, len(self.levels) // 2
-        lower = torch.addcmul(median, offsets[:, :, :half], below.clamp(max=6).exp())
-        upper = torch.addcmul(median, offsets[:, :, half + 1 :], above.clamp(max=6).exp())
-        return torch.cat([lower, median, upper], 2)
 
 
 class _KnownEffect(nn.Module):
@@ -203,43 +149,8 @@ def _side_by_side(*parts: Tensor) -> Tensor:
     return joined
 
 
-def _laid_over(ahead: Tensor, steps: int) -> Tensor:
+def laid_over(ahead: Tensor, steps: int) -> Tensor:
     """B×H×K features of the horizon as those of the context's newest steps, averaged if there are too few of them."""
     if ahead.shape[1] > steps and ahead.shape[2]:
         return functional.adaptive_avg_pool1d(ahead.mT, steps).mT
     return functional.pad(ahead[:, :steps], (0, 0, max(steps - ahead.shape[1], 0), 0))
-
-
-def _ladder(levels: Tensor) -> Tensor:
-    """Q×Q: sums positive gaps outwards from the median. Gaps of 1 give a normal distribution's quantiles."""
-    normal, median = torch.special.ndtri(levels), len(levels) // 2
-    ladder = torch.zeros(len(levels), len(levels))
-    for level in range(median):
-        ladder[level, : level + 1] = normal[level] - normal[level + 1]
-    return ladder - ladder.flip(0, 1)
-
-
-def quantile_loss(model: nn.Module, batch: tuple[Tensor, ...], levels: Tensor) -> Tensor:
-    """Twice the pinball loss, weighted; a missing value has no weight."""
-    windows = Windows(*batch)
-    actual = windows.future_target
-    weight = windows.future_weight
-    steps = None
-    if windows.history.numel() and actual.shape[1] > TRAINED_STEPS:
-        steps = _some_steps(actual, at_random=model.training)
-        actual = at_steps(actual, steps)
-        weight = at_steps(weight, steps)
-    over = model(windows, steps) - actual.mT[:, :, None]
-    slope = over.detach().sign().add_(1 - 2 * levels[:, None]).mul_(weight.mT[:, :, None] / over.numel())
-    return (over * slope).sum()
-
-
-def _some_steps(actual: Tensor, *, at_random: bool) -> Tensor:
-    """B×TRAINED_STEPS of the steps of B×H×C values, spread over the horizon. To validate, always the same ones."""
-    count, horizon = actual.shape[:2]
-    device = actual.device
-    offsets = torch.rand(count, device=device) if at_random else torch.arange(count, device=device) * GOLDEN % 1
-    shares = (offsets[:, None] + torch.arange(TRAINED_STEPS, device=device)) / TRAINED_STEPS
-    if at_random:
-        shares = shares**NEAR_FIRST
-    return (shares * horizon).long().clamp(max=horizon - 1)

@@ -38,12 +38,11 @@ def fit_network(
 ) -> Results:
     """Goes on from `resumed`. `save` is offered the progress after each round."""
 
-    def learn_from(unfinished: Weights, seconds: float, on_round: OnRound) -> tuple[Weights, Curve]:
-        return learn(replace(model, network=unfinished), training, seed, worker, seconds, on_round)
+    def learn_from(learnt: Result, seconds: float, on_round: OnRound) -> tuple[Weights, Curve]:
+        return learn(replace(model, network=learnt.unfinished), training, seed, worker, seconds, on_round)
 
     def refresh(learnt: Result, seconds: float, on_round: OnRound) -> Weights:
-        last_step, _, _ = learnt.curve[-1]
-        steps = max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * last_step))
+        steps = max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * learnt.steps))
         recipe = Recipe(steps, model.settings["learning_rate"] / 3, seconds, rounds=REFRESH_ROUNDS)
         start = replace(model, network=learnt.unfinished or learnt.held_out)
         batches = _batches(model, training.sample, seed + 1, worker, lambda panel: panel)

@@ -21,14 +21,19 @@ LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut shor
 SUMS_SECONDS = 10  # for the backtest of totals and of sums over steps
 FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
 TASK_CLOSING_SECONDS = 25  # that another task's blending, tracking and publishing take on any panel
+BASE_IN_SEARCH = 0.15  # share of a search's budget for the base that its networks start from
 FULL_BACKTEST = 240  # seconds of budget; a shorter one gets a backtest that is smaller in proportion
 IN_PROCESS_FORECAST = 0.9  # share of the budget that training gets without Ray
 IN_PROCESS_TASK = 0.7
 
 # The models' turns in training
 REFRESH = 0.25  # share of the time spent with the held-out rows included
+TRIALS = 0.35  # share of the followers' time in which each shows whether it gains on its leader
+LEAST_GAIN = 0.003  # a smaller one is often luck
+NEAR_BEST_GAIN = 0.5
 LEAST_TURN_SECONDS = 0.5
 TIME_FOR_ALL = 200  # the budget's seconds times the CPUs. With less, the slow learners are optional
+LEAST_FOLD = 0.6  # of the time that the first fold took, for a further one to be worth starting
 OPTIONAL_SECONDS = 6  # that must be left over for each optional learner
 WARM_EFFORT = 0.3  # of the steps, the learning rate and the time, for a learner that starts from the champion's weights
 LAG_PENALTY = 20  # a learner 10% behind the best will get little weight, and so keeps a seventh of its share
@@ -99,13 +104,23 @@ def is_too_short_for_all(config: Config, plan: WorkerPlan) -> bool:
 
 def turn_seconds(seconds: float, share: float, waiting: Iterable[float]) -> float:
     """A model's part of the `seconds` that are left, where others are still `waiting` with their shares."""
-    return max(seconds * share / (share + sum(waiting)), LEAST_TURN_SECONDS)
+    return max(part_of(seconds, share, sum(waiting)), LEAST_TURN_SECONDS) if share else 0
+
+
+def part_of(seconds: float, share: float, others: float) -> float:
+    return seconds * share / (share + others) if share else 0
+
+
+def gaining(gains: dict[str, float]) -> list[str]:
+    """The followers that deserve more time, from each one's gain on its leader."""
+    least = max(LEAST_GAIN, NEAR_BEST_GAIN * max(gains.values(), default=0))
+    return [key for key, gain in gains.items() if gain >= least]
 
 
 def refresh_share(share: float, *, loss: float, best_loss: float) -> float:
     """A model's share once its validation loss is known."""
     tiny = 1e-9  # both losses may be zero
-    behind = (loss + tiny) / (best_loss + tiny) - 1
+    behind = (loss + tiny) / (best_loss + tiny) - 1 if loss > best_loss else 0
     return share * (math.exp(-LAG_PENALTY * behind) + LEAST_PROMISE)
 
 

@@ -2,8 +2,12 @@
 
 Each model first learns without the held-out rows, which also stop it early; those weights are judged. It then goes on
 learning with the held-out rows included, and those weights are published.
+
+A model may follow another, and start from what that one has learnt. Each follower first gets a short trial, and the
+time that is then left goes to those that are gaining on their leader.
 """
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,8 +29,9 @@ class Course:
 
     model: str
     share: float  # of the time, against the other courses'
-    learn: Callable[[Weights, float, OnRound], tuple[Weights, Curve]]  # from these weights, if there are any
+    learn: Callable[[Result, float, OnRound], tuple[Weights, Curve]]  # going on from what the result holds
     refresh: Callable[[Result, float, OnRound], Weights]
+    follows: str | None = None  # the key of its leader. A follower with no share is given no seconds, and only follows
 
 
 class Trainer:
@@ -46,21 +51,43 @@ class Trainer:
         """Each course's result goes into `results` under its key. One that fails has an error, and the others go on."""
         for key in courses:
             self.results.setdefault(key, Result())
-        working = {key: course for key, course in courses.items() if not self.results[key].error}
-        unlearnt = {key: course for key, course in working.items() if not self.results[key].held_out}
-        self._take_turns(unlearnt, reserve=budget.REFRESH * self.time_left(), final=False)
+        reserve = budget.REFRESH * self.time_left()
+        self._learn({key: each for key, each in courses.items() if not self.results[key].held_out}, reserve)
 
-        losses = {key: mean_over_workers(self.results[key].best_loss) for key in courses if not self.results[key].error}
+        losses = {key: self._loss(key) for key in courses}
         unfinished = {}
-        for key, loss in losses.items():
+        for key, course in courses.items():
+            share = budget.refresh_share(course.share, loss=losses[key], best_loss=min(losses.values()))
+            if course.follows and self.gain(key, course.follows) <= 0:
+                share = 0
             if not self.results[key].final:
-                share = budget.refresh_share(courses[key].share, loss=loss, best_loss=min(losses.values()))
-                unfinished[key] = replace(courses[key], share=share)
+                unfinished[key] = replace(course, share=share)
         self._take_turns(unfinished, reserve=0, final=True)
 
+    def gain(self, key: str, leader: str) -> float:
+        """The share by which a follower's validation loss is below its leader's."""
+        of_leader = self._loss(leader)
+        return 1 - self._loss(key) / of_leader if 0 < of_leader < math.inf else 0
+
+    def _loss(self, key: str) -> float:
+        result = self.results[key]
+        return math.inf if result.error else mean_over_workers(result.best_loss)
+
+    def _learn(self, courses: dict[str, Course], reserve: float) -> None:
+        leaders = {key: course for key, course in courses.items() if not course.follows}
+        followers = {key: course for key, course in courses.items() if course.follows}
+        theirs = budget.part_of(self.time_left() - reserve, _total_share(followers), _total_share(leaders))
+        self._take_turns(leaders, reserve=reserve + theirs, final=False)
+        after_trials = (1 - budget.TRIALS) * max(self.time_left() - reserve, 0)
+        self._take_turns(followers, reserve=reserve + after_trials, final=False)
+        gains = {key: self.gain(key, course.follows) for key, course in followers.items() if course.follows}
+        gaining = {key: replace(followers[key], share=gains[key]) for key in budget.gaining(gains)}
+        self._take_turns(gaining, reserve=reserve, final=False)
+
     def _take_turns(self, courses: dict[str, Course], *, reserve: float, final: bool) -> None:
-        # The smallest first: what a model leaves unused goes to those that can use it.
-        order = sorted(courses, key=lambda key: courses[key].share)
+        # Leaders before followers, and the smallest first: what a model leaves unused goes to those that can use it.
+        working = [key for key in courses if not self.results[key].error]
+        order = sorted(working, key=lambda key: (bool(courses[key].follows), courses[key].share))
         for place, key in enumerate(order):
             waiting = [courses[later].share for later in order[place + 1 :]]
             seconds = budget.turn_seconds(self.time_left() - reserve, courses[key].share, waiting)
@@ -81,14 +108,19 @@ class Trainer:
             with self._board.training(course.model, seconds, final=final), together():
                 if final:
                     return replace(before, final=course.refresh(before, seconds, on_round))
-                weights, curve = course.learn(before.unfinished, seconds, on_round)
-                return replace(before, held_out=weights, curve=curve)
+                weights, curve = course.learn(before, seconds, on_round)
+                later = [(before.steps + step, training, validation) for step, training, validation in curve]
+                return replace(before, held_out=weights, curve=[*before.curve, *later])
         except torch.distributed.DistError:  # a lost worker, which is Ray Train's to mend
             raise
         except WorkerFailed as error:
             return replace(before, error=str(error))
         except Exception as error:
             return replace(before, error=f"{type(error).__name__}: {error}")
+
+
+def _total_share(courses: dict[str, Course]) -> float:
+    return sum(course.share for course in courses.values())
 
 
 def fit_module(

@@ -1,6 +1,7 @@
 """What training has made of each model so far, and its form as a checkpoint."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,11 +35,15 @@ class Result:
 
     @property
     def best_loss(self) -> float:
-        return min(loss for _, _, loss in self.curve)
+        return min((loss for _, _, loss in self.curve), default=math.inf)
 
     @property
     def best_step(self) -> int:
-        return next(step for step, _, loss in self.curve if loss == self.best_loss)
+        return next((step for step, _, loss in self.curve if loss == self.best_loss), 0)
+
+    @property
+    def steps(self) -> int:
+        return self.curve[-1][0] if self.curve else 0
 
 
 Results = dict[str, Result]  # by model

@@ -3,7 +3,7 @@
 import json
 import tempfile
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -87,16 +87,18 @@ def train(
     folder: str,
     say: Say,
     unshared: Collection[str] = (),
+    leaders: Mapping[str, str] | None = None,
 ) -> Results:
     """Fit every model, in as few Train runs as keep the CPUs busy.
 
     `shares` weighs the time that each model needs. The `unshared` ones gain nothing from GPUs or further workers.
-    `folder` holds checkpoints meanwhile, and `say` is told how the models stand.
+    A model is trained on the same workers as the one that `leaders` names for it. `folder` holds
+    checkpoints meanwhile, and `say` is told how the models stand.
     """
     plan = obtain(plan, say)  # the clock starts once there is a machine; other work may have taken some since the plan
     feed = Feed.of(dataset)
     shared = ray.put(fit)
-    lanes = plan_lanes(shares, unshared, plan, seconds)
+    lanes = plan_lanes(shares, unshared, plan, seconds, leaders)
     boards = [storage.join(folder, f"standings-{number}.json") for number in range(len(lanes))]
     deadline = time.time() + seconds
     works = []
@@ -112,20 +114,26 @@ def train(
     return {name: result for results in by_lane for name, result in results.items()}
 
 
-def plan_lanes(shares: dict[str, float], unshared: Collection[str], plan: WorkerPlan, seconds: float) -> list[Lane]:
+def plan_lanes(
+    shares: dict[str, float],
+    unshared: Collection[str],
+    plan: WorkerPlan,
+    seconds: float,
+    leaders: Mapping[str, str] | None = None,
+) -> list[Lane]:
     """All lanes on Ray Train have the same plan."""
     plans = plan.beside_a_task() if unshared else None
     if plans:
         left, of_the_task = plans
         aside = Lane([name for name in shares if name in unshared], of_the_task, in_a_task=True)
         others = {name: share for name, share in shares.items() if name not in unshared}
-        return [*plan_lanes(others, (), left, seconds), aside] if others else [aside]
+        return [*plan_lanes(others, (), left, seconds, leaders), aside] if others else [aside]
 
     is_brief = seconds < BRIEF_SECONDS
     in_tasks = plan.is_lone and is_embedded() and is_brief  # an embedded Ray has no node to lose
     # A second thread speeds networks this small up far less than a second process.
     is_halved = plan.is_lone and plan.cpus_per_worker > 1 and (in_tasks or not is_brief)
-    groups = _in_even_groups(shares, 2 if is_halved else 1)
+    groups = _in_even_groups(shares, leaders or {}, 2 if is_halved else 1)
     of_each = replace(plan, cpus_per_worker=plan.cpus_per_worker // len(groups))
     return [Lane(models, of_each, in_tasks) for models in groups]
 
@@ -134,10 +142,16 @@ def _post_seconds(planned: float) -> float:
     return max(planned / MOST_POSTS, 1)
 
 
-def _in_even_groups(shares: dict[str, float], count: int) -> list[list[str]]:
-    groups: list[list[str]] = [[] for _ in range(min(len(shares), count))]
-    for name in sorted(shares, key=lambda name: -shares[name]):
-        min(groups, key=lambda group: sum(shares[each] for each in group)).append(name)
+def _in_even_groups(shares: dict[str, float], leaders: Mapping[str, str], count: int) -> list[list[str]]:
+    def total(names: list[str]) -> float:
+        return sum(shares[name] for name in names)
+
+    families: dict[str, list[str]] = {}
+    for name in shares:
+        families.setdefault(leaders.get(name, name), []).append(name)
+    groups: list[list[str]] = [[] for _ in range(min(len(families), count))]
+    for family in sorted(families.values(), key=total, reverse=True):
+        min(groups, key=total).extend(family)
     return groups
 
 

@@ -7,7 +7,7 @@ from functools import cache, partial
 from ....models.workers import mean_over_workers
 from ...training import budget
 from ...training.fitting import Course, Trainer
-from ...training.results import Curve, OnRound, Results, Weights
+from ...training.results import Curve, OnRound, Result, Results, Weights
 from ...training.worker import Worker
 from ..members.learner import Learner, TrainingData
 from .setup import Fold, TrainingSetup
@@ -26,33 +26,47 @@ def fit_learners(
     optional = [learner for learner in learners if learner.optional]
     first, *further = setup.folds
 
-    trainer.learn_then_refresh(_courses(setup, worker, first, required))
-    affordable = optional[: budget.affordable_optionals(trainer.time_left())]
-    trainer.learn_then_refresh(_courses(setup, worker, first, affordable))
+    def train(fold: Fold, learners: list[Learner]) -> None:
+        data_for = cache(partial(setup.data_for, worker, fold.number))  # learners that read alike share their panels
+        trainer.learn_then_refresh({fold.key(each.name): _course(each, fold, data_for, trainer) for each in learners})
 
-    # In a further fold, a learner's share is the seconds that it took in the first.
-    trained = [
-        replace(learner, share=mean_over_workers(trainer.results[learner.name].seconds))
-        for learner in learners
-        if trainer.results[learner.name].is_trained
-    ]
+    train(first, required)
+    train(first, optional[: budget.affordable_optionals(trainer.time_left())])
+    trained = [_for_further_folds(each, trainer) for each in learners if trainer.results[each.name].is_trained]
     for fold in further:
-        if trainer.time_left() > sum(learner.share for learner in trained):
-            trainer.learn_then_refresh(_courses(setup, worker, fold, trained))
+        if trainer.time_left() > budget.LEAST_FOLD * sum(learner.share for learner in trained):
+            train(fold, trained)
     return trainer.results
 
 
-def _courses(setup: TrainingSetup, worker: Worker, fold: Fold, learners: list[Learner]) -> dict[str, Course]:
-    data_for = cache(partial(setup.data_for, worker, fold.number))  # learners that read alike share their panels
-    courses = {}
-    for learner in learners:
-        learn = partial(_learn, learner, data_for(reading=learner.reading))
-        refresh = partial(learner.refresh, data_for(reading=learner.reading, whole=True))
-        courses[fold.key(learner.name)] = Course(learner.name, learner.share, learn, refresh)
-    return courses
+def _for_further_folds(learner: Learner, trainer: Trainer) -> Learner:
+    """Its share is the seconds that it took in the first, or none if it did not gain on the member it starts from."""
+    if learner.starts_from and trainer.gain(learner.name, learner.starts_from) < budget.LEAST_GAIN:
+        return replace(learner, share=0)
+    return replace(learner, share=mean_over_workers(trainer.results[learner.name].seconds))
 
 
-def _learn(
-    learner: Learner, data: TrainingData, unfinished: Weights, seconds: float, on_round: OnRound
-) -> tuple[Weights, Curve]:
-    return replace(learner, parameters=unfinished or learner.parameters).learn(data, seconds, on_round)
+def _course(learner: Learner, fold: Fold, data_for: Callable[..., TrainingData], trainer: Trainer) -> Course:
+    leader = learner.starts_from and fold.key(learner.starts_from)
+
+    def data(*, whole: bool) -> TrainingData:
+        rows = data_for(reading=learner.reading, whole=whole)
+        if not leader:
+            return rows
+        learnt = trainer.results[leader]
+        if learnt.error:
+            raise RuntimeError(f"it starts from {learner.starts_from}, which could not be trained")
+        return replace(rows, base=learnt.final if whole else learnt.held_out)
+
+    def learn(before: Result, seconds: float, on_round: OnRound) -> tuple[Weights, Curve]:
+        if before.steps >= learner.steps:
+            return before.held_out, []
+        parameters = before.unfinished or before.held_out or learner.parameters
+        rest = replace(learner, parameters=parameters, steps=learner.steps - before.steps)
+        rows = data(whole=False)
+        return rest.learn(replace(rows, seed=rows.seed + before.steps), seconds, on_round)
+
+    def refresh(learnt: Result, seconds: float, on_round: OnRound) -> Weights:
+        return learner.refresh(data(whole=True), learnt, seconds, on_round)
+
+    return Course(learner.name, learner.share, learn, refresh, leader)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASELINE, PRETRAINED
+from ....models.registry import BASE, BASELINE, PRETRAINED, entry_of
 from ...cluster import WorkerPlan
 from ...core.panel import Panel
 from ...ingest.survey import Survey
@@ -16,6 +16,7 @@ from ...training import budget
 from ...training.sizing import LAPTOP
 from ...training.worker import Worker
 from ..adjustments.bulk import largest_order
+from ..adjustments.cleaning import Cleaned
 from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
 from ..adjustments.last_step import incomplete_steps, without_incomplete
@@ -24,6 +25,7 @@ from ..forecaster.peers import learn_peers
 from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs.config import ForecastConfig
 from ..inputs.importance import check_importance
+from ..inputs.metrics import error_scale
 from ..inputs.overview import BACKTEST_POINTS
 from ..inputs.quantities import signed_targets
 from ..inputs.schema import Schema
@@ -38,7 +40,8 @@ MOST_ORIGINS = 60
 MOST_RECONCILED_ORIGINS = 8  # with totals, each origin is forecast a second time as a whole
 MOST_FOLDS = 4
 SMALL_PANEL = 200_000  # values; a larger one needs all its time for one fold
-ORDER_CELLS = 500_000  # values that show whether the panel has rare large orders
+ORDER_CELLS = 500_000  # values that show whether the panel has rare large orders, or spikes
+COMMON_SPIKES = 0.002  # share of the values. A network cannot learn what rarer ones mean, and would be thrown by them
 
 Settings = dict[str, dict[str, Any]]  # by model
 
@@ -82,6 +85,11 @@ class TrainingSetup:
         return {name: member for name, member in self.members.items() if isinstance(member, Learner)}
 
     @property
+    def leaders(self) -> dict[str, str]:
+        """Of each learner that starts from another."""
+        return {name: learner.starts_from for name, learner in self.learners.items() if learner.starts_from}
+
+    @property
     def warm(self) -> list[str]:
         """The learners that start from the champion's parameters."""
         return [name for name, learner in self.learners.items() if learner.parameters]
@@ -114,6 +122,7 @@ class TrainingSetup:
             sample=cache(lambda: as_read(self.sample, hidden)),
             schema=self.schema,
             offsets=offsets,
+            scale=error_scale(self.sample.rewind(offsets[0], 0), self.schema.season),
             seed=seed,
             device=worker.device,
         )
@@ -138,13 +147,9 @@ def set_up_training(
     offsets = backtest_offsets(sample, config)
     schema = Schema.learn(sample.rewind(offsets[0], 0), config, survey)
     check_importance(sample, schema)
-    circumstances = Circumstances(config, survey.calendar, survey.series, typical_history(sample), plan)
-    members = {}
-    for name in dict.fromkeys([*config.models, BASELINE]):
-        if name == PRETRAINED:  # it joins the finished blend
-            continue
-        chosen = (tuned or {}).get(name, {}) | config.settings.get(name, {})
-        members[name] = kind_of(name).propose(name, chosen, circumstances)
+    settled = config.model_copy(update={"settings": _settings(config, tuned or {})})
+    circumstances = Circumstances(settled, survey.calendar, survey.series, typical_history(sample), plan)
+    members = _members(circumstances)
     if champion and _can_go_on_from(champion, schema, config, survey, offsets[0]):
         schema = replace(champion.schema, calendar=survey.calendar, importance=config.importance)
         members = {name: _warmed(member, champion) for name, member in members.items()}
@@ -154,14 +159,37 @@ def set_up_training(
         effects = learn_effects(sample, schema)
         held_out.result()
     before = sample.rewind(offsets[0], 0)
+    cleaned = _cleaned_sample(before, schema, folds[0].effects)
     schema = replace(
         schema,
         incomplete=incomplete_steps(sample, schema, effects),
         signed=signed_targets(before, schema.targets),
-        largest_orders=_largest_orders(before, schema, folds[0].effects),
+        largest_orders={name: largest_order(cleaned.rises, target) for target, name in enumerate(schema.targets)},
+        has_spikes=bool(cleaned.masked.mean() >= COMMON_SPIKES),
     )
     sample = without_incomplete(sample, schema)
     return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members)
+
+
+def _settings(config: ForecastConfig, tuned: Settings) -> Settings:
+    """A user who limits the steps of networks that start from the base has limited the base's too."""
+    settings = {name: tuned.get(name, {}) | config.settings.get(name, {}) for name in [*tuned, *config.settings]}
+    of_followers = [config.settings.get(name, {}).get("steps") for name in config.models if entry_of(name).adds_to_base]
+    if of_followers and all(of_followers):
+        settings[BASE] = {"steps": max(of_followers)} | settings.get(BASE, {})
+    return settings
+
+
+def _members(circumstances: Circumstances) -> dict[str, Member]:
+    """The config's, those that they start from, and the baseline. A pretrained one joins the finished blend."""
+    config = circumstances.config
+
+    def proposed(names: list[str]) -> dict[str, Member]:
+        return {name: kind_of(name).propose(name, config.settings.get(name, {}), circumstances) for name in names}
+
+    named = proposed([name for name in [*config.models, BASELINE] if name != PRETRAINED])
+    leaders = [each.starts_from for each in named.values() if isinstance(each, Learner) and each.starts_from]
+    return proposed(leaders[:1]) | named
 
 
 def typical_history(sample: Panel) -> int:
@@ -196,12 +224,11 @@ def _folds(sample: Panel, schema: Schema, offsets: list[int], circumstances: Cir
     return folds
 
 
-def _largest_orders(sample: Panel, schema: Schema, effects: Effects) -> dict[str, float]:
+def _cleaned_sample(sample: Panel, schema: Schema, effects: Effects) -> Cleaned:
     window = schema.cleaning.window
     count = max(ORDER_CELLS // (window * len(schema.targets)), 1)
     some = sample.take(np.arange(min(count, len(sample)))).tail(window)
-    rises = normalise(some, schema, effects).cleaned.rises
-    return {name: largest_order(rises, target) for target, name in enumerate(schema.targets)}
+    return normalise(some, schema, effects).cleaned
 
 
 def _effects_before(hidden: int, sample: Panel, schema: Schema) -> Effects:

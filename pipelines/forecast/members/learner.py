@@ -18,14 +18,17 @@ from .member import Member
 
 VALIDATION_WINDOWS = 1500  # counting each target
 LEAST_VALIDATION_WINDOWS = 16
+SCORED_STEPS = 16  # of a longer horizon, drawn for each window
+SMALL_PANEL = 30_000  # windows
 
 
 @dataclass(frozen=True)
 class Validation:
-    """Windows of the sample whose horizons lie in the held-out stretch."""
+    """Windows of the sample whose horizons lie in the held-out stretch. Every learner's loss is the score `sql` of them."""
 
     series: np.ndarray
     origins: np.ndarray
+    steps: np.ndarray  # B×S, counted from 0
     scale: np.ndarray  # S×C, of errors
 
 
@@ -37,8 +40,10 @@ class TrainingData:
     sample: Callable[[], NormalPanel]  # with the held-out stretch, to validate on
     schema: Schema
     offsets: list[int]  # how far each origin of that stretch lies before the sample's own, oldest first
+    scale: np.ndarray  # S×C, of the errors in the sample's real values
     seed: int
     device: str = "cpu"
+    base: Weights = field(default_factory=dict)  # what the member that this one starts from has learnt from these rows
 
     def validation(self) -> Validation:
         """The same for every learner and worker, so that their losses compare."""
@@ -51,7 +56,7 @@ class TrainingData:
             chosen = random.choice(len(attention), len(chosen), p=attention / attention.sum())
         series, which = np.divmod(chosen, len(self.offsets))
         origins = sample.origin[series] - np.array(self.offsets)[which]
-        return Validation(series, origins, error_scale(sample.rewind(self.offsets[0], 0), self.schema.season))
+        return Validation(series, origins, some_steps(len(series), self.schema.horizon, random), self.scale)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,10 +72,17 @@ class Learner(Member):
     resumes: ClassVar[bool] = False  # whether it can go on learning from the champion's parameters
     shares_gradients: ClassVar[bool] = False  # whether several workers train it together. If not, one CPU task does
 
+    @property
+    def starts_from(self) -> str | None:
+        """The member that must be trained before it."""
+        return None
+
+    def training_settings(self) -> dict[str, Any]:
+        return {"context_length": self.context_length, "learning_rate": self.learning_rate, "steps": self.steps}
+
     def all_settings(self) -> dict[str, Any]:
         """Flat, under the names that `settings` in the config takes."""
-        own = {"context_length": self.context_length, "learning_rate": self.learning_rate, "steps": self.steps}
-        return own | self.settings
+        return self.training_settings() | self.settings
 
     @abstractmethod
     def search_space(self) -> dict[str, Range | list[Any]]:
@@ -83,6 +95,14 @@ class Learner(Member):
     @abstractmethod
     def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
         """Go on from what was `learnt`, with the newest rows included."""
+
+
+def some_steps(windows: int, horizon: int, random: np.random.Generator, nearness: float = 1) -> np.ndarray:
+    """B×S steps that are spread over the horizon. A `nearness` above 1 favours the first ones."""
+    if horizon <= SCORED_STEPS:
+        return np.tile(np.arange(horizon), (windows, 1))
+    shares = (random.random((windows, 1)) + np.arange(SCORED_STEPS)) / SCORED_STEPS
+    return (shares**nearness * horizon).astype(np.int64)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from ..inputs.clock import dates_of, day_of_month, day_of_year, distinct_steps, 
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import pinball
 from ..inputs.schema import Encoding, Schema
-from .learner import Learner, OriginDraw, TrainingData, Validation
+from .learner import SMALL_PANEL, Learner, OriginDraw, TrainingData, Validation
 from .member import Batch, Circumstances
 
 if TYPE_CHECKING:
@@ -60,6 +60,7 @@ class TreeMember(Learner):
             name,
             int(values["context_length"]),
             {key: values[key] for key in SETTINGS},
+            learns_curves=_learns_curves(circumstances),
             steps=int(values["steps"]),
             learning_rate=values["learning_rate"],
             share=2.0,
@@ -173,9 +174,8 @@ class TreeMember(Learner):
             steps = 1 + random.random((len(series), schema.horizon)).argsort(axis=1)[:, :per_window]
             rows = self._rows(panel, schema, (series, origins), target, steps)
 
-            asked = np.arange(len(series))[:, None], steps - 1, target[:, None]
-            actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)[asked]
-            factor = panel.gather(panel.weight, series, origins + 1, schema.horizon)[asked]
+            each = np.arange(len(series))
+            actual, factor = (values[each, :, target] for values in panel.ahead(series, origins, steps - 1))
             weight = (factor * np.minimum(rows.unit / scale[series, target, None], MOST_ROW_WEIGHT)).ravel()
             unit = np.where(rows.unit > 0, rows.unit, np.nan)
             value = ((actual - rows.base) / unit).ravel()
@@ -187,12 +187,11 @@ class TreeMember(Learner):
         return Examples.join(parts), np.concatenate(times)
 
     def _loss(self, data: TrainingData, chosen: Validation) -> float:
-        """The networks' validation loss."""
         sample = data.sample()
         schema = data.schema
-        quantiles = self.forecast(sample, schema, chosen.series, chosen.origins)[..., :-1]
-        actual = sample.gather(sample.targets, chosen.series, chosen.origins + 1, schema.horizon)
-        factor = sample.gather(sample.weight, chosen.series, chosen.origins + 1, schema.horizon)
+        forecast = self.forecast(sample, schema, chosen.series, chosen.origins)
+        quantiles = forecast[np.arange(len(forecast))[:, None], chosen.steps, :, :-1]
+        actual, factor = sample.ahead(chosen.series, chosen.origins, chosen.steps)
         losses = pinball(actual=actual, forecast=quantiles, levels=np.array(schema.levels))
         return float(np.nan_to_num(losses * factor / chosen.scale[chosen.series, None]).mean())
 
@@ -228,6 +227,12 @@ class TreeMember(Learner):
 
 
 KIND = TreeMember
+
+
+def _learns_curves(circumstances: Circumstances) -> bool:
+    """So that the blend survives a wrong curve; but only from rows enough, and beside a member that is given them."""
+    config = circumstances.config
+    return bool(config.data.future) and len(config.models) > 1 and circumstances.values >= SMALL_PANEL
 
 
 def _context(circumstances: Circumstances) -> int:

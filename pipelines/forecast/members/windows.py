@@ -7,46 +7,43 @@ from itertools import compress
 import numpy as np
 import torch
 from einops import rearrange
-from torch import Tensor
+from torch import Tensor, nn
 
 from ....models.gaps import fill_forward
-from ....models.networks.memory import Memory
-from ....models.networks.wrapper import RECENT, Widths, Windows, Wrapper
+from ....models.networks.base.memory import Memory
+from ....models.networks.base.settings import Settings
+from ....models.networks.windows import Windows
+from ....models.networks.wrapper import RECENT, Widths
 from ...training.feeding import Feeder
 from ..adjustments.normal import NormalPanel
 from ..inputs.schema import Encoding, Schema, encode
-from .learner import OriginDraw
+from .learner import OriginDraw, some_steps
 
 CELLS_AT_ONCE = 120_000  # small batches are cut several at a time, as most of their cost is per call
 ATTENDED_AT_ONCE = 2_000_000  # values that analogues compare in one pass
 LATE_SHARE = 0.03  # of training windows, whose newest values are hidden as a late series' are
 MOST_LATE = 5  # steps
 MOST_WEIGHT = 50  # of a window whose deviation dwarfs its series' usual change
-FARTHEST = 1e4  # that a value to predict may lie from its context, in deviations
-
-# These decide a stored forecaster's forecast, so a change needs a new setting.
-FARTHEST_REMEMBERED = 12  # that an older value may lie from the context, in deviations
-SCALING_CYCLES = 4  # of the short season. With analogues, they count as much as the context in a window's deviation
-LEAST_SCALING_CYCLE = 12  # steps
-MOST_COMPARED = 16  # features of known covariates
+NEAR_FIRST = 1.4  # above 1, training draws the near steps more often: they differ most from one another
+FLAT = 1e-6  # of its series' scale: the deviation by which the errors of a constant window are measured
 
 
-def widths(schema: Schema) -> Widths:
+def widths(schema: Schema, layers: Settings) -> Widths:
     return Widths(
         calendar=schema.calendar_features(np.zeros(1, np.int64)).shape[-1],
         past=encode(schema.past, np.zeros((1, 1, len(schema.past)))).shape[-1],
         known=encode(schema.known, np.zeros((1, 1, len(schema.known)))).shape[-1],
         static=encode(schema.static, np.zeros((1, len(schema.static)))).shape[-1],
-        remembered=sum(each.width for each in _compared(schema).values()),
-        looks_ahead=schema.networks_look_ahead,
+        remembered=sum(each.width for each in _compared(schema, layers).values()),
+        looks_ahead=layers.looks_ahead,
     )
 
 
-def _compared(schema: Schema) -> dict[int, Encoding]:
+def _compared(schema: Schema, layers: Settings) -> dict[int, Encoding]:
     """The known covariates by which analogues are compared, by their column: as many as fit, the narrowest first."""
     columns = enumerate(schema.known.values(), len(schema.past))
     by_width = sorted((each for each in columns if each[1].width), key=lambda each: each[1].width)
-    fits = np.cumsum([encoding.width for _, encoding in by_width]) <= MOST_COMPARED
+    fits = np.cumsum([encoding.width for _, encoding in by_width]) <= layers.most_compared
     return dict(compress(by_width, fits))
 
 
@@ -61,16 +58,23 @@ class Cutter:
         feature_steps: int | None = None,
         oldest: int | None = None,
         memory: Memory | None = None,
+        raw_length: int = 0,
     ) -> None:
-        """Features cover the newest `feature_steps`, or all. `oldest` is the earliest origin that will be asked for."""
+        """Features cover the newest `feature_steps`, or all. `oldest` is the earliest origin that will be asked for.
+
+        A network that adds to the base is also given `raw_length` steps.
+        """
         self.panel = panel
         self.schema = schema
         self.length = context_length
-        self.memory = memory.steps if memory else 0
+        self.raw_length = raw_length
+        layers = self.layers = memory.settings if memory else Settings()
+        self.memory = layers.memory
         cycles = memory.attended_cycles if memory else 0
         self.attended = cycles * memory.fold if memory else 0
-        self.scaled_by = SCALING_CYCLES * max(memory.season, LEAST_SCALING_CYCLE) if memory and self.attended else 0
-        self.compared = _compared(schema) if self.attended else {}
+        season = max(memory.season if memory else 0, layers.least_scaling_cycle)
+        self.scaled_by = layers.scaling_cycles * season if self.attended else 0
+        self.compared = _compared(schema, layers) if self.attended else {}
         attended_rows = len(schema.targets) + 2 * sum(each.width for each in self.compared.values())
         attended_cells = schema.horizon * attended_rows * cycles
         self.most_windows = max(ATTENDED_AT_ONCE // max(attended_cells, 1), 1)  # in one pass
@@ -78,7 +82,7 @@ class Cutter:
         self.feature_steps = min(max(wanted, RECENT), context_length)
         if oldest is None:
             oldest = min(panel.start.min(), panel.origin.min())
-        self.first = int(oldest) - context_length - 1
+        self.first = int(oldest) - max(context_length, raw_length) - 1
         self.calendar = schema.calendar_features(np.arange(self.first, panel.origin.max() + schema.horizon + 1))
 
     def cut(self, series: np.ndarray, origins: np.ndarray, late: Iterable[int] = ()) -> tuple[Windows, Tensor, Tensor]:
@@ -89,13 +93,16 @@ class Cutter:
         reach = max(self.length, self.memory)
         history = panel.gather(panel.targets, series, origins + 1 - reach, reach)
         context = history[:, -self.length :]
+        raw = panel.gather(panel.with_spikes, series, origins + 1 - self.raw_length, self.raw_length)
         for row in late:
-            hidden = 1 + (series[row] + origins[row]) % MOST_LATE
-            context[row, -min(hidden, self.length // 2) :] = np.nan
+            hidden = min(1 + (series[row] + origins[row]) % MOST_LATE, self.length // 2)
+            context[row, -hidden:] = raw[row, -hidden:] = np.nan
         longer = history[:, max(reach - self.scaled_by, 0) :]
         past_target, past_mask, mean, deviation = _standardise(context, longer)
-        remembered = torch.from_numpy(history[:, reach - self.memory :]).sub(mean).float()
-        remembered *= (1 / deviation).nan_to_num(0, 0, 0).float()
+
+        def on_the_scale(values: np.ndarray) -> Tensor:
+            scaled = torch.from_numpy(values).sub(mean).float().mul_((1 / deviation).nan_to_num(0, 0, 0).float())
+            return scaled.clamp_(-self.layers.farthest_remembered, self.layers.farthest_remembered)
 
         covariates = panel.gather(panel.covariates, series, first, self.length + schema.horizon)
         past = encode(schema.past, covariates[:, : self.length, : len(schema.past)])[:, -self.feature_steps :]
@@ -109,12 +116,24 @@ class Cutter:
             known=torch.from_numpy(encode(schema.known, covariates[..., len(schema.past) :])),
             future_calendar=torch.from_numpy(calendar[:, self.feature_steps :]),
             static=torch.from_numpy(encode(schema.static, panel.static[series])),
-            future_target=torch.empty(0),
-            future_weight=torch.empty(0),
-            history=remembered.clamp_(-FARTHEST_REMEMBERED, FARTHEST_REMEMBERED).mT.contiguous(),
+            history=on_the_scale(history[:, reach - self.memory :]).mT.contiguous(),
             remembered_known=self._remembered_known(series, origins),
         )
+        if self.raw_length:
+            features, ahead = map(torch.from_numpy, self._raw_features(series, origins))
+            raw_target = on_the_scale(fill_forward(raw)).nan_to_num_(0)
+            windows = windows._replace(raw_target=raw_target, raw_features=features, raw_ahead=ahead)
         return windows, mean, deviation
+
+    def _raw_features(self, series: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        schema = self.schema
+        length = self.raw_length
+        first = origins + 1 - length
+        covariates = self.panel.gather(self.panel.covariates, series, first, length + schema.horizon)
+        calendar = self.calendar.take(first[:, None] + np.arange(length) - self.first, axis=0, mode="clip")
+        past = encode(schema.past, covariates[:, :length, : len(schema.past)])
+        known = encode(schema.known, covariates[..., len(schema.past) :])
+        return np.concatenate([calendar, past, known[:, :length]], -1), known[:, length:]
 
     def _remembered_known(self, series: np.ndarray, origins: np.ndarray) -> Tensor:
         if not self.compared:
@@ -124,22 +143,30 @@ class Cutter:
         encoded = [encoding.encode(values[..., column].ravel()) for column, encoding in self.compared.items()]
         return torch.from_numpy(np.concatenate(encoded, -1)).unflatten(0, values.shape[:2]).mT
 
-    def labelled(self, series: np.ndarray, origins: np.ndarray, scale: np.ndarray, late: Iterable[int] = ()) -> Windows:
-        """With what followed, weighted so that the loss is in units of each series' S×C `scale`, as the scores are."""
-        panel = self.panel
+    def labelled(
+        self,
+        series: np.ndarray,
+        origins: np.ndarray,
+        steps: np.ndarray,
+        scale: np.ndarray,
+        late: Iterable[int] = (),
+        most_weight: float = np.inf,
+    ) -> Windows:
+        """With what followed at the B×S `steps`, weighted so that the loss is in units of each series' S×C `scale`."""
         windows, mean, deviation = self.cut(series, origins, late)
-        followed = torch.from_numpy(panel.gather(panel.targets, series, origins + 1, self.schema.horizon))
-        future = followed.mT.contiguous().sub_(mean.mT).div_(deviation.mT).float()  # B×C×H, as the loss reads it
-        in_scales = (deviation / torch.from_numpy(scale[series, None])).nan_to_num(0, 0, 0)
-        factor = torch.from_numpy(panel.gather(panel.weight, series, origins + 1, self.schema.horizon))
-        weight = in_scales.clamp(max=MOST_WEIGHT).float() * factor.nan_to_num(0).float()
+        followed, factor = map(torch.from_numpy, self.panel.ahead(series, origins, steps))
+        own_scale = torch.from_numpy(scale[series, None])
+        deviation = deviation.where(deviation > 0, FLAT * own_scale)
+        future = ((followed - mean) / deviation).float()
+        weight = (deviation / own_scale).clamp(max=most_weight) * factor * future.isfinite()
         return windows._replace(
-            future_target=future.nan_to_num(0, 0, 0).clamp_(-FARTHEST, FARTHEST).mT,
-            future_weight=(weight.mT * (future.abs() < np.inf)).mT,
+            future_steps=torch.from_numpy(steps),
+            future_target=future.nan_to_num(0, 0, 0),
+            future_weight=weight.float().nan_to_num(0, 0, 0),
         )
 
     @torch.inference_mode()
-    def forecast(self, module: Wrapper, series: np.ndarray, origins: np.ndarray, device: str) -> np.ndarray:
+    def forecast(self, module: nn.Module, series: np.ndarray, origins: np.ndarray, device: str) -> np.ndarray:
         """The B×H×C×Q quantiles that a module on the device gives for these windows, in the targets' own units."""
         windows, mean, deviation = self.cut(series, origins)
         on_device = Windows(*(part.to(device) for part in windows))
@@ -154,14 +181,17 @@ def random_windows(
     """Endless batches. A `recency` above 1 favours each series' newer windows."""
     schema = cutter.schema
     draw = OriginDraw.of(cutter.panel, schema, cutter.length)
-    batch_cells = batch_size * (cutter.length + schema.horizon) * len(schema.targets)
+    batch_cells = batch_size * (cutter.length + cutter.raw_length + schema.horizon) * len(schema.targets)
     size = batch_size * max(1, CELLS_AT_ONCE // batch_cells)
 
     def jobs() -> Iterator[Callable[[], Windows]]:
         while True:
             series, origins = draw.take(size, recency, random)
             late = np.flatnonzero(random.random(size) < LATE_SHARE)
-            yield partial(cutter.labelled, series, origins, draw.scale, late)
+            steps = np.tile(np.arange(schema.horizon), (size, 1))
+            if cutter.memory:  # each step is then dear, and its neighbours teach much the same
+                steps = some_steps(size, schema.horizon, random, NEAR_FIRST)
+            yield partial(cutter.labelled, series, origins, steps, draw.scale, late, MOST_WEIGHT)
 
     for parts in feeder.run(jobs()):
         yield from _in_batches(Windows._make(parts), batch_size)

@@ -10,18 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .layers import zero_linear
+from ..layers import zero_linear
+from ..windows import Windows
 from .memory import Memory
-from .windows import Windows
+from .settings import Settings
 
-PACE = 4  # the few weights that start from a usual value must move further than the learning rate would take them
 MASK = 1e4  # subtracted from a logit, it makes the weight 0
-FARTHEST_COVARIATE = 4  # from the step's own, in mean deviations
-LEAST_RATIO_BASE = 0.1  # of the series' level
-GROWTHS = (-1.0, 1.5)  # the least and the most, as shares
-LEAST_SPREAD = 0.03  # of the window's unit of error
-SLOPE_DECAY = 0.7  # at each step
-CONTROL = 0.3  # of the perceptron's outputs
 
 # What an analogue's traits add to its logit before training.
 USUAL_AGE = -0.7
@@ -50,6 +44,7 @@ class Likeness(NamedTuple):
 class Analogues(nn.Module):
     def __init__(self, memory: Memory, state: int, known: int) -> None:
         super().__init__()
+        self.settings = memory.settings
         cycles = memory.attended_cycles
         fold = self.fold = memory.fold
         self.long_season = memory.long_season if fold > 1 else 0
@@ -59,7 +54,7 @@ class Analogues(nn.Module):
         self.lags = nn.Buffer(fold * torch.arange(cycles, 0, -1), persistent=False)
         of_covariates = [USUAL_UNLIKE_COVARIATES / known for _ in range(2 * known)]
         usual = [USUAL_UNLIKE_PAST, USUAL_AGE, USUAL_SAME_IN_LONG_SEASON, *of_covariates]
-        self.usual = nn.Parameter(torch.tensor(usual) / PACE)
+        self.usual = nn.Parameter(torch.tensor(usual) / self.settings.pace)
         self.query = zero_linear(state, len(usual))
 
     def forward(self, windows: Windows, unit: Tensor, state: Tensor, steps: Tensor) -> Likeness:
@@ -75,11 +70,12 @@ class Analogues(nn.Module):
         mean_rises, extra_slope = (weights @ rises).split([len(self.spans), 1], -1)
         shifted = mean + mean_rises
         with torch.no_grad():
-            scaled = _in_proportion(mean, mean_rises[..., ::2], now[:, :, None, ::2], windows.zero)
-            carry = extra_slope[..., 0] * (1 - SLOPE_DECAY ** (steps[:, None] + 1)) / (1 - SLOPE_DECAY)
+            scaled = self._in_proportion(mean, mean_rises[..., ::2], now[:, :, None, ::2], windows.zero)
+            decay = self.settings.slope_decay
+            carry = extra_slope[..., 0] * (1 - decay ** (steps[:, None] + 1)) / (1 - decay)
             doubt = weights.square().sum(-1).square().maximum(is_missing.all(-1))  # one analogue alone has no spread
             of_values, of_changes = (
-                ((misses.abs_() * weights).sum(-1) / unit + doubt + LEAST_SPREAD).log()
+                ((misses.abs_() * weights).sum(-1) / unit + doubt + self.settings.least_spread).log()
                 for misses in (values - mean, values + rises[:, :, None, :, 0] - shifted[..., :1])
             )
         spreads = torch.stack([of_values, of_changes, of_values - of_changes], -1)
@@ -92,7 +88,7 @@ class Analogues(nn.Module):
         traits = torch.stack([age.log(), is_same.expand_as(age)], 1)
         if windows.remembered_known.numel():
             traits = torch.cat([traits, self._unlike_covariates(windows.remembered_known, steps, places)], 1)
-        query = PACE * self.usual + self.query(functional.gelu(state))
+        query = self.settings.pace * self.usual + self.query(functional.gelu(state))
         by_step = (query[..., 1:] @ traits.flatten(2)).unflatten(-1, places.shape[1:])
         return by_step + (query[..., :1] * self._unlike_past(windows.history))[:, :, None]
 
@@ -104,7 +100,7 @@ class Analogues(nn.Module):
         sums = functional.pad(known, (span, 0), "replicate").cumsum(-1)
         views = torch.cat([known, (sums[..., span:] - sums[..., :-span]) / span], 1)
         distance = _at(views, places + self.length) - _at(views, steps[..., None] + self.length)
-        return distance.abs_().clamp_(max=FARTHEST_COVARIATE)
+        return distance.abs_().clamp_(max=self.settings.farthest_covariate)
 
     def _unlike_past(self, history: Tensor) -> Tensor:
         """B×C×A: how far the cycle before each analogue's origin is from the newest, over the mean of these."""
@@ -129,14 +125,22 @@ class Analogues(nn.Module):
         newest = torch.where(newest.isnan(), short, newest)
         return means[:, :, -1, :-1].nan_to_num(0), torch.stack([newest, short, long, slope], -1)
 
+    def _in_proportion(self, mean: Tensor, rises: Tensor, now: Tensor, zero: Tensor) -> Tensor:
+        """The analogues' mean, grown by the factor by which the series has grown since their origins."""
+        zero = zero[..., None, None]
+        then = (now - rises - zero).abs() + self.settings.least_ratio_base * (now[..., -1:] - zero).abs() + 0.01
+        return mean + (mean - zero) * (rises / then).clamp(*self.settings.growths)
+
 
 class Anchor(nn.Module):
     """Makes a forecast start where the series stands, and its intervals open as the analogues drew apart."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: Settings) -> None:
         super().__init__()
-        self.widths = nn.Parameter(torch.tensor(USUAL_WIDTHS)[:, None].repeat(1, 2) / PACE)
-        self.hold = nn.Parameter(torch.tensor(USUAL_HOLD) / PACE)
+        self.pace = settings.pace
+        self.pull = settings.pull
+        self.widths = nn.Parameter(torch.tensor(USUAL_WIDTHS)[:, None].repeat(1, 2) / self.pace)
+        self.hold = nn.Parameter(torch.tensor(USUAL_HOLD) / self.pace)
 
     def forward(
         self, point: Tensor, newest: Tensor, likeness: Likeness, controls: Tensor, steps: Tensor
@@ -145,23 +149,16 @@ class Anchor(nn.Module):
         of_hold, of_change, of_carry = controls.unbind(-1)
         persistence = likeness.spreads[..., -1]
         at_first = persistence[..., :1]
-        constant, by_persistence, by_step = PACE * self.hold
+        constant, by_persistence, by_step = self.pace * self.hold
         logit = constant + by_persistence * (at_first + persistence) / 2 + by_step * (steps[:, None] + 1).log()
 
-        first = newest + (likeness.guesses[:, :, :1, 0] - newest) * (1 + CONTROL * of_change[..., :1])
-        carry = CONTROL * likeness.carry * ((at_first - 1).sigmoid() + of_carry)
+        first = newest + (likeness.guesses[:, :, :1, 0] - newest) * (1 + self.pull * of_change[..., :1])
+        carry = self.pull * likeness.carry * ((at_first - 1).sigmoid() + of_carry)
         shift = (logit + of_hold).sigmoid() * (first - point[..., :1] + carry)
-        return shift, likeness.spreads @ (PACE * self.widths)
+        return shift, likeness.spreads @ (self.pace * self.widths)
 
 
 def _at(values: Tensor, places: Tensor) -> Tensor:
     """B×K×S×A of B×K×· values, at B×S×A places. Negative ones count from the end."""
     flat = places.where(places >= 0, places + values.shape[-1]).flatten(1)
     return values.gather(-1, flat[:, None].expand(-1, values.shape[1], -1)).unflatten(-1, places.shape[1:])
-
-
-def _in_proportion(mean: Tensor, rises: Tensor, now: Tensor, zero: Tensor) -> Tensor:
-    """The analogues' mean, grown by the factor by which the series has grown since their origins."""
-    zero = zero[..., None, None]
-    then = (now - rises - zero).abs() + LEAST_RATIO_BASE * (now[..., -1:] - zero).abs() + 0.01
-    return mean + (mean - zero) * (rises / then).clamp(*GROWTHS)

@@ -10,16 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .shape import Shape
+from ..shape import Shape
+from .settings import Settings
 
-PROFILE_CYCLES = (1, 4, 14, None)  # of the short season, over which its profiles are taken. None is all
-LEVEL_SPANS = (1, 4, 16, None)  # likewise
-LEAST_SPAN = 4  # steps
-CHANGE_CYCLES = 5  # over which the usual change is taken
-LEAST_CHANGE_STEPS = 48
-LEAST_FOLDS = 4  # cycles of a season that the memory must hold for analogues to be taken from them
-
-# The parts of the guides in a history's base before training: the profiles, then the echoes of the long season.
+# The parts of the guides in a history's pattern before training: the profiles, then the echoes of the long season.
 USUAL_PROFILE_PARTS = (0.0, 0.2, 0.3, 0.3)
 USUAL_ECHO_PARTS = (0.0, 0.2, 0.1)
 
@@ -27,26 +21,34 @@ USUAL_ECHO_PARTS = (0.0, 0.2, 0.1)
 @dataclass(frozen=True)
 class Memory:
     shape: Shape
-    steps: int
+    settings: Settings
     season: int  # 1 if there is none
     long_season: int  # 0 if there is none
-    analogues: int = 0  # how many earlier cycles each step attends to
 
     @classmethod
-    def of(cls, shape: Shape, steps: int, seasons: Sequence[int], analogues: int = 0) -> "Memory":
-        held = [season for season in seasons if 1 < season < steps] or [1]
-        return cls(shape, steps, held[0], held[-1] if len(held) > 1 else 0, analogues)
+    def of(cls, shape: Shape, settings: Settings, seasons: Sequence[int]) -> "Memory":
+        held = [season for season in seasons if 1 < season < settings.memory] or [1]
+        return cls(shape, settings, held[0], held[-1] if len(held) > 1 else 0)
+
+    @property
+    def steps(self) -> int:
+        return self.settings.memory
+
+    @property
+    def span(self) -> int:
+        """The steps of one cycle of a level."""
+        return max(self.season, self.settings.least_span)
 
     @property
     def attended_cycles(self) -> int:
         """The horizon's last step needs older ones than its first."""
-        wanted = self.analogues and self.analogues + (self.shape.horizon - 1) // self.fold
+        wanted = self.settings.analogues and self.settings.analogues + (self.shape.horizon - 1) // self.fold
         return min(wanted, self.steps // self.fold)
 
     @property
     def fold(self) -> int:
         """The steps between one analogue and the next."""
-        return self.season if self.steps >= LEAST_FOLDS * self.season else 1
+        return self.season if self.steps >= self.settings.least_folds * self.season else 1
 
     @property
     def usual_parts(self) -> list[float]:
@@ -60,8 +62,7 @@ class Memory:
         values = history.nan_to_num(0)
         sums = functional.pad(values.cumsum(-1), (1, 0))
         counts = functional.pad(seen.cumsum(-1), (1, 0))
-        span = max(self.season, LEAST_SPAN)
-        starts = [max(self.steps - times * span, 0) if times else 0 for times in LEVEL_SPANS]
+        starts = [max(self.steps - times * self.span, 0) if times else 0 for times in self.settings.level_cycles]
         levels = (sums[..., -1:] - sums[..., starts]) / (counts[..., -1:] - counts[..., starts]).clamp(min=1)
         if self.season == 1:
             return values.new_zeros(*values.shape[:2], 0, self.shape.context_length + self.shape.horizon), levels
@@ -78,7 +79,7 @@ class Memory:
         """B×C: the mean size of the newest changes over a season, where there are any."""
         if self.season == 1:
             return otherwise
-        newest = history[..., -max(CHANGE_CYCLES * self.season, LEAST_CHANGE_STEPS) :]
+        newest = history[..., -max(self.settings.change_cycles * self.season, self.settings.least_change_steps) :]
         size = (newest[..., self.season :] - newest[..., : -self.season]).abs_().nanmean(-1)
         return torch.where(size.isnan(), otherwise, (size + 0.01).clamp(max=4))
 
@@ -86,7 +87,7 @@ class Memory:
         """B×C×·×season: the mean at each place in the season. The last place is the origin's."""
         cycles = -(-self.steps // self.season)
         age = torch.arange(cycles, 0, -1, device=values.device)
-        taken = torch.stack([age <= (count or cycles) for count in PROFILE_CYCLES]).to(values.dtype)
+        taken = torch.stack([age <= (count or cycles) for count in self.settings.profile_cycles]).to(values.dtype)
         sums = taken @ _in_cycles(values, self.season, cycles)
         return sums / (taken @ _in_cycles(seen, self.season, cycles)).clamp(min=1)
 
