@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from nightcast.models.registry import NETWORKS, TREES
+from nightcast.models.registry import BASE, NETWORKS, TREES
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.forecast.nightly import run_night
@@ -33,7 +33,7 @@ def stores(count=6, days=120, end=END, noise=0.3, seed=0):
 def keys_for(data=None, steps=20, **keys):
     """Networks train for a fixed, small number of steps, so that no result depends on the machine's speed."""
     models = keys.setdefault("models", ["seasonal_naive"])
-    settings = {name: {"steps": steps, "batch_size": 32} for name in models if name in NETWORKS or ":" in name}
+    settings = {name: {"steps": steps, "batch_size": 32} for name in models if name in (*NETWORKS, BASE) or ":" in name}
     settings |= {name: {"steps": steps} for name in models if name in TREES}
     for name, own in keys.pop("settings", {}).items():
         settings[name] = settings.get(name, {}) | own

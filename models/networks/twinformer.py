@@ -31,7 +31,10 @@ PAIRS_AT_ONCE = 2**17  # of steps within a patch, in one pass of the local block
 
 
 class TwinFormer(nn.Module):
-    """The published form has all four switches off, and leaves scaling to the data set. A token holds `stride` steps."""
+    """The published form has all four switches off, and leaves scaling to the data set.
+
+    A token holds `stride` steps, so that a long context need not cost more.
+    """
 
     learning_rate = 5e-3
     mixed_precision = True

@@ -7,7 +7,6 @@ from ..core.run import Run
 from ..ingest.survey import Survey
 from ..lifecycle.session import log_run, session
 from ..readers.source import Source
-from ..tracking.searches import log_search
 from ..training.searches import Search
 from .inputs.config import ForecastConfig
 from .inputs.metrics import scores
@@ -23,7 +22,6 @@ def run_search(run: Run[ForecastConfig], source: Source) -> Search:
     with session(run, "tune") as tracker:
         data = read_input(run, source)
         search = search_settings(run, tracker, data)
-        log_search(tracker, search)
         log_run(tracker, run, "tune", source, data.survey)
     return search
 

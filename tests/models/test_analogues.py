@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-
 from nightcast.models.networks.analogues import CONTROLS, Analogues, Anchor
-from nightcast.models.networks.linear import Linear
 from nightcast.models.networks.memory import Memory
+
+from nightcast.models.networks.linear import Linear
 from nightcast.models.networks.shape import Shape
 from nightcast.models.networks.wrapper import Widths, Windows, Wrapper
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
-
 from nightcast.models.networks.memory import Memory, moving_mean
+
 from nightcast.models.networks.shape import Shape
 
 DAY = np.array([0.0, 3, 1, -4])

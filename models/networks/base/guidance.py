@@ -1,7 +1,8 @@
 """How a long memory, and each step's own covariates, enter any network's forecast.
 
-The network reads its context less a pattern that is made of the memory's guides, so it need not learn the seasons. A small
-perceptron then corrects each step of the horizon on its own. Axes are as in memory.py; S are the steps asked for.
+The network reads its context less a pattern that is made of the memory's guides, so it need not learn the seasons.
+A small perceptron then corrects each step of the horizon on its own.
+Axes are as in memory.py; S are the steps asked for.
 """
 
 from typing import NamedTuple

@@ -31,6 +31,13 @@ class NormalPanel(Panel):
     """What members read. Its steps follow the local clock, and with `holidays` a last covariate flags them."""
 
     weight: np.ndarray = field(kw_only=True)  # N×C: the factor that was divided out; 0 where a value was filled in
+    spiked: np.ndarray | None = field(default=None, kw_only=True)  # the targets with their spikes, if those are common
+
+    def ahead(self, series: np.ndarray, origins: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The B×S×C targets and weights at B×S `steps` after the origins, counted from 0."""
+        places = np.arange(len(series))[:, None], steps
+        targets = self.gather(self.targets, series, origins + 1, steps.max() + 1)
+        return targets[places], self.gather(self.weight, series, origins + 1, steps.max() + 1)[places]
 
 
 @dataclass(frozen=True)
@@ -162,11 +169,16 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     incomplete = _incomplete_cells(normal, schema)
     normal.targets[incomplete] = np.nan
     normal.weight[incomplete] = 0
+    spiked = normal.targets.copy() if schema.has_spikes else None
     cleaned = clean(normal, normal.weight, schema.cleaning, schema.adjusts, schema.horizon, _moves(panel, schema))
     cleaned.masked[incomplete] = True
     unweighted = np.flatnonzero(normal.weight == 0)
     rows, targets = np.divmod(unweighted[np.isnan(normal.targets.take(unweighted))], len(schema.targets))
     normal.targets[rows, targets] = _stand_ins(normal, rows, targets, schema.season)
+    if spiked is not None:
+        is_spike = np.zeros(spiked.shape, bool)
+        is_spike[rows, targets] = np.isfinite(spiked[rows, targets])
+        normal = replace(normal, spiked=np.where(is_spike, spiked, normal.targets))
     return Normalised(normal, given, panel, schema, of_series, cleaned)
 
 

@@ -84,7 +84,7 @@ class Schema:
     cleaning: CleaningRules
     flags_month_ends: bool  # if the month is among the cycles
     follows_local_clock: bool  # whether every day has the same steps for the members, even one on which clocks change
-    networks_look_ahead: bool  # at the horizon's calendar and known covariates
+    has_spikes: bool = field(default=False, compare=False)  # so many that networks are shown them
     incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
     moves: dict[str, list[int]] = field(default_factory=dict, compare=False)  # tonight's `shared_moves`
     signed: list[str] = field(default_factory=list, compare=False)  # the targets that can be negative in any series
@@ -123,7 +123,6 @@ class Schema:
             cleaning=CleaningRules.of(calendar),
             flags_month_ends=calendar.duration < 2 * DAY,
             follows_local_clock=True,
-            networks_look_ahead=True,
         )
 
     @property

@@ -1,6 +1,7 @@
 """Tonight's challenger on Ray: tuned if that is due, trained within the budget, backtested and weighed."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,16 +9,17 @@ import numpy as np
 import pyarrow as pa
 import ray
 
-from ....models.registry import PRETRAINED
+from ....models.registry import BASE, PRETRAINED
 from ...cluster import WorkerPlan, await_workers, free_capacity
 from ...core.errors import InputError, one_line
 from ...core.run import Run
 from ...inference.mapping import WORKERS_PER_GPU, map_tables
 from ...ingest.stage import map_blocks
 from ...lifecycle.session import folder_of
+from ...tracking.searches import log_search
 from ...tracking.tracker import Tracker
 from ...training import budget
-from ...training.results import Curve, OnRound, Results, dropout_warnings, errors_of
+from ...training.results import Curve, OnRound, Results, Weights, dropout_warnings, errors_of
 from ...training.searches import Search, Subject, search_when_due
 from ...training.sizing import LAPTOP
 from ...training.worker import Worker
@@ -134,7 +136,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup, promised
         try:
             fit = partial(fit_learners, setup)
             folder = folder_of(run, "checkpoints")
-            results = train(data.blocks, fit, shares, plan, seconds, folder, run.say, unshared)
+            results = train(data.blocks, fit, shares, plan, seconds, folder, run.say, unshared, setup.leaders)
         except Exception as error:
             run.degrade(f"Training failed: {one_line(error)}")
             return {}
@@ -163,14 +165,40 @@ def search_settings(run: Run[ForecastConfig], tracker: Tracker, data: Input, pla
     models = [
         Tunable(name, learner.search_space(), learner.all_settings(), learner.share, learner.rounds)
         for name, learner in setup.learners.items()
+        if name in config.models
     ]
-    return tune(run, data.blocks, models, partial(_trial, setup), begun, on_trial, folder_of(run, "trials"), plan)
+    trial = partial(_trial, setup, _base_for_trials(run, data, setup) if setup.leaders else {})
+    search = tune(run, data.blocks, models, trial, begun, on_trial, folder_of(run, "trials"), plan)
+    log_search(tracker, search)
+    return search
+
+
+def _base_for_trials(run: Run[ForecastConfig], data: Input, setup: TrainingSetup) -> Weights:
+    """Trained once, so that the networks' trials differ only in what they add to it."""
+    from ...training.train import train
+    from .fitting import fit_learners
+
+    seconds = budget.BASE_IN_SEARCH * min(run.config.tune.time_budget, 2 * run.config.time_budget)
+    fit = partial(fit_learners, replace(setup, folds=setup.folds[:1]))
+    plan = setup.circumstances.plan
+    with run.stage("tune", f"Training {BASE} for up to {seconds:.0f} s"):
+        result = train(data.blocks, fit, {BASE: 1.0}, plan, seconds, folder_of(run, "checkpoints"), run.say)[BASE]
+    if result.error:
+        raise RuntimeError(f"{BASE} could not be trained. {result.error}")
+    return result.held_out
 
 
 def _trial(
-    setup: TrainingSetup, worker: Worker, name: str, tried: dict[str, Any], seconds: float, on_round: OnRound | None
+    setup: TrainingSetup,
+    base: Weights,
+    worker: Worker,
+    name: str,
+    tried: dict[str, Any],
+    seconds: float,
+    on_round: OnRound | None,
 ) -> Curve:
     learner = kind_of(name).propose(name, setup.config.settings.get(name, {}) | tried, setup.circumstances)
     assert isinstance(learner, Learner)
-    _, curve = learner.learn(setup.data_for(worker, reading=learner.reading), seconds, on_round)
+    data = replace(setup.data_for(worker, reading=learner.reading), base=base)
+    _, curve = learner.learn(data, seconds, on_round)
     return curve

@@ -24,7 +24,7 @@ SMALL_PANEL = 30_000  # windows
 
 @dataclass(frozen=True)
 class Validation:
-    """Windows of the sample whose horizons lie in the held-out stretch. Every learner's loss is the score `sql` of them."""
+    """Windows of the sample whose horizons lie in the held-out stretch. A learner's loss is their `sql`."""
 
     series: np.ndarray
     origins: np.ndarray

@@ -93,7 +93,10 @@ class Cutter:
         reach = max(self.length, self.memory)
         history = panel.gather(panel.targets, series, origins + 1 - reach, reach)
         context = history[:, -self.length :]
-        raw = panel.gather(panel.with_spikes, series, origins + 1 - self.raw_length, self.raw_length)
+        raw = context[:, :0]
+        if self.raw_length:
+            spiked = panel.targets if panel.spiked is None else panel.spiked
+            raw = panel.gather(spiked, series, origins + 1 - self.raw_length, self.raw_length)
         for row in late:
             hidden = min(1 + (series[row] + origins[row]) % MOST_LATE, self.length // 2)
             context[row, -hidden:] = raw[row, -hidden:] = np.nan

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-
 from nightcast.models.networks.memory import Memory
+
 from nightcast.models.networks.shape import Shape
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.forecast.adjustments.normal import normalise

@@ -1,9 +1,10 @@
 """From each format of a forecaster to the next, so that it gives the forecast that it gave."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
-from .....models.registry import MODELS, PRETRAINED
+from .....models.networks.base.settings import Settings
+from .....models.registry import MODELS, NETWORKS, PRETRAINED
 from ....core.calendar import DAY, Calendar
 from ...adjustments.effects import Effects
 from ...inputs.cleaning_rules import CleaningRules
@@ -50,19 +51,27 @@ def _from_version_3(stored: Stored) -> Stored:
         stored[key]["kind"] = kind.__name__
     for group in stored["peers"]:
         group.pop("between", None)
-    for member in stored["members"].values():
+    for name, member in stored["members"].items():
         member.setdefault("learns_curves", False)
-    _name_source_of_periods(stored)
+        if name in NETWORKS or ":" in name:
+            member["settings"] = _in_layers(name, member, is_first=stored["schema"]["is_format_1"])
     _make_one_blend(stored)
     stored["config"].setdefault("adjustments", {})
     return stored | {"schema": _schema_of_version_4(stored["schema"])}
 
 
-def _name_source_of_periods(stored: Stored) -> None:
-    """In format 1, TimesNet had no such setting."""
-    for name, member in stored["members"].items():
-        if name in MODELS and "backbone" in member["settings"]:
-            member["settings"].setdefault("periods_from", "hidden")
+def _in_layers(name: str, member: Stored, *, is_first: bool) -> Stored:
+    """Every network had layers of its own. A built-in one kept their two settings among its own, if it had them."""
+    own = member["settings"]
+    layers = Settings(looks_ahead=not is_first)
+    if name in MODELS:
+        memory = own.pop("memory", 0)
+        analogues = own.pop("analogues", 0)
+        if memory:
+            layers = replace(layers, memory=max(memory, member["context_length"]), analogues=analogues)
+        if "backbone" in own:  # TimesNet, which had no such setting in format 1
+            own.setdefault("periods_from", "hidden")
+    return {"network": own, "layers": asdict(layers)}
 
 
 def _make_one_blend(stored: Stored) -> None:
@@ -86,7 +95,6 @@ def _schema_of_version_4(schema: Stored) -> Stored:
     features = {
         "follows_local_clock": not is_first,
         "flags_month_ends": not is_first and calendar.duration < 2 * DAY,
-        "networks_look_ahead": not is_first,
     }
     return lacking | schema | features
 
