@@ -28,8 +28,8 @@ IN_PROCESS_TASK = 0.7
 
 # The models' turns in training
 REFRESH = 0.25  # share of the time spent with the held-out rows included
-TRIALS = 0.35  # share of the followers' time in which each shows whether it gains on its leader
-LEAST_GAIN = 0.003  # a smaller one is often luck
+TRIALS = 0.4  # share of the followers' time in which each shows whether it gains on its leader
+LEAST_GAIN = 0.002  # a smaller one is often luck
 NEAR_BEST_GAIN = 0.5
 LEAST_TURN_SECONDS = 0.5
 TIME_FOR_ALL = 200  # the budget's seconds times the CPUs. With less, the slow learners are optional

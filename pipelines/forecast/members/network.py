@@ -92,7 +92,7 @@ class NetworkMember(Learner):
             steps=values["steps"],
             learning_rate=values["learning_rate"],
             share=traits.training_share,
-            rounds=12 if traits.cheap else 6,
+            rounds=4 if is_on_base else 12 if traits.cheap else 6,
             optional=(is_slow or is_dear) and not chosen,
             batch_size=values["batch_size"],
             mirrored=0 if is_on_base else defaults.mirrored(circumstances),
