@@ -74,7 +74,7 @@ def prediction(folder: Path, turns: int = 5, **settings: Any) -> None:
         "periods": "top_k",
         "kernels": "num_kernels",
     }
-    shape = {theirs: member.settings[own] for own, theirs in names.items()}
+    shape = {theirs: member.all_settings()[own] for own, theirs in names.items()}
     shape |= {"h": keys["horizon"], "input_size": member.context_length, "max_steps": TRAINING_STEPS}
     rival = [sys.executable, str(Path(__file__).with_name("rival_neuralforecast.py"))]
     places = [keys["data"]["path"], str(folder / "rival")]

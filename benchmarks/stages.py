@@ -14,7 +14,7 @@ import ray
 import torch
 from generated import panel_keys
 
-from nightcast.models.networks.wrapper import quantile_loss
+from nightcast.models.networks.base.quantiles import quantile_loss
 from nightcast.models.training import Recipe, Stepper
 from nightcast.pipelines.cluster import WorkerPlan, plan_workers, threads_for
 from nightcast.pipelines.cluster.connection import running_ray
@@ -71,7 +71,7 @@ class Loop:
         self.loading = (time.perf_counter() - began) / learner.steps_on(data.shards[0]())  # per step
         batches = iter(list(itertools.islice(batches, TURNS * TURN_STEPS))) if ready else batches
         recipe = Recipe(1, learner.learning_rate, bfloat16=learner.traits.mixed_precision)
-        self.stepper = Stepper(model, partial(quantile_loss, levels=model.quantiles.levels), batches, recipe)
+        self.stepper = Stepper(model, partial(quantile_loss, levels=torch.tensor(setup.schema.levels)), batches, recipe)
 
     def seconds_per_step(self) -> float:
         began = time.perf_counter()

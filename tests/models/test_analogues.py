@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from nightcast.models.networks.analogues import CONTROLS, Analogues, Anchor
-from nightcast.models.networks.memory import Memory
 
+from nightcast.models.networks.base.analogues import CONTROLS, Analogues, Anchor
+from nightcast.models.networks.base.memory import Memory
+from nightcast.models.networks.base.settings import Settings
 from nightcast.models.networks.linear import Linear
 from nightcast.models.networks.shape import Shape
 from nightcast.models.networks.wrapper import Widths, Windows, Wrapper
@@ -24,15 +25,13 @@ def window_of(values, horizon, known=None):
         known=torch.empty(1, CONTEXT + horizon, 0),
         future_calendar=torch.empty(1, horizon, 0),
         static=torch.empty(1, 0),
-        future_target=torch.empty(0),
-        future_weight=torch.empty(0),
         history=history,
         remembered_known=torch.empty(1, 0, 0) if known is None else torch.tensor(known).float()[None, None],
     )
 
 
 def memory_of(values, horizon, seasons):
-    return Memory.of(Shape(CONTEXT, horizon, 1), len(values), seasons, analogues=28)
+    return Memory.of(Shape(CONTEXT, horizon, 1), Settings(memory=len(values), analogues=28), seasons)
 
 
 def likeness_of(values, horizon, seasons, known=None):
@@ -86,7 +85,9 @@ def test_a_wandering_series_is_forecast_from_where_it_stands_and_noise_is_not():
         """By how much the anchor's first step moves when the network's own moves by 1."""
         newest = torch.tensor(values[-1]).float().view(1, 1, 1)
         others = (newest, likeness_of(values, 4, [4]), torch.zeros(1, 1, 4, CONTROLS), torch.arange(4)[None])
-        low, high = (point + Anchor()(point, *others)[0] for point in (torch.zeros(1, 1, 4), torch.ones(1, 1, 4)))
+        low, high = (
+            point + Anchor(Settings())(point, *others)[0] for point in (torch.zeros(1, 1, 4), torch.ones(1, 1, 4))
+        )
         return (high - low)[0, 0, 0].item()
 
     noise = np.random.default_rng(0).normal(0, 1, 128)

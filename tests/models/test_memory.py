@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 import torch
-from nightcast.models.networks.memory import Memory, moving_mean
 
+from nightcast.models.networks.base.memory import Memory, moving_mean
+from nightcast.models.networks.base.settings import Settings
 from nightcast.models.networks.shape import Shape
 
 DAY = np.array([0.0, 3, 1, -4])
 
 
 def recall(values, horizon, seasons):
-    memory = Memory.of(Shape(6, horizon, 1), len(values), seasons)
+    memory = Memory.of(Shape(6, horizon, 1), Settings(memory=len(values)), seasons)
     guides, levels = memory.recall(torch.tensor(values, dtype=torch.float32)[None, None])
     return guides[0, 0].numpy(), levels[0, 0].numpy()
 

@@ -1,8 +1,9 @@
 import torch
 
+from nightcast.models.networks.base.quantiles import quantile_loss
 from nightcast.models.networks.linear import Linear
 from nightcast.models.networks.shape import Shape
-from nightcast.models.networks.wrapper import Widths, Windows, Wrapper, quantile_loss
+from nightcast.models.networks.wrapper import Widths, Windows, Wrapper
 
 LEVELS = [0.05, 0.1, 0.5, 0.9, 0.95]
 
@@ -12,9 +13,14 @@ def wrapped():
     model = Wrapper(Linear, Shape(12, 5, 2), Widths(calendar=2, past=1, known=3, static=4), LEVELS, season=3)
     for weights in model.parameters():
         weights.data.normal_(0, 0.2)
-    sizes = [(12, 2), (12, 2), (2,), (12, 3), (17, 3), (5, 2), (4,), (5, 2), (5, 2)]
+    sizes = [(12, 2), (12, 2), (2,), (12, 3), (17, 3), (5, 2), (4,)]
     windows = Windows(*(torch.randn(6, *size) for size in sizes))
-    return model, windows._replace(past_mask=windows.past_mask > -1, future_weight=windows.future_weight.relu())
+    return model, windows._replace(
+        past_mask=windows.past_mask > -1,
+        future_steps=torch.arange(5).expand(6, -1),
+        future_target=torch.randn(6, 5, 2),
+        future_weight=torch.randn(6, 5, 2).relu(),
+    )
 
 
 def test_quantiles_never_cross_whatever_the_weights():

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
-from nightcast.models.networks.wrapper import Wrapper
-from nightcast.models.registry import NETWORKS
+from nightcast.models.registry import BASE, NETWORKS
 from nightcast.pipelines.cluster import WorkerPlan, devices
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.setup import set_up_training
@@ -31,18 +30,19 @@ def test_a_gpu_and_a_large_panel_get_a_network_that_is_larger_and_can_be_built(s
     plans = WorkerPlan(1, 2, False), WorkerPlan(1, 8, True, 24)
     facts = [Circumstances(setup.config, setup.survey.calendar, 10_000, 1000, plan) for plan in plans]
     small, large = (kind_of(name).propose(name, {}, each) for each in facts)
-    sizes = [sum(map(torch.numel, each.build(setup.schema).parameters())) for each in (small, large)]
+    sizes = [sum(map(torch.numel, each.build(setup.schema).network.parameters())) for each in (small, large)]
     assert sizes[1] > 2 * sizes[0]
     assert large.batch_size == 1024
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", [BASE, *NETWORKS])
 def test_a_network_is_loaded_once_onto_the_workers_device_and_forecasts_there(name, monkeypatch):
     forecaster = fit_frame(stores(), config_for(models=[name], steps=1)).forecaster
     unloaded = deepcopy(forecaster)
     calls = []
     fetched = []
-    forward = Wrapper.forward
+    module = type(forecaster.members[name].build(forecaster.schema))
+    forward = module.forward
 
     def watched(model, windows):
         output = forward(model, windows)
@@ -66,7 +66,7 @@ def test_a_network_is_loaded_once_onto_the_workers_device_and_forecasts_there(na
 
     replay = cycle(fetched)
     monkeypatch.setattr(torch.Tensor, "cpu", replayed)
-    monkeypatch.setattr(Wrapper, "forward", watched)
+    monkeypatch.setattr(module, "forward", watched)
     monkeypatch.setattr(devices, "_device", "meta")
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())  # which `meta` does not have
     for _ in range(2):
@@ -79,5 +79,5 @@ def test_a_network_is_loaded_once_onto_the_workers_device_and_forecasts_there(na
 def test_a_long_budget_on_a_laptop_widens_only_the_networks_that_start_small(setup, name, growth):
     configs = (setup.config.model_copy(update={"time_budget": budget}) for budget in (300, 2400))
     facts = (Circumstances(config, setup.survey.calendar, 400, 1000) for config in configs)
-    usual, long = (kind_of(name).propose(name, {}, each).settings["width"] for each in facts)
+    usual, long = (kind_of(name).propose(name, {}, each).all_settings()["width"] for each in facts)
     assert long == growth * usual

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nightcast import InputError
-from nightcast.models.registry import DEFAULTS, NETWORKS
+from nightcast.models.registry import BASE, DEFAULTS, NETWORKS
 from nightcast.pipelines.forecast.forecaster.trained import FORECASTER
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import select
@@ -17,7 +17,7 @@ from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
 from tests.panels import END, config_for, stores
 
-every_network = pytest.mark.parametrize("name", NETWORKS)
+every_network = pytest.mark.parametrize("name", [BASE, *NETWORKS])
 
 
 @every_network
@@ -35,7 +35,7 @@ def test_a_planned_promotion_raises_the_forecast_on_its_own_step(name):
 
 
 @pytest.mark.parametrize("name", [name for name in NETWORKS if name != "linear"])  # which reads the values alone
-def test_past_static_and_calendar_covariates_change_what_each_network_itself_returns(name, monkeypatch):
+def test_past_static_and_calendar_covariates_reach_each_network_in_layers_of_its_own(name, monkeypatch):
     """The wrapper reads covariates too, so a change in the forecast would not show that the network does."""
     random = np.random.default_rng(0)
     frame = stores().assign(
@@ -44,7 +44,8 @@ def test_past_static_and_calendar_covariates_change_what_each_network_itself_ret
     frame = frame.assign(
         area=frame["store"].str[1].astype(float), kind=frame["store"].map({"s0": "mall"}).fillna("city")
     )
-    config = config_for(models=[name], data={"past": ["heat", "sky"], "static": ["area", "kind"]})
+    data = {"past": ["heat", "sky"], "static": ["area", "kind"]}
+    config = config_for(models=[name], data=data, settings={name: {"memory": 56}})
     forecaster = fit_frame(frame, config).forecaster
     changes = [{"heat": -frame["heat"]}, {"sky": "sun"}, {"area": 9.0}, {"kind": "never seen"}]
     returned, build = [], NetworkMember.build
@@ -62,24 +63,6 @@ def test_past_static_and_calendar_covariates_change_what_each_network_itself_ret
         assert set(changed["model"]) == {name}
     with pytest.raises(InputError, match="between numbers and categories"):
         predict_frame(forecaster, frame.assign(heat="high"))
-
-
-@pytest.mark.parametrize("name", ["twins", "twinformer", "timesnet"])
-def test_the_published_networks_themselves_see_what_is_known_of_the_horizon(name):
-    frame = stores(end=END + pd.Timedelta(days=7)).assign(price=lambda f: np.random.default_rng(0).random(len(f)))
-    frame["y"] = frame["y"].where(frame["day"] <= END)
-    challenger = fit_frame(frame, config_for(models=[name], steps=5, data={"future": ["price"]}))
-    member, schema = challenger.forecaster.members[name], challenger.forecaster.schema
-    panel, model = challenger.setup.data_for(Worker([]), whole=True).sample(), member.build(schema)
-    windows = member.cutter(panel, schema).cut(np.arange(6), panel.origin)[0]
-    model.effect, returned = None, []  # the wrapper's own use of the covariates is not what is tested
-    model.network.register_forward_hook(lambda _, inputs, output: returned.append(output))
-    dearer = windows.known.clone()
-    dearer[:, -2] += 1
-    for each in (windows, windows._replace(known=dearer), windows._replace(future_calendar=-windows.future_calendar)):
-        model.eval()(each)
-    assert not returned[1].equal(returned[0])
-    assert not returned[2].equal(returned[0])
 
 
 def test_trees_learn_what_a_price_does_to_each_step():
@@ -157,7 +140,9 @@ def test_shards_are_loaded_one_at_a_time_and_each_in_turn():
     assert sorted(loaded) == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("budget", "trained"), [(0.01, {"mlp", "linear", "trees"}), (99, {*NETWORKS, "trees"})])
+@pytest.mark.parametrize(
+    ("budget", "trained"), [(0.01, {BASE, "mlp", "linear", "trees"}), (99, {BASE, *NETWORKS, "trees"})]
+)
 def test_a_short_budget_goes_first_to_the_members_that_learn_quickly(budget, trained):
     config = config_for(time_budget=budget).model_copy(update={"models": list(DEFAULTS)})
     panel, survey = ingest_frame(stores(), config.scope)

@@ -14,6 +14,7 @@ from nightcast.pipelines.forecast.learning.challenger import Predictors
 from nightcast.pipelines.forecast.members.member import Circumstances
 from nightcast.pipelines.forecast.members.network import NetworkMember
 from nightcast.pipelines.forecast.members.statistical import StatisticalMember
+from nightcast.pipelines.forecast.members.trees import TreeMember
 from nightcast.pipelines.ingest.frame import ingest_frame
 from tests.panels import END, config_for, night_of, stores
 
@@ -34,20 +35,23 @@ def test_cpus_forecast_many_series_with_a_slim_network(name):
     calendar = ingest_frame(stores(), config_for().scope)[1].calendar
     usual, slim, chosen = (
         NetworkMember.propose(name, settings, Circumstances(config_for(), calendar, series, 120))
-        for series, settings in [(99_000, {}), (100_000, {}), (100_000, {"width": 64})]
+        for series, settings in [(99_000, {"memory": 56}), (100_000, {}), (100_000, {"width": 64})]
     )
-    assert (slim.settings["width"], slim.memory) == (usual.settings["width"] // 2, 0)
-    assert usual.memory > 0
-    assert chosen.settings["width"] == 64
+    assert (slim.all_settings()["width"], slim.layers.memory) == (usual.all_settings()["width"] // 2, 0)
+    assert slim.starts_from is None
+    assert chosen.all_settings()["width"] == 64
 
 
 @pytest.mark.parametrize(
     ("name", "settings", "analogues"),
-    [("twins", {}, 28), ("twins", {"memory": 0}, 0), ("mlp", {}, 0), ("mlp", {"analogues": 6}, 6)],
+    [("analogues", {}, 28), ("twins", {"memory": 0}, 0), ("mlp", {}, 0), ("mlp", {"analogues": 6}, 6)],
 )
 def test_analogues_need_a_memory_and_a_cheap_network_gets_them_only_if_asked(name, settings, analogues):
     calendar = ingest_frame(stores(), config_for().scope)[1].calendar
-    assert NetworkMember.propose(name, settings, Circumstances(config_for(), calendar, 6, 120)).analogues == analogues
+    assert (
+        NetworkMember.propose(name, settings, Circumstances(config_for(), calendar, 6, 120)).layers.analogues
+        == analogues
+    )
 
 
 @pytest.mark.parametrize("analogues", [-1, 2.5, "all"])
@@ -57,7 +61,7 @@ def test_analogues_are_a_whole_number(analogues):
 
 
 def test_the_defaults_are_pinned_as_a_change_replaces_every_default_users_champion():
-    networks = ["mlp", "linear", "twins", "twinformer", "timesnet"]
+    networks = ["analogues", "mlp", "linear", "twins", "twinformer", "timesnet"]
     assert [*networks, "trees", "smoothing", "theta", "seasonal_naive"] == DEFAULTS
 
 
@@ -126,18 +130,18 @@ def test_a_member_that_learns_curves_sees_their_effect_but_no_spike_and_gets_it_
 @pytest.mark.parametrize(
     ("models", "series", "future", "expected"),
     [
-        (["timesnet", "mlp"], 1000, ["heat"], True),
-        (["timesnet", "twinformer"], 1000, ["heat"], False),
-        (["timesnet", "mlp"], 10, ["heat"], False),
-        (["timesnet", "mlp"], 1000, [], False),
+        (["trees", "mlp"], 1000, ["heat"], True),
+        (["trees"], 1000, ["heat"], False),
+        (["trees", "mlp"], 10, ["heat"], False),
+        (["trees", "mlp"], 1000, [], False),
     ],
 )
-def test_a_network_learns_curves_only_from_many_rows_and_beside_a_member_that_is_given_them(
+def test_the_trees_learn_curves_only_from_many_rows_and_beside_a_member_that_is_given_them(
     models, series, future, expected
 ):
     calendar = ingest_frame(stores(), config_for().scope)[1].calendar
     circumstances = Circumstances(config_for(models=models, data={"future": future}), calendar, series, history=100)
-    assert NetworkMember.propose("timesnet", {}, circumstances).learns_curves == expected
+    assert TreeMember.propose("trees", {}, circumstances).learns_curves == expected
     assert not NetworkMember.propose("mlp", {}, circumstances).learns_curves
 
 

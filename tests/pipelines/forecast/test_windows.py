@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from nightcast.models.networks.memory import Memory
 
+from nightcast.models.networks.base.memory import Memory
+from nightcast.models.networks.base.settings import Settings
 from nightcast.models.networks.shape import Shape
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.forecast.adjustments.normal import normalise
@@ -34,14 +35,14 @@ def test_a_window_is_standardised_in_float64_with_gaps_masked_and_filled():
 def test_with_analogues_a_lull_does_not_hide_how_much_a_series_varies(analogues):
     frame = stores(1, days=60)
     frame.loc[52:, "y"] = 10
-    cutter = cutter_of(frame, memory=Memory.of(Shape(8, 7, 1), 56, [7], analogues))
+    cutter = cutter_of(frame, memory=Memory.of(Shape(8, 7, 1), Settings(memory=56, analogues=analogues), [7]))
     _, _, deviation = cutter.cut(np.array([0]), cutter.panel.origin)
     assert (deviation.item() > 1) == bool(analogues)
 
 
 def test_windows_too_many_for_one_pass_get_the_same_forecasts():
     plain = cutter_of(stores(5))
-    member = NetworkMember("twins", 8, {"memory": 56, "analogues": 8})
+    member = NetworkMember("analogues", 8, {"network": {}, "layers": {"memory": 56, "analogues": 8}})
     module = member.build(plain.schema).eval()
     cutter = member.cutter(plain.panel, plain.schema)
     arguments = (module, np.arange(5), plain.panel.origin, torch.device("cpu"))
