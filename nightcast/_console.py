@@ -6,6 +6,7 @@ import shutil
 import sys
 import textwrap
 import traceback
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from nightcast.pipelines.core.run import Run
     from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
     from nightcast.pipelines.forecast.learning.challenger import Challenger
+    from nightcast.pipelines.forecast.outputs.gains import NetworkGain
     from nightcast.pipelines.forecast.outputs.outcome import Outcome
     from nightcast.pipelines.tasks.outcome import TaskOutcome
     from nightcast.pipelines.training.searches import Search
@@ -43,6 +45,7 @@ def summarise_night(outcome: Outcome) -> None:
     choice = outcome.choice
     if choice.challenger:
         _leaderboard(choice.challenger.forecaster)
+        _networks(choice.networks)
     repairs = ", ".join(f"{name} ({count:,})" for name, count in digest.repairs(outcome).items())
     print()
     if run.holds:
@@ -59,20 +62,21 @@ def summarise_night(outcome: Outcome) -> None:
     tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums", "periods": "Periods"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    _close(run, digest.attention(outcome), places, superseded=not (outcome.is_latest or run.holds))
+    _close(run, places, notes=digest.attention(outcome), superseded=not (outcome.is_latest or run.holds))
 
 
 def summarise_scenario(run: Run[Config], manifest: dict[str, Any]) -> None:
     print()
     for target, total in manifest["total_mean"].items():
         print(f"{target}: {total['scenario']:,.1f} in all over the horizon, against {total['plan']:,.1f} as planned.")
-    _close(run, [*run.faults, *run.warnings], {"Scenario": manifest["folder"]})
+    _close(run, {"Scenario": manifest["folder"]})
 
 
 def summarise_task(outcome: TaskOutcome) -> None:
     from nightcast.pipelines.lifecycle.session import folder_of
 
-    run, model = outcome.run, outcome.champion.model
+    run = outcome.run
+    model = outcome.champion.model
     print(f"\n{'model':13}  weight  held out")
     for name, scores in model.scores.items():
         weight = f"{model.weights[name]:.0%}" if name in model.weights else ""
@@ -80,12 +84,15 @@ def summarise_task(outcome: TaskOutcome) -> None:
     print(f"\n{_published(run)} {outcome.summary}")
     places = {table.title(): folder_of(run, table) for table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
-    _close(run, [*run.faults, *run.warnings], places, superseded=not outcome.is_latest)
+    _close(run, places, superseded=not outcome.is_latest)
 
 
 def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) -> None:
+    from nightcast.pipelines.forecast.outputs.outcome import networks_of
+
     _leaderboard(challenger.forecaster)
-    _close(run, [*run.faults, *run.warnings], {"Backtest": folder})
+    _networks(networks_of(challenger))
+    _close(run, {"Backtest": folder})
 
 
 def summarise_search(run: Run[Config], search: Search) -> None:
@@ -104,7 +111,7 @@ def summarise_search(run: Run[Config], search: Search) -> None:
         elif (gain := search.gain(model)) is not None:
             print(f"  That is {percent(gain)} below the loss of its defaults.")
     print("Later runs use these settings." if search.winners() else "No trial gave a loss. Raise `tune.time_budget`.")
-    _close(run, [*run.faults, *run.warnings], {})
+    _close(run, {})
 
 
 def _leaderboard(forecaster: TrainedForecaster) -> None:
@@ -121,6 +128,17 @@ def _leaderboard(forecaster: TrainedForecaster) -> None:
         print(f"{name:{width}}  {weight:>6}  {error:>6}  {mase:>6}  {sql:>13}  {coverage:>15}")
 
 
+def _networks(networks: dict[str, NetworkGain]) -> None:
+    from nightcast.pipelines.forecast.outputs import digest
+
+    if table := digest.network_table(networks):
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        print()
+        for row in table:
+            print("  ".join(map(str.ljust, row, widths)).rstrip())
+    _paragraphs(digest.undertrained(networks))
+
+
 def _published(run: Run[Config]) -> str:
     fate = {"published": "Published", "degraded": "Published, but degraded,", "held": "Made, but not published,"}
     return f"{fate[run.outcome]} in {run.elapsed:.0f} s."
@@ -133,10 +151,11 @@ def _paragraphs(*texts: str | None) -> None:
         print(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if width else text)
 
 
-def _close(run: Run[Config], notes: list[str], places: dict[str, str], *, superseded: bool = False) -> None:
+def _close(run: Run[Config], places: dict[str, str], *, notes: Sequence[str] = (), superseded: bool = False) -> None:
     from nightcast.pipelines.core.storage import redact
     from nightcast.pipelines.tracking.store import ui_hint
 
+    notes = notes or [*run.faults, *run.warnings]
     if superseded:
         notes = [*notes, "This run has not become `latest`, because another run has newer data."]
     _paragraphs(*(f"Note: {note}" for note in notes))

@@ -14,7 +14,7 @@ from .inputs.reading import read_input
 from .learning.backtest import Backtest
 from .learning.challenger import Challenger
 from .learning.retrain import search_settings, train_challenger
-from .outputs.outcome import log_challenger
+from .outputs.outcome import log_challenger, networks_of
 from .outputs.tables import point_columns, quantile_columns
 
 
@@ -40,7 +40,7 @@ def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger
         for name, table in tables.items():
             storage.write_parquet(storage.join(folder, f"{name}.parquet"), table)
         log_run(tracker, run, "backtest", source, data.survey)
-        log_challenger(tracker, challenger)
+        log_challenger(tracker, challenger, networks_of(challenger))
     return challenger, folder
 
 

@@ -92,7 +92,7 @@ def tune(
         search = replace(search, trials=[*search.trials, ended])
         on_trial(search, curve)
 
-    deadline = time.monotonic() + config.tune.time_budget
+    deadline = time.monotonic() + config.tune.time_budget - run.seconds.get("tune", 0)  # the caller may have used some
     shares = [model.share for model in models]
     for number, model in enumerate(models):
         name = model.name

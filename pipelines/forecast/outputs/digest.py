@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from ....models.registry import BASELINE
+from ....models.registry import BASE, BASELINE
 from ...core.words import counted, percent, span
 from ..forecaster.trained import FORECASTER, TrainedForecaster
+from .gains import UNDERTRAINED, NetworkGain
 from .monitor import Live
 from .outcome import Outcome
 from .predictor import series_notes
@@ -13,10 +14,11 @@ from .predictor import series_notes
 
 def made(outcome: Outcome) -> list[str]:
     """What was forecast, and for when."""
-    config, survey = outcome.run.config, outcome.data.survey
-    calendar, targets = survey.calendar, config.data.targets
+    config = outcome.run.config
+    survey = outcome.data.survey
+    targets = config.data.targets
     what = " and ".join(targets) if len(targets) <= 2 else counted(len(targets), "target")
-    when = f"the {span(calendar, config.horizon)} after "
+    when = f"the {span(survey.calendar, config.horizon)} after "
     when += survey.origin_label if config.origin == "common" else "the end of each series"
     rows = counted(outcome.rows["forecast"], "row")
     return [f"The forecast has {what} for {survey.series:,} series, over {when} ({rows})."]
@@ -33,6 +35,38 @@ def against_baseline(forecaster: TrainedForecaster) -> str:
     bias = ours["total_bias"]
     sentences.append(f"{held}." if bias is None else f"{held}, and the means came to {1 + bias:.0%} of their total.")
     return " ".join(sentences)
+
+
+def network_table(networks: dict[str, NetworkGain]) -> list[tuple[str, ...]]:
+    """With its heading first. Empty if there are no networks."""
+    columns = {
+        "network": list(networks),
+        f"gain over {BASE}": [_gain(each) for each in networks.values()],
+        "steps": [f"{each.steps_taken:,} of {each.steps_planned:,}" for each in networks.values()],
+        "training": [each.training for each in networks.values()],
+    }
+    return list(zip(*([title, *cells] for title, cells in columns.items() if any(cells)), strict=True))
+
+
+def _gain(network: NetworkGain) -> str:
+    if network.gain is None:
+        return ""
+    if network.gain_margin is None:
+        return f"{network.gain:+.1%}, too few origins to tell"
+    verdict = "no clear difference"
+    if round(abs(network.gain), 3) > round(network.gain_margin, 3):  # as shown, or rounding errors would be a gain
+        verdict = "better" if network.gain > 0 else "worse"
+    return f"{network.gain:+.1%} +/- {network.gain_margin:.1%}, {verdict}"
+
+
+def undertrained(networks: dict[str, NetworkGain]) -> str | None:
+    cut_short = [
+        f"{name} got {each.steps_taken:,} of {counted(each.steps_planned, 'step')}"
+        for name, each in networks.items()
+        if each.training == UNDERTRAINED
+    ]
+    remedy = "To see what more training gains, raise `time_budget`, name fewer `models` or add a GPU."
+    return f"Undertrained for lack of time: {'; '.join(cut_short)}. {remedy}" if cut_short else None
 
 
 def widening(factor: float) -> str | None:
@@ -57,9 +91,9 @@ def repairs(outcome: Outcome) -> dict[str, int]:
 
 
 def attention(outcome: Outcome) -> list[str]:
-    run, data, live = outcome.run, outcome.data, outcome.live
-    notes = [*run.faults, *run.warnings, *series_notes(outcome.findings, data.census, data.survey)]
-    if live and (count := len(live.outliers)):
+    data = outcome.data
+    notes = [*outcome.run.faults, *outcome.run.warnings, *series_notes(outcome.findings, data.census, data.survey)]
+    if outcome.live and (count := len(outcome.live.outliers)):
         notes.append(f"{counted(count, 'new value')} fell far outside the forecast interval: see outliers.parquet.")
     return notes
 

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 from ....models.registry import BASELINE, PRETRAINED
@@ -16,6 +17,7 @@ from ..inputs.metrics import for_json
 from ..inputs.reading import Input
 from ..learning.challenger import Challenger
 from ..members.pretrained import PretrainedMember
+from .gains import NetworkGain, network_gains
 from .monitor import Live
 from .predictor import Findings
 
@@ -28,6 +30,15 @@ class Choice:
     reason: str
     challenger: Challenger | None = None
     promoted: bool = False
+
+    @cached_property
+    def networks(self) -> dict[str, NetworkGain]:
+        """Those of tonight's training, whether or not it has made the champion."""
+        return networks_of(self.challenger) if self.challenger else {}
+
+
+def networks_of(challenger: Challenger) -> dict[str, NetworkGain]:
+    return network_gains(challenger.backtest, challenger.setup.learners, challenger.results)
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,7 @@ class Outcome:
             "decision": self.choice.reason,
             "backtest": challenger.scores(FORECASTER) if challenger else {},
             "baseline": challenger.scores(BASELINE) if challenger else {},
+            "networks": {name: asdict(each) for name, each in self.choice.networks.items()},
             "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
             "live_by_level": self.live.by_level if self.live else {},
             "live": for_json(self.live.scores() if self.live else {}),
@@ -89,7 +101,7 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     manifest = outcome.manifest()
     log_run(tracker, run, "night", outcome.data.source, outcome.data.survey)
     if outcome.choice.challenger:
-        log_challenger(tracker, outcome.choice.challenger)
+        log_challenger(tracker, outcome.choice.challenger, outcome.choice.networks)
     live = {f"live_{name}": score for name, score in manifest["live"].items()}
     live |= _by_level("live_", manifest["live_by_level"])
     tags = {name: manifest[name] for name in ("decision", "promoted", "model_version")}
@@ -98,12 +110,18 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     tracker.log(metrics=live | {f"series_{status}": count for status, count in outcome.statuses.items()}, tags=tags)
 
 
-def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
+def log_challenger(tracker: Tracker, challenger: Challenger, networks: dict[str, NetworkGain]) -> None:
     """Its scores, and a child run for each model."""
     setup = challenger.setup
     baseline = challenger.scores(BASELINE)
+    figures = {name: asdict(each) for name, each in networks.items()}
+    endings = {name: each.pop("training") for name, each in figures.items()}
     tracker.log(metrics=challenger.scores(FORECASTER) | {f"baseline_{key}": baseline[key] for key in ("mase", "sql")})
-    tracker.log(metrics=_by_level("", challenger.forecaster.sums.scores))
+    tracker.log(
+        metrics=_by_level("", challenger.forecaster.sums.scores)
+        | {f"{key}/{name}": figure for name, each in figures.items() for key, figure in each.items()},
+        tags={f"training/{name}": ending for name, ending in endings.items()},
+    )
     for name in setup.members | challenger.forecaster.members:
         scores = challenger.scores(name)
         result = challenger.results.get(name)
@@ -111,7 +129,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
         if result and result.is_untried:  # an optional learner, for which there was no time
             continue
         parameters: dict[str, object] = {"model": name}
-        metrics = scores | {"weight": challenger.forecaster.weights.get(name, 0)}
+        metrics = scores | figures.get(name, {}) | {"weight": challenger.forecaster.weights.get(name, 0)}
         if result:
             parameters |= setup.learners[name].all_settings() | {"warm_start": name in setup.warm}
             metrics |= {"seconds": result.seconds, "loss": result.best_loss if result.curve else None}
@@ -121,7 +139,7 @@ def log_challenger(tracker: Tracker, challenger: Challenger) -> None:
             failed=not scores,
             parameters=parameters,
             metrics=metrics,
-            tags={"error": error} if error else {},
+            tags={key: text for key, text in {"error": error, "training": endings.get(name)}.items() if text},
             curve=result.curve if result else (),
         )
 

@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.panel import Panel
 from ...core.words import percent
 from ...publish import manifests
 from ...report.charts import Band, Chart, Line, time_labels
 from ...report.page import render_page
 from ..adjustments.points import Points
-from ..forecaster.trained import FORECASTER, Scorecard
+from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
 from . import digest
 from .effect_display import Display, display
 from .examples import Example
@@ -23,13 +24,15 @@ ERRORS = {"live": "The error of published forecasts", "backtest": "The error in 
 
 
 def render_report(outcome: Outcome, examples: list[Example]) -> str:
-    run, survey, live = outcome.run, outcome.data.survey, outcome.live
-    forecaster, manifest = outcome.choice.champion.model, outcome.manifest()
-    earlier = [each for each in manifests(run.config.output) if each["origin_step"] < survey.origin]
+    survey = outcome.data.survey
+    live = outcome.live
+    forecaster = outcome.choice.champion.model
+    manifest = outcome.manifest()
+    earlier = [each for each in manifests(outcome.run.config.output) if each["origin_step"] < survey.origin]
     nights = [*earlier[-MOST_NIGHTS:], manifest]
     return render_page(
         Path(__file__).with_name("report.html"),
-        run,
+        outcome.run,
         survey,
         manifest,
         made=digest.made(outcome),
@@ -38,14 +41,16 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
             digest.live_error(live),
             digest.widening(outcome.widening),
             _against_earlier(nights),
+            digest.undertrained(outcome.choice.networks),
         ],
         attention=digest.attention(outcome),
         repairs=digest.repairs(outcome),
         sample=outcome.data.sample,
         forecaster=forecaster,
         whole=FORECASTER,
+        networks=digest.network_table(outcome.choice.networks),
         examples=[drawn for example in examples if (drawn := _example(outcome, example))],
-        effects=_effects(outcome),
+        effects=_effects(forecaster, outcome.data.sample),
         by_step=_by_step(forecaster.scorecard),
         by_night=_by_night(nights) if earlier else [],
         outliers=live.outliers.slice(0, MOST_OUTLIERS).to_pylist() if live else [],
@@ -62,11 +67,14 @@ def _against_earlier(nights: list[dict]) -> str | None:
 
 
 def _example(outcome: Outcome, example: Example) -> Chart | None:
-    sample, series, horizon = outcome.data.sample, example.series, outcome.run.config.horizon
+    sample = outcome.data.sample
+    series = example.series
+    horizon = outcome.run.config.horizon
     forecast = outcome.findings.watched.get((int(sample.key[series]), example.target))
     if forecast is None:
         return None
-    origin, calendar = int(sample.origin[series]), outcome.data.survey.calendar
+    origin = int(sample.origin[series])
+    calendar = outcome.data.survey.calendar
     shown = int(np.clip(origin - sample.start[series] + 1, 1, min(max(4 * horizon, 2 * calendar.seasons[0], 30), 800)))
     steps = np.arange(origin - shown + 1, origin + horizon + 1)
     history = sample.gather(sample.targets, np.array([series]), steps[:1], len(steps))[0, :, example.target]
@@ -78,16 +86,15 @@ def _example(outcome: Outcome, example: Example) -> Chart | None:
     return Chart(title, example.note, time_labels(calendar, steps), lines, bands, origin=shown - 1)
 
 
-def _effects(outcome: Outcome) -> dict[str, Display]:
+def _effects(forecaster: TrainedForecaster, sample: Panel) -> dict[str, Display]:
     """By target."""
-    forecaster, sample = outcome.choice.champion.model, outcome.data.sample
-    effects, schema = forecaster.effects, forecaster.schema
+    effects = forecaster.effects
     if not effects:
         return {}
     count = min(len(sample), max(EFFECT_STEPS // effects.history, 1))
-    rows = Points.of_rows(sample.take(np.arange(count)).tail(effects.history), schema)
+    rows = Points.of_rows(sample.take(np.arange(count)).tail(effects.history), forecaster.schema)
     of_series = effects.of_series(rows, hidden=0)
-    targets = enumerate(schema.targets[:MOST_EFFECT_TARGETS])
+    targets = enumerate(forecaster.schema.targets[:MOST_EFFECT_TARGETS])
     return {name: shown for target, name in targets if (shown := display(of_series, rows, target, spellings={}))}
 
 

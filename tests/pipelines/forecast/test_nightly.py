@@ -16,6 +16,8 @@ import pytest
 
 import nightcast
 from nightcast import InputError
+from nightcast._console import summarise_night
+from nightcast.models.registry import BASE
 from nightcast.pipelines.core import storage
 from nightcast.pipelines.lifecycle.session import folder_of
 from nightcast.pipelines.publish import latest_manifest
@@ -37,7 +39,7 @@ def champion_version(night):
     return int(client_of(night).get_model_version_by_alias("nightcast", "champion").version)
 
 
-def test_a_first_night_trains_publishes_and_is_tracked(tmp_path):
+def test_a_first_night_trains_publishes_and_is_tracked(tmp_path, capsys):
     models = ["twins", "twinformer", "timesnet", "tests.networks:Plain", "seasonal_naive"]
     night = night_of(tmp_path, stores(noise=1), models=models, steps=150, settings={models[3]: {"learning_rate": 0.02}})
     assert night.run.faults == []
@@ -62,9 +64,19 @@ def test_a_first_night_trains_publishes_and_is_tracked(tmp_path):
     assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"model", "report.html"}
     children = client.search_runs([parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'")
     children = {run.data.params["model"]: run for run in children}
-    assert set(children) == set(models)
+    assert set(children) == {BASE, *models}
     assert all({"mase", "sql", "coverage", "weight"} <= set(run.data.metrics) for run in children.values())
     assert len(client.get_metric_history(children["timesnet"].info.run_id, "validation_loss")) > 1
+
+    twins = manifest["networks"]["twins"]
+    assert twins["gain"] == pytest.approx(1 - scores["twins"]["sql"] / scores[BASE]["sql"], abs=1e-6)
+    for key in ("gain", "gain_margin", "steps_taken", "steps_planned"):
+        assert parent.data.metrics[f"{key}/twins"] == children["twins"].data.metrics[key] == twins[key]
+    assert parent.data.tags["training/twins"] == children["twins"].data.tags["training"] == twins["training"]
+    summarise_night(night)
+    for shown in (capsys.readouterr().out, (latest / "report.html").read_text()):
+        assert f"{twins['gain']:+.1%} +/- {twins['gain_margin']:.1%}" in shown
+        assert f"{twins['steps_taken']} of 150" in shown
 
     mlflow.set_tracking_uri(night.run.config.tracking_uri)
     try:
