@@ -43,7 +43,7 @@ class Recipe:
 @dataclass(frozen=True)
 class Round:
     step: int
-    training_loss: float
+    training_loss: float  # NaN at step 0
     validation_loss: float | None
 
 
@@ -57,22 +57,22 @@ def fit(
     on_round: Callable[[Round, nn.Module], None] | None = None,
 ) -> list[Round]:
     """Train `model` in place, leaving it with the weights that validated best (or the last, with no validation)."""
-    best, best_loss, stale = None, math.inf, 0
-    if recipe.may_keep_start and validation:
-        best = copy.deepcopy(model.state_dict())
-        best_loss = evaluate(model, loss, validation)
     stepper = Stepper(model, loss, batches, recipe)
     rounds: list[Round] = []
-    for number in range(1, recipe.rounds + 1):
-        training_loss = stepper.advance_to(number / recipe.rounds)
+    best = None
+    best_loss = math.inf
+    stale = 0
+    for number in range(0 if recipe.may_keep_start and validation else 1, recipe.rounds + 1):
+        training_loss = stepper.advance_to(number / recipe.rounds) if number else math.nan
         if training_loss is None:
             continue
-        if not math.isfinite(training_loss):
+        if number and not math.isfinite(training_loss):
             break
         validation_loss = evaluate(stepper.average, loss, validation) if validation else None
         rounds.append(Round(stepper.step, training_loss, validation_loss))
         if validation_loss is None or validation_loss < best_loss:
-            best, stale = copy.deepcopy(stepper.average.state_dict()), 0
+            best = copy.deepcopy(stepper.average.state_dict())
+            stale = 0
             best_loss = math.inf if validation_loss is None else validation_loss
         else:
             stale += 1
@@ -80,7 +80,7 @@ def fit(
             on_round(rounds[-1], stepper.average)
         if stale >= recipe.patience:
             break
-    if best is None or not rounds or not all(weights.isfinite().all() for weights in best.values()):
+    if best is None or not rounds[-1].step or not all(weights.isfinite().all() for weights in best.values()):
         raise Diverged(f"the loss was not finite after {stepper.step} steps; try a lower learning_rate")
     model.load_state_dict(best)
     model.eval()

@@ -41,6 +41,10 @@ class Result:
     def best_step(self) -> int:
         return next((step for step, _, loss in self.curve if loss == self.best_loss), 0)
 
+    def gain_on(self, leader: "Result") -> float:
+        """The share by which its validation loss is below that of the model that it started from."""
+        return 1 - self.best_loss / leader.best_loss if self.is_trained and leader.best_loss else 0
+
     @property
     def steps(self) -> int:
         return self.curve[-1][0] if self.curve else 0

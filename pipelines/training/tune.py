@@ -129,7 +129,7 @@ class _SparingDefaults(ASHAScheduler):
     """Never stops the defaults, as the other trials' gain is measured against them."""
 
     def __init__(self, model: Tunable) -> None:
-        super().__init__("round", max_t=model.rounds + 1, grace_period=model.rounds // GRACE, reduction_factor=2)
+        super().__init__("round", max_t=model.rounds + 2, grace_period=model.rounds // GRACE, reduction_factor=2)
         self.model = model
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:

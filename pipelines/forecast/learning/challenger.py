@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASELINE
+from ....models.registry import BASE, BASELINE
 from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
@@ -90,6 +90,8 @@ def select(
 
     # The baseline and the base are always there, but compete unasked only if none of the config's models can.
     names = [name for name in config.models if name in members] or list(members)
+    if BASE in names:  # a network that has found nothing would only count it twice
+        names = [name for name in names if not (name in setup.learners and setup.learners[name].adds_nothing(results))]
     bill = _bill(setup, backtest, [members[name] for name in names], predictors)
     worker_seconds = predictors.seconds * sum(predictors.workers.values())
     weights, mean_weights = worthwhile_weights(backtest, names, bill, worker_seconds)

@@ -32,18 +32,18 @@ def fit_learners(
 
     train(first, required)
     train(first, optional[: budget.affordable_optionals(trainer.time_left())])
-    trained = [_for_further_folds(each, trainer) for each in learners if trainer.results[each.name].is_trained]
+    trained = [_for_further_folds(each, trainer.results) for each in learners if trainer.results[each.name].is_trained]
     for fold in further:
         if trainer.time_left() > budget.LEAST_FOLD * sum(learner.share for learner in trained):
             train(fold, trained)
     return trainer.results
 
 
-def _for_further_folds(learner: Learner, trainer: Trainer) -> Learner:
+def _for_further_folds(learner: Learner, results: Results) -> Learner:
     """Its share is the seconds that it took in the first, or none if it did not gain on the member it starts from."""
-    if learner.starts_from and trainer.gain(learner.name, learner.starts_from) < budget.LEAST_GAIN:
+    if learner.adds_nothing(results):
         return replace(learner, share=0)
-    return replace(learner, share=mean_over_workers(trainer.results[learner.name].seconds))
+    return replace(learner, share=mean_over_workers(results[learner.name].seconds))
 
 
 def _course(learner: Learner, fold: Fold, data_for: Callable[..., TrainingData], trainer: Trainer) -> Course:

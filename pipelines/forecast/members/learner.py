@@ -9,7 +9,8 @@ import numpy as np
 
 from ...core.config import Range
 from ...core.panel import Panel
-from ...training.results import Curve, OnRound, Result, Weights
+from ...training.budget import LEAST_GAIN
+from ...training.results import Curve, OnRound, Result, Results, Weights
 from ..adjustments.normal import NormalPanel
 from ..inputs.importance import Importance
 from ..inputs.metrics import error_scale
@@ -76,6 +77,12 @@ class Learner(Member):
     def starts_from(self) -> str | None:
         """The member that must be trained before it."""
         return None
+
+    def adds_nothing(self, results: Results) -> bool:
+        """Whether its training left it no better than the member that it starts from."""
+        if not self.starts_from:
+            return False
+        return results[self.name].gain_on(results[self.starts_from]) < LEAST_GAIN
 
     def training_settings(self) -> dict[str, Any]:
         return {"context_length": self.context_length, "learning_rate": self.learning_rate, "steps": self.steps}

@@ -215,7 +215,7 @@ class NetworkMember(Learner):
         gentler = replace(
             self,
             parameters=learnt.unfinished or learnt.held_out,
-            steps=max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * learnt.best_step)),
+            steps=max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * (learnt.best_step or learnt.steps / 2))),
             learning_rate=self.learning_rate / 2,
             rounds=REFRESH_ROUNDS,
         )

@@ -1,6 +1,5 @@
 """What each network gained over the base in a backtest, how sure that is, and how far its training came."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,8 +40,7 @@ def network_gains(backtest: Backtest, learners: dict[str, Learner], results: Res
             gain = float(1 - losses[name].sum() / losses[BASE].sum())
             margin = gain_margin(losses[name], losses[BASE], backtest.series, backtest.offset, backtest.schema.horizon)
         has_failed = name not in results or result.error or name in backtest.dropouts
-        start_loss = results.get(learner.starts_from or "", Result()).best_loss
-        training = "dropped out" if has_failed else ending(result, learner.steps, start_loss)
+        training = "dropped out" if has_failed else ending(result, learner.steps)
         gains[name] = NetworkGain(gain, margin, result.steps, learner.steps, training)
     return gains
 
@@ -73,11 +71,10 @@ def _jackknife(loss: np.ndarray, base: np.ndarray, group: np.ndarray) -> float |
     return scipy.special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(freedom * ratios.var())
 
 
-def ending(result: Result, planned: int, start_loss: float = math.inf) -> str:
-    """The curve lacks the loss of the member that it started from, which none of its rounds may have bettered."""
+def ending(result: Result, planned: int) -> str:
     if result.steps >= planned:
         return "complete"
-    best_step = result.best_step if result.best_loss < start_loss else 0
+    best_step = result.best_step
     stale_rounds = sum(step > best_step for step, _, _ in result.curve)
     if stale_rounds >= STALE_ROUNDS and result.steps - best_step >= min(STALE_STEPS, ENOUGH * planned):
         return "stopped improving"

@@ -50,6 +50,12 @@ def test_the_networks_hold_one_base_that_gets_no_weight_unless_it_is_named(all_t
     assert set(all_three.forecaster.weights) <= set(PUBLISHED)
 
 
+def test_a_network_that_has_found_nothing_leaves_its_weight_to_the_base():
+    settings = {"twins": {"learning_rate": 1e-9}}
+    forecaster = fit_frame(stores(), config_for(models=["twins", BASE], steps=4, settings=settings)).forecaster
+    assert forecaster.weights == {BASE: 1}
+
+
 def test_they_give_the_same_forecast_once_stored(all_three, tmp_path):
     all_three.forecaster.save(tmp_path)
     loaded = TrainedForecaster.load(tmp_path)

@@ -60,8 +60,8 @@ def test_a_clear_gain_is_shown(count):
     ],
 )
 def test_too_little_time_is_told_from_having_stopped_improving(losses, expected):
-    result = Result(curve=[(step, 1.0, loss) for step, loss in losses.items()])
-    assert ending(result, planned=6900, start_loss=0.6) == expected
+    result = Result(curve=[(step, 1.0, loss) for step, loss in ({0: 0.6} | losses).items()])
+    assert ending(result, planned=6900) == expected
 
 
 @pytest.mark.parametrize(
