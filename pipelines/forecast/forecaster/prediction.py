@@ -123,7 +123,8 @@ class Block:
         normal = self.normal
         schema = normal.schema
         peers = self.peers
-        values = np.where(self.is_voted_on[:, None, :, None], blended, 0)
+        values = blended.copy()
+        values.swapaxes(1, 2)[~self.is_voted_on] = 0
         failed = self.is_voted_on & ~_is_finite(values)
         status = np.where(failed, FALLBACK, self.status)
         reason = pc.if_else(failed.ravel(), NO_FORECAST, self.reason)
@@ -158,7 +159,8 @@ class Block:
 class Votes:
     """What some members made of a block."""
 
-    forecasts: dict[str, np.ndarray] = field(default_factory=dict)  # S×H×C×(Q+1) each, for ordinary days
+    series: dict[str, np.ndarray] = field(default_factory=dict)  # N each, in order: those that the member forecast
+    forecasts: dict[str, np.ndarray] = field(default_factory=dict)  # N×H×C×(Q+1) each, for ordinary days
     covered: dict[str, np.ndarray] = field(default_factory=dict)  # S×C each: where the member's forecast counts
     seconds: dict[str, float] = field(default_factory=dict)
     dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
@@ -168,14 +170,14 @@ class Votes:
         votes = cls()
         for member in members:
             began = time.perf_counter()
-            is_open = block.open_to(member)
-            series = np.flatnonzero(is_open.any(axis=1))
-            forecast = block.blank()
+            covered = block.open_to(member)
+            series = np.flatnonzero(covered.any(axis=1))
             try:
-                if len(series):
-                    forecast[series] = _ordinary_forecast(member, block.normal, series)
+                forecast = _ordinary_forecast(member, block.normal, series) if len(series) else block.blank()[series]
+                covered[series] &= member.is_essential or _is_finite(forecast)
+                votes.series[member.name] = series
                 votes.forecasts[member.name] = forecast
-                votes.covered[member.name] = is_open & (member.is_essential or _is_finite(forecast))
+                votes.covered[member.name] = covered
             except Exception as error:
                 if current_device() != "cpu":  # the block is then done again on a CPU, which may well succeed
                     raise
@@ -183,13 +185,18 @@ class Votes:
             votes.seconds[member.name] = time.perf_counter() - began
         return votes
 
-    def by_coverage(self) -> Iterator[tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]]:
-        """Groups of N series' targets that the same members cover, each with those members' N×H×(Q+1) forecasts."""
+    def by_coverage(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """S×C masks of the targets that the same members cover, each with their forecasts of the series in it."""
         sets = np.asarray(sum(covered << place for place, covered in enumerate(self.covered.values())))
         for each in np.unique(sets[sets > 0]).tolist():
-            series, target = np.nonzero(sets == each)
+            chosen = sets == each
             names = [name for place, name in enumerate(self.covered) if each >> place & 1]
-            yield series, target, {name: self.forecasts[name][series, :, target] for name in names}
+            yield chosen, {name: self._among(name, chosen.any(axis=1)) for name in names}
+
+    def _among(self, name: str, is_wanted: np.ndarray) -> np.ndarray:
+        """Usually all of the member's forecast is wanted, and a copy would cost as much as blending it."""
+        wanted = is_wanted[self.series[name]]
+        return self.forecasts[name] if wanted.all() else self.forecasts[name][wanted]
 
 
 def limits(signed: np.ndarray, config: ForecastConfig) -> tuple[np.ndarray, np.ndarray]:
@@ -261,4 +268,7 @@ def _has_reason(reason: pa.Array, reasons: Iterable[str], shape: tuple[int, ...]
 
 def _is_finite(values: np.ndarray) -> np.ndarray:
     """S×C from S×H×C×·."""
-    return np.isfinite(values).all(axis=1).all(axis=-1)
+    is_finite = np.isfinite(values)
+    if is_finite.all():  # far quicker to tell
+        return is_finite[:, 0, :, 0]
+    return is_finite.all(axis=1).all(axis=-1)

@@ -155,11 +155,10 @@ class TrainedForecaster:
         """Some members' quantiles and means as one calibrated set. `steps`, from 1, lines up with the other axes."""
         weights, mean_weights = self._weights_of(forecasts)
         mean = blend({name: forecasts[name][..., -1:] for name in mean_weights}, mean_weights)
-        quantiles = {name: forecasts[name][..., :-1] for name in weights}
         shares = {name: weight for name, weight in weights.items() if name in self.dear}
-        parts = {name: stretch(quantiles[name], widening) for name in shares}
+        parts = {name: stretch(forecasts[name][..., :-1], widening) for name in shares}
         if calibrated := among(weights, weights.keys() - shares):
-            parts[FORECASTER] = stretch(blend(quantiles, calibrated), widening * self.calibration[steps - 1])
+            parts[FORECASTER] = stretch(blend(forecasts, calibrated)[..., :-1], widening * self.calibration[steps - 1])
             shares[FORECASTER] = 1 - sum(shares.values())
         return np.concatenate([blend(parts, shares), mean], axis=-1)
 
@@ -171,15 +170,19 @@ class TrainedForecaster:
         """For each target of each series, the weights are shared out among the members that cover it."""
         block = Block.of(normal, config, self.peers)
         votes = Votes.take([self.members[name] for name in self.voters], block)
-        steps = np.arange(1, self.schema.horizon + 1)
+        steps = np.arange(1, self.schema.horizon + 1)[:, None]
         blended = block.blank()
         weight = np.zeros_like(blended[:, 0])
         joined = np.zeros(block.status.shape, np.int8)
-        for series, target, forecasts in votes.by_coverage():
-            blended[series, :, target] = self.combine(forecasts, steps, self.widening)
-            weight[series, target, :-1] = sum(self.weights.get(name, 0) for name in forecasts)
-            weight[series, target, -1] = sum(self.mean_weights.get(name, 0) for name in forecasts)
-            joined[series, target] = JOINED * any(name in forecasts for name in self.dear)
+        for chosen, forecasts in votes.by_coverage():
+            series = chosen.any(axis=1)
+            combined = self.combine(forecasts, steps, self.widening)
+            if not chosen[series].all():
+                combined = np.where(chosen[series, None, :, None], combined, blended[series])
+            blended[series] = combined
+            weight[chosen, :-1] = sum(self.weights.get(name, 0) for name in forecasts)
+            weight[chosen, -1] = sum(self.mean_weights.get(name, 0) for name in forecasts)
+            joined[chosen] = JOINED * any(name in forecasts for name in self.dear)
         draft = block.draft(blended, self.members[BASELINE], weight)
         model = draft.ordinary.model
         model = np.where(model == BY_BASELINE, model, model + joined)

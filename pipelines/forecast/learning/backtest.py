@@ -221,7 +221,9 @@ class Replay:
         actual = self.sample.gather(self.sample.targets, series, origins + 1, self.schema.horizon)
         scored = ~np.isnan(actual) & (block.status != SKIPPED)[:, None]
         forecasts = {}
-        for name, forecast in votes.forecasts.items():
+        for name, voted_on in votes.series.items():
+            forecast = block.blank()
+            forecast[voted_on] = votes.forecasts[name]
             draft = block.draft(forecast, self.members[BASELINE])
             forecasts[name] = np.nan_to_num(draft.unbounded()[scored])
         window, step, target = np.nonzero(scored)
