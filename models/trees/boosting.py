@@ -14,8 +14,7 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from ..arrays import ParallelArrays
-from .features import LIMIT, Rows
+from .features import LIMIT, Examples, Rows
 
 Weights = dict[str, np.ndarray]  # those named *.txt are LightGBM's text, as bytes
 
@@ -24,18 +23,6 @@ SHAPE_ROWS = 400  # at least, in each
 SPARSE = 0.1  # share of zeros from which the mean has trees of its own
 PATIENCE = 40  # rounds without a better validation loss
 COMMON = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "max_bin": 127, "min_data_in_bin": 10}
-
-
-@dataclass(frozen=True)
-class Examples(ParallelArrays):
-    """Rows to learn from, one for each window and step."""
-
-    features: np.ndarray  # rows×features
-    linear: int  # how many of the first features suit a linear model
-    step: np.ndarray  # of the horizon, from 1
-    value: np.ndarray  # in units, from the base
-    zero: np.ndarray  # where zero lies on that scale
-    weight: np.ndarray
 
 
 @dataclass(frozen=True)

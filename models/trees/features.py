@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import ParallelArrays
 from ..gaps import fill_forward, in_cycles, mean_observed
 
 LIMIT = 50.0  # values are clipped to this many of the window's units
@@ -32,6 +33,19 @@ class Rows:
     linear: int  # how many of the first features suit a linear model
     base: np.ndarray  # B×K; NaN if the context is empty
     unit: np.ndarray  # B×1; 0 if the context is constant
+
+
+@dataclass(frozen=True)
+class Examples(ParallelArrays):
+    """Rows to learn from, one for each window and step."""
+
+    features: np.ndarray  # rows×features
+    linear: int  # how many of the first features suit a linear model
+    step: np.ndarray  # of the horizon, from 1
+    value: np.ndarray  # in units, from the base
+    zero: np.ndarray  # where zero lies on that scale
+    weight: np.ndarray
+    when: np.ndarray  # the step that it predicts, counted from its series' origin
 
 
 def make_rows(windows: TreeWindows, seasons: tuple[int, ...]) -> Rows:

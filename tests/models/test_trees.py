@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from nightcast.models.trees.boosting import BoostedTrees, Effort, Examples, continue_trees, fit_trees
-from nightcast.models.trees.features import TreeWindows, make_rows
+from nightcast.models.trees.boosting import BoostedTrees, Effort, continue_trees, fit_trees
+from nightcast.models.trees.features import Examples, TreeWindows, make_rows
 
 WEEK = np.array([10.0, 11, 12, 13, 14, 18, 16])
 LEVELS = [0.1, 0.5, 0.9]
@@ -42,7 +42,7 @@ def examples(value_of, zero=FAR_BELOW, count=6000, seed=0):
     features = random.uniform(-1, 1, (count, 3)).astype(np.float32)
     features[:, 1:] = np.sign(features[:, 1:])
     ones = np.ones(count)
-    return Examples(features, 1, ones, value_of(features, random), zero * ones, ones)
+    return Examples(features, 1, ones, value_of(features, random), zero * ones, ones, ones)
 
 
 def fitted(value_of, zero=FAR_BELOW, effort=EFFORT):
@@ -149,7 +149,7 @@ def test_forecasts_are_in_the_series_units_and_a_constant_series_stays_constant(
     steps = np.tile(np.arange(1, 10), (200, 1))
     rows = rows_of(noisy_weeks(200))
     ones = np.ones(steps.size)
-    two_units_up = Examples(rows.features, rows.linear, steps.ravel(), 2 * ones, FAR_BELOW * ones, ones)
+    two_units_up = Examples(rows.features, rows.linear, steps.ravel(), 2 * ones, FAR_BELOW * ones, ones, ones)
     weights, _, _ = fit_trees(two_units_up, two_units_up, two_units_up, LEVELS, EFFORT, SETTINGS)
 
     asked = rows_of(np.stack([100 * noisy_weeks()[0], np.full(56, 7.0)]))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ....models.registry import find
-from ....models.trees.features import Rows, TreeWindows, make_rows
+from ....models.trees.features import Examples, Rows, TreeWindows, make_rows
 from ...cluster import threads_for
 from ...cluster.devices import loaded_once
 from ...core.calendar import DAY
@@ -26,7 +26,7 @@ from .learner import SMALL_PANEL, Learner, OriginDraw, TrainingData, Validation
 from .member import Batch, Circumstances
 
 if TYPE_CHECKING:
-    from ....models.trees.boosting import Effort, Examples
+    from ....models.trees.boosting import Effort
 
 SETTINGS = {"leaves": 63, "least_leaf": 60, "feature_share": 0.5}
 TRAINING = {"learning_rate": 0.1, "steps": 800}
@@ -101,12 +101,12 @@ class TreeMember(Learner):
 
         schema = data.schema
         effort = self._effort(data, self.steps, 0.85 * seconds)  # the spread and the validation take the rest
-        drawn, when = self._draw(data, seconds, recency=1.3)
-        unseen = _unseen(when, schema.horizon)
+        drawn = self._draw(data, seconds, recency=1.3)
+        unseen = _unseen(drawn.when, schema.horizon)
         chosen = data.validation()
         windows = (chosen.series, chosen.origins)
         random = np.random.default_rng(0)
-        held_out, _ = self._examples(data.sample(), schema, chosen.scale, windows, random, VALIDATION_STEPS_PER_WINDOW)
+        held_out = self._examples(data.sample(), schema, chosen.scale, windows, random, VALIDATION_STEPS_PER_WINDOW)
         parameters, rounds, training_loss = fit_trees(
             drawn.where(~unseen), drawn.where(unseen), held_out, schema.levels, effort, self.settings
         )
@@ -121,7 +121,7 @@ class TreeMember(Learner):
 
         rounds = max(min(LEAST_REFRESH_ROUNDS, self.steps), learnt.best_step // 3)
         effort = self._effort(data, rounds, 0.9 * seconds)
-        drawn, _ = self._draw(data, 2 * seconds, recency=2)
+        drawn = self._draw(data, 2 * seconds, recency=2)
         return continue_trees(learnt.held_out, drawn, effort, self.settings)
 
     def _effort(self, data: TrainingData, rounds: int, seconds: float) -> "Effort":
@@ -129,29 +129,24 @@ class TreeMember(Learner):
 
         return Effort(rounds, self.learning_rate, time.monotonic() + seconds, _threads(), data.seed % 2**31)
 
-    def _draw(self, data: TrainingData, seconds: float, recency: float) -> "tuple[Examples, np.ndarray]":
-        """As many training rows as there is time for, and the step that each predicts."""
-        from ....models.trees.boosting import Examples
-
+    def _draw(self, data: TrainingData, seconds: float, recency: float) -> Examples:
+        """As many training rows as there is time for."""
         schema = data.schema
         random = np.random.default_rng(data.seed)
         shards = random.permutation(len(data.shards))[:MOST_SHARDS]
         affordable = np.clip(seconds * ROWS_PER_SECOND * _threads(), *ROWS) / len(shards)
         parts = []
-        times = []
         for shard in shards:
             panel = data.shards[shard]()
             draw = OriginDraw.of(panel, schema, self.context_length)
             useful = max(ROWS_PER_VALUE * draw.choices.sum() * len(schema.targets), LEAST_ROWS)
             count = int(min(affordable, useful) / min(STEPS_PER_WINDOW, schema.horizon))
             windows = draw.take(count, recency, random)
-            examples, when = self._examples(panel, schema, draw.scale, windows, random, STEPS_PER_WINDOW)
-            parts.append(examples)
-            times.append(when)
-        when = np.concatenate(times)
-        if len(when) < 2 * UNSEEN:
+            parts.append(self._examples(panel, schema, draw.scale, windows, random, STEPS_PER_WINDOW))
+        drawn = Examples.join(parts)
+        if len(drawn.when) < 2 * UNSEEN:
             raise ValueError("the history has too few values that vary")
-        return Examples.join(parts), when
+        return drawn
 
     def _examples(
         self,
@@ -161,13 +156,10 @@ class TreeMember(Learner):
         windows: Batch,
         random: np.random.Generator,
         per_window: int,
-    ) -> "tuple[Examples, np.ndarray]":
+    ) -> Examples:
         """Some steps of one target of each window, weighted so that errors count as they do in the scores."""
-        from ....models.trees.boosting import Examples
-
         size = max(1, CELLS_AT_ONCE // (self.context_length * (len(schema.targets) + len(schema.known))))
         parts = []
-        times = []
         for first in range(0, len(windows[0]), size):
             series, origins = (each[first : first + size] for each in windows)
             target = random.integers(len(schema.targets), size=len(series))
@@ -180,11 +172,11 @@ class TreeMember(Learner):
             unit = np.where(rows.unit > 0, rows.unit, np.nan)
             value = ((actual - rows.base) / unit).ravel()
             zero = ((0 - rows.base) / unit).ravel()
+            when = (origins[:, None] + steps - panel.origin[series, None]).ravel()
 
             usable = np.isfinite(value) & (weight > 0)
-            parts.append(Examples(rows.features, rows.linear, steps.ravel(), value, zero, weight).where(usable))
-            times.append((origins[:, None] + steps - panel.origin[series, None]).ravel()[usable])
-        return Examples.join(parts), np.concatenate(times)
+            parts.append(Examples(rows.features, rows.linear, steps.ravel(), value, zero, weight, when).where(usable))
+        return Examples.join(parts)
 
     def _loss(self, data: TrainingData, chosen: Validation) -> float:
         sample = data.sample()
