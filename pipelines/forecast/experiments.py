@@ -15,7 +15,7 @@ from .learning.backtest import Backtest
 from .learning.challenger import Challenger
 from .learning.retrain import search_settings, train_challenger
 from .outputs.outcome import log_challenger, networks_of
-from .outputs.tables import point_columns, quantile_columns
+from .outputs.tables import id_columns, point_columns, quantile_columns
 
 
 def run_search(run: Run[ForecastConfig], source: Source) -> Search:
@@ -54,18 +54,19 @@ def _tables_of(model: str, backtest: Backtest, survey: Survey) -> dict[str, pa.T
     sample = backtest.sample
     schema = backtest.schema
     forecast = backtest.forecasts[model]
-    places = {"series": backtest.series, "target": backtest.target, "origin": backtest.origin, "step": backtest.step}
-    points = point_columns(sample, survey, schema, **places)
+    points = id_columns(sample, backtest.series)
+    points |= point_columns(survey, schema, target=backtest.target, origin=backtest.origin, step=backtest.step)
     values = backtest.bounded(forecast)
     beside = {"model": pa.repeat(model, len(values)), "actual": backtest.actual, "mean": values[:, -1]}
     tables = {"forecasts": pa.table(points | quantile_columns(schema, values) | beside)}
-    for by in ("model", "target", "step", "series"):
+    groupings = {"model": None, "target": backtest.target, "step": backtest.step, "series": backtest.series}
+    for by, group in groupings.items():
         # Within one series importance means nothing, and one that has none is scored too.
-        table = scores(backtest.terms(forecast, weighed=by != "series"), places.get(by))
+        table = scores(backtest.terms(forecast, weighed=by != "series"), group)
         groups = table.index.to_numpy(int)
         keys = {"model": pa.array([model] * len(table), pa.large_string())}
         if by == "series":
-            keys |= {name: column.take(groups) for name, column in sample.ids.items()}
+            keys |= id_columns(sample, groups)
         elif by != "model":
             keys[by] = pa.array(schema.targets).take(groups) if by == "target" else groups
         tables[f"scores_by_{by}"] = pa.table(keys | {name: table[name].to_numpy() for name in table})

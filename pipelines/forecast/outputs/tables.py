@@ -30,21 +30,17 @@ def free_name(name: str, taken: Container[str]) -> str:
     return free_name(f"{name}_", taken) if name in taken else name
 
 
+def id_columns(panel: Panel, series: np.ndarray) -> dict[str, pa.Array]:
+    return {name: column.take(series) for name, column in panel.ids.items()}
+
+
 def point_columns(
-    panel: Panel,
-    survey: Survey,
-    schema: Schema,
-    *,
-    series: np.ndarray,
-    target: np.ndarray,
-    origin: np.ndarray,
-    step: np.ndarray,
+    survey: Survey, schema: Schema, *, target: np.ndarray, origin: np.ndarray, step: np.ndarray
 ) -> dict[str, pa.Array]:
-    """The columns that say which points these are."""
+    """The columns that say which points of their series or totals these are."""
     first = int(origin.min()) if len(origin) else 0
     times = survey.calendar.times(np.arange(first, origin.max(initial=first) + schema.horizon + 1))
     return {
-        **{name: column.take(series) for name, column in panel.ids.items()},
         survey.time_column: times.take(origin - first + step),
         "target": _texts(schema.targets, target),
         "step": pa.array(step, pa.int64()),
@@ -63,11 +59,9 @@ def forecast_table(panel: Panel, prediction: Prediction, forecaster: TrainedFore
     schema = forecaster.schema
     series, target = np.nonzero(prediction.status != SKIPPED)
     values = prediction.values[series, :, target].reshape(-1, len(schema.levels) + 1)
-    points = point_columns(
-        panel,
+    points = id_columns(panel, series.repeat(schema.horizon)) | point_columns(
         survey,
         schema,
-        series=series.repeat(schema.horizon),
         target=target.repeat(schema.horizon),
         origin=panel.origin[series].repeat(schema.horizon),
         step=np.tile(np.arange(1, schema.horizon + 1), len(series)),
@@ -80,7 +74,7 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
     series, target = np.divmod(np.arange(prediction.status.size), len(schema.targets))
     return pa.table(
         {
-            **{name: column.take(series) for name, column in panel.ids.items()},
+            **id_columns(panel, series),
             "target": _texts(schema.targets, target),
             "status": _texts(STATUSES, prediction.status.ravel()),
             "reason": prediction.reason,

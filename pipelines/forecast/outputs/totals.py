@@ -23,7 +23,7 @@ from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
 from ..inputs.subtotals import is_subtotal
 from .periods import Lines, elapsed_sums, periods_table, verify_periods
-from .tables import free_name, quantile_columns, verify_values
+from .tables import free_name, point_columns, quantile_columns, verify_values
 
 
 @dataclass(frozen=True)
@@ -92,14 +92,11 @@ def totals_tables(
     values = by_total[total, :, target].reshape(-1, by_total.shape[-1])
     total_of_row = total.repeat(schema.horizon)
     step = np.tile(np.arange(1, schema.horizon + 1), len(total))
-    times = survey.calendar.times(survey.origin + np.arange(schema.horizon + 1))
+    origin = np.full(len(step), survey.origin)
     by_step = pa.table(
         {
             **_labels(totals, total_of_row, config, survey, raw),
-            survey.time_column: times.take(step),
-            "target": pa.array(schema.targets).take(target.repeat(schema.horizon)),
-            "step": step,
-            "origin": times.take(0 * step),
+            **point_columns(survey, schema, target=target.repeat(schema.horizon), origin=origin, step=step),
             **quantile_columns(schema, values),
             "model": pa.repeat(forecaster.label, len(values)),
             "mean": values[:, -1],
