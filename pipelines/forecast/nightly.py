@@ -190,8 +190,8 @@ def _predict(
         written = write_forecast(run.config, data, forecaster, folder_of(run), watches)
         findings = Findings.join(written.notes)
         run.degrade(*findings.warnings)
-        if fault := findings.fault(forecaster):
-            run.degrade(fault)
+        if set(forecaster.voters) <= set(findings.dropouts):
+            run.degrade("Every member of the champion has dropped out, so seasonal naive stood in.")
         with run.despite("The model could not be kept with the run"):
             # The run's copy gives the run's forecast, so it has tonight's bounds and sums.
             asked = run.config.model_dump(mode="json", include=TONIGHTS_KEYS)

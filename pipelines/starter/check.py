@@ -6,7 +6,7 @@ from ..core.run import Run
 from ..core.words import counted, span
 from ..forecast.inputs.config import ForecastConfig
 from ..forecast.inputs.overview import Overview, overview_of
-from ..forecast.inputs.status import REASONS, SILENT, STATUSES, TOO_FEW, enough, silence_limit
+from ..forecast.inputs.status import REASONS, SILENT, STATUSES, TOO_FEW, enough
 from ..ingest.frame import ingest_files
 from ..readers.source import Source
 
@@ -53,7 +53,7 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> st
 
 def _statuses(overview: Overview, config: ForecastConfig) -> list[str]:
     survey, census = overview.survey, overview.census
-    limit = silence_limit(config, survey.calendar)
+    limit = config.scope.silence_limit(survey.calendar)
     details = {
         TOO_FEW: f" (under {enough(config, survey.calendar)} in the last {limit} steps)",
         SILENT: f" (none in the last {limit} steps)",

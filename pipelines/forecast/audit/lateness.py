@@ -5,7 +5,6 @@ import numpy as np
 from ...core.calendar import Calendar
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
-from ..inputs.status import silence_limit
 
 CHANCE = 0.05  # that a series' usual gaps would make a silence so long
 LEAST_CYCLES = 2  # in the window, for a time of the cycle without rows to count as closed
@@ -16,7 +15,7 @@ def silences(panel: Panel, is_observed: np.ndarray, config: ForecastConfig, cale
 
     `is_observed` marks the panel's rows that count.
     """
-    window = silence_limit(config, calendar)
+    window = config.scope.silence_limit(calendar)
     series = np.arange(len(panel))
     lags = np.arange(window)
     first = panel.origin - window + 1

@@ -13,7 +13,6 @@ from ...publish import Manifest, latest_manifest, origin_of, run_folder
 from ..inputs.config import ForecastConfig
 from ..inputs.overview import Overview
 from ..inputs.reading import Input
-from ..inputs.status import silence_limit
 from .comparison import Comparison, are_many
 from .lateness import silences
 from .record import Means, Record
@@ -62,7 +61,7 @@ def lateness(data: Overview, config: ForecastConfig) -> str | None:
     is_observed = ~np.isnan(data.sample.targets)
     silence = silences(data.sample, is_observed.any(axis=1), config, survey.calendar)
     late = silence[silence > 0]
-    by_stretch = np.bincount((late - 1) * STRETCHES // silence_limit(config, survey.calendar), minlength=1)
+    by_stretch = np.bincount((late - 1) * STRETCHES // config.scope.silence_limit(survey.calendar), minlength=1)
     if are_many(by_stretch.max(), len(silence)):
         return (
             f"{len(late) / len(silence):.0%} of the series are late: their values typically end at "

@@ -19,7 +19,7 @@ from ...core.panel import Panel
 from ...ingest.survey import series_name
 from ..inputs.config import ForecastConfig
 from ..inputs.overview import Overview
-from ..inputs.status import OK, REASONS, SHORT_PLAN, silence_limit, triage
+from ..inputs.status import OK, REASONS, SHORT_PLAN, triage
 
 FILE = "audit.npz"
 FORMAT_VERSION = 1
@@ -83,7 +83,7 @@ class Record:
     @classmethod
     def take(cls, at_each_block: AtEachBlock, config: ForecastConfig, data: Overview, means: Means) -> "Record":
         survey = data.survey
-        window = silence_limit(config, survey.calendar)
+        window = config.scope.silence_limit(survey.calendar)
         recent = np.linspace(0, window - 1, RECENT_STEPS)
         earlier = np.linspace(window, max(survey.origin - survey.first, window), EARLIER_STEPS)
         lags = np.unique(np.concatenate([recent, earlier]).astype(np.int64))

@@ -222,9 +222,7 @@ def solve(by_shard: Sequence[Gaps]) -> Multipliers:
         solve_multipliers(groups, cells.variance[:, target], variance[:, target], gaps[..., target])
         for target in range(gaps.shape[-1])
     ]
-    dropouts: dict[str, str] = {}
-    for each in by_shard:
-        dropouts |= each.dropouts
+    dropouts = {name: error for each in by_shard for name, error in each.dropouts.items()}
     return Multipliers(groups.keys, np.stack(by_target, axis=-1), dropouts)
 
 

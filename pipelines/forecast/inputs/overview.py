@@ -14,7 +14,7 @@ from ...ingest.survey import Survey, series_name
 from .config import ForecastConfig, HolidayColumn
 from .holidays import place_of
 from .periods import check_periods
-from .status import NEVER, NEW, REASONS, SILENT, SKIPPED, UNPLANNED, silence_limit, triage
+from .status import NEVER, NEW, REASONS, SILENT, SKIPPED, UNPLANNED, triage
 
 BACKTEST_POINTS = 250_000
 LEAST_SERIES = 8
@@ -121,7 +121,7 @@ def _require_most(skipped: Counter[str], config: ForecastConfig, survey: Survey)
         cause = f"they have no value of {', '.join(config.data.targets[:5])}. Check `data.targets`, or leave them out."
     else:
         cause = (
-            f"they have no observation in the {silence_limit(config, survey.calendar)} steps up to the origin, "
+            f"they have no observation in the {config.scope.silence_limit(survey.calendar)} steps up to the origin, "
             f"{survey.calendar.label(survey.origin)}. "
             "If the series end at different times, set `origin: per_series`. "
             "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."

@@ -33,14 +33,9 @@ FROM_PEERS = (TOO_FEW, NEW, RETURNING)
 UNPLANNED = (NO_FUTURE, SHORT_PLAN)  # the members forecast these, with usual values in place of the missing ones
 
 
-def silence_limit(config: ForecastConfig, calendar: Calendar) -> int:
-    """The steps without an observation after which a target is skipped."""
-    return config.scope.silence_limit(calendar)
-
-
 def enough(config: ForecastConfig, calendar: Calendar) -> int:
     """The observations within `silence_limit` that the champion needs."""
-    return max(3, min(calendar.seasons[0], 8, silence_limit(config, calendar) // 2))
+    return max(3, min(calendar.seasons[0], 8, config.scope.silence_limit(calendar) // 2))
 
 
 def triage(
@@ -48,7 +43,7 @@ def triage(
 ) -> tuple[np.ndarray, pa.Array]:
     """S×C statuses and S·C reasons. Only peers can forecast a series that has no recent value."""
     seen = ~np.isnan(panel.targets)
-    recent = panel.count(seen, panel.origin - silence_limit(config, calendar) + 1, panel.origin)
+    recent = panel.count(seen, panel.origin - config.scope.silence_limit(calendar) + 1, panel.origin)
     ever = panel.count(seen, panel.start, panel.origin) > 0
     if "observed" in panel.repairs:
         ever |= panel.repairs["observed"] > 0

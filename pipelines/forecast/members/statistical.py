@@ -9,7 +9,6 @@ import numpy as np
 from ....models.registry import BASELINE, find
 from ..adjustments.normal import NormalPanel
 from ..inputs.schema import Schema
-from ..inputs.status import silence_limit
 from .member import Batch, Circumstances, Member
 
 
@@ -19,7 +18,7 @@ class StatisticalMember(Member):
         seasons = circumstances.calendar.seasons
         context = max(160, min(4 * seasons[-1], 1100), 3 * seasons[0])
         if name == BASELINE:  # as the fallback, it must find a value for every series that is not skipped
-            context = max(4 * seasons[0], silence_limit(circumstances.config, circumstances.calendar) + 1, 28)
+            context = max(4 * seasons[0], circumstances.config.scope.silence_limit(circumstances.calendar) + 1, 28)
         return cls(name, context)
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:

@@ -52,31 +52,20 @@ class Findings:
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
-        watched: dict[Watch, np.ndarray] = {}
-        dropouts: dict[str, str] = {}
-        for part in parts:
-            watched |= part.watched
-            dropouts |= part.dropouts
         return cls(
             statuses=sum((part.statuses for part in parts), Counter()),
-            watched=watched,
+            watched={watch: values for part in parts for watch, values in part.watched.items()},
             spikes=sum(part.spikes for part in parts),
             means=np.sum([part.means for part in parts], axis=0),
             subtotals=sum(part.subtotals for part in parts),
             subtotal_names=sorted(name for part in parts for name in part.subtotal_names)[:EXAMPLES],
             new_values=sum((part.new_values for part in parts), Counter()),
-            dropouts=dropouts,
+            dropouts={name: error for part in parts for name, error in part.dropouts.items()},
         )
 
     @property
     def warnings(self) -> list[str]:
         return dropout_warnings(self.dropouts)
-
-    def fault(self, forecaster: TrainedForecaster) -> str | None:
-        """What degrades the night, if anything does."""
-        if set(forecaster.voters) <= set(self.dropouts):
-            return "Every member of the champion has dropped out, so seasonal naive stood in."
-        return None
 
 
 @dataclass(frozen=True)

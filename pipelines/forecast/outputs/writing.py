@@ -53,9 +53,7 @@ def _write_with_totals(data: Input, predictor: Predictor, folder: str, *, gpus: 
     written_as = data.source.column_values(static_columns(predictor.config))
     by_shard = ray.get(blocks.exchange("totals", Totals.split, partial(_write_totals, predictor, written_as, folder)))
 
-    parts = []
-    for of_block in blocks.fetch("parts"):
-        parts += of_block
+    parts = [part for of_block in blocks.fetch("parts") for part in of_block]
     written = check_parts(parts, survey.series, folder)
     rows = Counter(written.rows)
     for counts, _ in by_shard:

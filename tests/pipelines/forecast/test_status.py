@@ -3,7 +3,7 @@ import pytest
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.forecast.inputs.overview import overview_of
-from nightcast.pipelines.forecast.inputs.status import NEVER, OK, SKIPPED, silence_limit, triage
+from nightcast.pipelines.forecast.inputs.status import NEVER, OK, SKIPPED, triage
 from tests.pipelines.ingest.inputs import configure, daily, load, statuses
 
 
@@ -24,7 +24,7 @@ def test_every_series_gets_its_status_whatever_history_is_kept():
     expected = dict.fromkeys(["long", "zero", "short", "late"], "ok")
     expected |= {"new": "fallback", "silent": "skipped", "empty": "skipped"}
     assert statuses(panel, survey) == expected
-    assert statuses(panel.tail(silence_limit(configure(), survey.calendar)), survey) == expected
+    assert statuses(panel.tail(configure().scope.silence_limit(survey.calendar)), survey) == expected
 
 
 @pytest.mark.parametrize("frequency", ["15min", "h", "B", "W", "MS", "QS", "YS"])
