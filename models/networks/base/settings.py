@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+MEMORY = "memory"  # the two that every built-in network takes among its own settings
+ANALOGUES = "analogues"
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ....models.networks.base.settings import Settings
+from ....models.networks.base.settings import ANALOGUES, MEMORY, Settings
 from ....models.networks.shape import Shape
 from ....models.registry import BASE, MODELS, entry_of, find
 from ...cluster.devices import current_device, loaded_once
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from ....models.networks.windows import Windows
     from .windows import Cutter
 
-MEMORY_KEYS = ("memory", "analogues")  # the base's settings that every built-in network takes
+MEMORY_KEYS = (MEMORY, ANALOGUES)
 LEAST_MIRRORED = 0.01
 USUAL_INPUTS = 64  # see `Recipe`
 STEADINESS = 0.97  # a few hundred steps are too few to forget the first gradients otherwise
@@ -311,14 +311,14 @@ def _with_memory(
     if name == BASE:
         values = defaults.with_memory(network, circumstances, chosen) | {"width": defaults.BASE_WIDTH}
     elif defaults.is_crowded(circumstances):
-        values = defaults.slimmed(own | defaults.with_memory(network, circumstances, {"memory": 0} | chosen))
+        values = defaults.slimmed(own | defaults.with_memory(network, circumstances, {MEMORY: 0} | chosen))
     else:
         values = own | defaults.with_memory(network, circumstances, chosen)
     return defaults.grown(values, network, circumstances) | chosen
 
 
 def _layers(name: str, values: dict[str, Any]) -> Settings:
-    if not values["memory"]:
+    if not values[MEMORY]:
         return Settings()
     chosen = {key: values[key] for key in _keys_of_layers(name)}
-    return Settings(**chosen | {"memory": max(values["memory"], values["context_length"])})
+    return Settings(**chosen | {MEMORY: max(values[MEMORY], values["context_length"])})

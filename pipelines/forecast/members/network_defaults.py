@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ....models.networks.base.settings import ANALOGUES, MEMORY
 from ...training.sizing import Size
 from .learner import SMALL_PANEL
 from .member import Circumstances
@@ -77,9 +78,9 @@ def of_any(network: Any, circumstances: Circumstances, *, has_memory: bool = Fal
 
 def with_memory(network: Any, circumstances: Circumstances, chosen: dict[str, Any]) -> dict[str, Any]:
     """For a built-in network that has a memory of its own, or none if `chosen` says so."""
-    memory = chosen.get("memory", memory_steps(circumstances))
-    analogues = chosen.get("analogues", 0 if Traits.of(network).cheap else USUAL_ANALOGUES)
-    values = of_any(network, circumstances, has_memory=bool(memory)) | {"memory": memory, "analogues": analogues}
+    memory = chosen.get(MEMORY, memory_steps(circumstances))
+    analogues = chosen.get(ANALOGUES, 0 if Traits.of(network).cheap else USUAL_ANALOGUES)
+    values = of_any(network, circumstances, has_memory=bool(memory)) | {MEMORY: memory, ANALOGUES: analogues}
     if memory and analogues:
         values["learning_rate"] *= PACE_WITH_ANALOGUES
     return values

@@ -3,7 +3,7 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-from .....models.networks.base.settings import Settings
+from .....models.networks.base.settings import ANALOGUES, MEMORY, Settings
 from .....models.registry import MODELS, NETWORKS, PRETRAINED
 from ....core.calendar import DAY, Calendar
 from ...adjustments.effects import Effects
@@ -65,8 +65,8 @@ def _in_layers(name: str, member: Stored, *, is_first: bool) -> Stored:
     own = member["settings"]
     layers = Settings(looks_ahead=not is_first)
     if name in MODELS:
-        memory = own.pop("memory", 0)
-        analogues = own.pop("analogues", 0)
+        memory = own.pop(MEMORY, 0)
+        analogues = own.pop(ANALOGUES, 0)
         if memory:
             layers = replace(layers, memory=max(memory, member["context_length"]), analogues=analogues)
         if "backbone" in own:  # TimesNet, which had no such setting in format 1
