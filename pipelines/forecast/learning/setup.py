@@ -125,6 +125,7 @@ class TrainingSetup:
             scale=error_scale(self.sample.rewind(offsets[0], 0), self.schema.season),
             seed=seed,
             device=worker.device,
+            is_only_fold=len(self.folds) == 1,
         )
 
     def replay(self, members: dict[str, Member], effects: Effects, offsets: list[int]) -> Replay:

@@ -44,6 +44,7 @@ class TrainingData:
     scale: np.ndarray  # S×C, of the errors in the sample's real values
     seed: int
     device: str = "cpu"
+    is_only_fold: bool = False
     base: Weights = field(default_factory=dict)  # what the member that this one starts from has learnt from these rows
 
     def validation(self) -> Validation:

@@ -47,6 +47,7 @@ STEADINESS = 0.97  # a few hundred steps are too few to forget the first gradien
 LEARNING_RECENCY = 1.5  # see `OriginDraw.take`
 REFRESH_RECENCY = 2
 REFRESH_STEPS = 0.5  # with the newest rows included, as a share of those before
+LONGEST_REFRESH = 2  # likewise, for a network that was still improving
 LEAST_REFRESH_STEPS = 20
 REFRESH_ROUNDS = 4
 LEAST_SHARD_STEPS = 200  # so that loading the next shard costs little
@@ -212,10 +213,13 @@ class NetworkMember(Learner):
         return self._fit(data, LEARNING_RECENCY, seconds, on_round, validates=True)
 
     def refresh(self, data: TrainingData, learnt: Result, seconds: float, on_round: OnRound | None = None) -> Weights:
+        steps = max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * (learnt.best_step or learnt.steps / 2)))
+        if data.is_only_fold and learnt.best_step == learnt.steps:  # the clock stopped it, and nothing else needs time
+            steps = max(steps, min(self.steps - learnt.steps, LONGEST_REFRESH * learnt.steps))
         gentler = replace(
             self,
             parameters=learnt.unfinished or learnt.held_out,
-            steps=max(LEAST_REFRESH_STEPS, round(REFRESH_STEPS * (learnt.best_step or learnt.steps / 2))),
+            steps=steps,
             learning_rate=self.learning_rate / 2,
             rounds=REFRESH_ROUNDS,
         )

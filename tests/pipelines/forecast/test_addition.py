@@ -13,6 +13,7 @@ from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs.metrics import pinball
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
 from tests.panels import END, config_for, stores
 
@@ -148,3 +149,15 @@ def test_every_learner_validates_by_the_same_loss_whatever_it_reads():
         losses = pinball(actual=actual, forecast=quantiles, levels=np.array(data.schema.levels))
         expected = np.nan_to_num(losses * factor / chosen.scale[chosen.series, None]).mean()
         assert min(loss for _, _, loss in curve) == pytest.approx(expected, rel=1e-3), learner.name
+
+
+@pytest.mark.parametrize(
+    ("losses", "is_only_fold", "steps"), [((2, 1), True, 100), ((2, 1), False, 25), ((1, 2), True, 20)]
+)
+def test_time_that_no_network_needs_goes_to_a_base_that_was_still_improving(losses, is_only_fold, steps):
+    setup, worker = set_up(stores(), models=[BASE], steps=1000)
+    data = replace(setup.data_for(worker, whole=True), is_only_fold=is_only_fold)
+    learnt = Result(curve=[(25, 0, losses[0]), (50, 0, losses[1])])
+    taken = []
+    setup.learners[BASE].refresh(data, learnt, 600, lambda curve, _: taken.append(curve[-1][0]))
+    assert taken[-1] == steps
