@@ -169,13 +169,13 @@ def compare_patchtst(table: pd.DataFrame, peers: Any, repeats: int) -> dict[str,
     return ratios
 
 
-def report_scaling(table: pd.DataFrame, steps: int, repeats: int) -> None:
+def report_scaling(table: pd.DataFrame, repeats: int) -> None:
     print(f"Default sizes and precision, ms to train on / predict {BATCH} windows")
     for factor in (1, 4, 16):
         windows = Windows(table, factor * LENGTH, LENGTH, Form().calendar)
         cells = []
         for name in PUBLISHED:
-            model = train(name, Form(steps=max(1, steps // factor) if name == "timesnet" else 1), windows, seed=0)
+            model = find(name)(windows.shape)
             step = training_step(model, windows, bfloat16=getattr(model, "mixed_precision", False))
             taken = milliseconds({"train": step, "predict": prediction(model, spread_batch(windows, BATCH))}, repeats)
             cells.append(f"{name} {taken['train']:6.1f} / {taken['predict']:5.1f}")
@@ -193,7 +193,7 @@ def generated_table(rows: int = 6000, channels: int = 7) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="?", help="a CSV as for papers.py; generated data if absent")
+    parser.add_argument("data", type=Path, nargs="?", help="a table as for papers.py; generated data if absent")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--steps", type=int, default=200, help="of training before TimesNet is timed")
@@ -207,7 +207,7 @@ def main() -> None:
     table = read(options.data) if options.data else generated_table()
     ratios = compare_timesnet(table, peers, options.steps, options.repeats)
     ratios |= compare_patchtst(table, peers, options.repeats)
-    report_scaling(table, options.steps, options.repeats)
+    report_scaling(table, options.repeats)
     print(json.dumps({name: round(ratio, 2) for name, ratio in ratios.items()}))
 
 
