@@ -10,7 +10,7 @@ import argparse
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -144,12 +144,15 @@ WAYS: dict[str, Switch] = {
 def ratios_of(panel: Panel, off: list[str]) -> dict[str, float]:
     whole = panel.loss()
     ratios = {part: panel.loss(**SETTINGS[part]) / whole for part in off if part in SETTINGS}
-    for part, switch in (PARTS | (WAYS if Panel.known else {})).items():
-        if part in off:
-            name = NETWORK if part == "network" else BASE
-            with_it = panel.loss(name) if name == NETWORK else whole
-            with switch():
-                ratios[part] = panel.loss(name) / with_it
+    switches = PARTS | (WAYS if Panel.known else {})
+    for parts in off:
+        if set(parts.split("+")) <= switches.keys():
+            name = NETWORK if parts == "network" else BASE
+            with_them = panel.loss(name) if name == NETWORK else whole
+            with ExitStack() as switched:
+                for part in parts.split("+"):
+                    switched.enter_context(switches[part]())
+                ratios[parts] = panel.loss(name) / with_them
     return ratios
 
 
@@ -157,13 +160,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--panels", nargs="+")
-    parser.add_argument("--off", nargs="+", default=[*SETTINGS, *PARTS, *WAYS])
+    parser.add_argument("--off", nargs="+", default=[*SETTINGS, *PARTS, *WAYS], help="join several with +")
     parser.add_argument("--steps", type=int, default=300)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    tasks = {name: task for name, task in read_tasks(options.folder).items() if name not in DEMAND}
+    tasks = read_tasks(options.folder)
     ratios = {}
-    for name in options.panels or tasks:
+    for name in options.panels or [name for name in tasks if name not in DEMAND]:
         panel = Panel(earlier_rows(options.folder, tasks[name]), tasks[name], options.steps)
         ratios[name] = ratios_of(panel, options.off)
         print(name, {part: round(ratio, 3) for part, ratio in ratios[name].items()}, flush=True)

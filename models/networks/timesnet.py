@@ -3,7 +3,7 @@
 Inside, time is the first axis (T×B×d, with T = L + H), which makes folding a view.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from einops import rearrange
@@ -152,7 +152,7 @@ class TimesNet(Encoder):
         cycles = folded(context.mT.flatten(0, 1), self.horizon, self.periods)
         steps = steps + self.embed_cycles(rearrange(cycles, "(b c) h n -> h b (c n)", c=self.together))
         for block in self.blocks:
-            steps = steps + block.along_row(self.norm(steps))
+            steps = steps + cast(TimesBlock, block).along_row(self.norm(steps))
         return steps
 
     def _extended(self, groups: Tensor, features: Tensor | None) -> Tensor:

@@ -175,9 +175,10 @@ def set_up_training(
 def _settings(config: ForecastConfig, tuned: Settings) -> Settings:
     """A user who limits the steps of networks that start from the base has limited the base's too."""
     settings = {name: tuned.get(name, {}) | config.settings.get(name, {}) for name in [*tuned, *config.settings]}
-    of_followers = [config.settings.get(name, {}).get("steps") for name in config.models if entry_of(name).adds_to_base]
-    if of_followers and all(of_followers):
-        settings[BASE] = {"steps": max(of_followers)} | settings.get(BASE, {})
+    followers = [name for name in config.models if entry_of(name).adds_to_base]
+    steps: list[Any] = [config.settings.get(name, {}).get("steps") for name in followers]
+    if steps and all(steps):
+        settings[BASE] = {"steps": max(steps)} | settings.get(BASE, {})
     return settings
 
 

@@ -281,8 +281,8 @@ class NetworkMember(Learner):
             steadiness=STEADINESS,
             may_keep_start=bool(self.parameters or self.starts_from),
         )
-        validation = list(self._validation(data)) if validates else []
-        return fit_module(module, loss, self.batches(data, recency), validation, recipe, on_round)
+        validation = self._validation(data) if validates else []
+        return fit_module(module, loss, self.batches(data, recency), list(validation), recipe, on_round)
 
 
 KIND = NetworkMember
