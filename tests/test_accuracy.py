@@ -19,6 +19,7 @@ LEVELS = {"q10": 0.1, "q50": 0.5, "q90": 0.9}
 # By member: its steps, and the most quantile loss that it may have over that of the true quantiles. Bounds lie about
 # 0.04 above the worst of three seeds, or 0.02 where nothing is random. After one step the networks have 1.35 or more.
 EXPECTED = {
+    "analogues": (100, 1.22),
     "mlp": (100, 1.22),
     "linear": (100, 1.3),
     "twins": (100, 1.24),
