@@ -52,11 +52,11 @@ def _gain(network: NetworkGain) -> str:
     if network.gain is None:
         return ""
     if network.gain_margin is None:
-        return f"{network.gain:+.1%}, too few origins to tell"
+        return f"{network.gain:+z.1%}, too few origins to tell"
     verdict = "no clear difference"
     if round(abs(network.gain), 3) > round(network.gain_margin, 3):  # as shown, or rounding errors would be a gain
         verdict = "better" if network.gain > 0 else "worse"
-    return f"{network.gain:+.1%} +/- {network.gain_margin:.1%}, {verdict}"
+    return f"{network.gain:+z.1%} +/- {network.gain_margin:.1%}, {verdict}"
 
 
 def undertrained(networks: dict[str, NetworkGain]) -> str | None:
