@@ -58,11 +58,14 @@ class Trainer:
         unfinished = {}
         for key, course in courses.items():
             share = budget.refresh_share(course.share, loss=losses[key], best_loss=min(losses.values()))
-            if course.follows and self.results[key].gain_on(self.results[course.follows]) <= 0:
+            if course.follows and self._gain(key, course) <= 0:
                 share = 0
             if not self.results[key].final:
                 unfinished[key] = replace(course, share=share)
         self._take_turns(unfinished, reserve=0, final=True)
+
+    def _gain(self, key: str, course: Course) -> float:
+        return self.results[key].gain_on(self.results[course.follows]) if course.follows else 0
 
     def _loss(self, key: str) -> float:
         result = self.results[key]
@@ -75,9 +78,7 @@ class Trainer:
         self._take_turns(leaders, reserve=reserve + theirs, final=False)
         after_trials = (1 - budget.TRIALS) * max(self.time_left() - reserve, 0)
         self._take_turns(followers, reserve=reserve + after_trials, final=False)
-        gains = {
-            key: self.results[key].gain_on(self.results[each.follows]) for key, each in courses.items() if each.follows
-        }
+        gains = {key: self._gain(key, course) for key, course in followers.items()}
         gaining = {key: replace(followers[key], share=gains[key]) for key in budget.gaining(gains)}
         self._take_turns(gaining, reserve=reserve, final=False)
 

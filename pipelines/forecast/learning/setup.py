@@ -183,15 +183,16 @@ def _settings(config: ForecastConfig, tuned: Settings) -> Settings:
 
 
 def _members(circumstances: Circumstances) -> dict[str, Member]:
-    """The config's, those that they start from, and the baseline. A pretrained one joins the finished blend."""
+    """The config's, the base if one starts from it, and the baseline. A pretrained one joins the finished blend."""
     config = circumstances.config
 
-    def proposed(names: list[str]) -> dict[str, Member]:
-        return {name: kind_of(name).propose(name, config.settings.get(name, {}), circumstances) for name in names}
+    def proposed(name: str) -> Member:
+        return kind_of(name).propose(name, config.settings.get(name, {}), circumstances)
 
-    named = proposed([name for name in [*config.models, BASELINE] if name != PRETRAINED])
-    leaders = [each.starts_from for each in named.values() if isinstance(each, Learner) and each.starts_from]
-    return proposed(leaders[:1]) | named
+    named = {name: proposed(name) for name in [*config.models, BASELINE] if name != PRETRAINED}
+    if any(isinstance(each, Learner) and each.starts_from == BASE for each in named.values()):
+        return {BASE: named.get(BASE) or proposed(BASE)} | named
+    return named
 
 
 def typical_history(sample: Panel) -> int:
