@@ -17,14 +17,16 @@ Cycle = Literal["month", "month from its end", "year"]
 POSITIONS: dict[Cycle, int] = {"month": 31, "month from its end": 31, "year": 372}
 HOLIDAYS, DATE = "Holidays", "Day of the month or year"  # the groups of causes that are no column
 DAYS_PER_MONTH = 30.4375
-FAR_FROM_USUAL = np.log(2)
-MOST_BEYOND = np.log(4)  # how far a curve goes on past either end
+KINDS: dict[str, type["Cause"]] = {}  # by the name under which they are stored
 
 
 @dataclass(frozen=True)
 class Cause:
     counts_days: ClassVar = False  # in a week or month, each of its days then adds as much as another
     is_declared: ClassVar = True  # by the user or the law; otherwise it was picked from many by the data
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.__name__] = cls
 
     @property
     def group(self) -> str:
@@ -67,45 +69,6 @@ class Amount(Cause):
 
     def at(self, points: Points, habits: Habits) -> np.ndarray:
         return (np.abs(points.values(self.column)) > 0).astype(float)
-
-
-@dataclass(frozen=True)
-class Curve(Cause):
-    """Straight lines between `heights` at `knots`, which go on beyond either end with the two `slopes`.
-
-    If it is `relative`, the knots are logs of the value over the series' usual one.
-    """
-
-    column: str
-    relative: bool
-    knots: tuple[float, ...] = ()
-    heights: tuple[float, ...] = ()
-    slopes: tuple[float, float] = (0.0, 0.0)
-    most_beyond: float = MOST_BEYOND
-    seen: tuple[float, float] = (0.0, 0.0)  # the least and greatest position in the history
-    is_recentred: bool = False  # for a series whose values lie far along it, or all its steps would count as unusual
-
-    def positions(self, points: Points, habits: Habits) -> np.ndarray:
-        """Where each point is on the scale of the knots; NaN if nowhere."""
-        values = points.values(self.column)
-        if not self.relative:
-            return values
-        usual = habits.middle(self.column)[points.series]
-        return np.log(np.divide(values, usual, out=np.full(values.shape, np.nan), where=(values > 0) & (usual > 0)))
-
-    def height(self, positions: np.ndarray) -> np.ndarray:
-        before = self.slopes[0] * np.minimum(positions - self.knots[0], 0)
-        after = self.slopes[1] * np.maximum(positions - self.knots[-1], 0)
-        beyond = np.clip(before + after, -self.most_beyond, self.most_beyond)
-        return np.nan_to_num(np.interp(positions, self.knots, self.heights) + beyond)
-
-    def at(self, points: Points, habits: Habits) -> np.ndarray:
-        positions = self.positions(points, habits)
-        heights = self.height(positions)
-        if not self.is_recentred:
-            return heights
-        usual = self.height(habits.middle(self.column))
-        return heights - (usual - usual.clip(-FAR_FROM_USUAL, FAR_FROM_USUAL))[points.series] * np.isfinite(positions)
 
 
 @dataclass(frozen=True)
@@ -238,11 +201,6 @@ class Sum(Cause):
         for part, height in zip(self.parts, self.heights, strict=True):
             total += height * part.at(points, habits)
         return total
-
-
-KINDS = {
-    kind.__name__: kind for kind in (State, Amount, Curve, Holiday, Dates, WorkingDay, MonthLength, HolidaySteps, Sum)
-}
 
 
 def position_in(cycle: Cycle, days: np.ndarray) -> np.ndarray:

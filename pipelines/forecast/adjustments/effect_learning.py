@@ -13,9 +13,10 @@ from ...core.calendar import YEAR, Calendar
 from ...core.panel import Panel
 from ..inputs.schema import Schema
 from . import candidates
-from .candidates import CurveShaper, DateFinder
-from .causes import POSITIONS, Cause, Curve, Dates, Holiday, MonthLength, State
+from .candidates import DateFinder
+from .causes import POSITIONS, Cause, Dates, Holiday, MonthLength, State
 from .comparisons import Comparisons, Contrast
+from .curves import Curve, CurveShaper
 from .effects import Closure, Effects, Term, Window
 from .evidence import Chance, Evidence
 from .points import Habits, Points, is_coarse, steps_per_week

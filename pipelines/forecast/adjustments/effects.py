@@ -13,8 +13,9 @@ import numpy as np
 
 from ...core.panel import Panel
 from ..inputs.schema import Schema
-from .causes import Cause, Curve
+from .causes import Cause
 from .comparisons import LEAST_FACTOR, ClosureSigns, Comparisons, Presence, effect_of, signed_series
+from .curves import Curve
 from .points import Habits, Points, Rest, is_coarse
 from .strengths import Response, own_strengths
 

@@ -12,7 +12,6 @@ from ..adjustments.causes import (
     POSITIONS,
     Amount,
     Cause,
-    Curve,
     Dates,
     Holiday,
     HolidaySteps,
@@ -20,6 +19,7 @@ from ..adjustments.causes import (
     Sum,
     WorkingDay,
 )
+from ..adjustments.curves import Curve
 from ..adjustments.effects import SeriesEffects
 from ..adjustments.points import Points
 from ..inputs.holidays import days_by_holiday, years_of

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ....core.calendar import DAY, WEEK, Calendar
-from ...adjustments.causes import Amount, Cause, Curve, Dates, HolidaySteps, MonthLength, State, Sum, WorkingDay
+from ...adjustments.causes import Amount, Cause, Dates, HolidaySteps, MonthLength, State, Sum, WorkingDay
+from ...adjustments.curves import Curve
 from ...adjustments.effects import Closure, Effects, SeriesEffects, Term, Window
 from ...adjustments.points import Points, days_of_steps, is_coarse
 from ...adjustments.strengths import Response
