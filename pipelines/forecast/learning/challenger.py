@@ -11,17 +11,18 @@ from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
 from ..forecaster.peers import learn_peers
-from ..forecaster.prediction import Shares, among, blend
+from ..forecaster.prediction import Shares, among
 from ..forecaster.sums import Sums
 from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import METRICS, for_json, scores
 from ..members.member import Member
 from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
+from .calibration import learn_calibration
 from .pretrained import Audition, weigh_in
 from .setup import Fold, TrainingSetup
-from .sums import learn_sums, weights_for_totals
-from .weights import calibrate, worthwhile_weights
+from .sums import learn_sums
+from .weights import weights_for_totals, worthwhile_weights
 
 ENOUGH_ORIGINS = 4  # for the width of the intervals: with fewer, one unusual time would decide it
 LEAST_PART_OF_BLEND = 0.5  # the weight of the members that may stand for the whole
@@ -103,7 +104,7 @@ def select(
         members=members,
         weights=weights,
         mean_weights=mean_weights,
-        calibration=_calibration([*by_fold, *older], weights),
+        calibration=learn_calibration([*by_fold, *older], weights),
         peers=learn_peers(normalise(setup.sample, setup.schema, setup.effects).panel, setup.schema),
         trained_through=setup.survey.origin,
         held_out=setup.offsets[0],
@@ -170,15 +171,6 @@ def _members_in(fold: Fold, setup: TrainingSetup, results: Results) -> dict[str,
         if held_out and results[name].is_trained:
             members[name] = replace(learner, parameters=held_out)
     return members | {name: member for name, member in setup.members.items() if name not in setup.learners}
-
-
-def _calibration(folds: list[Backtest], weights: Shares) -> np.ndarray:
-    blends = []
-    for fold in folds:
-        blended = blend(fold.forecasts, among(weights, fold.forecasts) or {BASELINE: 1.0})
-        blends.append(replace(fold, forecasts={FORECASTER: blended}))
-    backtest = Backtest.join(blends[::-1])
-    return calibrate(backtest, backtest.forecasts[FORECASTER][:, :-1])
 
 
 def _with_published(fold: Backtest, replay: Replay, forecaster: TrainedForecaster) -> Backtest:

@@ -1,4 +1,4 @@
-"""Learning from the held-out stretch how to forecast totals, and how the errors in a sum move together."""
+"""Learning from the held-out stretch how the errors in a sum move together."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..adjustments.normal import normalise
 from ..forecaster.prediction import Shares
-from ..forecaster.reconciliation import TotalsHistory
 from ..forecaster.sums import (
     DEVIATIONS,
     MEAN,
@@ -26,13 +24,11 @@ from ..forecaster.sums import (
 )
 from ..forecaster.trained import FORECASTER
 from ..inputs.config import ForecastConfig
-from ..inputs.metrics import error_scale, pinball, sum_scores
+from ..inputs.metrics import pinball, sum_scores
 from ..inputs.periods import periods_after
 from ..inputs.subtotals import is_subtotal
-from .backtest import Backtest, Replay
-from .weights import weigh
+from .backtest import Backtest
 
-MOST_TOTALS = 200  # that choose the members' weights
 MOST_POINTS = 4_000  # of a level, that choose its spread
 PRIOR_POINTS = 30  # how much all levels together count beside a level's own points
 SCALES = np.geomspace(1 / 2, 4, 13)
@@ -41,33 +37,6 @@ USUAL_CORRELATION = 0.1
 INTERVAL = [0.1, 0.9]
 
 ACTUAL, COUNT = 4, 5  # after the four terms, on the last axis of observed sums
-
-
-def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
-    """The members' weights in a total's own forecast. Totals are smoother than their parts, so others may suit them."""
-    sample = folds[0].sample
-    schema = folds[0].schema
-    groups = Groups.of(group_keys(sample, folds[0].config))
-    context = max(folds[0].members[name].reach for name in names)
-    oldest = max(fold.offsets[0] for fold in folds)
-    counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
-    no_means = np.zeros((len(sample), 1, 1))
-    errors = defaultdict(list)
-    for fold in folds:
-        normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
-        length = min(context + oldest, int(normal.lengths.max()) + 1)
-        history = TotalsHistory.of(normal, schema, groups, counted, no_means, length)
-        largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
-        panel = history.where(largest).panel(schema, int(normal.origin.max()))
-        series = np.tile(np.arange(len(panel)), len(fold.offsets))
-        origins = panel.origin[series] - np.repeat(fold.offsets, len(panel))
-        actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
-        scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
-        for name in names:
-            mean = fold.members[name].forecast(panel, schema, series, origins)[..., -1]
-            errors[name].append(((mean - actual) / scale).ravel())
-    table = np.array([np.concatenate(errors[name]) for name in names])
-    return weigh(names, list(table[:, np.isfinite(table).all(axis=0)]), np.abs)
 
 
 def learn_sums(backtest: Backtest, older: Sequence[Backtest], config: ForecastConfig, weights: Shares) -> Sums:

@@ -1,25 +1,25 @@
-"""From a backtest to the members' weights, and to the calibration of their quantiles."""
+"""From a backtest to the members' weights: in the quantiles, in the mean, and in the totals' own forecasts."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...training import budget
+from ..adjustments.normal import normalise
 from ..forecaster.prediction import Shares
-from ..inputs.metrics import pinball
-from .backtest import Backtest
+from ..forecaster.reconciliation import TotalsHistory
+from ..forecaster.sums import Groups, group_keys
+from ..inputs.metrics import error_scale, pinball
+from ..inputs.subtotals import is_subtotal
+from .backtest import Backtest, Replay
 
 MOST_POINTS = 40_000
+MOST_TOTALS = 200  # that choose the members' weights in them
 PICKS = 20
 NEARNESS = 25  # a member whose loss is 4% above the best one's has 1/e of its part in the even mix
 LEAST_WEIGHT = 0.05
 NO_FLOOR = -1e30  # finite, as it may be multiplied by a weight of zero
-
-BAND_POINTS = 500  # steps are calibrated together until they have this many points
-MOST_BANDS = 6
-MOST_BAND_POINTS = 10_000
-PRIOR_POINTS = 30  # how much a factor of 1 counts beside a band's points
-FACTORS = np.geomspace(1 / 4, 4, 41)
 
 Losses = Callable[[np.ndarray], np.ndarray]  # of a blend, from its errors
 
@@ -73,6 +73,33 @@ def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> Shares:
     return weigh(names, errors, lambda error: np.sqrt(np.bincount(series, error**2) / counts))
 
 
+def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
+    """The members' weights in a total's own forecast. Totals are smoother than their parts, so others may suit them."""
+    sample = folds[0].sample
+    schema = folds[0].schema
+    groups = Groups.of(group_keys(sample, folds[0].config))
+    context = max(folds[0].members[name].reach for name in names)
+    oldest = max(fold.offsets[0] for fold in folds)
+    counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
+    no_means = np.zeros((len(sample), 1, 1))
+    errors = defaultdict(list)
+    for fold in folds:
+        normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
+        length = min(context + oldest, int(normal.lengths.max()) + 1)
+        history = TotalsHistory.of(normal, schema, groups, counted, no_means, length)
+        largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
+        panel = history.where(largest).panel(schema, int(normal.origin.max()))
+        series = np.tile(np.arange(len(panel)), len(fold.offsets))
+        origins = panel.origin[series] - np.repeat(fold.offsets, len(panel))
+        actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
+        scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
+        for name in names:
+            mean = fold.members[name].forecast(panel, schema, series, origins)[..., -1]
+            errors[name].append(((mean - actual) / scale).ravel())
+    table = np.array([np.concatenate(errors[name]) for name in names])
+    return weigh(names, list(table[:, np.isfinite(table).all(axis=0)]), np.abs)
+
+
 def weigh(names: Sequence[str], by_member: list[np.ndarray], losses: Losses) -> Shares:
     """Greedy selection with replacement (Caruana et al., 2004), averaged with an even mix of those near the best.
 
@@ -117,35 +144,3 @@ def _quantile_errors(backtest: Backtest, names: Sequence[str]) -> tuple[list[np.
 
 def _some_points(backtest: Backtest) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.flatnonzero(backtest.is_voted_on))[:MOST_POINTS]
-
-
-def calibrate(backtest: Backtest, forecast: np.ndarray) -> np.ndarray:
-    """H×Q factors for `stretch` that minimise the quantile loss of P×Q `forecast`.
-
-    A quantile shares its factor with its mirror, so that a stretch in which all series happened to rise adds no bias.
-    """
-    steps = np.arange(1, backtest.schema.horizon + 1)
-    quantiles = len(backtest.schema.levels)
-    bands = np.array_split(steps, np.clip(len(forecast) // BAND_POINTS, 1, min(len(steps), MOST_BANDS)))
-    logs = np.zeros((len(bands), quantiles))
-    for number, band in enumerate(bands):
-        points = np.flatnonzero(np.isin(backtest.step, band) & backtest.is_voted_on)
-        points = np.random.default_rng(0).permutation(points)[:MOST_BAND_POINTS]
-        trust = len(points) / (len(points) + PRIOR_POINTS)
-        for lower in range(quantiles // 2):
-            pair = [lower, quantiles - 1 - lower]
-            logs[number, pair] = trust * np.log(_best_factor(backtest, forecast, points, pair))
-    origins = len(np.unique(backtest.offset))
-    logs *= origins / (origins + 1)  # one origin may have met an unusual time, however many series it has
-    centres = [band.mean() for band in bands]
-    return np.exp(np.array([np.interp(steps, centres, column) for column in logs.T]).T)
-
-
-def _best_factor(backtest: Backtest, forecast: np.ndarray, points: np.ndarray, pair: list[int]) -> float:
-    median = forecast[points, forecast.shape[1] // 2, None]
-    tried = median + (forecast[points][:, pair] - median) * FACTORS[:, None, None]
-    levels = np.array(backtest.schema.levels)[pair]
-    by_point = pinball(actual=backtest.actual[points], forecast=backtest.bounded(tried, points), levels=levels)
-    losses = by_point @ backtest.unit[points]
-    tie_breaker = 1e-9 * (1 + losses.min()) * np.abs(np.log(FACTORS))  # in a tie, change least
-    return FACTORS[np.argmin(losses + tie_breaker)]

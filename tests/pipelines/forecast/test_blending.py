@@ -5,9 +5,9 @@ import pytest
 
 from nightcast.pipelines.forecast.forecaster.prediction import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+from nightcast.pipelines.forecast.learning.calibration import calibrate
 from nightcast.pipelines.forecast.learning.challenger import Predictors, select
 from nightcast.pipelines.forecast.learning.weights import (
-    calibrate,
     choose_mean_weights,
     choose_weights,
     worthwhile_weights,
