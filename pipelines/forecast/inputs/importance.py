@@ -1,4 +1,7 @@
-"""How much each series counts, by the config's `importance`: in training, the blend, the gate and the scores."""
+"""How much each series counts, by the config's `importance`: in training, the blend, the gate and the scores.
+
+Apart from that, `restraint` keeps a few series with outlandish errors from making a choice for all.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +15,7 @@ from .schema import Schema
 
 VOLUME_STEPS = 100  # the newest, over which a series' volume is taken; or four seasons, if that is more
 LEAST_ATTENTION = 0.1  # share of the training windows that are drawn as if all series counted alike
+MOST_SAY = 2  # of one series in a choice, over that of the series at the upper quartile
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,20 @@ class Importance:
     def attention(self) -> np.ndarray:
         """S relative chances of being drawn for training. Series that count for nothing are forecast too."""
         return LEAST_ATTENTION + (1 - LEAST_ATTENTION) * self.weight.mean(axis=1)
+
+
+def restraint(sizes: np.ndarray, series: np.ndarray, power: int = 1) -> np.ndarray:
+    """P factors, of at most 1, that bound the mean of each series' `sizes`: what its points add to a choice, scaled.
+
+    A series that wakes from near zero has errors of thousands of its scales. Errors of one scale are never cut, as
+    most series may have fallen silent. With a `power` of 2, the root of the mean square is bounded.
+    """
+    if not len(sizes):
+        return np.ones(0)
+    _, places, counts = np.unique(series, return_inverse=True, return_counts=True)
+    says = (np.bincount(places, np.abs(sizes) ** power) / counts) ** (1 / power)
+    most = max(MOST_SAY * np.quantile(says, 0.75, method="lower"), 1)
+    return (most / np.maximum(says, most))[places]
 
 
 def check_importance(sample: Panel, schema: Schema) -> None:

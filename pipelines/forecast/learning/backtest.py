@@ -26,7 +26,7 @@ from ..forecaster.reconciliation import predict_in_one
 from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs import metrics
 from ..inputs.config import ForecastConfig
-from ..inputs.importance import Importance
+from ..inputs.importance import Importance, restraint
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
 from ..members.member import Member
@@ -101,12 +101,32 @@ class Backtest(Points):
         of_series = Importance.under(self.schema, self.sample)
         return Importance(of_series.weight[self.series, self.target], of_series.per_unit[self.series, self.target])
 
+    @property
+    def line(self) -> np.ndarray:
+        """P numbers, one for each target of each series."""
+        return self.series * len(self.schema.targets) + self.target
+
     @cached_property
     def unit(self) -> np.ndarray:
-        """P weights that put errors on one scale, and count each as much as its series matters."""
-        if not np.isfinite(self.scale).any():  # raw errors decide
-            return self.importance.weight
-        return np.nan_to_num(self.importance.weight / self.scale)
+        """P weights of the quantile losses in a choice among the members, the same for every blend of them."""
+        points = np.arange(len(self.actual))
+        losses = [self.losses(forecast, points) for forecast in self.forecasts.values()]
+        return self.unit_for(points, np.mean(losses, axis=0))
+
+    def unit_for(self, points: np.ndarray, sizes: np.ndarray, power: int = 1) -> np.ndarray:
+        """Weights of these points' errors in a choice, given the `sizes` of what is at stake in each, unscaled.
+
+        They put the errors on one scale, let no few series decide, and then count each as much as it matters.
+        `power` is 2 for errors that will be squared.
+        """
+        scale = (self.root_scale if power == 2 else self.scale)[points]
+        scaling = np.nan_to_num(1 / scale) if np.isfinite(scale).any() else 1  # or else raw errors decide
+        return scaling * restraint(sizes * scaling, self.line[points], power) * self.importance.weight[points]
+
+    def losses(self, forecast: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The unscaled quantile losses of a …×(Q+1) forecast of these points."""
+        quantiles = self.bounded(forecast[..., :-1], points)
+        return metrics.pinball(actual=self.actual[points], forecast=quantiles, levels=np.array(self.schema.levels))
 
     @property
     def offset(self) -> np.ndarray:

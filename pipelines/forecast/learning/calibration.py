@@ -54,6 +54,7 @@ def _best_factor(backtest: Backtest, forecast: np.ndarray, points: np.ndarray, p
     tried = median + (forecast[points][:, pair] - median) * FACTORS[:, None, None]
     levels = np.array(backtest.schema.levels)[pair]
     by_point = pinball(actual=backtest.actual[points], forecast=backtest.bounded(tried, points), levels=levels)
-    losses = by_point @ backtest.unit[points]
+    # A quantile loss is moved by the width that is stretched, and not by how far a value lies outside it.
+    losses = by_point @ backtest.unit_for(points, np.ptp(forecast[points][:, pair], axis=1))
     tie_breaker = 1e-9 * (1 + losses.min()) * np.abs(np.log(FACTORS))  # in a tie, change least
     return FACTORS[np.argmin(losses + tie_breaker)]

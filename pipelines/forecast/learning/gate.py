@@ -12,8 +12,7 @@ import numpy as np
 from ...ingest.survey import Survey
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
-from ..inputs.metrics import pinball
-from .backtest import Backtest, Replay, Runner, in_this_process, run_backtest
+from .backtest import Replay, Runner, in_this_process, run_backtest
 from .challenger import Challenger
 
 MARGIN = 0.01  # the challenger has learnt from newer rows, which this comparison cannot credit
@@ -67,16 +66,11 @@ def judge(*, champion: TrainedForecaster | None, challenger: Challenger, run: Ru
     if not len(ours):
         return Decision(True, INCOMPARABLE)
 
-    old = _loss(backtest, ours, replayed.published(judged, setup.config)[theirs])
-    new = _loss(backtest, ours, challenger.blended[ours])
+    forecasts = [replayed.published(judged, setup.config)[theirs], challenger.blended[ours]]
+    losses = backtest.losses(np.array(forecasts), ours)
+    old, new = losses @ backtest.unit_for(ours, losses.mean(axis=0)) / len(ours)
     compared = f"quantile loss {new:.4f} against {old:.4f}, on {len(ours):,} values that neither had learnt from"
     if new > old * (1 + MARGIN):
         return Decision(False, f"The new forecaster is worse than the champion, which stays: {compared}.")
     verdict = "beats" if new < old else f"is within {MARGIN:.0%} of"
     return Decision(True, f"The new forecaster {verdict} the champion, and replaces it: {compared}.")
-
-
-def _loss(backtest: Backtest, points: np.ndarray, forecast: np.ndarray) -> float:
-    quantiles = backtest.bounded(forecast[:, :-1], points)
-    losses = pinball(actual=backtest.actual[points], forecast=quantiles, levels=np.array(backtest.schema.levels))
-    return float((losses * backtest.unit[points]).mean())

@@ -10,6 +10,7 @@ from ..adjustments.normal import normalise
 from ..forecaster.prediction import Shares
 from ..forecaster.reconciliation import TotalsHistory
 from ..forecaster.sums import Groups, group_keys
+from ..inputs.importance import restraint
 from ..inputs.metrics import error_scale, pinball
 from ..inputs.subtotals import is_subtotal
 from .backtest import Backtest, Replay
@@ -62,15 +63,11 @@ def choose_weights(backtest: Backtest, names: Sequence[str]) -> Shares:
 def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> Shares:
     """Their weights in the mean, by each series' root mean squared error, so that no one series decides."""
     points = _some_points(backtest)
-    scale = backtest.root_scale[points]
-    unit = np.nan_to_num(1 / scale) if np.isfinite(scale).any() else 1
-    unit = unit * backtest.importance.weight[points]
-    errors = []
-    for name in names:
-        mean = backtest.bounded(backtest.forecasts[name][points, -1:], points)[:, 0]
-        errors.append((mean - backtest.actual[points]) * unit)
+    means = [backtest.bounded(backtest.forecasts[name][points, -1:], points)[:, 0] for name in names]
+    errors = np.array(means) - backtest.actual[points]
+    errors *= backtest.unit_for(points, np.abs(errors).mean(axis=0), power=2)
     _, series, counts = np.unique(backtest.series[points], return_inverse=True, return_counts=True)
-    return weigh(names, errors, lambda error: np.sqrt(np.bincount(series, error**2) / counts))
+    return weigh(names, list(errors), lambda error: np.sqrt(np.bincount(series, error**2) / counts))
 
 
 def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
@@ -83,6 +80,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
     no_means = np.zeros((len(sample), 1, 1))
     errors = defaultdict(list)
+    totals = []
     for fold in folds:
         normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
         length = min(context + oldest, int(normal.lengths.max()) + 1)
@@ -93,11 +91,15 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
         origins = panel.origin[series] - np.repeat(fold.offsets, len(panel))
         actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
         scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
+        totals.append(panel.key[series].repeat(actual[0].size))
         for name in names:
             mean = fold.members[name].forecast(panel, schema, series, origins)[..., -1]
             errors[name].append(((mean - actual) / scale).ravel())
     table = np.array([np.concatenate(errors[name]) for name in names])
-    return weigh(names, list(table[:, np.isfinite(table).all(axis=0)]), np.abs)
+    is_scored = np.isfinite(table).all(axis=0)
+    table = table[:, is_scored]
+    table *= restraint(np.abs(table).mean(axis=0), np.concatenate(totals)[is_scored])
+    return weigh(names, list(table), np.abs)
 
 
 def weigh(names: Sequence[str], by_member: list[np.ndarray], losses: Losses) -> Shares:

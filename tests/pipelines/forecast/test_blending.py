@@ -36,6 +36,15 @@ def test_independent_good_members_share_the_weight_and_a_bad_one_gets_none(chall
         assert weights == pytest.approx({"good": 0.5, "also": 0.5}, abs=0.15)
 
 
+def test_a_few_series_with_huge_errors_do_not_choose_the_members(challenger):
+    backtest, random = challenger.backtest, np.random.default_rng(0)
+    is_wild = backtest.series < 5
+    sizes = {"usual": np.where(is_wild, 5000, 1), "odd": np.where(is_wild, 2000, 3)}
+    forecasts = {name: missing_by(backtest, random.normal(0, size) * backtest.scale) for name, size in sizes.items()}
+    for choose in (choose_weights, choose_mean_weights):
+        assert choose(replace(backtest, forecasts=forecasts), list(sizes))["usual"] > 0.8
+
+
 def test_calibration_widens_each_step_by_what_its_errors_call_for(challenger):
     backtest = challenger.backtest
     forecast = missing_by(backtest, np.random.default_rng(0).normal(0, 0.4 * backtest.step))[:, :-1]
