@@ -23,12 +23,10 @@ import torch
 from accuracy import KEYS, LEVELS, Task
 from adjustments import DEMAND, earlier_rows, read_tasks
 
-from nightcast.models.networks import wrapper
 from nightcast.models.networks.addition import Addition
 from nightcast.models.networks.base.analogues import Analogues, Anchor
 from nightcast.models.networks.base.guidance import Guidance
 from nightcast.models.networks.base.memory import Memory
-from nightcast.models.networks.base.quantiles import Quantiles
 from nightcast.models.networks.base.settings import Settings
 from nightcast.models.networks.windows import Windows
 from nightcast.models.registry import BASE
@@ -61,23 +59,6 @@ def without_perceptron(build: Callable[..., None], guidance: Guidance, *argument
 def without_levels(recall: Callable[..., Any], *arguments: Any) -> tuple[torch.Tensor, torch.Tensor]:
     guides, levels = recall(*arguments)
     return guides, 0 * levels
-
-
-def with_calendar_alone(forward: Callable[..., Any], *arguments: Any) -> torch.Tensor:
-    module, point, unit, state, features, *others = arguments
-    return forward(module, point, unit, state, hiding_known(features), *others)
-
-
-def without_newest(build: Callable[..., None], module: wrapper.Wrapper, *arguments: Any) -> None:
-    def hide(_: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor:
-        (features,) = inputs
-        widths = arguments[2]
-        size = module.recent * (widths.calendar + widths.past + widths.known)
-        newest = hiding_known(features[:, :size].unflatten(1, (module.recent, -1)))
-        return torch.cat([newest.flatten(1), features[:, size:]], 1)
-
-    build(module, *arguments)
-    module.of_window.register_forward_pre_hook(hide)
 
 
 def without_steps_own(forward: Callable[..., Any], *arguments: Any) -> Any:
@@ -123,6 +104,7 @@ class Panel:
 SETTINGS: dict[str, dict[str, Any]] = {
     "analogues": {"analogues": 0},
     "long scale": {"scaling_cycles": 0, "remembered_unit": 0},
+    "memory alone": {"known_by_memory_alone": False},
 }
 PARTS: dict[str, Switch] = {
     "profiles": silencing(Memory, "_profiles"),
@@ -132,9 +114,6 @@ PARTS: dict[str, Switch] = {
     "perceptron": changing(Guidance, "__init__", without_perceptron),
 }
 WAYS: dict[str, Switch] = {
-    "effect": silencing(wrapper._KnownEffect, "forward"),
-    "newest": changing(wrapper.Wrapper, "__init__", without_newest),
-    "curves": changing(Quantiles, "forward", with_calendar_alone),
     "steps": changing(Guidance, "forward", without_steps_own),
     "likeness": silencing(Analogues, "_unlike_covariates"),
     "network": changing(Addition, "forward", without_networks_own),

@@ -51,17 +51,19 @@ class Wrapper(nn.Module):
         self.season = season if season < shape.context_length else 1
         self.recent = min(RECENT, shape.context_length)
         constant = TRAITS * shape.channels + (WIDTH // 4 if widths.static else 0)
-        stepwise = widths.calendar + widths.past + widths.known
+        self.reads_known = not (memory and memory.settings.known_by_memory_alone)
+        known = widths.known * self.reads_known
+        stepwise = widths.calendar + widths.past + known
         self.looks_ahead = widths.looks_ahead
-        ahead = (widths.calendar + widths.known) * widths.looks_ahead
+        ahead = (widths.calendar + known) * widths.looks_ahead
         self.network = build(replace(shape, features=stepwise + constant + ahead))
         self.static = nn.Linear(widths.static, WIDTH // 4) if widths.static else nn.Identity()
         effect_width = GUIDED_EFFECT_WIDTH if memory else WIDTH
-        self.effect = _KnownEffect(widths.known, shape.channels, effect_width) if widths.known else None
+        self.effect = _KnownEffect(known, shape.channels, effect_width) if known else None
         self.of_window = nn.Linear(self.recent * stepwise + constant, WIDTH)
         self.of_channel = nn.Linear(TRAITS + self.recent, WIDTH)
         self.channel = nn.Parameter(0.3 * torch.randn(shape.channels, WIDTH))
-        self.quantiles = Quantiles(levels, shape.horizon, WIDTH, widths.calendar + widths.known)
+        self.quantiles = Quantiles(levels, shape.horizon, WIDTH, widths.calendar + known)
         self.guidance = Guidance(memory, WIDTH, widths.calendar, widths.known, widths.remembered) if memory else None
         self.attends = bool(memory and memory.settings.analogues)
 
@@ -80,8 +82,9 @@ class Wrapper(nn.Module):
             unit = torch.lerp(unit, memory.usual_change(windows.history, unit), memory.settings.remembered_unit)
         constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
         with_features = windows.past_features.shape[1]
-        stepwise = _side_by_side(windows.past_features, windows.known[:, length - with_features : length])
-        ahead = _side_by_side(windows.future_calendar, windows.known[:, length:])
+        known = windows.known if self.reads_known else windows.known[..., :0]
+        stepwise = _side_by_side(windows.past_features, known[:, length - with_features : length])
+        ahead = _side_by_side(windows.future_calendar, known[:, length:])
         seen_ahead = laid_over(ahead if self.looks_ahead else ahead[..., :0], with_features)
         features = _side_by_side(stepwise, constant[:, None], seen_ahead)
         in_float32 = partial(torch.autocast, context.device.type, enabled=False)

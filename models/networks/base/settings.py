@@ -14,6 +14,7 @@ class Settings:
     analogues: int = 0  # earlier cycles that each step attends to
     width: int = 48  # of the perceptron that corrects each step
     looks_ahead: bool = True  # whether a network inside is given the horizon's calendar and known covariates
+    known_by_memory_alone: bool = False  # whether only the analogues and the perceptron read known covariates
 
     # Scaling
     scaling_cycles: int = 4  # of the short season. With analogues, they count as much as the context in its deviation

@@ -325,4 +325,5 @@ def _layers(name: str, values: dict[str, Any]) -> Settings:
     if not values[MEMORY]:
         return Settings()
     chosen = {key: values[key] for key in _keys_of_layers(name)}
-    return Settings(**chosen | {MEMORY: max(values[MEMORY], values["context_length"])})
+    chosen[MEMORY] = max(values[MEMORY], values["context_length"])
+    return Settings(**chosen, known_by_memory_alone=name == BASE)

@@ -161,3 +161,17 @@ def test_time_that_no_network_needs_goes_to_a_base_that_was_still_improving(loss
     taken = []
     setup.learners[BASE].refresh(data, learnt, 600, lambda curve, _: taken.append(curve[-1][0]))
     assert taken[-1] == steps
+
+
+def test_only_the_base_leaves_known_covariates_to_its_memory(tmp_path):
+    frame = stores(end=END + pd.Timedelta(days=7))
+    frame["price"] = np.random.default_rng(0).random(len(frame))
+    frame["y"] = frame["y"].where(frame["day"] <= END)
+    keys = {"models": [BASE, "linear"], "data": {"future": ["price"]}}
+    forecaster = fit_frame(frame, config_for(steps=2, **keys)).forecaster
+    forecaster.save(tmp_path)
+    members = TrainedForecaster.load(tmp_path).members
+    forgetful = set_up(frame, settings={BASE: {"memory": 0}}, **keys)[0].learners[BASE]
+    assert members[BASE].build(forecaster.schema).effect is None
+    assert members["linear"].build(forecaster.schema).effect
+    assert forgetful.build(forecaster.schema).effect
