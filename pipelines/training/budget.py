@@ -16,6 +16,8 @@ from ..core.run import Run
 # The run's stages
 LEAST_TRAINING = 0.2  # share of the budget, however long the other stages take
 CLOSING_SECONDS = 8  # that a forecast's tracking and publishing take on any panel
+EFFECTS_SHARE = 0.15  # of the budget may the search for effects take, or
+LEAST_EFFECTS_SECONDS = 8
 BACKTEST_SHARE = 0.045  # of the budget
 LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut short
 SUMS_SECONDS = 10  # for the backtest of totals and of sums over steps
@@ -56,6 +58,10 @@ POINT_SECONDS = 7e-7  # to write and verify one step of one target
 
 def time_left(run: Run[Config]) -> float:
     return run.config.time_budget - run.working
+
+
+def effects_seconds(config: Config) -> float:
+    return max(EFFECTS_SHARE * config.time_budget, LEAST_EFFECTS_SECONDS)
 
 
 def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has_sums: bool, promised: float) -> float:

@@ -1,4 +1,4 @@
-"""The causes that are worth a trial: those that the config declares, and dates shaped to the data."""
+"""The causes that are worth a trial: those that the config declares, and stretches of days that the data shows."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,21 +7,36 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ...core.calendar import DAY, WEEK
+from ...core.calendar import WEEK
 from ..inputs.holidays import days_by_holiday, days_in_lieu, years_of
-from .causes import POSITIONS, Cause, Cycle, Dates, Holiday, State, WorkingDay, number_of, position_in
+from .causes import (
+    Around,
+    Cause,
+    Cycle,
+    Dates,
+    Holiday,
+    LostWorkingDays,
+    MadeUpDay,
+    State,
+    Stretch,
+    Turn,
+    WorkingDay,
+    position_in,
+)
 from .comparisons import Comparisons
 from .points import Points, Rest, days_of_steps, is_coarse, steps_per_week
 
 DAYS_AROUND = (-2, -1, 1, 2)
-WEEKS_AROUND = (-7, 6, 7)  # with 6, a holiday falls into a week that is dated by its last day
+DATED_BY_ITS_END = 6  # days by which a holiday must be moved to fall into such a week
+WEEKS_AROUND = (-7, DATED_BY_ITS_END, 7)
+LEAST_BETWEEN_FEASTS = 300  # days
 MOST_HOLIDAYS = 40
 PAYDAYS = (1, 10, 15, 20, 25, 31)
 
 STRETCHES_AT_ONCE = 3
 SERIES_AT_ONCE = 3
 LEAST_SCORE = 3.5  # standard errors, by the noise alone
-EACH_HALF = 0.2  # of a stretch's score must come from the even years or months, and from the odd ones
+EACH_HALF = 0.2  # of a stretch's score must come from its even occasions, and from the odd ones
 
 
 # Declared causes
@@ -78,7 +93,9 @@ def rests(cause: Cause, points: Points) -> list[Rest]:
     slots = steps_per_week(points.schema.calendar)
     if slots < 7 or slots % 7 or "week" not in points.schema.cycles:
         return []
-    if isinstance(cause, Holiday) and (cause.offset or cause.part != "all"):
+    if isinstance(cause, MadeUpDay):
+        return ["ordinary day"]
+    if isinstance(cause, Holiday) and (cause.offset or cause.part == "first day"):
         return []
     if isinstance(cause, Holiday) and cause.name:
         return ["quietest day"]
@@ -96,30 +113,53 @@ def cycles(points: Points) -> list[Cycle]:
     return [*of_month, "year"] if "year" in schema.cycles else of_month
 
 
-def paydays(points: Points) -> list[WorkingDay]:
-    is_daily = points.schema.calendar.duration < 2 * DAY
-    return [WorkingDay(day) for day in PAYDAYS] if is_daily and "month" in cycles(points) else []
+def working_days(points: Points) -> list[Cause]:
+    """Their number in a week or month; or in finer data the made-up ones, and paydays."""
+    calendar = points.schema.calendar
+    has_holidays = bool(points.schema.holidays)
+    if calendar.unit == "month":
+        return [LostWorkingDays()]
+    if is_coarse(calendar):
+        return [LostWorkingDays(), LostWorkingDays(DATED_BY_ITS_END)] if has_holidays else []
+    paydays = [WorkingDay(day) for day in PAYDAYS] if "month" in cycles(points) else []
+    return [MadeUpDay(), *paydays] if has_holidays else [*paydays]
 
 
-# Dates
+# Stretches
 
 
-class DateFinder:
-    """Finds the stretches of a cycle in which series lie above or below the steps that they are compared with."""
+def scales(points: Points, holidays: list[Holiday]) -> Iterator[Stretch]:
+    """A stretch on each scale by which days can be counted here."""
+    known = cycles(points)
+    yield from (Dates(cycle) for cycle in known)
+    if "month" in known and not is_coarse(points.schema.calendar):
+        yield from (Turn(months) for months in ((1, 3, 12) if "year" in known else (1, 3)))
+    for holiday in holidays:
+        if holiday == Holiday(holiday.name, holiday.fell) and holiday.fell and _moves(holiday):
+            yield Around(holiday)
 
-    def __init__(self, comparisons: Comparisons, cycle: Cycle) -> None:
-        points, positions = comparisons.points, POSITIONS[cycle]
-        self.cycle = cycle
+
+def _moves(holiday: Holiday) -> bool:
+    """Whether it comes once a year, on differing dates. The days around any other are dates of the year."""
+    place, days = holiday.fell[0]
+    starts = holiday.starts(place, *years_of(np.array(days)))
+    return len(set(position_in("year", starts))) > 1 and np.diff(starts).min() >= LEAST_BETWEEN_FEASTS
+
+
+class StretchFinder:
+    """Finds the stretches of a scale in which series lie above or below the steps that they are compared with."""
+
+    def __init__(self, comparisons: Comparisons, scale: Stretch) -> None:
+        points = comparisons.points
+        positions = len(scale.positions)
+        self.scale = scale
         self.overlap = comparisons.overlap
-        self.steps = points.steps - points.steps.min()
-        first, end = days_of_steps(points.schema.calendar, points.steps.min() + np.arange(self.steps.max() + 1))
-        step = np.repeat(np.arange(len(first)), end - first)
-        days = first[step] + np.arange(len(step)) - np.searchsorted(step, step)
-        columns = number_of(cycle, days) % 2 * positions + position_in(cycle, days)
-        # The share of each step at each position, in even cycles and then in odd ones.
-        self.shares = sparse.csr_array((1 / (end - first)[step], (step, columns)), shape=(len(first), 2 * positions))
+        steps = np.arange(points.steps.min(), points.steps.max() + 1)
+        places, place_of_series = ([None], 0) if isinstance(scale, Dates) else points.places
+        self.shares = sparse.vstack([self._shares(points, place, steps) for place in places], format="csr")
+        self.rows = (points.steps.T - steps[0] + place_of_series * len(steps)).T.ravel()  # of the shares, by cell
         either = self.shares[:, :positions] + self.shares[:, positions:]
-        seen = np.bincount(self.steps.ravel(), np.isfinite(comparisons.values)) / comparisons.count
+        seen = np.bincount(self.rows, np.isfinite(comparisons.values), either.shape[0]) / comparisons.count
         self.gram = np.zeros((positions, positions))
         for lag in comparisons.lags:
             changes = either[lag:] - either[:-lag]
@@ -131,14 +171,24 @@ class DateFinder:
             sums[self.ends, self.ends] - 2 * sums[self.starts, self.ends] + sums[self.starts, self.starts]
         )
 
-    def find(self, net_misses: np.ndarray) -> list[Dates]:
-        """For all series together, and for the few whose even and odd cycles are most alike."""
-        count, positions = len(net_misses), POSITIONS[self.cycle]
+    def _shares(self, points: Points, place: str | None, steps: np.ndarray) -> sparse.csr_array:
+        """The share of each step at each position, on even occasions and then on odd ones."""
+        positions = self.scale.positions
+        first, end = days_of_steps(points.schema.calendar, steps)
+        step = np.repeat(np.arange(len(steps)), end - first)
+        days = first[step] + np.arange(len(step)) - np.searchsorted(step, step)
+        position = self.scale.position(place, days) - positions.start
+        inside = (position >= 0) & (position < len(positions))
+        columns = self.scale.occasions(days) % 2 * len(positions) + position
+        shares = 1 / (end - first)[step[inside]]
+        return sparse.csr_array((shares, (step[inside], columns[inside])), shape=(len(steps), 2 * len(positions)))
+
+    def find(self, net_misses: np.ndarray) -> list[Stretch]:
+        """For all series together, and for the few whose even and odd occasions are most alike."""
+        count = len(net_misses)
         starts = np.arange(count + 1) * net_misses.shape[1]
-        by_step = sparse.csr_array(
-            (net_misses.ravel(), self.steps.ravel(), starts), shape=(count, self.shares.shape[0])
-        )
-        scores = (by_step @ self.shares).toarray().reshape(count, 2, positions)
+        by_step = sparse.csr_array((net_misses.ravel(), self.rows, starts), shape=(count, self.shares.shape[0]))
+        scores = (by_step @ self.shares).toarray().reshape(count, 2, -1)
         found = self._best(scores.sum(axis=0) / np.sqrt(count), STRETCHES_AT_ONCE)
         running = scores.cumsum(axis=2)
         running -= running.mean(axis=2, keepdims=True)
@@ -147,20 +197,21 @@ class DateFinder:
             found += self._best(scores[series], 1)
         return found
 
-    def _best(self, scores: np.ndarray, most: int) -> list[Dates]:
+    def _best(self, scores: np.ndarray, most: int) -> list[Stretch]:
         """From 2 × positions. Each stretch is taken out before the next is sought."""
         found = []
+        is_possible = self.scale.wraps | (self.ends <= len(self.starts))
         for _ in range(most):
             running = np.pad(np.tile(scores, 2).cumsum(axis=1), ((0, 0), (1, 0)))
             even, odd = running[:, self.ends] - running[:, None, self.starts]
             total = even + odd
             recurs = np.minimum(even * total, odd * total) > EACH_HALF * total**2
-            sizes = recurs * np.abs(total) / np.sqrt(self.overlap * self.information.clip(0) + 1)
+            sizes = (recurs & is_possible) * np.abs(total) / np.sqrt(self.overlap * self.information.clip(0) + 1)
             best = np.unravel_index(sizes.round(6).argmax(), sizes.shape)
             if sizes[best] < LEAST_SCORE:
                 break
-            dates = Dates(self.cycle, first=int(best[1]), length=int(best[0]) + 1)
-            found.append(dates)
-            inside = (self.starts - dates.first) % len(self.starts) < dates.length
+            length = int(best[0]) + 1
+            found.append(replace(self.scale, first=self.scale.positions[best[1]], length=length))
+            inside = (self.starts - best[1]) % len(self.starts) < length
             scores = scores - np.outer([even[best], odd[best]], self.gram @ inside) / self.information[best]
         return found

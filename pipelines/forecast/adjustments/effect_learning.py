@@ -2,10 +2,16 @@
 
 In each round every candidate cause is tried on what the effects so far leave unexplained, the most promising first.
 One that holds up against chance stays. At the end each must hold up once more beside all the others.
+
+The user's columns are looked at first, then holidays, then stretches of days. What the deadline leaves no time for is
+left out, but closures are always sought.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,10 +19,11 @@ from ...core.calendar import YEAR, Calendar
 from ...core.panel import Panel
 from ..inputs.schema import Schema
 from . import candidates
-from .candidates import DateFinder
-from .causes import POSITIONS, Cause, Dates, Holiday, MonthLength, State
+from .candidates import StretchFinder
+from .causes import HOLIDAYS, Around, Cause, Dates, Holiday, MadeUpDay, MonthLength, State, Stretch, Turn
 from .comparisons import Comparisons, Contrast
 from .curves import Curve, CurveShaper
+from .deadline import Deadline
 from .effects import Closure, Effects, Term, Window
 from .evidence import Chance, Evidence
 from .points import Habits, Points, is_coarse, steps_per_week
@@ -25,9 +32,12 @@ from .strengths import Fit, Response
 MOST_CELLS = 400_000
 LEAST_STEPS = 1200  # of a series are read, however many targets it has
 MOST_ROUNDS = 5
+LOOKING = 0.5  # of the time left may a round look at candidates, so that it can still try the best
+WORTH_EDGES = 0.75  # of its bar must a stretch reach for its exact edges to be sought, which takes many fits
 REMEMBERED_PAIRS = 400_000  # in the contrasts that are kept between rounds, at about 90 bytes each
 PICKED = 0.8  # of its gain counts for a cause that the data picked, against a declared one
 INTRICATE = 0.95  # and for a term that moves towards rest against a plain one
+ANOTHER_TERM = 2.0  # of the pairs' loss must two terms save against one. That is about four standard errors
 CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
 OWN_CLOSURE_EVIDENCE = 3.0  # for a series to count as one that closes
 EXCEPTIONS = 0.02  # of the values that would otherwise come, under a closure that all series share
@@ -41,8 +51,10 @@ LEAST_STRETCHES = 3  # of that length, to tell whether a series' own strengths l
 TRUSTED_DEPARTURE = 0.3  # of the shared strength: each series counts as if one this large had lasted
 UNFITTED = Response(0, 0, 1)
 
+S = TypeVar("S", bound=Stretch)
 
-def learn_effects(sample: Panel, schema: Schema) -> Effects:
+
+def learn_effects(sample: Panel, schema: Schema, deadline: Deadline | None = None) -> Effects:
     """From the rows of `sample` up to its origins."""
     if not schema.adjusts.effects or not len(sample.targets):
         return Effects()
@@ -54,11 +66,12 @@ def learn_effects(sample: Panel, schema: Schema) -> Effects:
     terms: list[Term] = []
     closures: list[Closure] = []
     window = Window.of(panel, schema, 0, length, lags)
-    if schema.future or schema.holidays or candidates.cycles(window.points) or _is_monthly(schema.calendar):
+    if schema.future or schema.holidays or candidates.cycles(window.points) or schema.calendar.unit == "month":
         for target in range(len(schema.targets)):
-            for _, comparisons, habits in window.compared(target):
-                selection = Selection(target, comparisons, habits, closures)
-                terms += selection.run()
+            own = (deadline or Deadline()).part(1 / (len(schema.targets) - target))
+            groups = window.compared(target)
+            for done, (_, comparisons, habits) in enumerate(groups):
+                terms += Selection(target, comparisons, habits, closures, own.part(1 / (len(groups) - done))).run()
     effects = Effects(terms, closures, lags, _own_history(schema, [*terms, *closures]), _ranges(sample, schema))
     return _with_lasting_shares(effects, window)
 
@@ -109,9 +122,15 @@ def _own_history(schema: Schema, found: list[Term | Closure]) -> int:
     if not found:
         return 0
     history = max(OWN_HISTORY, 8 * steps_per_week(schema.calendar))
-    if any(isinstance(each.cause, Holiday) or getattr(each.cause, "cycle", "") == "year" for each in found):
+    if any(_comes_yearly(each.cause) for each in found):
         history = max(history, round(OWN_YEARS * YEAR / schema.calendar.duration))
     return min(history, MOST_OWN_HISTORY)
+
+
+def _comes_yearly(cause: Cause) -> bool:
+    if isinstance(cause, Dates):
+        return cause.cycle == "year"
+    return cause.months == 12 if isinstance(cause, Turn) else cause.group == HOLIDAYS
 
 
 def _ranges(sample: Panel, schema: Schema) -> dict[str, list[float]]:
@@ -131,18 +150,20 @@ def _is_monthly(calendar: Calendar) -> bool:
 def _bar(term: Term) -> float:
     """How many standard errors a term needs: the more of its kind are tried, the more."""
     cause = term.cause
-    if isinstance(cause, Dates):
-        return 5.0 if cause.cycle == "year" else 4.5
+    if isinstance(cause, Stretch):
+        return 5.0 if _comes_yearly(cause) else 4.5
     if isinstance(cause, Holiday) and cause.name:
         return 4.0 if cause.offset else 3.5
-    return 3.0 if isinstance(cause, State | Holiday) else 3.5
+    return 3.0 if isinstance(cause, State | Holiday | MadeUpDay) else 3.5
 
 
 def _preference(term: Term) -> float:
     """Of rivals that explain about as much, the plainest goes first."""
     if not term.cause.is_declared:
         return PICKED
-    return INTRICATE if term.rest else 1.0
+    # A holiday that has only fallen on weekdays cannot show that it leaves a weekend alone, but most do.
+    rests_by_default = isinstance(term.cause, Holiday) and bool(term.cause.name)
+    return 1.0 if bool(term.rest) == rests_by_default else INTRICATE
 
 
 @dataclass
@@ -157,87 +178,154 @@ class Selection:
     Closures serve both kinds of series, so those that it finds are added to the list that it is given.
     """
 
-    def __init__(self, target: int, comparisons: Comparisons, habits: Habits, closures: list[Closure]) -> None:
+    def __init__(
+        self, target: int, comparisons: Comparisons, habits: Habits, closures: list[Closure], deadline: Deadline
+    ) -> None:
         self.target = target
         self.comparisons = comparisons
         self.habits = habits
         self.closures = closures
+        self.deadline = deadline
         self.points = comparisons.points
         self.kept: list[Kept] = []
         self.contrasts: dict[Term, Contrast] = {}
 
     def run(self) -> list[Term]:
-        states = dict(candidates.states(self.points))
-        holidays = list(candidates.holidays(self.points))
-        paydays = candidates.paydays(self.points)
         for closure in self.closures:
             if closure.target == self.target:
                 self._close(closure)
-        self._find_closures([*states, *holidays])
+        self._find_closures([*self.states, *self.holidays])
         given = self._month_length()
-
-        causes = [*(state for state, has_effect in states.items() if has_effect), *holidays, *paydays]
-        declared = [term for cause in causes for term in self._terms_of(cause)]
-        shapers = list(CurveShaper.all_of(self.comparisons, self.habits))
-        finders = [DateFinder(self.comparisons, cycle) for cycle in candidates.cycles(self.points)]
-        for _ in range(MOST_ROUNDS if declared or shapers or finders else 0):
-            if not self._round(declared, shapers, finders):
+        for _ in self.deadline.within(range(MOST_ROUNDS)):
+            if not self._round():
                 break
-        if self.kept:
-            self._confirm(shapers)
+        if self.kept and not self.deadline.has_passed():
+            self._confirm()
+            given = given or self._month_length()  # the working days may have hidden it
         return given + [replace(each.term, response=each.fit.response) for each in self.kept]
 
-    def _round(self, declared: list[Term], shapers: list[CurveShaper], finders: list[DateFinder]) -> bool:
+    @cached_property
+    def states(self) -> dict[State, bool]:
+        return dict(candidates.states(self.points))
+
+    @cached_property
+    def holidays(self) -> list[Holiday]:
+        return list(candidates.holidays(self.points))
+
+    @cached_property
+    def shapers(self) -> list[CurveShaper]:
+        return list(self.deadline.part(LOOKING / 2).within(CurveShaper.all_of(self.comparisons, self.habits)))
+
+    @cached_property
+    def finders(self) -> list[StretchFinder]:
+        return [StretchFinder(self.comparisons, scale) for scale in candidates.scales(self.points, self.holidays)]
+
+    def _candidates(self, net_misses: np.ndarray) -> Iterator[Term]:
+        """The likeliest first."""
+        for state, has_effect in self.states.items():
+            if has_effect:
+                yield from self._terms_of(state)
+        for shaper in self.shapers:
+            if not self._has_curve(shaper.flat.column):
+                yield self._term(shaper.shaped())
+        holidays = sorted(self.holidays, key=lambda holiday: abs(holiday.offset))
+        for cause in (*holidays, *candidates.working_days(self.points)):
+            yield from self._terms_of(cause)
+        stretches = dict.fromkeys(each for finder in self.finders for each in finder.find(net_misses))
+        # Good Friday and Ascension move together, so the same days are best named after the nearer.
+        yield from map(self._term, sorted(stretches, key=lambda each: isinstance(each, Around) * abs(each.first)))
+
+    def _round(self) -> bool:
         """Whether it found anything."""
         before = len(self.kept) + len(self.closures)
-        for each in self.kept:
-            self._take_out(each)
-            self._put_back(each, each.fit.improved(lenient_steps=0, strict_steps=1))
+        self._refit(self.kept)
         self.comparisons.settle()
         net_misses = self.comparisons.net_misses()
         chance = Chance.of(self.comparisons, net_misses)
-        dates = dict.fromkeys(each for finder in finders for each in finder.find(net_misses))
-        curves = [shaper.shaped() for shaper in shapers if not self._has_curve(shaper.flat.column)]
-        terms = [*declared, *(self._term(cause) for cause in (*dates, *curves))]
-
         promise = {}
-        for term in terms:
+        for term in self.deadline.part(LOOKING).within(self._candidates(net_misses)):
             if not self._has(term) and (fit := self._unfitted(term)):
                 evidence = Evidence(fit, chance, term.cause.is_declared)
                 if evidence.may_hold(_bar(term) / 2):
                     promise[term] = evidence.gain * _preference(term)
-        for term in sorted(promise, key=promise.__getitem__, reverse=True):
+        for term in self.deadline.within(sorted(promise, key=promise.__getitem__, reverse=True)):
             self._try(term, chance)
         return len(self.kept) + len(self.closures) > before
 
     def _try(self, term: Term, chance: Chance) -> None:
         if isinstance(term.cause, Curve) and self._has_curve(term.cause.column):
             return
+        needs_edges = isinstance(term.cause, Stretch) and is_coarse(self.points.schema.calendar)
+        bar = _bar(term) * (WORTH_EDGES if needs_edges else 1 / 2)
         fit = self._unfitted(term)
-        if not fit or not Evidence(fit, chance, term.cause.is_declared).may_hold(_bar(term) / 2):
+        if not fit or not Evidence(fit, chance, term.cause.is_declared).may_hold(bar):
             return  # a term that went before has explained it
-        if isinstance(term.cause, Dates):
-            dates = self._with_exact_edges(term.cause)
-            if self._find_closures([dates, dates.others()]):
+        if isinstance(stretch := term.cause, Stretch):
+            stretch = self._with_exact_edges(stretch) if needs_edges else stretch
+            if self._find_closures([stretch, stretch.others()] if isinstance(stretch, Dates) else [stretch]):
                 return
-            term = self._term(dates)
+            term = self._term(stretch)
             fit = self._unfitted(term)
         if fit and not self._has(term):
             kept = Kept(term, fit.improved())
             if self._holds(kept, chance):
-                self.kept.append(kept)
-                self._put_back(kept, kept.fit)
+                for each in self._in_place_of_the_week(kept, chance) or [kept]:
+                    self.kept.append(each)
+                    self._put_back(each, each.fit)
 
-    def _confirm(self, shapers: list[CurveShaper]) -> None:
+    def _in_place_of_the_week(self, alone: Kept, chance: Chance) -> list[Kept]:
+        """Two terms, if the cause rather makes all its days alike and has a level of its own, as a shutdown does.
+
+        Adding terms one by one does not find these. The first would fit most weekdays, and set the others aside.
+        """
+        cause = alone.term.cause
+        plain = self._term(cause)
+        rests = candidates.rests(cause, self.points)
+        if not rests or any(each.term.cause == cause for each in self.kept) or not (level := self._unfitted(plain)):
+            return []
+        pairs = level.contrast
+        with self._meanwhile(alone.fit.contrast, alone.fit.strengths):
+            least = pairs.loss(level.strengths) - ANOTHER_TERM
+        all_the_way = np.ones(self.comparisons.count)
+        best = None
+        for rest in dict.fromkeys([*rests, "ordinary day"]):
+            if moving := self._unfitted(term := replace(plain, rest=rest)):
+                with self._meanwhile(moving.contrast, all_the_way):
+                    fit = level.improved()
+                    if (loss := pairs.loss(fit.strengths)) < least:
+                        least = loss
+                        best = Kept(term, replace(moving, strengths=all_the_way)), Kept(plain, fit)
+        if not best:
+            return []
+        move, own_level = best
+        with self._meanwhile(pairs, own_level.fit.strengths):
+            response = replace(move.fit.response, strength=1.0)
+            move.fit = replace(move.fit, response=response).improved(lenient_steps=0)
+        return list(best) if all(self._holds(each, chance) for each in best) else []
+
+    @contextmanager
+    def _meanwhile(self, contrast: Contrast, strengths: np.ndarray) -> Iterator[None]:
+        self.comparisons.add(contrast.presence, strengths)
+        yield
+        self.comparisons.add(contrast.presence, strengths, sign=-1)
+
+    def _refit(self, kept: list[Kept]) -> None:
+        for each in self.deadline.within(kept):
+            self._take_out(each)
+            self._put_back(each, each.fit.improved(lenient_steps=0, strict_steps=1))
+
+    def _confirm(self) -> None:
         """Shape the curves anew, drop what the later terms have made needless, and let the rest settle."""
         self.comparisons.settle()
         chance = Chance.of(self.comparisons, self.comparisons.net_misses())
-        for each in self.kept[::-1]:
+        for each in self.deadline.within(self.kept[::-1]):
             self._take_out(each)
             fit = each.fit.improved(lenient_steps=0, strict_steps=1)
             if isinstance(curve := each.term.cause, Curve):
                 shaper = next(
-                    one for one in shapers if (one.flat.column, one.flat.relative) == (curve.column, curve.relative)
+                    one
+                    for one in self.shapers
+                    if (one.flat.column, one.flat.relative) == (curve.column, curve.relative)
                 )
                 each.term = self._term(shaper.shaped())
                 fit = reshaped.improved() if (reshaped := self._unfitted(each.term)) else fit
@@ -245,9 +333,8 @@ class Selection:
                 self._put_back(each, fit)
             else:
                 self.kept = [other for other in self.kept if other is not each]
-        for each in self.kept * 2 if len(self.kept) > 1 else ():
-            self._take_out(each)
-            self._put_back(each, each.fit.improved(lenient_steps=0, strict_steps=1))
+        if len(self.kept) > 1:
+            self._refit(self.kept * 2)
 
     def _holds(self, kept: Kept, chance: Chance) -> bool:
         """A user's event may have come only once. So may a holiday, once holidays are known to matter."""
@@ -255,7 +342,7 @@ class Selection:
         if kept.term.rest and kept.fit.response.strength < 0:  # away from rest is no way to describe a rise
             return False
         matter = any(isinstance(each.term.cause, Holiday) and each.term != kept.term for each in self.kept)
-        may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday) and matter)
+        may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday | MadeUpDay) and matter)
         if not cause.is_declared and not self._shows_unfitted(kept, chance):
             return False
         return Evidence(kept.fit, chance, cause.is_declared).holds(_bar(kept.term), may_be_single=may_be_single)
@@ -303,25 +390,27 @@ class Selection:
             self.contrasts[term] = contrast
         return contrast
 
-    def _with_exact_edges(self, dates: Dates) -> Dates:
+    def _with_exact_edges(self, stretch: Stretch) -> Stretch:
         """A week shows on which day a stretch starts by how much of the effect it has."""
-        if not is_coarse(self.points.schema.calendar):
-            return dates
-        first_fit = self._unfitted(self._term(dates))
+        first_fit = self._unfitted(self._term(stretch))
         # The factor of a season has no limit where there is nothing outside it, but that of the time outside has.
-        is_season = bool(first_fit and dates.length > LONG_STRETCH and first_fit.weighing.score.sum() > 0)
-        best = dates.others() if is_season else dates
-        positions, gains = POSITIONS[dates.cycle], {best: self._gain(best)}
-        for days in (2, 2, 1, 1):
+        rises = first_fit and first_fit.weighing.score.sum() > 0
+        if isinstance(stretch, Dates) and stretch.length > LONG_STRETCH and rises:
+            return self._best_edges(stretch.others()).others()
+        return self._best_edges(stretch)
+
+    def _best_edges(self, best: S) -> S:
+        gains = {best: self._gain(best)}
+        for days in self.deadline.within((2, 2, 1, 1)):
             for earlier, later in ((days, 0), (-days, 0), (0, days), (0, -days)):
-                moved = Dates(best.cycle, (best.first - earlier) % positions, best.length + earlier + later)
-                if 0 < moved.length < positions and moved not in gains:
+                moved = best.widened(earlier, later)
+                if 0 < moved.length < len(moved.positions) and moved not in gains:
                     gains[moved] = self._gain(moved)
                     best = moved if gains[moved] > gains[best] else best
-        return best.others() if is_season else best
+        return best
 
-    def _gain(self, dates: Dates) -> float:
-        fit = self._unfitted(self._term(dates))
+    def _gain(self, stretch: Stretch) -> float:
+        fit = self._unfitted(self._term(stretch))
         return fit.improved(lenient_steps=3, strict_steps=1).gain() if fit else 0.0
 
     def _find_closures(self, causes: list[Cause]) -> bool:
@@ -368,7 +457,7 @@ class Selection:
             return []
         term = replace(self._term(MonthLength()), response=Response(strength=1, spread=0.4, wide=1))
         values = comparisons.values.reshape(comparisons.count, -1)
-        logs = np.log(np.where(values > 0, values, np.nan))
+        logs = np.log(np.where(values > 0, values, np.nan)) - comparisons.effects.reshape(values.shape)
         bends = np.abs([np.diff(each, 2) for each in (logs, logs - term.cause.at(self.points, self.habits))])
         as_given, per_day = bends[:, np.isfinite(bends[0])]
         gain = as_given - per_day

@@ -13,7 +13,7 @@ from ..inputs.clock import dates_of, distinct_steps, to_local
 from ..inputs.holidays import days_by_holiday, place_of, years_of
 from ..inputs.schema import Schema
 
-Rest = Literal["quietest day", "Sunday", "quietest hour"]
+Rest = Literal["quietest day", "Sunday", "quietest hour", "ordinary day"]
 DayTest = Callable[[str | None, np.ndarray], np.ndarray]  # from a place and consecutive days to a flag for each
 
 MARGIN = 10  # days around the steps, so that a day can be told by its neighbours
@@ -167,6 +167,8 @@ class Habits:
             week = np.log(week + QUIET * np.nan_to_num(week).mean(axis=(1, 2), keepdims=True) + 1e-300)
         if rest == "quietest hour":
             at_rest = np.fmin.reduce(median(week, axis=1), axis=1)[:, None, None]
+        elif rest == "ordinary day":
+            at_rest = median(week, axis=1)[:, None]
         else:
             quietest = np.nan_to_num(week, nan=np.inf).mean(axis=2).argmin(axis=1)
             at_rest = week[np.arange(len(week)), SUNDAY if rest == "Sunday" else quietest][:, None]

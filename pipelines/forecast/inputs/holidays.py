@@ -67,6 +67,22 @@ def days_in_lieu(place: str, first_year: int, last_year: int) -> list[int]:
     return sorted((day - EPOCH).days for day in set(with_them) - set(without))
 
 
+@lru_cache(maxsize=1024)
+def working_days(place: str | None, first_year: int, last_year: int) -> np.ndarray:
+    """In order, with the weekend days that make up for a day off. With no place, Monday to Friday."""
+    dates = np.arange(date(first_year, 1, 1), date(last_year + 1, 1, 1), dtype="M8[D]")
+    if not place:
+        return dates[np.is_busday(dates)].astype(np.int64)
+    found = _calendar(place, first_year - 1, last_year + 1)  # a day may be made up in another year
+    return dates[[found.is_working_day(day) for day in dates.tolist()]].astype(np.int64)
+
+
+@lru_cache(maxsize=256)
+def made_up_days(place: str, first_year: int, last_year: int) -> list[int]:
+    """The weekend days that are worked to make up for a day off."""
+    return sorted((day - EPOCH).days for day in _calendar(place, first_year - 1, last_year + 1).weekend_workdays)
+
+
 @lru_cache(maxsize=4096)
 def names_today(place: str, days: tuple[int, ...]) -> list[str]:
     """What the installed package calls the holiday that fell on these days. An upgrade may have renamed or split it."""

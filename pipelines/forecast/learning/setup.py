@@ -17,6 +17,7 @@ from ...training.sizing import LAPTOP
 from ...training.worker import Worker
 from ..adjustments.bulk import largest_order
 from ..adjustments.cleaning import Cleaned
+from ..adjustments.deadline import Deadline
 from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
 from ..adjustments.last_step import incomplete_steps, without_incomplete
@@ -42,6 +43,10 @@ MOST_FOLDS = 4
 SMALL_PANEL = 200_000  # values; a larger one needs all its time for one fold
 ORDER_CELLS = 500_000  # values that show whether the panel has rare large orders, or spikes
 COMMON_SPIKES = 0.002  # share of the values. A network cannot learn what rarer ones mean, and would be thrown by them
+CUT_SHORT = (
+    "The search for effects was cut short to keep to the time budget, so some may be missing. "
+    "Raise `time_budget`, or list fewer columns in `data.future`."
+)
 
 Settings = dict[str, dict[str, Any]]  # by model
 
@@ -75,6 +80,7 @@ class TrainingSetup:
     folds: list[Fold]
     circumstances: Circumstances
     members: dict[str, Member]  # untrained, and always with the baseline
+    warnings: list[str]
 
     @property
     def offsets(self) -> list[int]:
@@ -154,13 +160,16 @@ def set_up_training(
     if champion and _can_go_on_from(champion, schema, config, survey, offsets[0]):
         schema = replace(champion.schema, calendar=survey.calendar, importance=config.importance)
         members = {name: _warmed(member, champion) for name, member in members.items()}
-    folds = _folds(sample, schema, offsets, circumstances)
-    with ThreadPoolExecutor(1) as beside:
-        held_out = beside.submit(lambda: folds[0].effects)
-        effects = learn_effects(sample, schema)
-        held_out.result()
     before = sample.rewind(offsets[0], 0)
-    cleaned = _cleaned_sample(before, schema, folds[0].effects)
+    deadline = Deadline.after(budget.effects_seconds(config))
+    with ThreadPoolExecutor(1) as beside:
+        searching = beside.submit(learn_effects, before, schema, deadline)
+        effects = learn_effects(sample, schema, deadline)
+        held_out = searching.result()
+    folds = [Fold(0, offsets, lambda: held_out, is_backtested=True)]
+    if not deadline.cuts:  # each would search again
+        folds += _further_folds(folds[0], sample, schema, circumstances)
+    cleaned = _cleaned_sample(before, schema, held_out)
     schema = replace(
         schema,
         incomplete=incomplete_steps(sample, schema, effects),
@@ -169,7 +178,8 @@ def set_up_training(
         has_spikes=bool(cleaned.masked.mean() >= COMMON_SPIKES),
     )
     sample = without_incomplete(sample, schema)
-    return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members)
+    warnings = [CUT_SHORT] if deadline.cuts else []
+    return TrainingSetup(config, survey, sample, schema, effects, folds, circumstances, members, warnings)
 
 
 def _settings(config: ForecastConfig, tuned: Settings) -> Settings:
@@ -211,19 +221,19 @@ def backtest_offsets(sample: Panel, config: ForecastConfig) -> list[int]:
     return sorted({round(offset) for offset in np.linspace(stretch, min(horizon, stretch), count)}, reverse=True)
 
 
-def _folds(sample: Panel, schema: Schema, offsets: list[int], circumstances: Circumstances) -> list[Fold]:
+def _further_folds(first: Fold, sample: Panel, schema: Schema, circumstances: Circumstances) -> list[Fold]:
     """Stretches of equal length, each before the last. A user who sets `steps` has said how much training is wanted."""
-    has_fixed_steps = any("steps" in each for each in circumstances.config.settings.values())
+    config = circumstances.config
+    has_fixed_steps = any("steps" in each for each in config.settings.values())
     count = MOST_FOLDS if circumstances.values <= SMALL_PANEL and not has_fixed_steps else 1
-    folds: list[Fold] = []
-    for number in range(count):
-        shifted = [offset + number * offsets[0] for offset in offsets]
-        if number and shifted[0] > circumstances.history / 3:
-            folds.append(Fold(number, offsets, lambda: folds[0].effects, is_backtested=False))
+    folds = []
+    for number in range(1, count):
+        shifted = [offset + number * first.offsets[0] for offset in first.offsets]
+        if shifted[0] > circumstances.history / 3:
+            folds.append(replace(first, number=number, is_backtested=False))
         else:
-            folds.append(
-                Fold(number, shifted, partial(_effects_before, shifted[0], sample, schema), is_backtested=True)
-            )
+            search = partial(_effects_before, shifted[0], sample, schema, budget.effects_seconds(config))
+            folds.append(Fold(number, shifted, search, is_backtested=True))
     return folds
 
 
@@ -234,8 +244,8 @@ def _cleaned_sample(sample: Panel, schema: Schema, effects: Effects) -> Cleaned:
     return normalise(some, schema, effects).cleaned
 
 
-def _effects_before(hidden: int, sample: Panel, schema: Schema) -> Effects:
-    return learn_effects(sample.rewind(hidden, 0), schema)
+def _effects_before(hidden: int, sample: Panel, schema: Schema, seconds: float) -> Effects:
+    return learn_effects(sample.rewind(hidden, 0), schema, Deadline.after(seconds))
 
 
 def _can_go_on_from(

@@ -24,7 +24,7 @@ EXCESS_LIMITS = (-2, 1.5)
 YEARS_BEFORE = 30  # its training, for which its holidays' dates are listed
 YEARS_AFTER = 15
 KNOTS_BETWEEN = 64  # it drew straight lines between factors, and a curve draws them between their logs
-ALWAYS = Dates("month", 0, 31)
+ALWAYS = Dates("month", length=31)
 
 Days = dict[float, HolidaySteps]  # by checksum
 
@@ -106,8 +106,8 @@ def _state(kind: str, column: str, state: float, holidays: Days) -> Cause:
         last = WorkingDay(31)
         return (Sum((first, last, ALWAYS), (-1.0, -1.0, 1.0)), first, last)[number]
     if kind == "days to month end":  # 3 stood for any more
-        return Dates("month from its end", 30 - number) if number < 3 else Dates("month from its end", 0, 28)
-    return Dates("year" if kind == "day of year" else "month", number - 1)
+        return Dates("month from its end", first=30 - number) if number < 3 else Dates("month from its end", length=28)
+    return Dates("year" if kind == "day of year" else "month", first=number - 1)
 
 
 def _curve(column: str, factors: dict[float, float]) -> Curve:
