@@ -170,6 +170,11 @@ class Stretch(OfDays):
         """Those that are searched."""
         raise NotImplementedError
 
+    @property
+    def ends(self) -> list[int]:
+        """Its first position, and its last if that is another."""
+        return list(dict.fromkeys([self.first, self._wrapped(self.first + self.length - 1)]))
+
     def position(self, place: str | None, days: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
