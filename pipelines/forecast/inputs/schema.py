@@ -89,6 +89,7 @@ class Schema:
     moves: dict[str, list[int]] = field(default_factory=dict, compare=False)  # tonight's `shared_moves`
     signed: list[str] = field(default_factory=list, compare=False)  # the targets that can be negative in any series
     largest_orders: dict[str, float] = field(default_factory=dict, compare=False)  # by target: its `largest_order`
+    sun_share: float = field(default=0.0, compare=False)  # of the series, whose day does not move with the clocks
 
     @classmethod
     def learn(cls, panel: Panel, config: ForecastConfig, survey: Survey) -> "Schema":

@@ -11,12 +11,16 @@ from ..adjustments.causes import (
     HOLIDAYS,
     POSITIONS,
     Amount,
+    Around,
     Cause,
     Dates,
     Holiday,
     HolidaySteps,
+    LostWorkingDays,
+    MadeUpDay,
     State,
     Sum,
+    Turn,
     WorkingDay,
 )
 from ..adjustments.curves import Curve
@@ -31,6 +35,7 @@ BEYOND = 0.25  # of the range seen: how far past either end a curve is drawn
 LEAST_SHOWN = 0.005
 MOST_BARS = 60
 LONGEST_MONTH = POSITIONS["month"]
+PERIODS = {1: "month", 3: "quarter", 12: "year"}  # by their months
 
 
 @dataclass(frozen=True)
@@ -147,8 +152,15 @@ def _name(cause: Cause, rows: Points, spellings: Spellings) -> str:
         case Holiday(part="in lieu"):
             return "A day off in lieu of a holiday"
         case Holiday(name, offset=offset) if offset:
-            days = f"{abs(offset)} days" if abs(offset) > 1 else "The day"
-            return f"{days} {'after' if offset > 0 else 'before'} {name or 'a holiday'}"
+            return _days_from(name or "a holiday", offset)
+        case Around(feast):
+            return " to ".join(_days_from(feast.name, end) for end in cause.ends)
+        case MadeUpDay():
+            return "A weekend day that is worked"
+        case LostWorkingDays():
+            return "Fewer working days than five in seven"
+        case Turn(months):
+            return " to ".join(_working_day(end, PERIODS[months]) for end in cause.ends)
         case Holiday(name) | HolidaySteps(name):
             return name or HOLIDAYS
         case WorkingDay(day):
@@ -159,8 +171,21 @@ def _name(cause: Cause, rows: Points, spellings: Spellings) -> str:
     return "A month of 31 days"
 
 
+def _days_from(holiday: str, offset: int) -> str:
+    days = f"{abs(offset)} days" if abs(offset) > 1 else "1 day"
+    return f"{days} {'after' if offset > 0 else 'before'} {holiday}" if offset else holiday
+
+
+def _working_day(position: int, period: str) -> str:
+    if position == -1:
+        return f"The {period}'s last working day"
+    if position < 0:
+        return f"Working day {-position} from the {period}'s end"
+    return f"Working day {position + 1} of the {period}"
+
+
 def _dates_in_words(dates: Dates) -> str:
-    ends = dict.fromkeys([dates.first, (dates.first + dates.length - 1) % POSITIONS[dates.cycle]])
+    ends = dates.ends
     if dates.cycle == "year":
         named = []
         for month, day in (divmod(end, LONGEST_MONTH) for end in ends):
@@ -169,6 +194,6 @@ def _dates_in_words(dates: Dates) -> str:
         return " to ".join(named)
     if dates.cycle == "month":
         return f"Day {' to '.join(str(end + 1) for end in ends)} of the month"
-    if [*ends] == [LONGEST_MONTH - 1]:
+    if ends == [LONGEST_MONTH - 1]:
         return "The month's last day"
     return f"Day {' to '.join(str(LONGEST_MONTH - end) for end in ends)} from the month's end"
