@@ -1,7 +1,6 @@
 # An autoscaling Ray cluster on AWS: a CPU head that stays up, and CPU and GPU workers that exist only while they work.
 # Set the region and create the two instance profiles, as docs/cluster.md shows. Then run `ray up cluster.yaml` here.
 cluster_name: nightcast
-auth_mode: token
 max_workers: 8  # the sum of the groups, or CPU workers could leave no room for GPU workers
 idle_timeout_minutes: 5
 
@@ -21,6 +20,7 @@ docker:
     - --ulimit nofile=65536:65536
     - --env NVIDIA_VISIBLE_DEVICES=all
     - --env NVIDIA_DRIVER_CAPABILITIES=compute,utility
+    - --env RAY_AUTH_MODE=token  # the key `auth_mode` would do the same, but Ray 2.55 refuses it
     - --env RAY_USAGE_STATS_ENABLED=0
     - --env MLFLOW_DISABLE_TELEMETRY=true
     - --env RAY_TMPDIR=/home/ray/private
@@ -59,6 +59,7 @@ available_node_types:
 
 file_mounts:
   ~/project: .
+  ~/.ray/auth_token: ~/.ray/auth_token
 # What .gitignore lists stays here, keys among it. Do not put *.pem in rsync_exclude: Ray sends the head its key by rsync.
 rsync_exclude: ["**/.git", "**/.git/**", ".env*", "*.env"]
 rsync_filter: [.gitignore]

@@ -25,6 +25,8 @@ metadata:
 spec:
   rayVersion: 2.61.0
   enableInTreeAutoscaling: true
+  autoscalerOptions:
+    idleTimeoutSeconds: 300  # by default a GPU node goes after 60 s, and CPUs may work for longer between two stages
   authOptions: {mode: token, secretName: nightcast-token}
   headGroupSpec:
     rayStartParams: {disable-usage-stats: "true"}

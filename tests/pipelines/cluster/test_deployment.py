@@ -33,7 +33,9 @@ def test_cluster_yaml_is_valid_and_scales_gpus_from_zero():
     cluster = yaml.safe_load((ROOT / "cluster.yaml").read_text())
     jsonschema.validate(cluster, json.loads((files("ray.autoscaler") / "ray-schema.json").read_text()))
     validate_config(prepare_config(cluster))
-    assert cluster["auth_mode"] == "token"
+    assert "auth_mode" not in cluster  # the oldest Ray refuses it; .ci/oldest checks the rest against that schema
+    assert "--env RAY_AUTH_MODE=token" in cluster["docker"]["run_options"]
+    assert "~/.ray/auth_token" in cluster["file_mounts"]
     assert not any(kind.get("min_workers") for kind in cluster["available_node_types"].values())
     assert plan_for([Node(8)], declared_nodes(prepare_config(cluster)), workers=4, gpus=None) == WorkerPlan(4, 8, True)
 
@@ -44,7 +46,7 @@ def test_every_machine_has_an_image_and_a_profile_and_jobs_start_beside_their_sc
         assert "nvidia-driver" in kind["node_config"]["ImageId"]
         assert f"`{kind['node_config']['IamInstanceProfile']['Name']}`" in page
     assert "iam:PassRole" in page
-    (project,) = cluster["file_mounts"]
+    (project,) = (there for there, here in cluster["file_mounts"].items() if here == ".")
     assert cluster["head_start_ray_commands"][-1].startswith(f"cd {project} && ray start --head")
     assert re.search(r"^ray dashboard .*\nexport RAY_API_SERVER_ADDRESS=http://127.0.0.1:8265", page, re.MULTILINE)
 
@@ -123,6 +125,12 @@ def test_the_deployment_files_name_the_tested_ray():
     version = next(line[5:] for line in (ROOT / "constraints.txt").read_text().splitlines() if line.startswith("ray=="))
     assert f"ray:{version}-" in (ROOT / "cluster.yaml").read_text()
     assert f"rayVersion: {version}\n" in (ROOT / "docs" / "kuberay.yaml").read_text()
+
+
+def test_both_clusters_keep_an_idle_gpu_node_for_five_minutes():
+    _, kuberay, _ = yaml.safe_load_all((ROOT / "docs" / "kuberay.yaml").read_text())
+    minutes = yaml.safe_load((ROOT / "cluster.yaml").read_text())["idle_timeout_minutes"]
+    assert kuberay["spec"]["autoscalerOptions"]["idleTimeoutSeconds"] == 60 * minutes == 300
 
 
 def test_the_kuberay_file_declares_the_workers_it_has(tmp_path):
