@@ -16,7 +16,7 @@ import pytest
 from tests.clusters import free_port, wait_until
 from tests.mariadb import find_server, running_mariadb
 from tests.postgres import find_programs, running_postgres
-from tests.pretrained import downloaded, save_random_chronos_2
+from tests.pretrained import downloaded, save_random_chronos_2, save_random_chronos_3
 
 OFFLINE = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -73,6 +73,11 @@ def tiny_model():
 @pytest.fixture(scope="session")
 def multivariate_model(tmp_path_factory):
     return save_random_chronos_2(tmp_path_factory.mktemp("random"))
+
+
+@pytest.fixture(scope="session")
+def chronos_3(tmp_path_factory):
+    return save_random_chronos_3(tmp_path_factory.mktemp("random"))
 
 
 @pytest.fixture(scope="session")

@@ -37,6 +37,27 @@ def save_random_chronos_2(folder):
     return str(folder)
 
 
+def save_random_chronos_3(folder):
+    import torch
+
+    chronos = pytest.importorskip("chronos")
+    sizes = {"input_patch_size": 8, "input_patch_stride": 8, "output_patch_size": 8, "max_output_patches": 4}
+    config = chronos.Chronos3Config(
+        d_model=16,
+        d_kv=8,
+        d_ff=16,
+        num_layers=1,
+        num_heads=2,
+        chronos_config={"context_length": 8192, "quantiles": [level / 10 for level in range(1, 10)], **sizes},
+    )
+    torch.manual_seed(0)
+    model = chronos.Chronos3Model(config)
+    for weights in model.parameters():  # the library's own are so small that a forecast hardly depends on its input
+        torch.nn.init.normal_(weights, std=0.3)
+    model.save_pretrained(folder)
+    return str(folder)
+
+
 if __name__ == "__main__":
     from nightcast.pipelines.tracking.pins import pin_model
 

@@ -28,6 +28,18 @@ class RawWindows:
     known: np.ndarray  # B×(L+H)×·
 
 
+@dataclass(frozen=True)
+class Upsampling:
+    """Chronos-3 repeats each step of a short context, so that may cost more than a longer one."""
+
+    factor: int = 1
+    longest: int = 0  # of the contexts that are upsampled
+
+    def steps(self, contexts: np.ndarray) -> np.ndarray:
+        """How many the model computes."""
+        return np.where(contexts <= self.longest, self.factor * contexts, contexts)
+
+
 class Chronos:
     def __init__(self, folder: Path, device: str) -> None:
         import chronos
@@ -45,9 +57,17 @@ class Chronos:
         self.longest_context: int = self.pipeline.model_context_length
         self.is_multivariate = not isinstance(self.pipeline, chronos.ChronosPipeline | chronos.ChronosBoltPipeline)
         self.draws_samples = isinstance(self.pipeline, chronos.ChronosPipeline)
+        self.is_third = isinstance(self.pipeline, chronos.Chronos3Pipeline)
         self.own_levels: list[float] = sorted(getattr(self.pipeline, "quantiles", DECILES))
         # Samples drawn for several rows at once would depend on which rows those are.
         self.batch_rows = 1 if self.draws_samples else BATCH_ROWS[device]
+
+    def upsampling(self, horizon: int) -> Upsampling:
+        pipeline = self.pipeline
+        if not self.is_third or pipeline.upsampling_factor * horizon > pipeline.model_prediction_length:
+            return Upsampling()
+        longest = min(pipeline.upsampling_max_history, self.longest_context // pipeline.upsampling_factor)
+        return Upsampling(pipeline.upsampling_factor, longest)
 
     def forecast(self, windows: RawWindows, levels: list[float]) -> np.ndarray:
         """B×H×C×Q quantiles, in order. They are NaN for a target with no value."""
@@ -67,20 +87,36 @@ class Chronos:
             else:
                 inputs.extend(standard[window, first:].T)
         own = np.empty((count, targets, horizon, len(self.own_levels)))
-        own[order] = self._predict(inputs, horizon).reshape(own.shape)
+        own[order] = self._predict_within_memory(inputs, horizon).reshape(own.shape)
 
         quantiles = at_levels(own.transpose(0, 2, 1, 3), self.own_levels, levels)
         return mean[..., None] + deviation[..., None] * quantiles
+
+    def _predict_within_memory(self, inputs: list[Any], horizon: int) -> np.ndarray:
+        """A batch that does not fit is halved, for later calls too."""
+        import torch
+
+        while True:
+            try:
+                return self._predict(inputs, horizon)
+            except torch.OutOfMemoryError:
+                if self.batch_rows == 1:
+                    raise
+                self.batch_rows //= 2
 
     def _predict(self, inputs: list[Any], horizon: int) -> np.ndarray:
         """Each target's H×· quantiles, at the model's own levels."""
         import torch
 
-        asked = {"prediction_length": horizon, "quantile_levels": self.own_levels}
+        asked: dict[str, Any] = {"prediction_length": horizon, "quantile_levels": self.own_levels}
+        if self.is_third:  # it would round a forecast whose standardised history happens to be whole numbers
+            asked["snap_integers"] = False
         with torch.inference_mode(), torch.random.fork_rng([]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "We recommend keeping prediction length")  # the backtest judges that
-            if self.is_multivariate:  # cross-learning is off by default, so a window sees no other
-                parts, _ = self.pipeline.predict_quantiles(inputs, batch_size=self.batch_rows, **asked)
+            if self.is_multivariate:
+                # With cross-learning a window would read the others of its batch, which in a backtest hold its future.
+                asked |= {"batch_size": self.batch_rows, "cross_learning": False}
+                parts, _ = self.pipeline.predict_quantiles(inputs, **asked)
                 return torch.cat(parts).numpy()
             parts = []
             for first in range(0, len(inputs), self.batch_rows):

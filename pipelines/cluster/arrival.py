@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from ..core.config import Config
+from ..core.errors import InputError, one_line
 from ..core.progress import Say
 from ..core.run import Run
 from .devices import Gpu, try_gpu
@@ -19,12 +20,18 @@ OTHERS_SECONDS = 300  # after the first; training then starts with those that ha
 CLAIM_SECONDS = 5  # what was free a moment ago and is not given by then has gone to another job
 RETRY_SECONDS = 1
 
+T = TypeVar("T")
 Group = Any  # a placement group, which holds one worker's resources
 
 
-def await_workers(run: Run[Config]) -> WorkerPlan:
-    """The workers that can be had now. If GPUs are taken, do not come or do not work, the free CPUs stand in."""
+def await_workers(run: Run[Config], *, gpus: bool = True) -> WorkerPlan:
+    """The workers that can be had now. If GPUs are taken, do not come or do not work, the free CPUs stand in.
+
+    `gpus` says whether any of the models could use one.
+    """
     wanted = plan_workers(run.config)
+    if wanted.use_gpu and not gpus:
+        wanted = plan_without_gpus()
     with run.stage("wait"):
         plan = _await_gpus(run, wanted) if wanted.use_gpu else None
         if plan is None:
@@ -33,6 +40,29 @@ def await_workers(run: Run[Config]) -> WorkerPlan:
     if str(plan) != str(wanted):
         run.warn(f"Training got {plan} instead of {wanted}. The rest was in use, or did not come up.")
     return plan
+
+
+def cpus_instead(run: Run[Config], failure: str) -> WorkerPlan:
+    """The workers for what has failed on GPUs. The run is degraded."""
+    run.degrade(f"CPUs took over from the GPUs. {failure}")
+    with run.stage("wait"):
+        return obtain(plan_without_gpus(), run.say)
+
+
+def again_on_cpus(run: Run[Config], plan: WorkerPlan, work: Callable[[WorkerPlan], T]) -> T:
+    """What `work` returns under the plan or, if it fails on GPUs, under one for the CPUs."""
+    try:
+        return work(plan)
+    except Exception as error:
+        if not plan.use_gpu or isinstance(error, InputError):
+            raise
+        return work(cpus_instead(run, one_line(error)))
+
+
+def report_unusable(run: Run[Config], gpu: Gpu) -> None:
+    """Whoever installs a torch without CUDA, and does not ask for GPUs, has not lost one."""
+    tell = run.degrade if gpu.has_cuda or run.config.gpus else run.warn
+    tell(f"A GPU cannot be used, so CPUs do its work: {gpu.fault}")
 
 
 def obtain(wanted: WorkerPlan, say: Say = lambda _: None) -> WorkerPlan:
@@ -52,12 +82,11 @@ def _await_gpus(run: Run[Config], wanted: WorkerPlan) -> WorkerPlan | None:
     can_do_without = has_gpus and not run.config.gpus and not _can_add(wanted)
     with _reserved(wanted, 0 if can_do_without else FIRST_SECONDS, run.say) as (plan, groups):
         gpus = _try_gpus(groups)
-    faults = [gpu.fault for gpu in gpus if gpu.fault]
-    if gpus and not faults:
+    faulty = [gpu for gpu in gpus if gpu.fault]
+    if gpus and not faulty:
         return replace(plan, gpu_memory=min(gpu.memory for gpu in gpus))
-    if faults:
-        tell = run.degrade if run.config.gpus else run.warn
-        tell(f"A GPU cannot be used, so CPUs do its work: {faults[0]}")
+    if faulty:
+        report_unusable(run, faulty[0])
     elif can_do_without:
         run.warn("Other work holds every GPU, so CPUs train instead. Set `gpus: true` to wait for one.")
     else:

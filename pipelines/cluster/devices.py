@@ -17,6 +17,11 @@ _loaded: dict[int, Any] = {}
 class Gpu:
     memory: float = 0.0  # GiB
     fault: str | None = None  # why it cannot be used, with the remedy
+    has_cuda: bool = True  # whether the installed torch is built for GPUs at all
+
+
+class GpuFailed(RuntimeError):
+    """A GPU that work was planned for cannot be used."""
 
 
 def current_device() -> str:
@@ -42,7 +47,7 @@ def try_gpu(device: str = "cuda") -> Gpu:
     import torch
 
     if not torch.version.cuda and not torch.version.hip:
-        return Gpu(fault=f"torch {torch.__version__} is built without CUDA. Install a CUDA build.")
+        return Gpu(fault=f"torch {torch.__version__} is built without CUDA. Install a CUDA build.", has_cuda=False)
     try:
         square = torch.ones(8, 8, device=device)
         (square @ square).sum().item()

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,11 @@ def live_nodes() -> dict[str, Node]:
     return {node["NodeID"]: _node(node["Resources"]) for node in ray.nodes() if node["Alive"]}
 
 
-def free_nodes() -> dict[str, Node]:
-    """The part of each live node that nothing holds, by node id. On a busy cluster this takes a few seconds."""
+def free_nodes(*, settled: Callable[[Node], object] = lambda node: node) -> dict[str, Node]:
+    """The part of each live node that nothing holds, by node id.
+
+    This takes a few seconds if any of what `settled` picks from a node is in use.
+    """
     from .ray_private import available_by_node
 
     deadline = time.monotonic() + SETTLING_SECONDS
@@ -42,9 +45,20 @@ def free_nodes() -> dict[str, Node]:
     while True:
         available = available_by_node()
         free = {node_id: _part_of(node, available.get(node_id, {})) for node_id, node in live.items()}
-        if free == live or time.monotonic() > deadline:
+        if all(settled(free[each]) == settled(live[each]) for each in live) or time.monotonic() > deadline:
             return free
         time.sleep(POLL_SECONDS)
+
+
+def usable_nodes() -> dict[str, Node]:
+    """What other jobs leave of each node. An embedded Ray has none."""
+    return live_nodes() if is_embedded() else free_nodes()
+
+
+def free_cpus() -> int:
+    """How many a stage that starts now can count on, and at least one. The run itself may be holding the GPUs."""
+    nodes = live_nodes() if is_embedded() else free_nodes(settled=lambda node: node.cpus)
+    return max(sum(node.cpus for node in nodes.values()), 1)
 
 
 def scalable_nodes() -> list[Node]:

@@ -27,6 +27,10 @@ class WorkerPlan:
         return {"CPU": self.cpus_per_worker, "GPU": 1} if self.use_gpu else {"CPU": self.cpus_per_worker}
 
     @property
+    def device(self) -> str:
+        return "gpu" if self.use_gpu else "cpu"
+
+    @property
     def is_lone(self) -> bool:
         """Whether it is one worker on CPUs."""
         return self.workers == 1 and not self.use_gpu

@@ -41,6 +41,13 @@ class Run(Generic[C]):
     faults: list[str] = field(default_factory=list)  # each makes the run degraded
     undelivered: list[str] = field(default_factory=list)  # those of the faults that are failed deliveries
     holds: list[str] = field(default_factory=list)  # each keeps the run from being published
+    used: dict[str, set[str]] = field(default_factory=dict)  # the devices that have done each stage's work
+    open_stages: list[str] = field(default_factory=list)
+
+    @property
+    def devices(self) -> dict[str, str]:
+        """Where each stage has run: "cpu", "gpu" or "cpu+gpu"."""
+        return {stage: "+".join(sorted(self.used.get(stage, ["cpu"]))) for stage in self.seconds}
 
     @property
     def elapsed(self) -> float:
@@ -77,10 +84,16 @@ class Run(Generic[C]):
         if doing:
             self.say(doing)
         began = time.monotonic()
+        self.open_stages.append(name)
         try:
             yield
         finally:
+            self.open_stages.pop()
             self.seconds[name] = round(self.seconds.get(name, 0) + time.monotonic() - began, 2)
+
+    def ran_on(self, device: str) -> None:
+        """Note that a "cpu" or a "gpu" has finished some work of the present stage."""
+        self.used.setdefault(self.open_stages[-1], set()).add(device)
 
     def warn(self, *warnings: str) -> None:
         self.warnings.extend(text for text in dict.fromkeys(map(redact, warnings)) if text not in self.warnings)

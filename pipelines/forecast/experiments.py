@@ -1,9 +1,12 @@
 """Runs that publish no forecast: `tune` and `backtest`."""
 
+from contextlib import closing
+
 import pyarrow as pa
 
 from ..core import storage
 from ..core.run import Run
+from ..inference.gpus import GpuPool
 from ..ingest.survey import Survey
 from ..lifecycle.session import log_run, session
 from ..readers.source import Source
@@ -29,9 +32,9 @@ def run_search(run: Run[ForecastConfig], source: Source) -> Search:
 def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger, str]:
     """Train afresh, and write every model's backtest forecasts and scores. Also returns their folder."""
     folder = storage.join(run.config.output, "backtests", run.id)
-    with session(run, "backtest") as tracker:
+    with session(run, "backtest") as tracker, closing(GpuPool(run)) as gpus:
         data = read_input(run, source)
-        challenger = train_challenger(run, tracker, data, champion=None)
+        challenger = train_challenger(run, tracker, gpus, data, champion=None)
         assert challenger  # there is no champion to stand in
         tables = backtest_tables(data.survey, challenger.backtests)
         if by_level := challenger.forecaster.sums.scores:

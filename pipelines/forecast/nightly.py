@@ -1,5 +1,6 @@
 """The nightly job: ingest, monitor, train, gate, predict, audit, publish."""
 
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -7,6 +8,7 @@ from itertools import product
 from ..core import storage
 from ..core.errors import InputError
 from ..core.run import Run
+from ..inference.gpus import GpuPool
 from ..inference.write import Written
 from ..lifecycle.policy import Verdict, check_freshness, training_verdict
 from ..lifecycle.session import finish, folder_of, session
@@ -24,7 +26,7 @@ from .inputs.other_configs import require_own_champion
 from .inputs.reading import Input, read_input
 from .learning.gate import judge, unfit
 from .learning.pretrained import absence
-from .learning.retrain import on_ray, predicting_workers, train_challenger
+from .learning.retrain import on_ray, train_challenger
 from .members.kinds import gains_from_gpus
 from .outputs.examples import Example, choose_examples
 from .outputs.monitor import Live, earlier_runs, monitor, next_widening
@@ -41,7 +43,7 @@ MaybeChampion = Champion[TrainedForecaster] | None
 
 def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> Outcome:
     """From the input to a published run. An error leaves the last published run in place."""
-    with session(run, "night") as tracker:
+    with session(run, "night") as tracker, closing(GpuPool(run)) as gpus:
         data, champion = _read(run, tracker, source, may_train)
         if may_train and champion:
             require_own_champion(run.config, run.config_file, champion.config_file)
@@ -50,14 +52,15 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
         verdict = _verdict(run.config, data, champion, live) if may_train else PREDICT_ONLY
         if verdict.should_train:
             data = data if data.history is None else read_input(run, source)
-            choice = _challenge(run, tracker, data, champion, verdict.reason)
+            choice = _challenge(run, tracker, gpus, data, champion, verdict.reason)
         else:
             choice = _keep(run, tracker, data, champion, verdict.reason)
         examples: list[Example] = []
         with run.despite("The report has no charts"):
             examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
         forecaster = _for_tonight(run, data, choice, widening)
-        written, findings = _predict(run, data, forecaster, live, examples)
+        written, findings = _predict(run, gpus, data, forecaster, live, examples)
+        gpus.close()
         with run.stage("audit"), run.despite("The night could not be audited"):
             audit(run, data, {watch: values[:, -1] for watch, values in findings.watched.items()})
         outcome = Outcome(run, data, live, widening, choice, written.rows, findings, tracker.run_id())
@@ -134,13 +137,15 @@ def _no_champion(run: Run[ForecastConfig], tracker: Tracker) -> InputError:
     return InputError(f"`{run.config.name}` has no champion{when}{cause}. Train one with `nightcast run`.")
 
 
-def _challenge(run: Run[ForecastConfig], tracker: Tracker, data: Input, champion: MaybeChampion, why: str) -> Choice:
+def _challenge(
+    run: Run[ForecastConfig], tracker: Tracker, gpus: GpuPool, data: Input, champion: MaybeChampion, why: str
+) -> Choice:
     current = champion.model if champion else None
-    challenger = train_challenger(run, tracker, data, current)
+    challenger = train_challenger(run, tracker, gpus, data, current)
     if challenger is None:
         return _keep(run, tracker, data, champion, why)
     with run.stage("gate"):
-        decision = judge(champion=current, challenger=challenger, run=on_ray)
+        decision = judge(champion=current, challenger=challenger, run=partial(on_ray, gpus))
     with run.stage("track"):
         version = register(tracker, challenger.forecaster, decision.promoted, decision.reason, run.config_file)
     winner = champion if champion and not decision.promoted else Champion(challenger.forecaster, version)
@@ -157,17 +162,18 @@ def _for_tonight(run: Run[ForecastConfig], data: Input, choice: Choice, widening
         except Exception as error:
             run.degrade(absence(error))
             forecaster = forecaster.without([name])
-    _warn_if_slow_without_gpus(run, data, forecaster)
     return forecaster
 
 
-def _warn_if_slow_without_gpus(run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster) -> None:
+def _warn_if_slow_without_gpus(
+    run: Run[ForecastConfig], gpus: GpuPool, data: Input, forecaster: TrainedForecaster
+) -> None:
     """Its members may have been chosen on a night that had GPUs."""
     config = run.config
     cpu_seconds = data.survey.series * sum(forecaster.cpu_seconds.get(name, 0) for name in forecaster.voters)
     if cpu_seconds <= config.time_budget or not gains_from_gpus(config, forecaster.voters):
         return
-    workers = predicting_workers(config, forecaster.voters)
+    workers = gpus.workers()
     if "cuda" in workers:
         return
     seconds = cpu_seconds / workers["cpu"]
@@ -182,12 +188,18 @@ def _warn_if_slow_without_gpus(run: Run[ForecastConfig], data: Input, forecaster
 
 
 def _predict(
-    run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster, live: Live | None, examples: list[Example]
+    run: Run[ForecastConfig],
+    gpus: GpuPool,
+    data: Input,
+    forecaster: TrainedForecaster,
+    live: Live | None,
+    examples: list[Example],
 ) -> tuple[Written[Findings], Findings]:
     with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
+        _warn_if_slow_without_gpus(run, gpus, data, forecaster)
         watches = [(int(data.sample.key[example.series]), example.target) for example in examples]
         watches += product(watched_series(data.sample).key.tolist(), range(len(run.config.data.targets)))
-        written = write_forecast(run.config, data, forecaster, folder_of(run), watches)
+        written = write_forecast(run.config, data, forecaster, folder_of(run), watches, gpus=gpus)
         findings = Findings.join(written.notes)
         run.degrade(*findings.warnings)
         if set(forecaster.voters) <= set(findings.dropouts):

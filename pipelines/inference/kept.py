@@ -11,6 +11,7 @@ import ray
 from ray.data import Dataset
 
 from ..ingest.pacing import Pacer
+from .gpus import GpuPool
 from .mapping import map_tables, map_to_blocks
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ class Kept:
     blocks: Dataset
 
     @classmethod
-    def of(cls, blocks: Dataset, work: Callable[[pa.Table], Parts], *, gpus: bool = False) -> "Kept":
+    def of(cls, blocks: Dataset, work: Callable[[pa.Table], Parts], *, gpus: GpuPool | None = None) -> "Kept":
         return cls(map_to_blocks(blocks, partial(_packed, work), gpus=gpus))
 
     def map(self, name: str, work: Callable[[Any], Parts]) -> "Kept":

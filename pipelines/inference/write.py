@@ -10,6 +10,7 @@ from ray.data import Dataset
 
 from ..core import storage
 from ..core.panel import Panel
+from .gpus import GpuPool
 from .mapping import map_tables
 from .tables import Note, TableMaker, Tables, Unverified
 
@@ -31,11 +32,11 @@ class Part(Generic[Note]):
 
 
 def write_tables(
-    blocks: Dataset, maker: TableMaker[Note], series: int, folder: str, *, gpus: bool = False
+    blocks: Dataset, maker: TableMaker[Note], series: int, folder: str, *, gpus: GpuPool | None = None
 ) -> Written[Note]:
     """Each table becomes a folder of Parquet files in `folder`. `series` is how many the blocks hold.
 
-    With `gpus`, any that are up are used: `current_device()` tells the maker where it is.
+    With `gpus`, their workers join in: `current_device()` tells the maker where it is.
     """
     by_block = map_tables(blocks, lambda block: write_parts(Panel.from_arrow(block), maker, folder), gpus=gpus)
     return check_parts([part for each in by_block for part in each], series, folder)

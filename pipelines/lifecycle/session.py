@@ -67,9 +67,10 @@ def session(run: Run[Config], kind: str) -> Iterator[Tracker]:
 
 def log_run(tracker: Tracker, run: Run[Config], kind: str, source: Source, survey: Survey) -> None:
     """What every kind of run tells MLflow."""
+    devices = {f"device/{stage}": device for stage, device in run.devices.items()}
     tracker.log(
         parameters=run.config.without_credentials() | {"origin_time": survey.origin_time, "series": survey.series},
-        tags={"mlflow.runName": f"{kind} {survey.origin_label}", "run_id": run.id},
+        tags={"mlflow.runName": f"{kind} {survey.origin_label}", "run_id": run.id} | devices,
         metrics={f"seconds_{stage}": spent for stage, spent in run.seconds.items()} | {"seconds": run.elapsed},
     )
     tracker.log_input(source.fingerprint)
@@ -95,6 +96,7 @@ def base_manifest(run: Run[Config], source: Source, survey: Survey, rows: Mappin
         "input_fingerprint": source.fingerprint,
         "input_version": source.version,
         "seconds": run.seconds,
+        "devices": run.devices,
     }
 
 
@@ -104,7 +106,7 @@ def finish(run: Run[Config], tracker: Tracker, manifest: dict[str, Any], report:
     Returns whether it has become the latest.
     """
     _report(run, tracker, report)
-    manifest = manifest | {"degraded": run.faults, "seconds": run.seconds}
+    manifest = manifest | {"degraded": run.faults, "seconds": run.seconds, "devices": run.devices}
     is_latest = publish(run.config.output, manifest)
     if run.holds:
         post_notice(run.config.output, Notice("held", started_at(run.id), [*run.holds, TO_RELEASE]))

@@ -5,7 +5,8 @@ from functools import partial
 
 from ray.data import Dataset
 
-from ..cluster import await_workers, free_capacity
+from ..cluster import WorkerPlan, await_workers, free_cpus
+from ..cluster.arrival import again_on_cpus
 from ..core.errors import InputError, one_line
 from ..core.run import Run
 from ..lifecycle.session import folder_of
@@ -44,7 +45,7 @@ def train_model(
         found = _tuned(run, tracker, model, training, blocks, data, fingerprint, now=tune)
         model = replace(model, settings=model.settings | found | chosen)
         try:
-            result = _train(run, model, training, blocks, data)
+            result = again_on_cpus(run, await_workers(run), partial(_train, run, model, training, blocks, data))
         except Exception as error:
             if members == [NETWORK]:
                 raise
@@ -60,15 +61,18 @@ def train_model(
         return Champion(model, register(tracker, model, True, f"Trained by `nightcast {kind.task}`."))
 
 
-def _train(run: Run[TaskConfig], model: TaskModel, training: TrainingData, blocks: Dataset, data: Input) -> Result:
+def _train(
+    run: Run[TaskConfig], model: TaskModel, training: TrainingData, blocks: Dataset, data: Input, plan: WorkerPlan
+) -> Result:
     from ..training.train import train  # slow to import
 
     config = run.config
-    plan = await_workers(run)
-    seconds = budget.task_training_seconds(run, applying=data.steps * model.step_seconds / free_capacity().cpus)
+    seconds = budget.task_training_seconds(run, applying=data.steps * model.step_seconds / free_cpus())
     with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
         fit = partial(fit_network, model, training, config.seed)
-        return trained(train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"), run.say))
+        result = trained(train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"), run.say))
+        run.ran_on(plan.device)
+    return result
 
 
 def _tuned(
@@ -87,7 +91,7 @@ def _tuned(
     about = {"task": model.task, "targets": config.data.targets, "frequency": data.survey.calendar.frequency}
     subject = Subject(about, data.survey, fingerprint)
 
-    def search_anew() -> Search:
+    def search_on(plan: WorkerPlan) -> Search:
         from ..training.tune import Tunable, tune  # slow to import
 
         space = applicable(type(model), config.tune.space)
@@ -97,9 +101,12 @@ def _tuned(
         tunable = Tunable(NETWORK, dict(model.head.search_space), model.settings, 1.0, ROUNDS)
         run_trial = partial(trial, model, training, config.seed)
         begun, on_trial = subject.open(config, tracker.log_child)
-        search = tune(searching, blocks, [tunable], run_trial, begun, on_trial, folder_of(run, "trials"))
+        search = tune(searching, blocks, [tunable], run_trial, begun, on_trial, folder_of(run, "trials"), plan)
         log_search(tracker, search)
         return search
+
+    def search_anew() -> Search:
+        return again_on_cpus(run, await_workers(run), search_on)
 
     search = search_anew() if now else search_when_due(run, subject, search_anew)
     return search.best().get(NETWORK, {}) if search else {}

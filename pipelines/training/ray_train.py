@@ -16,11 +16,12 @@ from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
 from ..cluster import WorkerPlan, is_embedded
 from ..cluster.arrival import FIRST_SECONDS, obtain
+from ..cluster.devices import GpuFailed
 from ..cluster.ray_private import without_cleaner
 from ..core import storage
 from ..core.background import in_background
 from ..core.progress import Say
-from .rendezvous import nccl_fault, torch_config
+from .rendezvous import gpu_fault, nccl_fault, torch_config
 
 MOST_STARTS = 20  # of one work, each time with the workers that are free by then
 CLAIM_SECONDS = 30  # for a run to be given its workers; Ray Train notices a lost node within 20
@@ -36,6 +37,7 @@ def on_workers(
     """Give each work the plan's workers, all at once, and return what it returns on the first of them.
 
     A work is told the plan that it runs under, which is smaller if other jobs have taken part of this one.
+    It is not begun if one of the plan's GPUs cannot be used: `GpuFailed` is raised instead.
     """
     outcomes = [
         in_background(partial(_run, work, plan, seconds, storage.join(folder, str(number)), say))
@@ -62,7 +64,9 @@ def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, fo
             plan = obtain(plan, say)
             continue
         outcome.result()
-        result, fault = _take_result(folder, key)
+        result, unusable, fault = _take_result(folder, key)
+        if unusable:
+            raise GpuFailed(unusable)
         if fault:
             say(f"The GPUs exchanged gradients through Gloo, which is slower, because {fault}")
         return result
@@ -76,9 +80,9 @@ def _found_no_workers(error: BaseException | None) -> bool:
 
 def _leave_result(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str, key: bytes) -> None:
     """Older versions of Ray Train return nothing. The file is signed, as others may write to the same bucket."""
-    result = work(plan)
+    result = None if gpu_fault() else work(plan)
     if ray.train.get_context().get_world_rank() == 0:
-        pickled = cloudpickle.dumps((result, nccl_fault()))
+        pickled = cloudpickle.dumps((result, gpu_fault(), nccl_fault()))
         storage.write_bytes(storage.join(folder, "result"), hmac.digest(key, pickled, "sha256") + pickled)
 
 

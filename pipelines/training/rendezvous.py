@@ -1,4 +1,4 @@
-"""How torch's workers find each other, and whether they train on GPUs. The workers decide, not the driver."""
+"""How torch's workers find each other, and whether their GPUs work. The workers find that out, not the driver."""
 
 import os
 from collections.abc import Callable
@@ -11,17 +11,23 @@ from ray.train.backend import Backend
 from ray.train.torch import TorchConfig
 from torch import distributed
 
-from ..cluster.devices import try_gpu, use_device
+from ..cluster.devices import Gpu, try_gpu, use_device
 from ..cluster.nccl import meeting_place, try_nccl
 
 T = TypeVar("T")
 TIMEOUT = timedelta(minutes=10)
 
+_gpu_fault: str | None = None
 _nccl_fault: str | None = None
 
 
 def torch_config() -> TorchConfig:
     return _Config()
+
+
+def gpu_fault() -> str | None:
+    """On a worker: why its own GPU or another worker's cannot be used, if so."""
+    return _gpu_fault
 
 
 def nccl_fault() -> str | None:
@@ -33,9 +39,11 @@ class _Backend(Backend):
     share_cuda_visible_devices = True  # NCCL needs to see a node's other GPUs
 
     def on_start(self, worker_group: Any, backend_config: Any) -> None:
-        on_gpus = all(worker_group.execute(_has_working_gpu))
+        gpus = worker_group.execute(_try_own_gpu)
+        unusable = next((gpu.fault for gpu in gpus if gpu and gpu.fault), None)
+        on_gpus = all(gpus) and not unusable
         faults = _on_every_rank(worker_group, _try_nccl) if on_gpus and len(worker_group) > 1 else []
-        _on_every_rank(worker_group, _join, on_gpus, next(filter(None, faults), None))
+        _on_every_rank(worker_group, _join, on_gpus, unusable, next(filter(None, faults), None))
 
 
 class _Config(TorchConfig):
@@ -44,8 +52,8 @@ class _Config(TorchConfig):
         return _Backend
 
 
-def _has_working_gpu() -> bool:
-    return bool(ray.get_gpu_ids()) and not try_gpu(str(ray.train.torch.get_device())).fault
+def _try_own_gpu() -> Gpu | None:
+    return try_gpu(str(ray.train.torch.get_device())) if ray.get_gpu_ids() else None
 
 
 def _try_nccl(place: str, rank: int, size: int) -> str | None:
@@ -61,11 +69,12 @@ def _on_every_rank(worker_group: Any, function: Callable[..., T], *arguments: An
     )
 
 
-def _join(place: str, rank: int, size: int, on_gpus: bool, fault: str | None) -> None:
+def _join(place: str, rank: int, size: int, on_gpus: bool, unusable: str | None, fault: str | None) -> None:
     """Gloo carries what the workers agree on, even when a GPU has failed. NCCL carries GPUs' gradients if it can."""
     import psutil
 
-    global _nccl_fault
+    global _gpu_fault, _nccl_fault
+    _gpu_fault = unusable
     _nccl_fault = fault
     host = ray.util.get_node_ip_address()
     for interface, addresses in psutil.net_if_addrs().items():

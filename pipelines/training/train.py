@@ -23,6 +23,7 @@ from ...models.workers import mean_over_workers
 from ..cluster import WorkerPlan, current_device, is_embedded, threads_for
 from ..cluster.arrival import FIRST_SECONDS, obtain
 from ..core import storage
+from ..core.errors import one_line
 from ..core.panel import Panel
 from ..core.progress import Say
 from .board import Board, posting, watching
@@ -156,7 +157,7 @@ def _in_even_groups(shares: dict[str, float], leaders: Mapping[str, str], count:
 
 
 def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say) -> list[Results]:
-    """All at once. A task that is lost beside a Train run costs only its own models.
+    """All at once. A task that is lost beside a Train run costs only its own models, as does a run on GPUs.
 
     The tasks end by their deadline and are never cancelled: cancelling one as it ends can crash Ray's driver.
     """
@@ -170,7 +171,13 @@ def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, fol
     on_train = [work for lane, work in with_works if not lane.in_a_task]
     if not on_train:
         return ray.get(list(started), timeout=2 * seconds + FIRST_SECONDS)
-    by_lane = on_workers(on_train, lanes[0].plan, seconds, folder, say)
+    first = lanes[0]
+    try:
+        by_lane = on_workers(on_train, first.plan, seconds, folder, say)
+    except Exception as error:
+        if not first.plan.use_gpu:
+            raise
+        by_lane = [dict.fromkeys(first.models, Result(error=one_line(error)))]
     return by_lane + [_results_of(outcome, lane, seconds) for outcome, lane in started.items()]
 
 

@@ -19,13 +19,14 @@ from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 from ray.tune.search import ConcurrencyLimiter
 from ray.tune.search.optuna import OptunaSearch
 
+from ...models.training import Diverged
 from ...models.workers import WorkerFailed, together
-from ..cluster import WorkerPlan, await_workers
-from ..cluster.devices import try_gpu
+from ..cluster import WorkerPlan
+from ..cluster.devices import GpuFailed, try_gpu
 from ..cluster.workers import most_workers
 from ..core import storage
 from ..core.config import Config, Range
-from ..core.errors import InputError
+from ..core.errors import InputError, one_line
 from ..core.run import Run
 from .ray_train import on_workers
 from .results import Curve, OnRound
@@ -36,6 +37,8 @@ from .worker import Worker
 FAILED = 1e9  # the loss that the searcher is told of a trial that diverged
 TURNS = 5  # trials that each slot has time to finish; ASHA makes room for more
 GRACE = 4  # a trial is first judged after one in so many of its rounds
+TRIALS_PER_GPU = 4  # one network of these sizes leaves most of a GPU idle
+GIB_PER_TRIAL = 6
 
 Space = dict[str, Range | list[Any]]
 Settings = dict[str, Any]
@@ -63,24 +66,29 @@ def tune(
     search: Search,
     on_trial: Callable[[Search, Curve], None],
     folder: str,
-    whole: WorkerPlan | None = None,
+    whole: WorkerPlan,
 ) -> Search:
     """Go on with `search`. `on_trial` is given it whenever a trial has ended. `folder` holds Ray's files meanwhile.
 
-    `whole` is what `await_workers` gave, if the caller has waited already.
+    `whole` is what `await_workers` gave. If one of its GPUs cannot be used, the search ends in `GpuFailed`.
     """
     config = run.config
     feed = Feed.of(blocks)
     shared = ray.put(trial)
-    whole = whole or await_workers(run)
     slots = partial(_slots, config, whole)
     plan = WorkerPlan(config.tune.workers_per_trial, 1, whole.use_gpu)
+    resources = _resources(config, whole)
     if not slots():
         raise InputError(f"`tune.workers_per_trial` is {plan.workers}, more than the cluster has room for. Lower it.")
 
     def record(model: Tunable, settings: Settings, reports: list[dict[str, Any]]) -> None:
         nonlocal search
         curve = [(each["step"], each["training_loss"], each["validation_loss"]) for each in reports if "step" in each]
+        if curve:
+            run.ran_on(plan.device)
+        run.degrade(
+            *(f"A trial of {model.name} failed on a GPU: {each['error']}" for each in reports if "error" in each)
+        )
         loss = min((loss for _, _, loss in curve if math.isfinite(loss)), default=None)
         ended = {
             "model": model.name,
@@ -101,7 +109,7 @@ def tune(
         with run.stage("tune", f"Tuning {name} for up to {seconds:.0f} s, {slots()} trials at a time"):
             one = partial(_run_trial, feed, shared, name, trial_seconds, plan, folder)
             done = search.trials_of(name)
-            _run_trials(config, model, one, done, partial(record, model), slots, plan, seconds, folder)
+            _run_trials(config, model, one, done, partial(record, model), slots, plan, resources, seconds, folder)
     return search
 
 
@@ -110,7 +118,21 @@ def _slots(config: Config, whole: WorkerPlan) -> int:
     room = most_workers(use_gpu=whole.use_gpu)
     if config.workers:
         room = min(room, config.workers * (1 if whole.use_gpu else whole.cpus_per_worker))
-    return room // config.tune.workers_per_trial
+    return room * _packed(config, whole) // config.tune.workers_per_trial
+
+
+def _packed(config: Config, whole: WorkerPlan) -> int:
+    """How many trials share a GPU, each with a CPU of its own. NCCL needs a whole GPU for each worker."""
+    if not whole.use_gpu or config.tune.workers_per_trial > 1:
+        return 1
+    return max(min(TRIALS_PER_GPU, whole.cpus_per_worker, int(whole.gpu_memory // GIB_PER_TRIAL)), 1)
+
+
+def _resources(config: Config, whole: WorkerPlan) -> dict[str, float]:
+    """Of one trial."""
+    if config.tune.workers_per_trial > 1:  # it only directs its workers, and must leave the CPUs to them
+        return {"memory": 1}
+    return {"CPU": 1, "GPU": whole.use_gpu / _packed(config, whole)}
 
 
 class _Growing(ConcurrencyLimiter):
@@ -145,6 +167,7 @@ def _run_trials(
     record: Callable[[dict[str, Any], list[dict[str, Any]]], None],
     slots: Callable[[], int],
     plan: WorkerPlan,
+    resources: dict[str, float],
     seconds: float,
     folder: str,
 ) -> None:
@@ -162,8 +185,6 @@ def _run_trials(
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = optuna.samplers.TPESampler(n_startup_trials=5, seed=config.seed + len(done))
     os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
-    # A trial of several workers only directs them, and must leave the CPUs to them.
-    resources: dict[str, float] = {"memory": 1} if plan.workers > 1 else {"CPU": 1, "GPU": int(plan.use_gpu)}
     # Tune pickles the config, passwords and all. No trial has a checkpoint, so only the driver needs the folder.
     private = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     recorder = _Recorder(record)
@@ -181,11 +202,27 @@ def _run_trials(
                 time_budget_s=seconds,
                 reuse_actors=True,
             ),
-            run_config=ray.tune.RunConfig(name="tune", storage_path=private.name, verbose=0, callbacks=[recorder]),
+            run_config=ray.tune.RunConfig(
+                name="tune", storage_path=private.name, verbose=0, callbacks=[recorder], stop=recorder.stopper
+            ),
         ).fit()
     finally:
         private.cleanup()
         storage.remove(folder)
+    if recorder.stopper.unusable:
+        raise GpuFailed(recorder.stopper.unusable)
+
+
+class _WhenUnusable(ray.tune.Stopper):
+    """Ends the search once a trial has found that its GPU cannot be used."""
+
+    unusable: str | None = None
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        return bool(self.unusable)
 
 
 class _Recorder(ray.tune.Callback):
@@ -193,22 +230,28 @@ class _Recorder(ray.tune.Callback):
 
     def __init__(self, record: Callable[[dict[str, Any], list[dict[str, Any]]], None]) -> None:
         self.record = record
+        self.stopper = _WhenUnusable()
         self.reports: dict[str, tuple[dict[str, Any], list[dict[str, Any]]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # Tune pickles its callbacks, for a way of resuming that is not used here
 
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **info: Any) -> None:
+        self.stopper.unusable = result.get("unusable", self.stopper.unusable)
         self.reports.setdefault(trial.trial_id, (trial.config, []))[1].append(result)
 
     def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        self.record(*self.reports.pop(trial.trial_id, (trial.config, [])))
+        self._pass_on(*self.reports.pop(trial.trial_id, (trial.config, [])))
 
     on_trial_error = on_trial_complete
 
     def on_experiment_end(self, trials: Any, **info: Any) -> None:
         for cut_short in self.reports.values():
-            self.record(*cut_short)
+            self._pass_on(*cut_short)
+
+    def _pass_on(self, settings: Settings, reports: list[dict[str, Any]]) -> None:
+        if not self.stopper.unusable:  # or the searcher would blame the settings
+            self.record(settings, reports)
 
 
 def _run_trial(
@@ -222,24 +265,40 @@ def _run_trial(
             point = {"step": step, "training_loss": training, "validation_loss": validation}
             ray.tune.report({"round": len(losses), "loss": min(losses), **point})
 
-    def on_several(plan: WorkerPlan) -> Curve:
+    def alone() -> Curve:
+        if plan.use_gpu and (fault := try_gpu().fault):
+            raise GpuFailed(fault)
+        torch.set_num_threads(1)
+        return ray.get(shared)(feed.worker(device="cuda" if plan.use_gpu else "cpu"), name, settings, seconds, report)
+
+    def on_each(plan: WorkerPlan) -> Curve | WorkerFailed:
         try:
             with together():
                 return ray.get(shared)(this_worker(feed, plan), name, settings, seconds, None)
-        except WorkerFailed:  # starting the workers again would only repeat it
-            return [(0, math.nan, math.nan)]
+        except WorkerFailed as error:  # if it were raised, Ray Train would start the workers again
+            return error
 
+    def on_several() -> Curve:
+        (outcome,) = on_workers([on_each], plan, seconds, storage.join(folder, uuid.uuid4().hex))
+        if not isinstance(outcome, WorkerFailed):
+            return outcome
+        if plan.use_gpu and not str(outcome).startswith((Diverged.__name__, ValueError.__name__)):
+            raise outcome
+        return [(0, math.nan, math.nan)]
+
+    ending: dict[str, Any] = {"loss": FAILED, "finished": True}
     try:
-        if plan.workers == 1:
-            torch.set_num_threads(1)
-            worker = feed.worker(device="cuda" if plan.use_gpu and not try_gpu().fault else "cpu")
-            report(ray.get(shared)(worker, name, settings, seconds, report))
-        else:
-            report(on_workers([on_several], plan, seconds, storage.join(folder, uuid.uuid4().hex))[0])
-        loss = min(losses)
+        report(alone() if plan.workers == 1 else on_several())
+        ending["loss"] = min(losses)
     except (ArithmeticError, ValueError):  # diverged, or settings that do not go together
-        loss = FAILED
-    ray.tune.report({"round": len(losses) + 1, "loss": loss, "finished": True})
+        pass
+    except GpuFailed as error:
+        ending["unusable"] = str(error)
+    except Exception as error:
+        if not plan.use_gpu:
+            raise
+        ending["error"] = one_line(error)
+    ray.tune.report({"round": len(losses) + 1, **ending})
 
 
 def _domain(values: Range | list[Any]) -> Any:

@@ -55,7 +55,7 @@ def test_cpus_stand_in_for_a_useless_gpu_and_losing_its_node_during_prediction_s
     assert "A GPU cannot be used" in log.read_text()
     assert "on 1 CPU for" in log.read_text()
     assert len(list(tmp_path.glob("trained-*"))) == 1
-    assert "degraded" not in log.read_text()
+    assert ("degraded" in log.read_text()) == bool(torch.version.cuda)
     forecast = nightcast.read_latest(tmp_path / "forecasts")
     assert len(forecast) == len(forecast.drop_duplicates(["store", "step"])) == 42
 

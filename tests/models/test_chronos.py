@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy.stats import norm
 
 from nightcast.models.pretrained.chronos import Chronos, RawWindows, at_levels
@@ -10,7 +11,7 @@ LEVELS = [0.1, 0.5, 0.9]
 DECILES = [level / 10 for level in range(1, 10)]
 
 
-@pytest.fixture(scope="module", params=["tiny_model", "multivariate_model"])
+@pytest.fixture(scope="module", params=["tiny_model", "multivariate_model", "chronos_3"])
 def model(request):
     return Chronos(Path(request.getfixturevalue(request.param)), "cpu")
 
@@ -53,6 +54,40 @@ def test_a_constant_stays_and_an_empty_target_has_no_forecast(model):
     assert forecast[0, :, 0] == pytest.approx(0.1, abs=1e-12)
     assert np.isnan(forecast[1, :, 1]).all()
     assert np.isfinite(forecast[1, :, 0]).all()
+
+
+def test_a_batch_that_does_not_fit_is_halved_until_one_window_is_too_much(multivariate_model):
+    model = Chronos(Path(multivariate_model), "cpu")
+    expected = model.forecast(windows(4), LEVELS)
+    room = 5
+
+    def refuse_too_many(module, arguments, named):
+        if len(named["context"]) > room:
+            raise torch.OutOfMemoryError
+
+    model.pipeline.model.register_forward_pre_hook(refuse_too_many, with_kwargs=True)
+    assert model.forecast(windows(4), LEVELS) == pytest.approx(expected, abs=1e-3)
+    room = 4
+    with pytest.raises(torch.OutOfMemoryError):
+        model.forecast(windows(4), LEVELS)
+
+
+@pytest.mark.parametrize(("length", "horizon", "steps"), [(1024, 8, 4096), (1032, 8, 1032), (512, 9, 512)])
+def test_it_is_known_how_many_steps_chronos_3_computes(chronos_3, length, horizon, steps):
+    model = Chronos(Path(chronos_3), "cpu")
+    computed = set()
+    model.pipeline.model.patch.register_forward_pre_hook(lambda _, given: computed.add(given[0].shape[-1]))
+    model.forecast(windows(1, length, horizon), LEVELS)
+    assert computed == {steps}
+    assert model.upsampling(horizon).steps(np.array(length)) == steps
+
+
+def test_chronos_3_does_not_round_the_forecast_of_a_series_with_two_values(chronos_3):
+    targets = np.tile([0.25, 0.75], 30).reshape(1, 60, 1)
+    forecast = Chronos(Path(chronos_3), "cpu").forecast(
+        RawWindows(targets, targets[..., :0], np.empty((1, 65, 0))), LEVELS
+    )
+    assert not np.allclose(4 * forecast, np.round(4 * forecast))
 
 
 def test_a_model_that_names_code_on_the_hub_is_refused(tiny_model, tmp_path):

@@ -6,14 +6,14 @@ weighed against the finished blend of the other members, which are backtested in
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import asdict, dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ....models.pretrained.chronos import RawWindows
+from ....models.pretrained.chronos import RawWindows, Upsampling
 from ....models.registry import BASELINE, PRETRAINED
 from ...cluster import current_device
 from ...core.errors import InputError, one_line
@@ -54,27 +54,28 @@ class Pace:
     row_seconds: tuple[float, float]  # at each of TIMED_CONTEXTS
     longest_context: int
     is_multivariate: bool
+    upsampling: Upsampling = field(default_factory=Upsampling)
 
-    def seconds_per_row(self, context: int) -> float:
+    def seconds_per_row(self, contexts: np.ndarray) -> np.ndarray:
         short, long = self.row_seconds
-        per_step = max(long - short, 0) / (TIMED_CONTEXTS[1] - TIMED_CONTEXTS[0])
-        return short + per_step * max(context - TIMED_CONTEXTS[0], 0)
+        short_steps, long_steps = self.upsampling.steps(np.array(TIMED_CONTEXTS))
+        per_step = max(long - short, 0) / max(long_steps - short_steps, 1)
+        return short + per_step * np.maximum(self.upsampling.steps(contexts) - short_steps, 0)
 
 
 @dataclass(frozen=True)
 class Site:
     """Where the model will work: on Ray, or in this process."""
 
-    workers: dict[str, int]  # by device
     blocks: int
-    on_each_device: Callable[[Callable[[], Pace]], list[Pace]]
+    paces: Callable[[Callable[[], Pace]], list[Pace]]  # has the model timed, and gives one for each CPU and GPU
     at_each_block: Callable[[Callable[[Panel], Any]], list[Any]]
     run: Runner
     output: str | None  # where its files are kept
 
     @classmethod
     def here(cls, panel: Panel) -> "Site":
-        return cls({"cpu": 1}, 1, lambda work: [work()], lambda work: [work(panel)], in_this_process, None)
+        return cls(1, lambda work: [work()], lambda work: [work(panel)], in_this_process, None)
 
 
 @dataclass(frozen=True)
@@ -97,29 +98,34 @@ def audition(setup: TrainingSetup, site: Site, seconds: float) -> Audition:
     chosen = config.settings.get(PRETRAINED, {})
     files = {"pin": asdict(pin_model(config.pretrained, site.output)), "output": site.output}
     member = PretrainedMember.propose(PRETRAINED, chosen | files, setup.circumstances)
-    paces = site.on_each_device(partial(_time, member, config.horizon))
+    paces = site.paces(partial(_time, member, config.horizon))
     for_forecast, for_backtest = budget.pretrained_seconds(seconds - (time.monotonic() - began), bool(setup.learners))
 
     survey = setup.survey
     pace = paces[0]
     rows = rows_read(setup.schema, is_multivariate=pace.is_multivariate)
-    busy = min(site.blocks / sum(site.workers.values()), 1)  # a worker takes whole blocks
+    histories = setup.sample.origin - setup.sample.start + 1
 
+    @cache
     def series_seconds(each: Pace, context: int) -> float:
-        return rows * each.seconds_per_row(min(context, survey.origin - survey.first + 1))
+        """Where short histories are upsampled, they may cost more than the longest."""
+        longest = each.seconds_per_row(np.minimum(survey.origin - survey.first + 1, context))
+        return rows * float(max(longest, each.seconds_per_row(np.clip(histories, 1, context)).mean()))
 
-    def series_per_second(context: int) -> float:
-        return sum(site.workers.get(each.device, 0) / series_seconds(each, context) for each in paces)
+    def series_per_second(context: int, parts: int | None) -> float:
+        """A worker takes whole parts, and the fastest come first."""
+        return sum(sorted((1 / series_seconds(each, context) for each in paces), reverse=True)[:parts])
 
-    context = min(member.context_length, pace.longest_context)
-    while "context_length" not in chosen and context > LEAST_CONTEXT:
-        if busy * series_per_second(context) * for_forecast >= survey.series:
-            break
-        context = max(context // 2, LEAST_CONTEXT)
+    contexts = [min(member.context_length, pace.longest_context)]
+    while "context_length" not in chosen and contexts[-1] > LEAST_CONTEXT:
+        contexts.append(max(contexts[-1] // 2, LEAST_CONTEXT))
+    rates = {each: series_per_second(each, site.blocks) for each in contexts}
+    affordable = [each for each in contexts if rates[each] * for_forecast >= survey.series]
+    context = affordable[0] if affordable else max(contexts, key=rates.__getitem__)  # the shortest may be dearer
     member = replace(member, context_length=context)
-    rate = series_per_second(context)
-    series = int(np.clip(busy * rate * for_forecast, 1, survey.series))
-    backtest = _backtest(setup, site, member, windows=int(np.clip(rate * for_backtest, 1, MOST_WINDOWS)))
+    series = int(np.clip(rates[context] * for_forecast, 1, survey.series))
+    windows = int(np.clip(series_per_second(context, None) * for_backtest, 1, MOST_WINDOWS))
+    backtest = _backtest(setup, site, member, windows)
     if series < survey.series:
         member = member.rationed(_ration(setup, site, context, series))
     return Audition(
@@ -127,7 +133,7 @@ def audition(setup: TrainingSetup, site: Site, seconds: float) -> Audition:
         backtest=backtest,
         usual_weight=USUAL_WEIGHT if pace.is_multivariate else USUAL_WEIGHT_OF_UNIVARIATE,
         series=series,
-        seconds=pace.loading + series / (busy * rate),
+        seconds=pace.loading + series / rates[context],
         cpu_seconds=series_seconds(pace, context) * series / survey.series,
     )
 
@@ -156,7 +162,7 @@ def _time(member: PretrainedMember, horizon: int) -> Pace:
     row_seconds(1, short)  # the first call reads the weights from the disk
     loading = time.perf_counter() - began
     timed = row_seconds(rows, short), row_seconds(rows, long)
-    return Pace(device, loading, timed, model.longest_context, model.is_multivariate)
+    return Pace(device, loading, timed, model.longest_context, model.is_multivariate, model.upsampling(horizon))
 
 
 def _backtest(setup: TrainingSetup, site: Site, member: PretrainedMember, windows: int) -> Backtest:

@@ -15,6 +15,7 @@ import ray
 
 from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
+from ...inference.gpus import GpuPool
 from ...inference.kept import Kept, Parts, combined
 from ...inference.write import Written, check_parts, write_and_read_back, write_parts, write_tables
 from ...readers.source import ColumnValues
@@ -30,19 +31,25 @@ from .totals import Totals, totals_tables, verified_sums, verify_adding_up
 
 
 def write_forecast(
-    config: ForecastConfig, data: Input, forecaster: TrainedForecaster, folder: str, watches: Sequence[Watch] = ()
+    config: ForecastConfig,
+    data: Input,
+    forecaster: TrainedForecaster,
+    folder: str,
+    watches: Sequence[Watch] = (),
+    *,
+    gpus: GpuPool | None = None,
 ) -> Written[Findings]:
     """Each table becomes a verified folder of Parquet files in `folder`."""
     # Tonight's calendar has the same grid, and knows how tonight's files store times.
     forecaster = replace(forecaster, schema=replace(forecaster.schema, calendar=data.survey.calendar))
     predictor = Predictor(forecaster.for_prediction(), config, data.survey, watches)
-    gpus = gains_from_gpus(config, forecaster.voters)
+    gpus = gpus if gains_from_gpus(config, forecaster.voters) else None
     if config.totals:
         return _write_with_totals(data, predictor, folder, gpus=gpus)
     return write_tables(data.blocks, predictor, data.survey.series, folder, gpus=gpus)
 
 
-def _write_with_totals(data: Input, predictor: Predictor, folder: str, *, gpus: bool) -> Written[Findings]:
+def _write_with_totals(data: Input, predictor: Predictor, folder: str, *, gpus: GpuPool | None) -> Written[Findings]:
     survey = data.survey
     reconciler = Reconciler(predictor.forecaster, predictor.config, survey.origin, survey.first)
     drafts = Kept.of(data.blocks, partial(_draft_block, reconciler), gpus=gpus)

@@ -97,29 +97,49 @@ with running_ray():
     assert output.startswith("`output`")
 
 
-def test_a_working_gpu_is_given_to_training_and_cpus_stand_in_for_one_that_is_held(with_gpus, tmp_path):
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs GPUs that do not work")
+def test_no_stage_does_a_gpus_work_on_cpus_without_saying_so(with_gpus, tmp_path):
+    """The GPUs pass their first trial, and no later one."""
     with_gpus.declare({})
     script = f"""
-from nightcast.pipelines.cluster import arrival, await_workers, capacity, devices, nodes
+import pyarrow as pa
+from nightcast.pipelines.cluster import arrival, await_workers, devices, nodes
 from nightcast.pipelines.core.run import Run
-from nightcast.pipelines.training.ray_train import on_workers
+from nightcast.pipelines.inference.gpus import GpuPool
+from nightcast.pipelines.inference.mapping import map_tables
+from nightcast.pipelines.training.searches import Search
+from nightcast.pipelines.training.train import train
+from nightcast.pipelines.training.tune import Tunable, tune
 
-def where(plan):
-    node = next(node for node in ray.nodes() if node["NodeID"] == ray.get_runtime_context().get_node_id())
-    return str(plan), plan.gpu_memory, "second" in node["Resources"], len(ray.get_gpu_ids())
+def search(plan):
+    model = Tunable("mlp", dict(width=[8, 16]), dict(width=8), share=1, rounds=1)
+    trial = lambda *_: [(1, 0.5, 0.25)]
+    return tune(run, blocks, [model], trial, Search(dict(), 0), lambda *_: None, "{tmp_path}/trials", plan)
 
-arrival.try_gpu = capacity.try_gpu = lambda: devices.Gpu(24)
+arrival.try_gpu = lambda: devices.Gpu(24)
+nodes.SETTLING_SECONDS = 1
 with running_ray():
-    working = capacity.free_capacity(gpus=True).gpus
-    (trained,) = on_workers([where], await_workers(Run(config())), 60, "{tmp_path}/checkpoints")
+    run = Run(config().model_copy(update=dict(tune=config().tune.model_copy(update=dict(trials=1)))))
+    blocks = ray.data.from_arrow(pa.table(dict(number=[1])))
+    plan = await_workers(run)
+    trained = train(blocks, lambda *_: 1 / 0, dict(mlp=1), plan, 60, "{tmp_path}/checkpoints", run.say)
+    losses = [trial["loss"] for trial in arrival.again_on_cpus(run, plan, search).trials]
+    with run.stage("predict"):
+        predicted = map_tables(blocks, lambda _: devices.current_device(), gpus=GpuPool(run))
+    seen = [str(plan), plan.gpu_memory, trained["mlp"].error, losses, predicted, run.devices, run.faults + run.warnings]
+
     ray.get(ray.util.placement_group([dict(GPU=2)]).ready())
-    nodes.SETTLING_SECONDS = 1
     run = Run(config())
-    print(json.dumps([working, trained, await_workers(run).use_gpu, run.warnings[0], run.faults]))
+    print(json.dumps([seen, await_workers(run).use_gpu, run.warnings[0], run.faults]))
 """
-    working, trained, uses_held_gpu, warning, faults = drive(with_gpus, tmp_path, script)
-    assert working == 2
-    assert trained == ["1 GPU", 24, True, 1]
+    seen, uses_held_gpu, warning, faults = drive(with_gpus, tmp_path, script)
+    plan, memory, error, losses, predicted, devices, (of_search, of_prediction) = seen
+    assert (plan, memory) == ("1 GPU", 24)
+    assert error.startswith("GpuFailed: torch")
+    assert (losses, predicted) == ([0.25], ["cpu"])
+    assert (devices["tune"], devices["predict"]) == ("cpu", "cpu")
+    assert of_search.startswith("CPUs took over from the GPUs. GpuFailed: torch")
+    assert of_prediction.startswith("A GPU cannot be used")
     assert not uses_held_gpu
     assert warning.startswith("Other work holds every GPU")
     assert faults == []

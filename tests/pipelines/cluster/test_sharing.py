@@ -8,7 +8,6 @@ import pytest
 import ray
 import yaml
 
-from nightcast.pipelines import cluster
 from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, nodes, plan_workers, workers
 from nightcast.pipelines.cluster.nodes import Node
 from nightcast.pipelines.core.run import Run
@@ -63,9 +62,9 @@ def test_a_cpu_that_other_work_holds_is_left_out_of_the_plan(impatient):
 
 
 def test_a_cpu_that_other_work_holds_is_not_counted_on_for_prediction(impatient, monkeypatch):
-    monkeypatch.setattr(cluster.capacity, "is_embedded", lambda: False)
+    monkeypatch.setattr(nodes, "is_embedded", lambda: False)
     with held(1):
-        assert cluster.free_capacity(gpus=True) == cluster.Capacity(cpus=1, gpus=0)
+        assert nodes.free_cpus() == 1
 
 
 def test_training_starts_smaller_if_its_cpus_are_taken_after_they_were_planned(impatient, monkeypatch, tmp_path):

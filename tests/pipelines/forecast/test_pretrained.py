@@ -14,6 +14,7 @@ import pytest
 
 import nightcast
 from nightcast import InputError
+from nightcast.models.pretrained.chronos import Upsampling
 from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.pages.download import as_csv
@@ -81,10 +82,11 @@ def test_no_effect_is_counted_twice_and_closures_and_bounds_hold(tiny_model):
     assert adjusted["q90"].max() == 42
 
 
-def test_its_backtest_reads_the_plan_but_nothing_else_after_an_origin(multivariate_model):
+@pytest.mark.parametrize("model", ["multivariate_model", "chronos_3"])
+def test_its_backtest_reads_the_plan_but_nothing_else_after_an_origin(model, request):
     frame = with_offers().assign(heat=lambda rows: np.random.default_rng(1).normal(size=len(rows)))
     data = {"future": ["event"], "past": ["heat"]}
-    config = config_for(data=data, pretrained=multivariate_model, adjustments={"effects": False})
+    config = config_for(data=data, pretrained=request.getfixturevalue(model), adjustments={"effects": False})
 
     def oldest_forecasts(rows):
         backtest = fit_frame(rows, config).backtests["pretrained"]
@@ -164,6 +166,15 @@ def test_it_reads_four_weeks_of_fine_steps_if_it_can(tiny_model, monkeypatch, st
     monkeypatch.setattr(pretrained, "_time", lambda *_: pretrained.Pace("cpu", 0, (1e-3, 1e-3), 8192, False))
     frame = stores(1).assign(day=lambda rows: pd.date_range(end=END, periods=len(rows), freq=step))
     assert fit_frame(frame, config_for(**ALONE)).forecaster.members["pretrained"].context_length == context
+
+
+@pytest.mark.parametrize(("upsampling", "context"), [(Upsampling(), 512), (Upsampling(4, 1024), 2048)])
+def test_its_context_is_halved_only_where_that_saves_time(multivariate_model, monkeypatch, upsampling, context):
+    pace = pretrained.Pace("cpu", 0, (1.0, 8.0), 8192, False, upsampling)
+    monkeypatch.setattr(pretrained, "_time", lambda *_: pace)
+    monkeypatch.setattr(pretrained.budget, "pretrained_seconds", lambda *_: (1, 1))
+    config = config_for(models=["pretrained"], pretrained=multivariate_model, adjustments={"effects": False})
+    assert fit_frame(stores(2, days=1500), config).forecaster.members["pretrained"].context_length == context
 
 
 def test_series_that_matter_alike_are_still_rationed():

@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import nightcast
 from nightcast._cli import app
+from nightcast.pipelines.cluster import WorkerPlan, arrival
 from nightcast.pipelines.ingest import grid_spec
 from nightcast.pipelines.tasks.job import run_task
 from nightcast.pipelines.tasks.kinds import KINDS
@@ -75,6 +76,17 @@ def test_a_series_with_two_labels_is_named_and_nothing_is_published(ray_cluster,
     with pytest.raises(nightcast.InputError, match=r"^There is more than one label for meter=m00"):
         run_task("classify", write_project(tmp_path, frame))
     assert not list(tmp_path.glob("out/classify/runs/*"))
+
+
+def test_cpus_train_the_network_if_the_gpu_is_gone(ray_cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr("nightcast.pipelines.tasks.retrain.await_workers", lambda _: WorkerPlan(1, 2, True, 24))
+    monkeypatch.setattr(arrival, "FIRST_SECONDS", 0.2)
+    monkeypatch.setattr("nightcast.pipelines.training.budget.task_training_seconds", lambda *_, **__: 10)
+    manifest = run_task("impute", write_project(tmp_path, troubled(3))).manifest()
+    (fault,) = manifest["degraded"]
+    assert fault.startswith("CPUs took over from the GPUs. TimeoutError")
+    assert manifest["devices"]["train"] == "cpu"
+    assert "timesnet" in manifest["held_out"]
 
 
 def test_the_winner_of_a_search_is_trained_by_two_workers(ray_cluster, tmp_path, monkeypatch):

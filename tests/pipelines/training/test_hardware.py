@@ -65,7 +65,7 @@ def backends_chosen(monkeypatch, working):
 
     class Group(list):
         def execute(self, _):
-            return self
+            return [devices.Gpu(fault=None if works else "no driver") for works in self]
 
         def execute_single(self, *_):
             return "file:///unused"
@@ -77,6 +77,7 @@ def backends_chosen(monkeypatch, working):
     monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: True)
     monkeypatch.setattr(torch.distributed, "init_process_group", lambda name, *_: chosen.append(name))
     monkeypatch.setattr(devices, "_device", "cpu")
+    monkeypatch.setattr(rendezvous, "_gpu_fault", None)
     monkeypatch.setattr(ray, "get", list)
     monkeypatch.setattr(ray.train.torch, "get_device", lambda: "cuda:99")
     rendezvous.torch_config().backend_cls().on_start(Group(working), None)
@@ -95,6 +96,7 @@ def test_nccl_is_chosen_only_if_it_and_the_gpu_work_on_every_worker(monkeypatch,
     monkeypatch.setattr(rendezvous, "try_nccl", lambda place, rank, *_: faults[rank])
     assert backends_chosen(monkeypatch, working) == [backend] * 2
     assert devices.current_device() == ("cuda:99" if all(working) else "cpu")
+    assert rendezvous.gpu_fault() == (None if all(working) else "no driver")
 
 
 def test_gpus_whose_nccl_is_installed_but_fails_train_through_gloo(monkeypatch):
@@ -137,10 +139,29 @@ def test_a_search_takes_more_trials_at_once_as_machines_arrive(monkeypatch):
     cluster = SimpleNamespace(gpus=1)
     monkeypatch.setattr(tune, "most_workers", lambda **_: cluster.gpus)
     searcher = tune.OptunaSearch({"x": ray.tune.uniform(0, 1)}, metric="loss", mode="min")
-    search = tune._Growing(searcher, lambda: tune._slots(config_for(), GPU))
+    search = tune._Growing(searcher, lambda: tune._slots(config_for(), WorkerPlan(1, 1, True, 24)))
     assert [bool(search.suggest(name)) for name in "ab"] == [True, False]
     cluster.gpus = 3
     assert [bool(search.suggest(name)) for name in "cde"] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("plan", "trials"), [(GPU, 4), (WorkerPlan(1, 8, True, 16), 2), (WorkerPlan(1, 3, True, 80), 3)]
+)
+def test_a_gpu_takes_as_many_trials_as_its_memory_and_its_cpus_allow(monkeypatch, plan, trials):
+    monkeypatch.setattr(tune, "most_workers", lambda **_: 2)
+    assert tune._slots(config_for(), plan) == 2 * trials
+    assert tune._resources(config_for(), plan) == {"CPU": 1, "GPU": 1 / trials}
+    assert tune._slots(config_for(tune={"workers_per_trial": 2}), plan) == 1
+
+
+@pytest.mark.parametrize(
+    ("has_cuda", "gpus", "outcome"), [(True, None, "degraded"), (False, True, "degraded"), (False, None, "published")]
+)
+def test_a_gpu_that_cannot_be_used_degrades_a_run_that_was_set_up_for_it(has_cuda, gpus, outcome):
+    arrival.report_unusable(run := Run(config_for(gpus=gpus)), devices.Gpu(fault="no driver", has_cuda=has_cuda))
+    assert run.outcome == outcome
+    assert run.faults + run.warnings == ["A GPU cannot be used, so CPUs do its work: no driver"]
 
 
 def test_waiting_for_machines_is_not_taken_from_the_budget(ray_cluster):
@@ -168,7 +189,7 @@ def test_an_error_on_one_worker_is_raised_on_all_and_they_go_on_in_step(ray_clus
             calls, model = itertools.count(), torch.nn.Linear(1, 1)
 
             def loss(model, batch):
-                if next(calls) == failing_call and rank == 1:
+                if failing_call is not None and next(calls) >= failing_call and rank == 1:
                     raise torch.OutOfMemoryError("CUDA out of memory")
                 return (model(batch[0]) - rank).square().mean()
 
