@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import cast
 
 import torch
 from torch import Tensor, distributed, nn
 
+from .gpus import Captured, Outputs, Room
 from .workers import copy_from_first, is_shared, mean_over_workers, share_gradients, together
 
 Batch = tuple[Tensor, ...]
@@ -38,6 +40,7 @@ class Recipe:
     usual_inputs: float = math.inf  # a layer with more inputs learns more slowly in proportion
     steadiness: float = 0.999  # Adam's second beta
     may_keep_start: bool = False  # for a trained model, which would learn its rows by heart night after night
+    capturable: bool = False  # whether the loss is fit to be `Captured` on a GPU
 
 
 @dataclass(frozen=True)
@@ -93,10 +96,38 @@ def evaluate(model: nn.Module, loss: Loss, batches: Sequence[Batch]) -> float:
     device = next(model.parameters()).device
     rank, workers = (distributed.get_rank(), distributed.get_world_size()) if is_shared() else (0, 1)
     model.eval()
-    total = torch.zeros((), device=device)
-    for batch in batches[rank::workers]:
-        total += loss(model, _moved(batch, device)) * len(batch[0])
-    return workers * mean_over_workers(total) / sum(len(batch[0]) for batch in batches)
+    own = batches[rank::workers]
+    counts = [len(batch[0]) for batch in batches]
+    room = Room()
+
+    def summed() -> Tensor:
+        parts = (part for batch in own for part in _in_parts(_moved(batch, device), room))
+        return sum((loss(model, part) * len(part[0]) for part in parts), torch.zeros((), device=device))
+
+    return workers * mean_over_workers(room.attempt(summed, max(counts))) / sum(counts)
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """A batch's loss, and then the gradient of each parameter. If the batch does not fit, its parts' are added up."""
+
+    model: nn.Module
+    parameters: list[Tensor]
+    loss: Loss
+    precision: torch.dtype | None
+    scaler: torch.GradScaler
+    room: Room
+
+    def __call__(self, batch: Sequence[Tensor]) -> Outputs:
+        for each in self.parameters:
+            each.grad = None
+        values = []
+        for part in _in_parts(tuple(batch), self.room):
+            with torch.autocast(self.parameters[0].device.type, self.precision, enabled=self.precision is not None):
+                value = self.loss(self.model, part) * (len(part[0]) / len(batch[0]))
+            self.scaler.scale(value).backward()
+            values.append(value.detach())
+        return [sum(values[1:], values[0]), *(each.grad for each in self.parameters)]
 
 
 class Stepper:
@@ -104,20 +135,27 @@ class Stepper:
 
     def __init__(self, model: nn.Module, loss: Loss, batches: Iterator[Batch], recipe: Recipe) -> None:
         began = time.monotonic()
-        self.loss, self.batches = loss, chain([next(batches)], batches)
+        self.batches = chain([next(batches)], batches)
         loading = mean_over_workers(time.monotonic() - began)  # which would otherwise pass for the pace of the steps
         self.recipe = replace(recipe, seconds=max(recipe.seconds - loading, recipe.seconds / 2))
         self.parameters = _learning(model)
         self.device = self.parameters[0].device
         self.model = model
         copy_from_first([*model.parameters(), *model.buffers()])
-        self.average = copy.deepcopy(model) if recipe.averaging else model
+        # Moving the copy lays a recurrent layer's weights out again as cuDNN needs them.
+        self.average = copy.deepcopy(model).to(self.device) if recipe.averaging else model
         self.averaged = _learning(self.average)
         self.buffers = list(model.buffers())
         self.optimiser = _optimiser(self.parameters, recipe)
-        self.precision = _agreed(_precision(self.device, recipe))
-        self.scaler = torch.GradScaler(self.device.type, enabled=self.precision == torch.float16)
-        self.step, self.progress, self.started = 0, 0.0, time.monotonic()
+        precision = _agreed(_precision(self.device, recipe))
+        self.scaler = torch.GradScaler(self.device.type, enabled=precision == torch.float16)
+        self.room = Room()
+        gradients = Gradients(model, self.parameters, loss, precision, self.scaler, self.room)
+        # The rest of a step is a few large operations. Uncaptured, it may change its rate and talk to other workers.
+        self.gradients = Captured(gradients) if recipe.capturable and self.device.type == "cuda" else gradients
+        self.step = 0
+        self.progress = 0.0
+        self.started = time.monotonic()
 
     def advance_to(self, goal: float) -> float | None:
         """Train until `goal` (0 to 1) of the recipe is spent. Returns the mean loss, or None if it already was."""
@@ -130,6 +168,7 @@ class Stepper:
             count = max(1, min(round((goal - began) / pace), max(self.step, PROBE_STEPS)))
             for done in range(count):
                 total += self.take_step(began + (done + 0.5) * pace)
+            float(total)  # waits for a GPU, which may be many steps behind
             elapsed = mean_over_workers(time.monotonic() - self.started)
             spent = elapsed / self.recipe.seconds if self.recipe.seconds > 0 else 1.0
             self.progress = max(self.step / self.recipe.steps, spent)
@@ -139,13 +178,14 @@ class Stepper:
         return mean_over_workers(total / (self.step - first)) if self.step > first else None
 
     def take_step(self, progress: float) -> Tensor:
+        """Returns its loss, which the next step may overwrite."""
         shape = min(progress / WARM_UP, 0.5 + 0.5 * math.cos(math.pi * min(progress, 1)))
         for group in self.optimiser.param_groups:
             group["lr"] = self.recipe.learning_rate * shape * group["pace"]
-        with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):
-            value = self.loss(self.model, _moved(next(self.batches), self.device))
-        self.optimiser.zero_grad()
-        self.scaler.scale(value).backward()
+        batch = _moved(next(self.batches), self.device)
+        value, *gradients = self.room.attempt(lambda: self.gradients(batch), len(batch[0]))
+        for each, gradient in zip(self.parameters, gradients, strict=True):
+            each.grad = gradient
         share_gradients(self.parameters)
         self.scaler.unscale_(self.optimiser)
         nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True)
@@ -155,7 +195,7 @@ class Stepper:
         if self.recipe.averaging:
             with torch.no_grad():
                 torch._foreach_lerp_(self.averaged, self.parameters, 1 / (1 + self.recipe.averaging * (self.step - 1)))
-        return value.detach()
+        return cast(Tensor, value)
 
 
 def _learning(model: nn.Module) -> list[Tensor]:
@@ -188,6 +228,12 @@ def _agreed(own: torch.dtype | None) -> torch.dtype | None:
     if mean_over_workers(own is None) > 0:
         return None
     return torch.float16 if mean_over_workers(own == torch.float16) > 0 else torch.bfloat16
+
+
+def _in_parts(batch: Batch, room: Room) -> list[Batch]:
+    if len(batch[0]) <= room.windows:
+        return [batch]
+    return [tuple(each[part] for each in batch) for part in room.parts(len(batch[0]))]
 
 
 def _moved(batch: Batch, device: torch.device) -> Batch:

@@ -41,14 +41,17 @@ def share_gradients(parameters: Sequence[Tensor]) -> None:
     """Give each parameter the workers' mean gradient, in one message."""
     if not is_shared():
         return
-    learning = [each for each in parameters if each.requires_grad]
-    flat = torch.cat([(torch.zeros_like(each) if each.grad is None else each.grad).flatten() for each in learning])
+    gradients = []
+    for each in parameters:
+        each.grad = torch.zeros_like(each) if each.grad is None else each.grad
+        gradients.append(each.grad)
+    flat = torch.cat([each.flatten() for each in gradients])
     _roll_call()
     with _lost_workers():
         distributed.all_reduce(flat)
     flat /= distributed.get_world_size()
-    for each, gradient in zip(learning, flat.split([each.numel() for each in learning]), strict=True):
-        each.grad = torch.empty_like(each).copy_(gradient.view(each.shape))  # a fused optimiser needs the same strides
+    means = flat.split([each.numel() for each in gradients])
+    torch._foreach_copy_(gradients, [mean.view(each.shape) for mean, each in zip(means, gradients, strict=True)])
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ These class attributes are optional:
 - `search_space`: the values that tuning tries for each setting
 - `learning_rate`: its default
 - `mixed_precision`: whether training in bfloat16 pays on a CPU that has the instructions
+- `capturable`: whether a GPU may replay its step as a CUDA graph, which runs no Python. Built-in networks need not say
 - `feature_steps`: how many of the newest steps of features it needs, if not all L
 - `training_share`: its share of the training time, where others have 1
 - `cheap`: whether it can afford a long context, large batches and frequent validation

@@ -126,6 +126,7 @@ class TimesNet(Encoder):
         self.horizon = shape.horizon
         self.together = together
         self.folds_context = periods_from == "repeats"
+        self.capturable = self.folds_context  # the other forms take their shapes from the periods that they find
         self.embed_features = nn.Linear(shape.features, width, bias=False) if shape.features else None
         if self.folds_context:
             self.extend = nn.Linear(shape.context_length, shape.horizon)

@@ -120,9 +120,16 @@ class TwinFormer(nn.Module):
             known = self.embed_features(torch.cat([known.mean(0), known[-1]], -1))
             tokens = (tokens.unflatten(1, (batch, -1)) + known).flatten(1, 2)
         tokens = self.global_mlp(self.global_attention(tokens))
-        summary = tokens.mean(0) if self.reader is None else self.reader(tokens)[0][-1]
+        summary = self._read(tokens)
         forecast = rearrange(self.head(summary), "(b g) (h c) -> b h (g c)", b=batch, c=self.together).to(context.dtype)
         return forecast if self.shortcut is None else forecast + self.shortcut(context.mT).mT
+
+    def _read(self, tokens: Tensor) -> Tensor:
+        if self.reader is None:
+            return tokens.mean(0)
+        # Asked for bfloat16, autocast gives cuDNN's recurrent layers float16, in which unscaled gradients vanish.
+        with torch.autocast(tokens.device.type, enabled=False):
+            return self.reader(tokens.to(self.head.weight.dtype))[0][-1]
 
     def _attended_in_patches(self, steps: Tensor) -> Tensor:
         if steps.shape[-1] == 1:

@@ -83,10 +83,10 @@ class Wrapper(nn.Module):
         constant = torch.cat([traits.flatten(1), self.static(windows.static)], 1)
         with_features = windows.past_features.shape[1]
         known = windows.known if self.reads_known else windows.known[..., :0]
-        stepwise = _side_by_side(windows.past_features, known[:, length - with_features : length])
-        ahead = _side_by_side(windows.future_calendar, known[:, length:])
+        stepwise = side_by_side(windows.past_features, known[:, length - with_features : length])
+        ahead = side_by_side(windows.future_calendar, known[:, length:])
         seen_ahead = laid_over(ahead if self.looks_ahead else ahead[..., :0], with_features)
-        features = _side_by_side(stepwise, constant[:, None], seen_ahead)
+        features = side_by_side(stepwise, constant[:, None], seen_ahead)
         in_float32 = partial(torch.autocast, context.device.type, enabled=False)
 
         # The network sees the series without the known events and the remembered seasons, which are then added back.
@@ -141,12 +141,12 @@ class _KnownEffect(nn.Module):
         return (self.common(windows.known) + known @ (slope * self.trust)).float()
 
 
-def _side_by_side(*parts: Tensor) -> Tensor:
+def side_by_side(*parts: Tensor) -> Tensor:
     """B×L×· features joined; a later part may be B×1×·. On a CPU, `torch.cat` is slow along a short last axis."""
     widths = [part.shape[-1] for part in parts]
     if widths[0] == sum(widths):
         return parts[0]
-    joined = parts[0].new_empty(*parts[0].shape[:2], sum(widths))
+    joined = parts[0].new_empty(*parts[0].shape[:-1], sum(widths))
     for part, stop in zip(parts, accumulate(widths), strict=True):
         joined[..., stop - part.shape[-1] : stop] = part
     return joined

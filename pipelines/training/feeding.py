@@ -1,45 +1,37 @@
-"""Keeping a GPU fed: its batches are made by threads while it works, in memory that it can copy from unattended."""
+"""A panel's rows as tensors. A GPU holds them all, and is sent only the places to read, for which it need not wait."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import islice
-
+import numpy as np
 import torch
+from torch import Tensor
 
-from ...models.training import Batch
+from ..cluster.devices import loaded_once
+from ..core.panel import Panel
 
-JOBS_PER_THREAD = 2  # that are under way or waiting to be taken
+
+def sent(array: np.ndarray, device: str) -> Tensor:
+    """On the CPU, it shares the array's memory."""
+    if device == "cpu":
+        return torch.from_numpy(array)
+    tensor = torch.tensor(array)
+    if device.startswith("cuda"):  # a copy from memory that is not pinned would wait for all that it has yet to do
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=True)
 
 
-@dataclass(frozen=True)
-class Feeder:
-    """With no threads, a batch is made when it is asked for."""
+def gather(panel: Panel, rows: np.ndarray, series: np.ndarray, first: np.ndarray, length: int, device: str) -> Tensor:
+    """As `Panel.gather`. That copies whole stretches, which on a CPU is far quicker than looking up each step."""
+    if device == "cpu":
+        return torch.from_numpy(panel.gather(rows, series, first, length))
+    held = loaded_once(rows, lambda: torch.tensor(rows, device=device))
+    low = panel.offsets[series]
+    bounds = np.stack([low + first - panel.start[series], low, panel.offsets[series + 1]])
+    return looked_up(held, *sent(bounds, device), length)
 
-    threads: int = 0
-    gpu: str | None = None  # for which the batches are pinned
 
-    @classmethod
-    def of(cls, device: str) -> "Feeder":
-        """A CPU that trains has no time to spare for threads."""
-        return cls() if device == "cpu" else cls(torch.get_num_threads(), device)
-
-    def run(self, jobs: Iterator[Callable[[], Batch]]) -> Iterator[Batch]:
-        """What each job makes, in the jobs' order."""
-        if not self.threads:
-            yield from (job() for job in jobs)
-            return
-        with ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            started = (pool.submit(self._make, job) for job in jobs)
-            waiting = deque(islice(started, JOBS_PER_THREAD * self.threads))
-            while waiting:
-                waiting.extend(islice(started, 1))
-                yield waiting.popleft().result()
-
-    def _make(self, job: Callable[[], Batch]) -> Batch:
-        batch = job()
-        if self.gpu is None:
-            return batch
-        with torch.cuda.device(self.gpu):  # a new thread would otherwise open the machine's first GPU
-            return tuple(part.pin_memory() for part in batch)
+def looked_up(rows: Tensor, begin: Tensor, low: Tensor, high: Tensor, length: int) -> Tensor:
+    """B×length×K of N×K `rows`, from each of B `begin`. They are NaN before `low`, and from `high`."""
+    if not rows.numel():
+        return rows.new_full((len(begin), length, rows.shape[1]), torch.nan)
+    index = begin[:, None] + torch.arange(length, device=rows.device)
+    is_outside = (index < low[:, None]) | (index >= high[:, None])
+    return rows[index.clamp_(0, len(rows) - 1)].masked_fill_(is_outside[..., None], torch.nan)

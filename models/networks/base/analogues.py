@@ -52,6 +52,7 @@ class Analogues(nn.Module):
         self.reach = max(cycles // 2, 1) * fold  # a farther step is treated as one within it
         self.spans = (1, max(3, fold // 6), fold) if fold > 3 else (1, 2, 4)
         self.lags = nn.Buffer(fold * torch.arange(cycles, 0, -1), persistent=False)
+        self.lengths = nn.Buffer(torch.tensor([*self.spans, 1]), persistent=False)  # of the means in `_rises`
         of_covariates = [USUAL_UNLIKE_COVARIATES / known for _ in range(2 * known)]
         usual = [USUAL_UNLIKE_PAST, USUAL_AGE, USUAL_SAME_IN_LONG_SEASON, *of_covariates]
         self.usual = nn.Parameter(torch.tensor(usual) / self.settings.pace)
@@ -72,7 +73,7 @@ class Analogues(nn.Module):
         with torch.no_grad():
             scaled = self._in_proportion(mean, mean_rises[..., ::2], now[:, :, None, ::2], windows.zero)
             decay = self.settings.slope_decay
-            carry = extra_slope[..., 0] * (1 - decay ** (steps[:, None] + 1)) / (1 - decay)
+            carry = extra_slope[..., 0] * (1 - torch.pow(decay, steps[:, None] + 1)) / (1 - decay)
             doubt = weights.square().sum(-1).square().maximum(is_missing.all(-1))  # one analogue alone has no spread
             of_values, of_changes = (
                 ((misses.abs_() * weights).sum(-1) / unit + doubt + self.settings.least_spread).log()
@@ -115,7 +116,7 @@ class Analogues(nn.Module):
         sums = functional.pad(history.nan_to_num(0).cumsum(-1), (1, 0))
         ends = history.shape[-1] - functional.pad(self.lags, (0, 1))  # of each analogue's past, and then of ours
         stops = torch.stack([*(ends for _ in self.spans), ends - 1], -1).clamp(min=0)
-        firsts = (stops - stops.new_tensor([*self.spans, 1])).clamp(min=0)
+        firsts = (stops - self.lengths).clamp(min=0)
         means = (sums[..., stops] - sums[..., firsts]) / (counts[..., stops] - counts[..., firsts])
 
         newest, short, long, previous = (means[:, :, -1:] - means[:, :, :-1]).unbind(-1)

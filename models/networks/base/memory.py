@@ -63,7 +63,7 @@ class Memory:
         sums = functional.pad(values.cumsum(-1), (1, 0))
         counts = functional.pad(seen.cumsum(-1), (1, 0))
         starts = [max(self.steps - times * self.span, 0) if times else 0 for times in self.settings.level_cycles]
-        levels = (sums[..., -1:] - sums[..., starts]) / (counts[..., -1:] - counts[..., starts]).clamp(min=1)
+        levels = _since(sums, starts) / _since(counts, starts).clamp(min=1)
         if self.season == 1:
             return values.new_zeros(*values.shape[:2], 0, self.shape.context_length + self.shape.horizon), levels
 
@@ -125,6 +125,11 @@ def moving_mean(values: Tensor, before: int, after: int) -> Tensor:
     stop = (steps + after + 1).clamp(max=length)
     sums = functional.pad(values.cumsum(-1), (1, 0))
     return (sums.index_select(-1, stop) - sums.index_select(-1, first)) / (stop - first)
+
+
+def _since(sums: Tensor, starts: list[int]) -> Tensor:
+    """From running sums, the sum since each start. As an index, the list would be copied to a GPU at every step."""
+    return sums[..., -1:] - torch.stack([sums[..., start] for start in starts], -1)
 
 
 def _change_over(sums: Tensor, steps: int) -> Tensor:

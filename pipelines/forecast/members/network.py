@@ -38,10 +38,10 @@ if TYPE_CHECKING:
 
     from ....models.networks.base.memory import Memory
     from ....models.networks.windows import Windows
+    from ....models.training import Recipe
     from .windows import Cutter
 
 MEMORY_KEYS = (MEMORY, ANALOGUES)
-LEAST_MIRRORED = 0.01
 USUAL_INPUTS = 64  # see `Recipe`
 STEADINESS = 0.97  # a few hundred steps are too few to forget the first gradients otherwise
 LEARNING_RECENCY = 1.5  # see `OriginDraw.take`
@@ -160,14 +160,16 @@ class NetworkMember(Learner):
         load_weights(module, self.parameters)
         return module
 
-    def cutter(self, panel: NormalPanel, schema: Schema, oldest: int | None = None, raw_length: int = 0) -> "Cutter":
+    def cutter(
+        self, panel: NormalPanel, schema: Schema, device: str = "cpu", oldest: int | None = None, raw_length: int = 0
+    ) -> "Cutter":
         from .windows import Cutter
 
         if self.starts_from:
-            return self.base.cutter(panel, schema, oldest, raw_length=self.context_length)
+            return self.base.cutter(panel, schema, device, oldest, raw_length=self.context_length)
         seen = self._as_seen(schema)
         memory = self._memory(schema)
-        return Cutter(panel, seen, self.context_length, self.traits.feature_steps, oldest, memory, raw_length)
+        return Cutter(panel, seen, self.context_length, self.traits.feature_steps, oldest, memory, raw_length, device)
 
     def _as_seen(self, schema: Schema) -> Schema:
         """Steps within a day span few months, so their day of the month would mostly serve to learn rows by heart."""
@@ -186,11 +188,12 @@ class NetworkMember(Learner):
         # Cached under one of its arrays, since the member itself is copied anew for each seed.
         owner = next(iter(self.parameters.values()), self)
         module = loaded_once(owner, lambda: self.build(schema).to(device).eval())
-        cutter = self.cutter(panel, schema, oldest=min(origins.min() for _, origins in batches))
-        for series, origins in batches:
+        cutter = self.cutter(panel, schema, device, oldest=min(origins.min() for _, origins in batches))
+        for first in range(0, len(batches), cutter.batches_at_once):
+            series, origins = zip(*batches[first : first + cutter.batches_at_once], strict=True)
             with sparing_threads():
-                quantiles = cutter.forecast(module, series, origins, device)
-            yield quantiles
+                quantiles = cutter.forecast(module, np.concatenate(series), np.concatenate(origins))
+            yield from np.split(quantiles, np.cumsum([len(each) for each in series[:-1]], dtype=int))
 
     def all_settings(self) -> dict[str, Any]:
         of_layers = (
@@ -228,16 +231,13 @@ class NetworkMember(Learner):
 
     def batches(self, data: TrainingData, recency: float) -> "Iterator[Windows]":
         """Without end, from one shard after another."""
-        from ...training.feeding import Feeder
-        from .windows import mirror, random_windows
+        from .windows import random_windows
 
-        feeder = Feeder.of(data.device)
         random = np.random.default_rng(data.seed)
         for turn in count(int(random.integers(len(data.shards)))):
             shard = data.shards[turn % len(data.shards)]()
-            batches = random_windows(self.cutter(shard, data.schema), self.batch_size, recency, random, feeder)
-            if self.mirrored > LEAST_MIRRORED:
-                batches = (mirror(batch, self.mirrored, random) for batch in batches)
+            cutter = self.cutter(shard, data.schema, data.device)
+            batches = random_windows(cutter, self.batch_size, recency, random, self.mirrored)
             yield from islice(batches, self.steps_on(shard) if len(data.shards) > 1 else None)
 
     def steps_on(self, shard: NormalPanel) -> int:
@@ -245,7 +245,7 @@ class NetworkMember(Learner):
 
     def _validation(self, data: TrainingData) -> "list[Windows]":
         chosen = data.validation()
-        cutter = self.cutter(data.sample(), data.schema, chosen.origins.min())
+        cutter = self.cutter(data.sample(), data.schema, data.device, chosen.origins.min())
         size = max(VALIDATION_BATCH_TARGETS // len(data.schema.targets), 4)
         parts = [slice(first, first + size) for first in range(0, len(chosen.series), size)]
         return [
@@ -260,7 +260,6 @@ class NetworkMember(Learner):
         import torch
 
         from ....models.networks.base.quantiles import quantile_loss
-        from ....models.training import Recipe
         from ...training.fitting import fit_module, load_weights, weights_of
 
         torch.manual_seed(data.seed)
@@ -270,7 +269,14 @@ class NetworkMember(Learner):
             if not seconds:
                 return weights_of(module), []
         loss = partial(quantile_loss, levels=torch.tensor(data.schema.levels, device=data.device))
-        recipe = Recipe(
+        validation = self._validation(data) if validates else []
+        recipe = self.recipe(module, seconds)
+        return fit_module(module, loss, self.batches(data, recency), list(validation), recipe, on_round)
+
+    def recipe(self, module: "nn.Module", seconds: float) -> "Recipe":
+        from ....models.training import Recipe
+
+        return Recipe(
             self.steps,
             self.learning_rate,
             seconds,
@@ -280,9 +286,8 @@ class NetworkMember(Learner):
             usual_inputs=USUAL_INPUTS if self.name in MODELS else math.inf,
             steadiness=STEADINESS,
             may_keep_start=bool(self.parameters or self.starts_from),
+            capturable=getattr(module.network, "capturable", self.name in MODELS),
         )
-        validation = self._validation(data) if validates else []
-        return fit_module(module, loss, self.batches(data, recency), list(validation), recipe, on_round)
 
 
 KIND = NetworkMember

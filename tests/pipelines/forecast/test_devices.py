@@ -47,7 +47,7 @@ def test_a_network_is_loaded_once_onto_the_workers_device_and_forecasts_there(na
     def watched(model, windows):
         output = forward(model, windows)
         tensors = [*model.parameters(), *model.buffers(), *windows, output]
-        calls.append((model, {tensor.device.type for tensor in tensors}, output.dtype))
+        calls.append((model, {tensor.device.type for tensor in tensors if tensor.numel()}, output.dtype))
         return output
 
     def recorded(tensor):
