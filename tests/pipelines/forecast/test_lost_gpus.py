@@ -3,8 +3,6 @@
 import json
 from dataclasses import replace
 
-import mlflow
-
 from nightcast.models.registry import BASE
 from nightcast.pipelines.cluster import WorkerPlan, arrival
 from nightcast.pipelines.forecast.learning import retrain
@@ -25,8 +23,6 @@ def test_networks_that_fail_on_a_gpu_are_trained_at_the_sizes_for_cpus(ray_clust
         f"CPUs took over from the GPUs. {BASE}, twinformer could not be trained there. TimeoutError"
     )
     assert {manifest["devices"][stage] for stage in ("train", "backtest", "predict")} == {"cpu"}
-    tags = mlflow.MlflowClient(night.run.config.tracking_uri).get_run(night.mlflow_run_id).data.tags
-    assert (tags["device/train"], tags["outcome"]) == ("cpu", "degraded")
 
     challenger = night.choice.challenger
     setup = challenger.setup

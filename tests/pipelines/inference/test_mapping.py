@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import closing
 
+import mlflow
 import pyarrow as pa
 import pytest
 import ray
@@ -15,8 +16,9 @@ from nightcast.pipelines.cluster.nodes import Node
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.forecast.learning import retrain
 from nightcast.pipelines.forecast.learning.pretrained import Pace
+from nightcast.pipelines.forecast.members.kinds import kind_of
 from nightcast.pipelines.inference import gpus, mapping
-from tests.panels import config_for
+from tests.panels import config_for, night_of, stores
 
 
 @pytest.fixture
@@ -135,6 +137,18 @@ def test_a_pretrained_model_counts_a_shared_gpu_once_and_the_cpus_if_it_fails_th
 def test_the_workers_are_spread_over_all_gpus_that_have_a_cpu(monkeypatch, node, shares):
     monkeypatch.setattr(gpus, "usable_nodes", lambda: {"node": node})
     assert [share for _, share in gpus._places()] == shares
+
+
+def test_a_night_with_totals_backtests_and_predicts_on_the_gpu_and_says_so(pool, tmp_path, monkeypatch):
+    """Its member pretends to use one."""
+    monkeypatch.setattr(kind_of("seasonal_naive"), "uses_gpus", True)
+    monkeypatch.setattr(retrain, "LEAST_POINTS", 1)
+    night = night_of(tmp_path, stores(), totals=[[]])
+    where = night.manifest()["devices"]
+    assert (where["ingest"], where["predict"], night.run.faults) == ("cpu", "gpu", [])
+    assert "gpu" in where["backtest"]
+    tags = mlflow.MlflowClient(night.run.config.tracking_uri).get_run(night.mlflow_run_id).data.tags
+    assert tags["device/predict"] == "gpu"
 
 
 def test_an_error_on_a_cpu_is_raised(pool):

@@ -3,8 +3,10 @@ import uuid
 import ray
 
 from nightcast.pipelines.cluster import WorkerPlan
+from nightcast.pipelines.cluster.devices import Gpu
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.training import tune as tuning
 from nightcast.pipelines.training.searches import Search
 from nightcast.pipelines.training.sizing import LAPTOP
 from nightcast.pipelines.training.tune import Tunable, tune
@@ -40,6 +42,34 @@ def test_laggards_are_stopped_but_the_defaults_never_are(tmp_path, ray_cluster):
     search = tune(Run(config), blocks, [model], each_worse_than_the_last, begun, lambda *_: None, folder, one_at_a_time)
     assert {(trial["default"], trial["stopped"]) for trial in search.trials[2:]} == {(True, False), (False, True)}
     assert search.gain("mlp") == 1 - 0.5 / min(trial["loss"] for trial in search.trials if trial.get("default"))
+
+
+def test_a_trial_that_fails_on_a_gpu_degrades_the_run(tmp_path, ray_cluster, monkeypatch):
+    """The trial is told that it has a GPU, and asks Ray for none."""
+
+    def on_a_pretended_gpu(*arguments):
+        from nightcast.pipelines.training import tune
+
+        real = tune.try_gpu
+        tune.try_gpu = Gpu
+        try:
+            tune._run_trial(*arguments)
+        finally:
+            tune.try_gpu = real
+
+    def out_of_memory(worker, *_):
+        raise MemoryError(f"out of memory on {worker.device}")
+
+    monkeypatch.setattr(tuning, "_run_trial", on_a_pretended_gpu)
+    monkeypatch.setattr(tuning, "_resources", lambda *_: {"CPU": 1})
+    monkeypatch.setattr(tuning, "most_workers", lambda **_: 1)
+    run = Run(config_for(tune={"trials": 1}))
+    blocks = ray.data.from_arrow(ingest_frame(stores(), run.config.scope)[0].to_arrow())
+    model = Tunable("mlp", {"width": [8, 16]}, {"width": 8}, share=1, rounds=1)
+    gpu = WorkerPlan(1, 1, True, 24)
+    search = tune(run, blocks, [model], out_of_memory, Search({}, 0), lambda *_: None, str(tmp_path), gpu)
+    assert [trial["loss"] for trial in search.trials] == [None]
+    assert run.faults == ["A trial of mlp failed on a GPU: MemoryError: out of memory on cuda"]
 
 
 def test_the_defaults_win_a_tie_and_a_gain_needs_a_whole_trial_of_them():
