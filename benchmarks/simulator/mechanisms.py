@@ -78,6 +78,66 @@ def price(panel: Panel) -> None:
     panel.factor *= _relative_prices(panel) ** -elasticity
 
 
+def _list_prices(panel: Panel, creep: float = 0) -> np.ndarray:
+    """Prices that hold for ages: each series has three to five changes, which add up to about `creep` in logs."""
+    random = panel.random
+    logs = np.zeros(panel.shape)
+    for row in logs:
+        steps = random.choice(np.arange(2, panel.history - 2), random.integers(3, 6), replace=False)
+        row[steps] = random.choice([-1, 1], len(steps)) * random.uniform(0.08, 0.25, len(steps)) + creep / len(steps)
+    logs = logs.cumsum(axis=1)
+    return np.exp(logs - logs[:, -1:])
+
+
+def _sell_at(panel: Panel, relative: np.ndarray) -> None:
+    """Demand follows these prices, and in the horizon one group's is cut by a fifth and another's raised."""
+    random = panel.random
+    planned = _planned(panel)
+    for (label, plan), series in zip({"a cut": 0.8, "a rise": 1.2}.items(), panel.split(2), strict=True):
+        relative[np.ix_(series, planned)] *= plan
+        panel.expect(label, series, planned)
+    panel.factor *= relative ** -(random.uniform(0.5, 2) * random.uniform(0.9, 1.1, (panel.count, 1)))
+    panel.future["price"] = relative * np.exp(random.uniform(0, 4, (panel.count, 1)))
+
+
+def rare_prices(panel: Panel) -> None:
+    _sell_at(panel, _list_prices(panel))
+
+
+def inflation(panel: Panel) -> None:
+    """Prices climb, and so does demand, for reasons of its own. Its growth ends at the origin, as a drift does."""
+    _sell_at(panel, _list_prices(panel, creep=0.3))
+    age = np.minimum(np.arange(len(panel.times)) / panel.history - 1, 0)
+    panel.factor *= np.exp(panel.random.uniform(0.5, 1) * age)
+
+
+def _long_ago(panel: Panel, spells: int) -> int:
+    """The first step of so many spells that are well behind the origin."""
+    return int(panel.random.integers(panel.grid.spell, panel.history - (spells + 8) * panel.grid.spell))
+
+
+def clearance(panel: Panel) -> None:
+    """Some series were once sold off at half their price, and had nothing left for weeks while that price stood."""
+    spell = panel.grid.spell
+    relative = _list_prices(panel)
+    for series in panel.split(3)[0]:
+        start = _long_ago(panel, spells=5)
+        relative[series, start : start + 5 * spell] /= 2
+        panel.factor[series, start + spell : start + 5 * spell] = 0
+    _sell_at(panel, relative)
+
+
+def empty_shelves(panel: Panel) -> None:
+    """Half of the series once stood empty at an old price, and came back at a higher one."""
+    spell = panel.grid.spell
+    relative = _list_prices(panel)
+    for series in panel.split(2)[0]:
+        start = _long_ago(panel, spells=4)
+        panel.factor[series, start : start + 4 * spell] = 0
+        relative[series, : start + 4 * spell] /= panel.random.uniform(1.1, 1.3)
+    _sell_at(panel, relative)
+
+
 def discount(panel: Panel) -> None:
     """Slight and deep discounts are planned, both within the range seen, in percent or as fractions."""
     random = panel.random
@@ -382,7 +442,11 @@ _DAYS = ("daily", "business")
 _PERIODS = ("weekly", "monthly")
 _NOT_MINUTES = ("hourly", *_DAYS, *_PERIODS)
 _ALL = [
-    Mechanism(price, _NOT_MINUTES),
+    Mechanism(price, _NOT_MINUTES, "prices"),
+    Mechanism(rare_prices, (*_DAYS, "weekly"), "prices", 2),
+    Mechanism(inflation, (*_DAYS, "weekly"), "prices", 2),
+    Mechanism(clearance, (*_DAYS, "weekly"), "prices", 2),
+    Mechanism(empty_shelves, (*_DAYS, "weekly"), "prices", 2),
     Mechanism(discount, _NOT_MINUTES),
     Mechanism(promotion),
     Mechanism(campaign, _NOT_MINUTES),

@@ -1,10 +1,19 @@
-"""The effect of a known-future number, such as a price or a temperature, and how it is shaped to the data."""
+"""The effect of a known-future number, such as a price or a temperature.
+
+A curve is one slope, and bends only as far as changes of the number that it was not fitted to agree. Curves are stored
+with a forecaster, so a change to `Curve` or `Elasticity` changes what stored forecasters give.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+import scipy  # which loads its slow parts on first use
 
+from ..inputs.config import DIRECTIONS
+from ..inputs.quantities import is_price_of
+from ..inputs.schema import is_positive
 from .candidates import is_flag
 from .causes import Cause
 from .comparisons import Comparisons, Contrast, Presence
@@ -12,16 +21,21 @@ from .points import Habits, Points
 
 FAR_FROM_USUAL = np.log(2)
 MOST_BEYOND = np.log(4)  # how far a curve goes on past either end
+MOST_ADDED_BEYOND = 10.0
+EMPTY_SHELF = 4.0  # the log of the odds against a run of zeros, beyond which nothing was on sale
+
 MOST_KNOTS = 9
 OUTERMOST = 0.002  # of the values lie beyond either end of a curve, so that a wrong one does not stretch it
 COMMON = 0.2  # a value that this share of steps has is a column's ordinary one
-MOST_CURVE_PAIRS = 40_000
-STIFFNESS = (1e3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # that are tried, from a straight line to a free curve
-FOLDS = 5
-BEND_PRICE = 4.0  # of the squared misses, and this share of the gain, must a freer curve explain besides
-BEND_SHARE = 0.002
-LINE_SIZE = 0.3  # the deviation of a line whose slope is left to each series
-MOST_ADDED_BEYOND = 10.0
+MOST_PAIRS = 20_000
+STRETCHES = 20  # of time, each of which is predicted from the others
+STIFFNESS = np.array([1e3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6])  # that are tried, from a straight line to a free curve
+BEND_ERRORS = 2.0  # standard errors by which a freer curve must predict better,
+BEND_PRICE = 4.0  # besides so much of the squared misses
+BEND_SHARE = 0.002  # and this share of its gain
+CONTRARY = 2.5  # standard errors that show a price to raise its target
+LINE_SIZE = 0.3  # the deviation of a line of which the data says little
+USUAL_ELASTICITY = 1.0  # the same, for the slope of a relative one
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,9 @@ class Curve(Cause):
     most_beyond: float = MOST_BEYOND
     seen: tuple[float, float] = (0.0, 0.0)  # the least and greatest position in the history
     is_recentred: bool = False  # for a series whose values lie far along it, or all its steps would count as unusual
+    is_one_way: bool = False  # no series follows it upside down
+    is_withheld: bool = False  # from the members, which so cannot learn it themselves
+    counts_changes: bool = False  # as its occasions, rather than days
 
     def positions(self, points: Points, habits: Habits) -> np.ndarray:
         """Where each point is on the scale of the knots; NaN if nowhere."""
@@ -64,75 +81,297 @@ class Curve(Cause):
 
 
 @dataclass(frozen=True)
-class CurveShaper:
-    """Shapes a column's curve to what the other effects leave, with the bends that help on held-out stretches."""
+class Elasticity(Curve):
+    """A slope that the user has stated: one for all series, or each one's own in a `static` column."""
 
-    flat: Curve  # with its knots, but no heights yet
+    static: str | None = None  # a series that is blank there has the slope of the `heights`
+
+    @classmethod
+    def all_of(cls, comparisons: Comparisons, habits: Habits, target: int) -> Iterator["Elasticity"]:
+        """None for signed series, to which effects are added."""
+        points = comparisons.points
+        for column, stated in points.schema.stated(target).items():
+            if stated in DIRECTIONS or comparisons.added:
+                continue
+            slopes = _static(points, stated) if isinstance(stated, str) else np.array([stated])
+            slopes = slopes[np.isfinite(slopes)]
+            slope = float(np.median(slopes)) if len(slopes) else 0.0
+            positions = np.nan_to_num(Curve(column, relative=True).positions(points, habits))
+            yield cls(
+                column,
+                relative=True,
+                knots=(-FAR_FROM_USUAL, FAR_FROM_USUAL),
+                heights=(-slope * FAR_FROM_USUAL, slope * FAR_FROM_USUAL),
+                slopes=(slope, slope),
+                seen=(float(positions.min()), float(positions.max())),
+                is_withheld=True,
+                static=stated if isinstance(stated, str) else None,
+            )
+
+    def at(self, points: Points, habits: Habits) -> np.ndarray:
+        slopes = np.full(len(points.panel), self.slopes[0])
+        if self.static:
+            own = _static(points, self.static)
+            slopes = np.where(np.isfinite(own), own, slopes)
+        return slopes[points.series] * np.nan_to_num(self.positions(points, habits))
+
+
+def _static(points: Points, column: str) -> np.ndarray:
+    return points.panel.static[:, list(points.schema.static).index(column)]
+
+
+def contrast_of_changes(comparisons: Comparisons, presence: Presence) -> Contrast:
+    """The pairs that show a number's effect. All those around one change of it are one occasion."""
+    amounts = np.zeros(comparisons.values.size)
+    amounts[presence.cells] = presence.amounts
+    changes = np.flatnonzero(np.diff(amounts, prepend=np.nan))
+    nearest = changes[np.searchsorted((changes[:-1] + changes[1:]) / 2, presence.cells)]
+    contrast = comparisons.contrast(replace(presence, occasions=comparisons.points.days.ravel()[nearest]))
+    if comparisons.added or not (comparisons.values == 0).any():
+        return contrast
+    is_empty = _empty_shelves(comparisons)
+    return contrast.take(np.flatnonzero(~is_empty[contrast.cells] & ~is_empty[contrast.partners]))
+
+
+def _empty_shelves(comparisons: Comparisons) -> np.ndarray:
+    """The cells in long runs of zeros. A price often changes as an item comes back, and is not why it sells again."""
+    values = comparisons.values.reshape(comparisons.count, -1)
+    is_zero = values == 0
+    share = (is_zero.sum(axis=1) + 0.5) / (np.isfinite(values).sum(axis=1) + 1)
+    runs = np.diff(is_zero.ravel(), prepend=False).cumsum()
+    lengths = np.bincount(runs)[runs].reshape(values.shape)
+    is_long = (lengths >= comparisons.lags[0]) & (-lengths * np.log(share)[:, None] > EMPTY_SHELF)
+    return (is_zero & is_long).ravel()
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A number as it is, or relative to its usual value, at P pairs of steps."""
+
+    flat: Curve  # with its K knots, but no heights yet
     ordinary: float  # the position at which it has no effect
-    contrast: Contrast
     basis: np.ndarray  # P×K: how much each knot's height adds to each pair's difference
 
     @classmethod
-    def all_of(cls, comparisons: Comparisons, habits: Habits) -> Iterator["CurveShaper"]:
-        """For each number; and for one that is never negative and seldom zero, also relative to its usual value."""
-        points = comparisons.points
-        is_seen = np.isfinite(comparisons.values)
-        for column, encoding in points.schema.future.items():
-            values = points.values(column).ravel()[is_seen]
-            if encoding.categories is not None or is_flag(values):
-                continue
-            for relative in (False, True) if np.mean(values <= 0) < OUTERMOST else (False,):
-                if shaper := cls._of(Curve(column, relative), comparisons, habits):
-                    yield shaper
-
-    @classmethod
-    def _of(cls, curve: Curve, comparisons: Comparisons, habits: Habits) -> "CurveShaper | None":
+    def of(cls, curve: Curve, contrast: Contrast, habits: Habits) -> "Scale | None":
+        comparisons = contrast.comparisons
         positions = curve.positions(comparisons.points, habits).ravel()
-        cells = np.flatnonzero(np.isfinite(positions) & np.isfinite(comparisons.values))
-        if not len(cells):
+        seen = positions[np.isfinite(positions) & np.isfinite(comparisons.values)]
+        if not len(seen):
             return None
-        knots, ordinary = _knots(positions[cells])
+        knots, ordinary = _knots(seen)
         if len(knots) < 2:
             return None
-        above_zero = (positions[cells].clip(knots[0], knots[-1]) - knots[0]) / np.ptp(knots) + 1
-        contrast = comparisons.contrast(Presence(cells, above_zero, comparisons.points.days.ravel()[cells]))
-        usable = np.flatnonzero(contrast.partner_amounts)
-        if not len(usable):
-            return None
-        contrast = contrast.take(np.sort(np.random.default_rng(0).permutation(usable)[:MOST_CURVE_PAIRS]))
-        own, other = positions[contrast.cells], positions[contrast.partners]
+        own = positions[contrast.cells]
+        other = positions[contrast.partners]
         basis = [np.interp(own, knots, peak) - np.interp(other, knots, peak) for peak in np.eye(len(knots))]
-        seen = float(positions[cells].min()), float(positions[cells].max())
-        flat = replace(curve, knots=tuple(knots.tolist()), seen=seen, is_recentred=not curve.relative)
-        flat = replace(flat, most_beyond=MOST_ADDED_BEYOND) if comparisons.added else flat
-        return cls(flat, ordinary, contrast, np.array(basis).T)
+        flat = replace(
+            curve,
+            knots=tuple(knots.tolist()),
+            most_beyond=MOST_ADDED_BEYOND if comparisons.added else MOST_BEYOND,
+            seen=(float(seen.min()), float(seen.max())),
+            is_recentred=not curve.relative,
+            is_withheld=curve.column in comparisons.points.schema.withheld,
+            counts_changes=True,
+        )
+        return cls(flat, ordinary, np.nan_to_num(basis).T)
 
-    def shaped(self) -> Curve:
-        """The curve that series share; or if there is none, a line, which they may still follow in different ways."""
-        knots, otherwise = np.array(self.flat.knots), self.contrast.otherwise()
-        ranks = np.unique(self.contrast.occasions, return_inverse=True)[1]
-        folds = ranks * 4 * FOLDS // (ranks.max() + 1) % FOLDS  # each fold is four stretches of time
-        bends = np.diff(np.diff(np.eye(len(knots)), axis=0) * np.ptp(knots) / np.diff(knots)[:, None], axis=0)
-        heights = np.zeros(len(knots))
-        for strict in (False, False, True, True):
-            fitted = self.basis @ heights
-            weighing = self.contrast.weigh(otherwise + fitted, np.zeros(self.contrast.comparisons.count), strict=strict)
-            weighted = self.basis * (weighing.weight * self.contrast.comparisons.says[self.contrast.series])[:, None]
-            wanted = fitted + weighing.miss
-            grams = np.array([weighted[folds == fold].T @ self.basis[folds == fold] for fold in range(FOLDS)])
-            moments = np.array([wanted[folds == fold] @ weighted[folds == fold] for fold in range(FOLDS)])
-            heights, gain = _stiffest_that_predicts(grams, moments, bends.T @ bends)
-        if gain <= BEND_PRICE:
-            heights = knots * LINE_SIZE / (self.basis @ knots).std().clip(1e-9 * np.ptp(knots))
-        return self._through(heights - np.interp(self.ordinary, knots, heights))
+    @property
+    def line(self) -> np.ndarray:
+        """The heights of a slope of 1."""
+        return np.array(self.flat.knots) - self.ordinary
 
-    def _through(self, heights: np.ndarray) -> Curve:
+    @property
+    def modest_slope(self) -> float:
+        return LINE_SIZE / max((self.basis @ self.line).std(), 1e-9 * np.ptp(self.line))
+
+    def through(self, heights: np.ndarray, *, is_one_way: bool) -> Curve:
         """Beyond either end it goes on as over the outer third, since the last stretch alone rests on few values."""
-        knots = np.array(self.flat.knots)
-        third = np.ptp(knots) / 3
-        first, second = np.interp([knots[0] + third, knots[-1] - third], knots, heights)
+        line = self.line
+        heights = heights - np.interp(0, line, heights)
+        third = np.ptp(line) / 3
+        first, second = np.interp([line[0] + third, line[-1] - third], line, heights)
         slopes = float((first - heights[0]) / third), float((heights[-1] - second) / third)
-        return replace(self.flat, heights=tuple(heights.tolist()), slopes=slopes)
+        return replace(self.flat, heights=tuple(heights.tolist()), slopes=slopes, is_one_way=is_one_way)
+
+
+@dataclass(frozen=True)
+class Shape:
+    scale: Scale
+    heights: np.ndarray
+    gains: np.ndarray  # how much of each stretch's squared misses it explains, when it is fitted to the others
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The normal equations of a scale's K heights, for each of F stretches of time."""
+
+    scale: Scale
+    grams: np.ndarray  # F×K×K
+    moments: np.ndarray  # F×K
+
+    @classmethod
+    def of(cls, scale: Scale, wanted: np.ndarray, weights: np.ndarray, stretches: list[slice]) -> "Equations":
+        weighted = scale.basis * weights[:, None]
+        grams = np.array([weighted[each].T @ scale.basis[each] for each in stretches])
+        return cls(scale, grams, np.array([wanted[each] @ weighted[each] for each in stretches]))
+
+    def slope(self) -> tuple[float, float]:
+        """Of a straight line, and its variance by the scatter between the stretches."""
+        line = self.scale.line
+        scores = self.moments @ line
+        information = self.grams @ line @ line
+        total = information.sum() + 1e-12
+        slope = scores.sum() / total
+        scatter = ((scores - slope * information) ** 2).sum() * len(scores) / max(len(scores) - 1, 1)
+        return float(slope), float(max(scatter, total) / total**2)
+
+    def shapes(self, direction: int) -> list[Shape]:
+        """One for each stiffness. With a `direction`, they never go the other way."""
+        line = self.scale.line
+        bends = np.diff(np.diff(np.eye(len(line)), axis=0) * np.ptp(line) / np.diff(line)[:, None], axis=0)
+        gram = self.grams.sum(axis=0)
+        moment = self.moments.sum(axis=0)
+        size = np.trace(gram) / len(gram) + 1e-12
+        penalties = size * (STIFFNESS[:, None, None, None] * (bends.T @ bends) + 1e-7 * np.eye(len(gram)))
+        # Without each stretch in turn, and then with them all.
+        grams = np.concatenate([gram - self.grams, gram[None]])
+        moments = np.concatenate([moment - self.moments, moment[None]])
+        heights = np.linalg.solve(grams + penalties, moments[None, ..., None])[..., 0]
+        if direction:
+            heights = direction * _rising(direction * heights)
+        unseen = heights[:, :-1]
+        gains = (unseen * (2 * self.moments - (self.grams @ unseen[..., None])[..., 0])).sum(axis=-1)
+        return [Shape(self.scale, *each) for each in zip(heights[:, -1], gains, strict=True)]
+
+
+@dataclass(frozen=True)
+class CurveShaper:
+    """Shapes a column's curve to what the other effects leave."""
+
+    column: str
+    scales: list[Scale]  # the relative one first, if the number is positive
+    contrast: Contrast  # in order of time
+    stretches: list[slice]
+    stated: int  # the direction, or 0
+    is_price: bool  # that the target sells for, and that seldom changes
+
+    @classmethod
+    def of(cls, column: str, comparisons: Comparisons, habits: Habits, target: int) -> "CurveShaper | None":
+        """For a number that changes, unless its elasticity is stated. A flag needs a stated direction."""
+        points = comparisons.points
+        encoding = points.schema.future[column]
+        stated = points.schema.stated(target)
+        direction = DIRECTIONS.get(stated.get(column), 0)
+        values = points.values(column).ravel()
+        if not direction and (column in stated or encoding.categories is not None or is_flag(values)):
+            return None
+        contrast, stretches = _pairs_in_time(comparisons, values)
+        if not stretches:
+            return None
+        relatives = (True, False) if is_positive(values[np.isfinite(comparisons.values)]) else (False,)
+        scales = [scale for relative in relatives if (scale := Scale.of(Curve(column, relative), contrast, habits))]
+        is_price = encoding.changes_seldom and is_price_of(column, points.schema.targets[target])
+        return cls(column, scales, contrast, stretches, direction, is_price) if scales else None
+
+    @property
+    def changes_seldom(self) -> bool:
+        return self.contrast.comparisons.points.schema.future[self.column].changes_seldom
+
+    def shaped(self) -> Curve | None:
+        """The curve that series share; or if there is none, a line, which they may still follow in different ways.
+
+        With few changes of its own, a series cannot show that it alone responds, or that it goes against the others.
+        """
+        shape, equations = self._fitted()
+        if shape.gains.sum() > BEND_PRICE:
+            return shape.scale.through(shape.heights, is_one_way=bool(self.stated) or self.changes_seldom)
+        if self.changes_seldom:
+            return None
+        scale = equations.scale
+        return scale.through((self.stated or 1) * scale.modest_slope * scale.line, is_one_way=bool(self.stated))
+
+    def presumed(self) -> Curve | None:
+        """Where the direction is known but the changes prove nothing: the slope to expect, given both."""
+        if not (self.stated or self.is_price):
+            return None
+        equations = self._fitted()[1]
+        direction = self._expected(equations)
+        if not direction:
+            return None
+        scale = equations.scale
+        slope, variance = equations.slope()
+        usual = USUAL_ELASTICITY if scale.flat.relative else scale.modest_slope
+        trust = usual**2 / (usual**2 + variance)
+        size = _mean_above_zero(direction * slope * trust, np.sqrt(variance * trust))
+        return scale.through(direction * size * scale.line, is_one_way=True)
+
+    def _expected(self, equations: Equations) -> int:
+        """The direction that is stated; or for a price a fall, unless the changes clearly show a rise."""
+        slope, variance = equations.slope()
+        return self.stated or -int(self.is_price and slope < CONTRARY * np.sqrt(variance))
+
+    def _fitted(self) -> tuple[Shape, Equations]:
+        """The plainest shape that predicts, and the equations of the first scale."""
+        contrast = self.contrast
+        says = contrast.comparisons.says[contrast.series]
+        if self.changes_seldom:  # or a few giveaways and wrong prices would outweigh all other changes
+            sizes = np.abs(self.scales[0].basis @ self.scales[0].line) + 1e-12
+            says = says * np.minimum(np.quantile(sizes, 0.75) / sizes, 1) ** 2
+        otherwise = contrast.otherwise()
+        fitted = np.zeros(len(says))
+        for strict in (False, False, True, True):
+            weighing = contrast.weigh(otherwise + fitted, np.zeros(contrast.comparisons.count), strict=strict)
+            wanted = fitted + weighing.miss
+            equations = [Equations.of(scale, wanted, weighing.weight * says, self.stretches) for scale in self.scales]
+            shape = _plainest_that_predicts(self._shapes(equations))
+            fitted = shape.scale.basis @ shape.heights
+        return shape, equations[0]
+
+    def _shapes(self, equations: list[Equations]) -> list[Shape]:
+        """From plain to intricate: lines, curves that go one way, and free ones."""
+        expected = self._expected(equations[0])
+        direction = expected or (1 if equations[0].slope()[0] > 0 else -1)
+        one_way = [each.shapes(direction) for each in equations]
+        free = [] if expected else [each.shapes(0) for each in equations]
+        # A bend that may lie on either scale stays where it is, since the usual value moves.
+        bent = [shape for shapes in (*one_way[::-1], *free[::-1]) for shape in shapes[1:]]
+        return [shapes[0] for shapes in one_way] + bent
+
+
+def _pairs_in_time(comparisons: Comparisons, values: np.ndarray) -> tuple[Contrast, list[slice]]:
+    """Some pairs between which the values differ, and their stretches of time, which split no occasion."""
+    cells = np.flatnonzero(np.isfinite(values))
+    above_zero = values[cells] - values[cells].min(initial=0) + 1
+    contrast = contrast_of_changes(comparisons, Presence(cells, above_zero, cells))
+    usable = np.flatnonzero(contrast.partner_amounts)
+    chosen = np.random.default_rng(0).choice(usable, min(len(usable), MOST_PAIRS), replace=False)
+    contrast = contrast.take(chosen[np.argsort(contrast.occasions[chosen], kind="stable")])
+    firsts = np.unique(contrast.occasions, return_index=True)[1]
+    edges = [each[0] for each in np.array_split(firsts, STRETCHES) if len(each)]
+    return contrast, [slice(*each) for each in pairwise([*edges, None])]
+
+
+def _plainest_that_predicts(shapes: list[Shape]) -> Shape:
+    """The first that is not clearly worse than the best. The stretches that disagree show what chance can do."""
+    gains = np.array([shape.gains for shape in shapes])
+    best = gains[gains.sum(axis=1).argmax()]
+    shortfalls = best - gains
+    errors = np.sqrt(2 * (shortfalls.clip(max=0) ** 2).sum(axis=1))
+    is_as_good = shortfalls.sum(axis=1) <= BEND_ERRORS * errors + BEND_PRICE + BEND_SHARE * abs(best.sum())
+    return shapes[is_as_good.argmax()]
+
+
+def _rising(heights: np.ndarray) -> np.ndarray:
+    """With each dip along the last axis levelled."""
+    highest_before = np.maximum.accumulate(heights, axis=-1)
+    lowest_after = np.minimum.accumulate(heights[..., ::-1], axis=-1)[..., ::-1]
+    return (highest_before + lowest_after) / 2
+
+
+def _mean_above_zero(mean: float, deviation: float) -> float:
+    """Of a normal distribution."""
+    return float(mean + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-mean / deviation / np.sqrt(2)))
 
 
 def _knots(positions: np.ndarray) -> tuple[np.ndarray, float]:
@@ -151,17 +390,3 @@ def _knots(positions: np.ndarray) -> tuple[np.ndarray, float]:
     ) / 2
     is_apart = np.abs(inner - ordinary) > (high - low) / (4 * MOST_KNOTS)
     return np.union1d(inner[is_apart], [ordinary]), float(ordinary)
-
-
-def _stiffest_that_predicts(grams: np.ndarray, moments: np.ndarray, bending: np.ndarray) -> tuple[np.ndarray, float]:
-    """From each fold's normal equations: the heights, and what they explain of folds that they were not fitted to."""
-    gram, moment = grams.sum(axis=0), moments.sum(axis=0)
-    size = np.trace(gram) / len(gram) + 1e-12
-    best_gain, best = -np.inf, np.zeros(len(gram))
-    for stiffness in STIFFNESS:
-        penalty = size * (stiffness * bending + 1e-7 * np.eye(len(gram)))
-        from_others = np.linalg.solve(gram - grams + penalty, (moment - moments)[..., None])[..., 0]
-        gain = 2 * np.vdot(from_others, moments) - np.einsum("fi,fij,fj", from_others, grams, from_others)
-        if gain - BEND_PRICE - BEND_SHARE * abs(gain) > best_gain:
-            best_gain, best = gain, np.linalg.solve(gram + penalty, moment)
-    return best, float(best_gain)

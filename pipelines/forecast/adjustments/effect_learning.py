@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -22,12 +23,12 @@ from . import candidates
 from .candidates import StretchFinder
 from .causes import HOLIDAYS, Around, Cause, Dates, Holiday, MadeUpDay, MonthLength, State, Stretch, Turn
 from .comparisons import Comparisons, Contrast
-from .curves import Curve, CurveShaper
+from .curves import Curve, CurveShaper, Elasticity
 from .deadline import Deadline
 from .effects import Closure, Effects, Term, Window
 from .evidence import Chance, Evidence
 from .points import Habits, Points, is_coarse, steps_per_week
-from .strengths import Fit, Response
+from .strengths import FIXED, Fit, Response
 
 MOST_CELLS = 400_000
 LEAST_STEPS = 1200  # of a series are read, however many targets it has
@@ -83,7 +84,7 @@ def _with_lasting_shares(effects: Effects, window: Window) -> Effects:
     series would then seem unlike the others, until the spell has left its newest rows.
     """
     stretches = window.length // max(effects.history, 1)
-    if stretches < LEAST_STRETCHES or not effects.has_curves:
+    if stretches < LEAST_STRETCHES or not any(isinstance(term.cause, Curve) for term in effects.terms):
         return effects
     overall = _departures(replace(effects, history=window.length), window.points, hidden=0)
     hidden = range(0, stretches * effects.history, effects.history)
@@ -195,6 +196,7 @@ class Selection:
             if closure.target == self.target:
                 self._close(closure)
         self._find_closures([*self.states, *self.holidays])
+        stated = self._stated()
         given = self._month_length()
         for _ in self.deadline.within(range(MOST_ROUNDS)):
             if not self._round():
@@ -202,7 +204,8 @@ class Selection:
         if self.kept and not self.deadline.has_passed():
             self._confirm()
             given = given or self._month_length()  # the working days may have hidden it
-        return given + [replace(each.term, response=each.fit.response) for each in self.kept]
+        found = [replace(each.term, response=each.fit.response) for each in self.kept]
+        return [*stated, *given, *found, *self._presumed()]
 
     @cached_property
     def states(self) -> dict[State, bool]:
@@ -213,8 +216,13 @@ class Selection:
         return list(candidates.holidays(self.points))
 
     @cached_property
-    def shapers(self) -> list[CurveShaper]:
-        return list(self.deadline.part(LOOKING / 2).within(CurveShaper.all_of(self.comparisons, self.habits)))
+    def shapers(self) -> dict[str, CurveShaper]:
+        """The members cannot make up for a column that is withheld from them, so it does not wait for time."""
+        schema = self.points.schema
+        shown = self.deadline.part(LOOKING / 2).within(each for each in schema.future if each not in schema.withheld)
+        columns = chain(schema.withheld, shown)
+        shapers = (CurveShaper.of(column, self.comparisons, self.habits, self.target) for column in columns)
+        return {shaper.column: shaper for shaper in shapers if shaper}
 
     @cached_property
     def finders(self) -> list[StretchFinder]:
@@ -222,12 +230,13 @@ class Selection:
 
     def _candidates(self, net_misses: np.ndarray) -> Iterator[Term]:
         """The likeliest first."""
+        stated = self.points.schema.stated(self.target)
         for state, has_effect in self.states.items():
-            if has_effect:
+            if has_effect and (state.value is None or state.column not in stated):
                 yield from self._terms_of(state)
-        for shaper in self.shapers:
-            if not self._has_curve(shaper.flat.column):
-                yield self._term(shaper.shaped())
+        for column, shaper in self.shapers.items():
+            if not self._has_curve(column) and (curve := shaper.shaped()):
+                yield self._term(curve)
         holidays = sorted(self.holidays, key=lambda holiday: abs(holiday.offset))
         for cause in (*holidays, *candidates.working_days(self.points)):
             yield from self._terms_of(cause)
@@ -321,13 +330,8 @@ class Selection:
         for each in self.deadline.within(self.kept[::-1]):
             self._take_out(each)
             fit = each.fit.improved(lenient_steps=0, strict_steps=1)
-            if isinstance(curve := each.term.cause, Curve):
-                shaper = next(
-                    one
-                    for one in self.shapers
-                    if (one.flat.column, one.flat.relative) == (curve.column, curve.relative)
-                )
-                each.term = self._term(shaper.shaped())
+            if isinstance(each.term.cause, Curve):
+                each.term = self._term(self.shapers[each.term.cause.column].shaped() or each.term.cause)
                 fit = reshaped.improved() if (reshaped := self._unfitted(each.term)) else fit
             if self._holds(Kept(each.term, fit), chance):
                 self._put_back(each, fit)
@@ -384,7 +388,7 @@ class Selection:
     def _contrast(self, term: Term) -> Contrast:
         if term in self.contrasts:
             return self.contrasts[term]
-        contrast = self.comparisons.contrast(term.presence(self.comparisons, self.habits))
+        contrast = term.contrast(self.comparisons, self.habits)
         pairs = sum(len(each.which) for each in (*self.contrasts.values(), contrast))
         if pairs <= REMEMBERED_PAIRS and not isinstance(term.cause, Curve):  # a curve is shaped anew each time
             self.contrasts[term] = contrast
@@ -448,7 +452,18 @@ class Selection:
         self.comparisons.close(presence, closure.closed(self.comparisons.closure_signs(presence)))
         self.contrasts.clear()
         for each in self.kept:
-            each.fit = replace(each.fit, contrast=self.comparisons.contrast(each.fit.contrast.presence))
+            each.fit = replace(each.fit, contrast=each.term.contrast(self.comparisons, self.habits))
+
+    def _stated(self) -> list[Term]:
+        curves = Elasticity.all_of(self.comparisons, self.habits, self.target)
+        terms = [replace(self._term(curve), response=FIXED) for curve in curves]
+        for term in terms:
+            self.comparisons.add(term.presence(self.comparisons, self.habits), np.ones(self.comparisons.count))
+        return terms
+
+    def _presumed(self) -> list[Term]:
+        curves = [shaper.presumed() for column, shaper in self.shapers.items() if not self._has_curve(column)]
+        return [replace(self._term(curve), response=FIXED) for curve in curves if curve]
 
     def _month_length(self) -> list[Term]:
         """Monthly values grow with the days in the month if they are smoother per day. Nothing is fitted for this."""

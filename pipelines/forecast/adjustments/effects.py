@@ -14,8 +14,8 @@ import numpy as np
 from ...core.panel import Panel
 from ..inputs.schema import Schema
 from .causes import Cause
-from .comparisons import LEAST_FACTOR, ClosureSigns, Comparisons, Presence, effect_of, signed_series
-from .curves import Curve
+from .comparisons import LEAST_FACTOR, ClosureSigns, Comparisons, Contrast, Presence, effect_of, signed_series
+from .curves import Curve, contrast_of_changes
 from .points import Habits, Points, Rest, is_coarse
 from .strengths import Response, own_strengths
 
@@ -33,6 +33,11 @@ class Term:
     rest: Rest | None = None  # a strength of 1 then makes a step just like that time of rest
     lasting: float = 1.0  # how much of a series' departure from the shared strength outlasts the rows that show it
 
+    @property
+    def is_open_curve(self) -> bool:
+        """Whether it is the effect of a number that members are shown, and so could learn in their own way."""
+        return isinstance(self.cause, Curve) and not self.cause.is_withheld
+
     def amounts(self, points: Points, habits: Habits, units: np.ndarray) -> np.ndarray:
         """How far the cause is present at each point. `units` are those of the S series."""
         amounts = self.cause.at(points, habits)
@@ -47,6 +52,12 @@ class Term:
     def presence(self, comparisons: Comparisons, habits: Habits) -> Presence:
         amounts = self.amounts(comparisons.points, habits, comparisons.unit)
         return presence_of(self.cause, amounts, comparisons.points, by_days=self.is_by_days(habits.schema))
+
+    def contrast(self, comparisons: Comparisons, habits: Habits) -> Contrast:
+        presence = self.presence(comparisons, habits)
+        if isinstance(self.cause, Curve) and self.cause.counts_changes:
+            return contrast_of_changes(comparisons, presence)
+        return comparisons.contrast(presence)
 
 
 @dataclass(frozen=True)
@@ -108,8 +119,8 @@ class SeriesEffects:
         return replace(self, terms=terms, closures=closures)
 
     def curves(self) -> "SeriesEffects":
-        """The effects of numbers alone."""
-        return replace(self, terms=[each for each in self.terms if isinstance(each[0].cause, Curve)], closures=[])
+        """The effects of the numbers that members are shown, alone."""
+        return replace(self, terms=[each for each in self.terms if each[0].is_open_curve], closures=[])
 
     def _total(self, points: Points, *, added: bool) -> np.ndarray:
         total = np.zeros((len(points.schema.targets), *points.steps.shape))
@@ -147,7 +158,7 @@ class Effects:
 
     @property
     def has_curves(self) -> bool:
-        return any(isinstance(term.cause, Curve) for term in self.terms)
+        return any(term.is_open_curve for term in self.terms)
 
     def of_series(self, rows: Points, hidden: int) -> SeriesEffects:
         """From the rows of a panel up to its origins, but for the newest `hidden` steps."""
@@ -259,10 +270,13 @@ def _fit_series(
     fitted = []
     for term, strengths in found.terms:
         if term.target == target and term.added == comparisons.added:
-            presence = term.presence(comparisons, habits)
             strengths[series] = term.response.strength
-            comparisons.add(presence, strengths[series])
-            fitted.append((term, strengths, comparisons.contrast(presence)))
+            if term.response.is_fixed:
+                comparisons.add(term.presence(comparisons, habits), strengths[series])
+                continue
+            contrast = term.contrast(comparisons, habits)
+            comparisons.add(contrast.presence, strengths[series])
+            fitted.append((term, strengths, contrast))
     for strict in (False, True) if fitted else ():
         comparisons.settle()
         for term, strengths, contrast in fitted:
@@ -272,6 +286,8 @@ def _fit_series(
     for term, strengths, _ in fitted:
         passing = (1 - term.lasting) * (strengths[series] - term.response.strength)
         strengths[series] -= passing
+        if isinstance(term.cause, Curve) and term.cause.is_one_way:
+            strengths[series] = strengths[series].clip(0)
 
 
 def _is_outside(values: np.ndarray, low: float, high: float) -> np.ndarray:

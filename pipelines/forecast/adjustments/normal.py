@@ -179,6 +179,7 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
         is_spike = np.zeros(spiked.shape, bool)
         is_spike[rows, targets] = np.isfinite(spiked[rows, targets])
         normal = replace(normal, spiked=np.where(is_spike, spiked, normal.targets))
+    normal = replace(normal, covariates=schema.shown(normal.covariates))
     return Normalised(normal, given, panel, schema, of_series, cleaned)
 
 

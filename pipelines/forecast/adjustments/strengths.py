@@ -27,6 +27,11 @@ class Response:
     wide: float  # the spread of the few that are unlike the others
     doubt: float = 1.0  # how many times more occasions differ among themselves than the noise would have them
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether every series has the shared strength, whatever its rows show."""
+        return not self.wide
+
     def own(self, estimates: "Estimates") -> np.ndarray:
         """S: the strength that is expected of each series, given its rows."""
         precision = estimates.precision / self.doubt
@@ -61,6 +66,9 @@ class Response:
             variance = spread**2 * precision + 1
             likelihoods.append(np.log(share) - (squares / variance + np.log(variance)) / 2)
         return likelihoods
+
+
+FIXED = Response(strength=1, spread=0, wide=0)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The config keys of forecasting."""
 
+import math
 from itertools import chain
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -13,6 +14,7 @@ from ...core.limits import require_within
 
 OUTPUT_COLUMNS = r"target|step|origin|forecast|mean|model|status|reason|spikes|grouping|sum_of_others|q\d+(_\d+)?"
 VOLUME = "volume"  # as `importance`: a series counts by the size of its values
+DIRECTIONS: dict[Any, int] = {"falls": -1, "rises": 1}  # of a target, as a known-future column rises
 TABLES = {  # that a night may write, each with the keys that it needs
     "forecast": (),
     "series": (),
@@ -52,6 +54,7 @@ class ForecastConfig(Config):
     models: Annotated[list[str], Field(min_length=1)] = Field(default=DEFAULTS)
     holidays: str | HolidayColumn | None = None
     adjustments: Adjustments = Adjustments()
+    effects: dict[str, dict[str, float | str]] = Field(default={})  # by target and known-future column
     importance: str | None = None
     totals: list[Columns] = Field(default=[])
     cumulative: Annotated[list[Count], IN_ORDER] = Field(default=[])
@@ -73,6 +76,34 @@ class ForecastConfig(Config):
 
             return check_place(holidays.upper())
         return holidays
+
+    @field_validator("effects", mode="before")
+    @classmethod
+    def _statements_by_target(cls, effects: Any) -> Any:
+        if not isinstance(effects, dict) or not all(isinstance(each, dict) for each in effects.values()):
+            raise ValueError("name a target and then a known-future column, such as {sales: {price: falls}}")
+        for column, stated in chain.from_iterable(each.items() for each in effects.values()):
+            is_number = type(stated) in (int, float) and math.isfinite(stated)
+            if not (is_number or isinstance(stated, str)):
+                raise ValueError(f"`{column}` is {stated!r}. Write `falls`, `rises`, an elasticity or a static column")
+        return effects
+
+    @model_validator(mode="after")
+    def _states_effects_of_its_own_columns(self) -> Self:
+        if self.effects and not self.adjustments.effects:
+            raise ValueError("`effects` are stated, and `adjustments.effects` is false. Remove one of the two")
+        for target, by_column in self.effects.items():
+            if target not in self.data.targets:
+                raise ValueError(f"in `effects`: {unknown('target', target, self.data.targets)}")
+            for column, stated in by_column.items():
+                if column not in self.data.future:
+                    raise ValueError(f"`effects.{target}` names `{column}`. List that column under `data.future` too")
+                if isinstance(stated, str) and stated not in (*DIRECTIONS, *self.data.static):
+                    raise ValueError(
+                        f"`effects.{target}.{column}` is `{stated}`. Write `falls`, `rises`, an elasticity, or a "
+                        "column of elasticities that is listed under `data.static`"
+                    )
+        return self
 
     @model_validator(mode="after")
     def _names_its_own_columns(self) -> Self:

@@ -16,6 +16,12 @@ from .status import opening_history
 
 TEMPERATURE = re.compile(r".*temperatur.*|(.*[\W_])?temp([\W_]+[cf])?\W*", re.IGNORECASE)
 PRICE = re.compile(r"(?!.*(total|sum)).*price([\W_]+[a-z]{3})?\W*", re.IGNORECASE)  # perhaps with its currency
+OWN_PRICE = re.compile(  # and not a rival's, or that of fuel
+    r"((own|our|item|unit|sell|selling|sales?|retail|shelf|list|regular|net|gross|actual|avg|average|mean)[\W_]*)*"
+    r"price([\W_]+[a-z]{3})?\W*",
+    re.IGNORECASE,
+)
+MONEY = re.compile(r"price|revenue|turnover|margin|profit|spend|cost", re.IGNORECASE)
 
 OFTEN = 0.1  # of a series' values: more than refunds or chance account for
 GENTLE = 0.5  # of a series' interquartile range: the mean size of its steps to negative values
@@ -30,6 +36,11 @@ SMALL_COUNT = 1000
 def signed_targets(sample: Panel, targets: list[str]) -> list[str]:
     """Those that can be negative in any series, including one that has not been so far."""
     return [name for place, name in enumerate(targets) if TEMPERATURE.fullmatch(name) or _is_signed(sample, place)]
+
+
+def is_price_of(column: str, target: str) -> bool:
+    """Whether, by their names, the column is what the target sells for, so that less is sold as it rises."""
+    return bool(OWN_PRICE.fullmatch(column)) and not MONEY.search(target)
 
 
 def may_be_negative(panel: Panel, schema: Schema) -> np.ndarray:

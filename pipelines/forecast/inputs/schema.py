@@ -1,6 +1,6 @@
 """What a forecaster expects of a panel, and how it turns covariates and the calendar into features."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,14 @@ from ...core.panel import Panel
 from ...ingest.survey import Survey
 from .cleaning_rules import CleaningRules
 from .clock import dates_of, day_of_month, local_calendar, month_length
-from .config import Adjustments, ForecastConfig
+from .config import DIRECTIONS, Adjustments, ForecastConfig
 
 MOST_CATEGORIES = 24  # per column that changes over time; rarer ones, like new ones, get no feature
 MOST_STATIC_CATEGORIES = 256
 MOST_AMOUNTS = 8
+FEW_CHANGES = 24  # in a typical series' history, and
+SELDOM = 0.25  # at no more than this share of its steps
+NOT_POSITIVE = 0.002  # of a positive number's values may be wrong ones
 LEAST_CYCLES = 1.75  # of a cycle that the history must hold for it to be a feature
 NEARLY = 0.9  # a year
 FARTHEST = 6  # deviations at which a number is clipped. A change needs a new setting
@@ -32,6 +35,7 @@ class Encoding:
     categories: list[float] | None = None
     has_blanks: bool = False  # for a number that is known ahead, being blank is then a feature of its own
     takes_few: bool = False  # values, so that each is a state rather than an amount
+    changes_seldom: bool = False  # and is positive and known ahead, as a list price is
 
     @classmethod
     def learn(cls, values: np.ndarray, categorical: bool, most: int, blanks: bool = False) -> "Encoding":
@@ -84,6 +88,7 @@ class Schema:
     cleaning: CleaningRules
     flags_month_ends: bool  # if the month is among the cycles
     follows_local_clock: bool  # whether every day has the same steps for the members, even one on which clocks change
+    effects: dict[str, dict[str, float | str]] = field(default_factory=dict)  # as in the config
     has_spikes: bool = field(default=False, compare=False)  # so many that networks are shown them
     incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
     moves: dict[str, list[int]] = field(default_factory=dict, compare=False)  # tonight's `shared_moves`
@@ -107,11 +112,17 @@ class Schema:
 
         if config.holidays and not calendar.has_dates:
             raise InputError("The times are a count, so they have no holidays. Remove `holidays`.")
+        future = learn(data.future, covariates[:, len(data.past) :])
+        series = np.repeat(np.arange(len(panel)), panel.lengths)[panel.present & has_happened]
+        for place, (name, encoding) in enumerate(future.items(), len(data.past)):
+            if config.adjustments.effects and encoding.categories is None:
+                future[name] = replace(encoding, changes_seldom=_changes_seldom(covariates[:, place], series))
+        _check_effects(config, survey, covariates[:, len(data.past) :])
         span = np.median(panel.origin - panel.start + 1)
         return cls(
             targets=data.targets,
             past=learn(data.past, covariates),
-            future=learn(data.future, covariates[:, len(data.past) :]),
+            future=future,
             static=learn(data.static, panel.static, MOST_STATIC_CATEGORIES),
             horizon=config.horizon,
             quantiles=config.quantiles,
@@ -124,6 +135,7 @@ class Schema:
             cleaning=CleaningRules.of(calendar),
             flags_month_ends=calendar.duration < 2 * DAY,
             follows_local_clock=True,
+            effects=config.effects,
         )
 
     @property
@@ -148,6 +160,28 @@ class Schema:
     def known(self) -> dict[str, Encoding]:
         """The covariates that members know ahead."""
         return self.future | ({HOLIDAY: Encoding(categories=[1.0])} if self.holidays else {})
+
+    def stated(self, target: int) -> dict[str, float | str]:
+        """What the config says of each known-future column's effect on a target."""
+        return self.effects.get(self.targets[target], {})
+
+    @property
+    def withheld(self) -> list[str]:
+        """The known-future numbers that act through their curves alone.
+
+        A member counts rows, and so would make much of a few changes. Nor would it keep to what the user has stated.
+        """
+        stated = set().union(*self.effects.values())
+        return [column for column, encoding in self.future.items() if encoding.changes_seldom or column in stated]
+
+    def shown(self, covariates: np.ndarray) -> np.ndarray:
+        """N×· covariates as members read them: those that are withheld are constant, but for their blanks."""
+        if self.withheld:
+            covariates = covariates.copy()
+        for column in self.withheld:
+            values = covariates[:, len(self.past) + list(self.future).index(column)]
+            values[~np.isnan(values)] = self.future[column].mean
+        return covariates
 
     @property
     def encodings(self) -> dict[str, Encoding]:
@@ -183,6 +217,7 @@ class Schema:
             "horizon": (self.horizon, config.horizon),
             "quantiles": (self.quantiles, config.quantiles),
             "holidays": (self.holidays, _holidays(config)),
+            "effects": (self.effects, config.effects),
         }
         for key, (trained, asked) in pairs.items():
             if trained != asked:
@@ -202,6 +237,7 @@ class Schema:
         return all(
             set(encoding.categories or ()) <= set(self.encodings[name].categories or ())
             and encoding.has_blanks <= self.encodings[name].has_blanks
+            and encoding.changes_seldom == self.encodings[name].changes_seldom
             for name, encoding in other.encodings.items()
         )
 
@@ -214,6 +250,40 @@ class Schema:
         cleaning = CleaningRules(**stored["cleaning"])
         fields: dict[str, Any] = stored | encodings | {"calendar": calendar, "cleaning": cleaning}
         return cls(**fields)
+
+
+def is_positive(values: np.ndarray) -> bool:
+    return bool(np.count_nonzero(values <= 0) < NOT_POSITIVE * np.count_nonzero(~np.isnan(values)))
+
+
+def _changes_seldom(values: np.ndarray, series: np.ndarray) -> bool:
+    """From the values of some rows in order, and the series of each."""
+    if not is_positive(values):
+        return False
+    series = series[~np.isnan(values)]
+    is_change = (np.diff(values[~np.isnan(values)]) != 0) & (np.diff(series) == 0)
+    steps = np.bincount(series)
+    changes = np.bincount(series[1:], is_change, len(steps))
+    is_seldom = changes <= np.minimum(FEW_CHANGES, SELDOM * steps)
+    return bool(is_seldom[steps > 0].mean() > 0.5)
+
+
+def _check_effects(config: ForecastConfig, survey: Survey, future: np.ndarray) -> None:
+    """Refuse a statement that cannot hold for these N×· known-future values."""
+    for target, by_column in config.effects.items():
+        for column, stated in by_column.items():
+            key = f"`effects.{target}.{column}`"
+            if column in survey.categorical:
+                raise InputError(f"{key} is stated, and `{column}` holds categories, which have no order. Remove it.")
+            if stated in DIRECTIONS:
+                continue
+            if stated in survey.categorical:
+                raise InputError(f"{key} is `{stated}`, which holds categories. Name a column of numbers.")
+            if not is_positive(future[:, config.data.future.index(column)]):
+                raise InputError(
+                    f"{key} is an elasticity, which needs values above 0, and `{column}` has others. "
+                    "Leave those blank, or write `falls` or `rises`."
+                )
 
 
 def _holidays(config: ForecastConfig) -> str | dict[str, str] | None:

@@ -33,6 +33,7 @@ KEPT_KEYS = {  # of the config, beside `data`
     "models",
     "holidays",
     "adjustments",
+    "effects",
     "importance",
     "bounds",
     "totals",
