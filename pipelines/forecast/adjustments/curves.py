@@ -335,7 +335,7 @@ class CurveShaper:
         one_way = [each.shapes(direction) for each in equations]
         free = [] if expected else [each.shapes(0) for each in equations]
         # A bend that may lie on either scale stays where it is, since the usual value moves.
-        bent = [shape for shapes in (*one_way[::-1], *free[::-1]) for shape in shapes[1:]]
+        bent = [max(shapes, key=lambda shape: shape.gains.sum()) for shapes in (*one_way[::-1], *free[::-1])]
         return [shapes[0] for shapes in one_way] + bent
 
 

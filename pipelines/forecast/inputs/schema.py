@@ -1,11 +1,10 @@
-"""What a forecaster expects of a panel, and how it turns covariates and the calendar into features."""
+"""What a forecaster expects of a panel, and how it encodes covariates and the calendar."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ....models.gaps import mean_observed
 from ...core.calendar import DAY, Calendar
 from ...core.errors import InputError
 from ...core.panel import Panel
@@ -58,17 +57,6 @@ class Encoding:
     def width(self) -> int:
         """How many features a single value becomes."""
         return 1 + self.has_blanks if self.categories is None else len(self.categories)
-
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """B to B×K, or B×T to B×T×K. A number over time is given twice: against all series, and against its window."""
-        if self.categories is not None:
-            return (values[..., None] == np.array(self.categories)).astype(np.float32)
-        views = [(values - self.mean) / self.deviation]
-        if values.ndim == 2:
-            centred = views[0] - mean_observed(views[0])[:, None]
-            views.append(centred / (np.sqrt(mean_observed(centred**2))[:, None] + 1e-6))
-        views += [np.isnan(values)] * self.has_blanks
-        return np.nan_to_num(np.stack(views, -1, dtype=np.float32).clip(-FARTHEST, FARTHEST))
 
 
 @dataclass(frozen=True)
@@ -288,9 +276,3 @@ def _check_effects(config: ForecastConfig, survey: Survey, future: np.ndarray) -
 
 def _holidays(config: ForecastConfig) -> str | dict[str, str] | None:
     return config.model_dump(include={"holidays"})["holidays"]
-
-
-def encode(encodings: dict[str, Encoding], values: np.ndarray) -> np.ndarray:
-    """…×columns to …×K."""
-    features = [encoding.encode(values[..., i]) for i, encoding in enumerate(encodings.values())]
-    return np.concatenate([np.empty((*values.shape[:-1], 0), np.float32), *features], -1)

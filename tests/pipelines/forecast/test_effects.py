@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.forecast.adjustments import effect_learning
 from nightcast.pipelines.forecast.adjustments.effect_learning import learn_effects
 from nightcast.pipelines.forecast.adjustments.effects import Effects
 from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.adjustments.points import Points
 from nightcast.pipelines.forecast.forecaster.formats.state_effects import from_states
+from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs import holidays as holiday_names
 from nightcast.pipelines.forecast.inputs.schema import Schema
@@ -38,7 +40,9 @@ def table(mean, times, noise=0.04, **future):
 
 
 def config_of(frame, **keys):
-    return config_for(data={"future": list(frame.columns[3:])}, horizon=HORIZON, **keys)
+    static = [name for name in frame.columns if name == "elasticity"]
+    future = [name for name in frame.columns[3:] if name not in static]
+    return config_for(data={"future": future, "static": static}, horizon=HORIZON, **keys)
 
 
 def ingested(frame, **keys):
@@ -88,6 +92,103 @@ def test_a_planned_value_outside_those_seen_gets_a_note():
     with pytest.warns(UserWarning, match="planned `price` of 10 series lies outside"):
         predict_frame(forecaster, priced(1.3))
     assert not forecaster.effects.new_values(*ingested(priced(0.85)))
+
+
+def list_prices(count=10):
+    """Each store's price changes twice, and is a fifth higher in the horizon's second week."""
+    random = np.random.default_rng(1)
+    moves = np.zeros((count, len(DAYS)))
+    for row in moves:
+        row[random.choice(np.arange(60, 380), 2, replace=False)] = random.uniform(0.05, 0.2, 2)
+    moves[:, -7] = np.log(1.2)
+    return np.exp(moves.cumsum(axis=1))
+
+
+def elasticities(frame, **keys):
+    """Of each store, between the horizon's two weeks."""
+    factors = factors_ahead(frame, **keys)
+    return np.log(factors[:, -1] / factors[:, 0]) / np.log(1.2)
+
+
+def test_items_that_come_back_at_a_higher_price_do_not_turn_its_effect_round():
+    price = list_prices(60)
+    mean = 6 / price
+    for row, comeback in zip(mean[:40], np.diff(price).astype(bool).argmax(axis=1) + 1, strict=False):
+        row[comeback - 21 : comeback] = 0
+    frame = table(np.random.default_rng(0).poisson(mean), DAYS, noise=0, fee=price)
+    np.testing.assert_allclose(elasticities(frame), -1, atol=0.35)
+
+
+def test_a_price_whose_few_changes_prove_nothing_is_taken_to_lower_sales_and_no_other_number_is():
+    sales = np.random.default_rng(0).poisson(2, (10, len(DAYS)))
+    found = elasticities(table(sales, DAYS, noise=0, sell_price=list_prices()))
+    np.testing.assert_allclose(found, found[0])
+    assert -0.8 < found[0] < -0.05
+    assert not learnt(table(sales, DAYS, noise=0, fuel_price=list_prices()))[2]
+
+
+def test_a_price_that_clearly_raises_the_target_does_so_unless_it_is_stated_to_fall():
+    frame = table(LEVELS * list_prices(), DAYS, price=list_prices())
+    np.testing.assert_allclose(elasticities(frame), 1, atol=0.25)
+    stated = elasticities(frame, effects={"y": {"price": "falls"}})
+    assert ((stated > -0.1) & (stated <= 0)).all()
+
+
+def test_no_series_goes_against_the_stated_direction_of_a_flag():
+    on = np.random.default_rng(0).random(len(DAYS)) < 0.2
+    on[-7:] = np.arange(7) == 6
+    lifts = np.array([-0.3] + [0.5] * 9)[:, None]
+    factors = factors_ahead(table(LEVELS * (1 + lifts * on), DAYS, offer=on * 1), effects={"y": {"offer": "rises"}})
+    np.testing.assert_allclose(factors[:, -1] / factors[:, -2], [1] + [1.5] * 9, rtol=0.04)
+
+
+def test_a_curve_is_straight_unless_it_is_seen_to_turn():
+    warmth = np.random.default_rng(0).normal(size=len(DAYS))
+    [straight] = learnt(table(LEVELS * np.exp(0.2 * warmth), DAYS, warmth=warmth))[2].terms
+    np.testing.assert_allclose(np.diff(straight.cause.heights) / np.diff(straight.cause.knots), 0.2, rtol=0.05)
+    [turning] = learnt(table(LEVELS * np.exp(0.1 * warmth**2), DAYS, warmth=warmth))[2].terms
+    np.testing.assert_allclose(turning.cause.height(np.array([-2, 0, 2])), [0.4, 0, 0.4], atol=0.04)
+
+
+def test_a_stored_forecaster_follows_stated_elasticities_whatever_its_members_and_its_history(tmp_path):
+    stated = np.array([-0.5] * 3 + [-2] * 6 + [np.nan])
+    price = np.random.default_rng(0).uniform(8, 12, (10, len(DAYS)))
+    frame = table(LEVELS * price, DAYS, price=price, elasticity=stated[:, None])
+    config = config_of(frame, models=["linear", "trees"], effects={"y": {"price": "elasticity"}})
+    fit_frame(frame, config).forecaster.save(tmp_path)
+    forecaster = TrainedForecaster.load(tmp_path)
+    cheaper = frame.assign(price=frame["price"].where(frame["y"].notna(), 10))
+    dearer = frame.assign(price=frame["price"].where(frame["y"].notna(), 11))
+    low, high = (predict_frame(forecaster, each).groupby("store")["mean"].sum() for each in (cheaper, dearer))
+    np.testing.assert_allclose(high / low, 1.1 ** np.nan_to_num(stated, nan=-2), rtol=1e-6)
+    other = config_of(frame, effects={"y": {"price": -1}})
+    assert "trained with effects" in forecaster.mismatch(other, ingest_frame(frame, other.scope)[1])
+
+
+def test_an_elasticity_needs_no_change_in_the_history():
+    price = np.where(np.arange(len(DAYS)) < len(DAYS) - 7, 5, 6)
+    frame = table(LEVELS * np.ones(len(DAYS)), DAYS, price=price)
+    np.testing.assert_allclose(elasticities(frame, effects={"y": {"price": -1.5}}), -1.5)
+
+
+@pytest.mark.parametrize(
+    ("effects", "message"),
+    [
+        ({"price": "falls"}, "name a target and then"),
+        ({"z": {"price": "falls"}}, "target"),
+        ({"y": {"cost": "falls"}}, "under `data.future`"),
+        ({"y": {"price": "down"}}, "Write `falls`, `rises`"),
+        ({"y": {"price": True}}, "Write `falls`, `rises`"),
+        ({"y": {"price": float("nan")}}, "Write `falls`, `rises`"),
+        ({"y": {"kind": "rises"}}, "no order"),
+        ({"y": {"price": "elasticity"}}, "Name a column of numbers"),
+        ({"y": {"price": -1}}, "needs values above 0"),
+    ],
+)
+def test_a_statement_that_cannot_hold_is_refused(effects, message):
+    frame = table(np.ones((2, 40)), DAYS[:40], price=np.arange(40) % 2, kind="a", elasticity="high")
+    with pytest.raises(InputError, match=message):
+        ingested(frame, effects=effects)
 
 
 def test_a_holiday_moves_each_day_to_the_rest_day_and_so_leaves_a_weekend_alone():
