@@ -6,7 +6,7 @@ import pyarrow as pa
 from ..core.calendar import DAY, Calendar, from_wall
 from ..core.panel import Panel
 from ..forecast.adjustments.normal import Normalised
-from ..forecast.inputs.clock import dates_of, from_local
+from ..forecast.inputs.clock import dates_of
 from ..forecast.inputs.holidays import holidays_in, place_of
 from ..forecast.inputs.metrics import FAR, beyond, error_scale
 from ..forecast.inputs.schema import Schema
@@ -58,7 +58,7 @@ def spikes(normal: Normalised, target: int) -> Events:
     texts = dict.fromkeys(panel.steps()[cleaned.masked[:, target]].tolist(), MASKED)
     if (0, target) in cleaned.shifts:
         texts[cleaned.shifts[0, target]] = "A new level, to which the forecast scales the history before it"
-    steps = from_local(normal.schema.calendar, np.array(list(texts), np.int64))
+    steps = normal.clocks.absolute(np.zeros(1, int), np.array(list(texts), np.int64))
     return list(zip(steps.tolist(), texts.values(), strict=True))
 
 

@@ -29,6 +29,7 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
     panel, survey = ingest_frame(frame, config.scope)
     panel = mark_subtotals(panel, config)
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
+    warn_of(setup.warnings)
     began = time.monotonic()
     heard = _audition(setup, panel) if config.pretrained else None
     left = config.time_budget - (time.monotonic() - began + heard.seconds if heard else 0)

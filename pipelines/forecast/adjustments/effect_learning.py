@@ -158,8 +158,12 @@ def _bar(term: Term) -> float:
     return 3.0 if isinstance(cause, State | Holiday | MadeUpDay) else 3.5
 
 
-def _preference(term: Term) -> float:
+def _preference(term: Term, contrast: Contrast) -> float:
     """Of rivals that explain about as much, the plainest goes first."""
+    points = contrast.comparisons.points
+    if isinstance(term.cause, Around) and not is_coarse(points.schema.calendar):
+        # Holidays go by their own names first, which also cover a day off in lieu.
+        return PICKED * (1 - points.is_holiday.ravel()[contrast.cells].mean())
     if not term.cause.is_declared:
         return PICKED
     # A holiday that has only fallen on weekdays cannot show that it leaves a weekend alone, but most do.
@@ -256,7 +260,7 @@ class Selection:
             if not self._has(term) and (fit := self._unfitted(term)):
                 evidence = Evidence(fit, chance, term.cause.is_declared)
                 if evidence.may_hold(_bar(term) / 2):
-                    promise[term] = evidence.gain * _preference(term)
+                    promise[term] = evidence.gain * _preference(term, fit.contrast)
         for term in self.deadline.within(sorted(promise, key=promise.__getitem__, reverse=True)):
             self._try(term, chance)
         return len(self.kept) + len(self.closures) > before

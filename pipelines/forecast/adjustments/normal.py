@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ...core.panel import Panel, offsets_of, ranges
-from ..inputs.clock import from_local, to_local
 from ..inputs.plans import completed
 from ..inputs.schema import Schema
 from .cleaning import Cleaned, clean, steps_needed
 from .effects import Effects, SeriesEffects
 from .points import Points
+from .sun import Clocks, steps_to_tell
 
 LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
 STAND_IN_REACH = 400  # steps that a closure may last
@@ -28,7 +28,7 @@ class Reading(Enum):
 
 @dataclass(frozen=True)
 class NormalPanel(Panel):
-    """What members read. Its steps follow the local clock, and with `holidays` a last covariate flags them."""
+    """What members read. Its steps are those of its `Clocks`, and with `holidays` a last covariate flags them."""
 
     weight: np.ndarray = field(kw_only=True)  # N×C: the factor that was divided out; 0 where a value was filled in
     spiked: np.ndarray | None = field(default=None, kw_only=True)  # the targets with their spikes, if those are common
@@ -83,6 +83,7 @@ class Normalised:
     schema: Schema
     effects: SeriesEffects
     cleaned: Cleaned
+    clocks: Clocks
 
     @property
     def spikes(self) -> np.ndarray:
@@ -95,10 +96,11 @@ class Normalised:
 
         Only an incomplete last step is missing, since its values are not yet what they will be.
         """
-        panel = _on_local_steps(_as_normal(self.original, np.ones(self.original.targets.shape)), self.schema)
+        as_given = _as_normal(self.original, np.ones(self.original.targets.shape))
+        panel = _on_local_steps(as_given, self.schema, self.clocks)
         if self.schema.incomplete:
             panel = replace(panel, targets=panel.targets.copy())
-            panel.targets[_incomplete_cells(panel, self.schema)] = np.nan
+            panel.targets[_incomplete_cells(panel, self.original, self.schema)] = np.nan
         return panel
 
     @cached_property
@@ -108,7 +110,7 @@ class Normalised:
         if not curves:
             return self.panel
         series = np.repeat(np.arange(len(self.panel)), self.panel.lengths)
-        points = Points(self.original, self.schema, series, from_local(self.schema.calendar, self.panel.steps()))
+        points = Points(self.original, self.schema, series, self.clocks.absolute(series, self.panel.steps()))
         factors = curves.factors(points)
         amounts = curves.amounts(points)
         targets = self.panel.targets * factors + (0 if amounts is None else amounts)
@@ -130,15 +132,11 @@ class Normalised:
         curves_alone = replace(self, effects=curves, cleaned=Cleaned(self.cleaned.masked))
         return curves_alone.way_back(series, origins).undo(forecast)
 
-    def local(self, origins: np.ndarray) -> np.ndarray:
-        """Origins of the original panel as those of the normal one."""
-        return to_local(self.schema.calendar, origins) if self.schema.follows_local_clock else origins
-
     def way_back(self, series: np.ndarray, origins: np.ndarray) -> WayBack:
         season = self.schema.season
         ahead = np.arange(self.schema.horizon)
         steps = origins[:, None] + ahead + 1
-        place = self.local(steps) - self.local(origins)[:, None] - 1
+        place = self.clocks.local(series[:, None], steps) - self.clocks.local(series, origins)[:, None] - 1
         place = np.where(place < len(ahead), place, place - season if season <= len(ahead) else ahead[-1]).clip(0)
         points = Points(self.original, self.schema, np.broadcast_to(series[:, None], steps.shape), steps)
         factors = self.effects.factors(points) if self.effects and len(series) else None
@@ -154,7 +152,7 @@ class Normalised:
 def history_needed(schema: Schema, effects: Effects, context: int) -> int:
     """How many steps decide what the newest `context` steps of a normal panel hold."""
     clock_change = schema.season * (schema.local_calendar != schema.calendar)
-    return max(steps_needed(schema.cleaning, context), context + effects.history) + clock_change
+    return max(steps_needed(schema.cleaning, context), context + effects.history, steps_to_tell(schema)) + clock_change
 
 
 def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -> Normalised:
@@ -165,8 +163,8 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     """
     given = panel
     panel = completed(given, len(schema.past), schema.horizon, schema.calendar)
-    normal, of_series = without_effects(panel, schema, effects, hidden)
-    incomplete = _incomplete_cells(normal, schema)
+    normal, of_series, clocks = without_effects(panel, schema, effects, hidden)
+    incomplete = _incomplete_cells(normal, panel, schema)
     normal.targets[incomplete] = np.nan
     normal.weight[incomplete] = 0
     spiked = normal.targets.copy() if schema.has_spikes else None
@@ -180,16 +178,17 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
         is_spike[rows, targets] = np.isfinite(spiked[rows, targets])
         normal = replace(normal, spiked=np.where(is_spike, spiked, normal.targets))
     normal = replace(normal, covariates=schema.shown(normal.covariates))
-    return Normalised(normal, given, panel, schema, of_series, cleaned)
+    return Normalised(normal, given, panel, schema, of_series, cleaned, clocks)
 
 
 def without_effects(
     panel: Panel, schema: Schema, effects: Effects, hidden: int = 0
-) -> tuple[NormalPanel, SeriesEffects]:
+) -> tuple[NormalPanel, SeriesEffects, Clocks]:
     """A copy that is not cleaned yet. A value that effects have suppressed is missing, and has no weight."""
+    clocks = Clocks.of(panel, schema)
     if not effects:
         ordinary = _as_normal(replace(panel, targets=panel.targets.copy()), np.ones(panel.targets.shape))
-        return _on_local_steps(ordinary, schema), SeriesEffects()
+        return _on_local_steps(ordinary, schema, clocks), SeriesEffects(), clocks
     points = Points.of_rows(panel, schema)
     of_series = effects.of_series(points, hidden)
     weight = of_series.factors(points)
@@ -199,15 +198,15 @@ def without_effects(
     values = np.divide(values, weight, out=np.full(weight.shape, np.nan), where=telling)
     is_ahead = (points.steps > panel.origin[points.series])[:, None]
     weight = np.where(telling, weight, is_ahead * LEAST_TELLING)
-    return _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema), of_series
+    return _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema, clocks), of_series, clocks
 
 
-def _incomplete_cells(panel: NormalPanel, schema: Schema) -> tuple[np.ndarray, np.ndarray]:
+def _incomplete_cells(panel: NormalPanel, original: Panel, schema: Schema) -> tuple[np.ndarray, np.ndarray]:
     """The rows and targets of the values at an incomplete last step."""
     cells = np.zeros((len(panel), len(schema.targets)), bool)
     place = panel.origin - panel.start
     for name, step in schema.incomplete.items():
-        is_last = panel.origin == to_local(schema.calendar, np.array([step]))
+        is_last = original.origin == step
         cells[:, schema.targets.index(name)] = is_last & (place >= 0) & (place < panel.lengths)
     series, targets = np.nonzero(cells)
     rows = panel.offsets[series] + place[series]
@@ -241,16 +240,16 @@ def _stand_ins(panel: Panel, rows: np.ndarray, targets: np.ndarray, season: int)
     return found
 
 
-def _on_local_steps(panel: NormalPanel, schema: Schema) -> NormalPanel:
+def _on_local_steps(panel: NormalPanel, schema: Schema, clocks: Clocks) -> NormalPanel:
     """With holidays, the rows also reach the end of the horizon."""
-    calendar = schema.calendar
-    if not schema.holidays and schema.local_calendar == calendar:
+    if not schema.holidays and schema.local_calendar == schema.calendar:
         return panel
-    start = to_local(calendar, panel.start)
-    origin = to_local(calendar, panel.origin)
+    everyone = np.arange(len(panel))
+    start = clocks.local(everyone, panel.start)
+    origin = clocks.local(everyone, panel.origin)
     lengths = np.maximum(origin + schema.horizon + 1 - start, 0)
-    series = np.repeat(np.arange(len(panel)), lengths)
-    points = Points(panel, schema, series, from_local(calendar, ranges(start, lengths)))
+    series = np.repeat(everyone, lengths)
+    points = Points(panel, schema, series, clocks.absolute(series, ranges(start, lengths)))
 
     def moved(rows: np.ndarray, outside: float) -> np.ndarray:
         return np.concatenate([rows, np.full((1, *rows.shape[1:]), outside, rows.dtype)])[points.rows]
