@@ -3,6 +3,7 @@
 import pytest
 
 TINY = "amazon/chronos-bolt-tiny"
+SMALL = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 1, "num_heads": 2}
 
 
 def downloaded():
@@ -22,11 +23,7 @@ def save_random_chronos_2(folder):
     sizes = {"input_patch_size": 8, "input_patch_stride": 8, "output_patch_size": 8, "max_output_patches": 2}
     sizes |= {"use_reg_token": True}
     config = chronos.Chronos2CoreConfig(
-        d_model=16,
-        d_kv=8,
-        d_ff=16,
-        num_layers=1,
-        num_heads=2,
+        **SMALL,
         initializer_factor=1.0,
         architectures=["Chronos2Model"],
         chronos_pipeline_class="Chronos2Pipeline",
@@ -43,11 +40,7 @@ def save_random_chronos_3(folder):
     chronos = pytest.importorskip("chronos")
     sizes = {"input_patch_size": 8, "input_patch_stride": 8, "output_patch_size": 8, "max_output_patches": 4}
     config = chronos.Chronos3Config(
-        d_model=16,
-        d_kv=8,
-        d_ff=16,
-        num_layers=1,
-        num_heads=2,
+        **SMALL,
         chronos_config={"context_length": 8192, "quantiles": [level / 10 for level in range(1, 10)], **sizes},
     )
     torch.manual_seed(0)

@@ -46,6 +46,8 @@ class Chronos:
         import torch
         from transformers.utils import logging
 
+        from ..gpus import Room
+
         described = json.loads((folder / "config.json").read_text())
         # transformers would fetch such a kernel from the hub and run it, whatever `trust_remote_code` says.
         if any("implementation" in key and "/" in str(value) for key, value in described.items()):
@@ -60,7 +62,7 @@ class Chronos:
         self.is_third = isinstance(self.pipeline, chronos.Chronos3Pipeline)
         self.own_levels: list[float] = sorted(getattr(self.pipeline, "quantiles", DECILES))
         # Samples drawn for several rows at once would depend on which rows those are.
-        self.batch_rows = 1 if self.draws_samples else BATCH_ROWS[device]
+        self.room = Room(1 if self.draws_samples else BATCH_ROWS[device])  # it counts rows
 
     def upsampling(self, horizon: int) -> Upsampling:
         pipeline = self.pipeline
@@ -87,22 +89,11 @@ class Chronos:
             else:
                 inputs.extend(standard[window, first:].T)
         own = np.empty((count, targets, horizon, len(self.own_levels)))
-        own[order] = self._predict_within_memory(inputs, horizon).reshape(own.shape)
+        rows = count * (targets + self.is_multivariate * (past.shape[-1] + known.shape[-1]))
+        own[order] = self.room.attempt(lambda: self._predict(inputs, horizon), rows).reshape(own.shape)
 
         quantiles = at_levels(own.transpose(0, 2, 1, 3), self.own_levels, levels)
         return mean[..., None] + deviation[..., None] * quantiles
-
-    def _predict_within_memory(self, inputs: list[Any], horizon: int) -> np.ndarray:
-        """A batch that does not fit is halved, for later calls too."""
-        import torch
-
-        while True:
-            try:
-                return self._predict(inputs, horizon)
-            except torch.OutOfMemoryError:
-                if self.batch_rows == 1:
-                    raise
-                self.batch_rows //= 2
 
     def _predict(self, inputs: list[Any], horizon: int) -> np.ndarray:
         """Each target's H×· quantiles, at the model's own levels."""
@@ -115,13 +106,13 @@ class Chronos:
             warnings.filterwarnings("ignore", "We recommend keeping prediction length")  # the backtest judges that
             if self.is_multivariate:
                 # With cross-learning a window would read the others of its batch, which in a backtest hold its future.
-                asked |= {"batch_size": self.batch_rows, "cross_learning": False}
+                asked |= {"batch_size": self.room.windows, "cross_learning": False}
                 parts, _ = self.pipeline.predict_quantiles(inputs, **asked)
                 return torch.cat(parts).numpy()
             parts = []
-            for first in range(0, len(inputs), self.batch_rows):
+            for first in range(0, len(inputs), self.room.windows):
                 torch.manual_seed(0)
-                rows = [torch.tensor(row) for row in inputs[first : first + self.batch_rows]]
+                rows = [torch.tensor(row) for row in inputs[first : first + self.room.windows]]
                 quantiles, _ = self.pipeline.predict_quantiles(rows, **asked)
                 parts.append(quantiles)
             return torch.cat(parts).numpy()

@@ -1,5 +1,6 @@
 """The device of this process: whether torch can use the GPU that Ray has given it, and what is loaded there."""
 
+import warnings
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,6 +41,15 @@ def loaded_once(owner: object, load: Callable[[], T]) -> T:
         _loaded[id(owner)] = load()
         weakref.finalize(owner, _loaded.pop, id(owner), None)
     return _loaded[id(owner)]
+
+
+def with_slowdowns(work: Callable[[], T]) -> tuple[T, list[str]]:
+    """What `work` returns, and whatever slowed its GPU. A warning on one of Ray's workers would reach nobody."""
+    from ...models.gpus import Slowed
+
+    with warnings.catch_warnings(record=True, action="always", category=Slowed) as caught:
+        result = work()
+    return result, [str(each.message) for each in caught if each.category is Slowed]
 
 
 def try_gpu(device: str = "cuda") -> Gpu:

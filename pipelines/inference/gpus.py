@@ -11,7 +11,7 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ..cluster.arrival import report_unusable
-from ..cluster.devices import Gpu, try_gpu, use_device
+from ..cluster.devices import Gpu, try_gpu, use_device, with_slowdowns
 from ..cluster.nodes import free_cpus, live_nodes, usable_nodes
 from ..core.config import Config
 from ..core.errors import one_line
@@ -134,5 +134,5 @@ class _GpuWorker:
         torch.backends.cuda.matmul.allow_tf32 = False
         return try_gpu(), f"{ray.get_runtime_context().get_node_id()} {ray.get_gpu_ids()}"
 
-    def apply(self, work: list[ray.ObjectRef], block: pa.Table) -> tuple[Any, None]:
-        return fetched(work[0])(block), None
+    def apply(self, work: list[ray.ObjectRef], block: pa.Table) -> tuple[Any, list[str]]:
+        return with_slowdowns(lambda: fetched(work[0])(block))

@@ -64,9 +64,9 @@ def _can_help(gpus: GpuPool) -> bool:
 
 
 @ray.remote(num_returns=2)
-def _apply_on_cpu(work: list[ray.ObjectRef], block: pa.Table) -> tuple[Any, None]:
+def _apply_on_cpu(work: list[ray.ObjectRef], block: pa.Table) -> tuple[Any, list[str]]:
     """`work` is in a list, or Ray would unpickle it for every block."""
-    return fetched(work[0])(block), None
+    return fetched(work[0])(block), []
 
 
 @dataclass
@@ -96,7 +96,7 @@ class _Queue:
         self.work = work
         self.gpus = gpus
         self.cpus = free_cpus()
-        self.jobs: dict[ray.ObjectRef, _Job] = {}  # by a signal, which tells of success without fetching the result
+        self.jobs: dict[ray.ObjectRef, _Job] = {}  # by their notes, which tell of success without the result
         self.gpu_seconds = 0.0  # the longest that a block has taken on a GPU
 
     @property
@@ -136,7 +136,7 @@ class _Queue:
         """The result of a job that has ended, if it has one."""
         job = self.jobs.pop(signal)
         try:
-            ray.get(signal)
+            notes = ray.get(signal)
         except RayError as error:
             if job.gpu_worker is not None:
                 self.gpus.retire(job.gpu_worker, error)
@@ -146,6 +146,7 @@ class _Queue:
             return
         if job.gpu_worker is not None:
             self.gpu_seconds = max(self.gpu_seconds, job.seconds)
+        self.gpus.run.warn(*notes)
         self.gpus.run.ran_on("cpu" if job.gpu_worker is None else "gpu")
         yield job.result
 

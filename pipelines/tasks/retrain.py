@@ -70,7 +70,8 @@ def _train(
     seconds = budget.task_training_seconds(run, applying=data.steps * model.step_seconds / free_cpus())
     with run.stage("train", f"Training {NETWORK} on {plan} for up to {seconds:.0f} s"):
         fit = partial(fit_network, model, training, config.seed)
-        result = trained(train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder_of(run, "checkpoints"), run.say))
+        folder = folder_of(run, "checkpoints")
+        result = trained(train(blocks, fit, {NETWORK: 1.0}, plan, seconds, folder, run.say, warn=run.warn))
         run.ran_on(plan.device)
     return result
 

@@ -16,7 +16,7 @@ from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
 from ..cluster import WorkerPlan, is_embedded
 from ..cluster.arrival import FIRST_SECONDS, obtain
-from ..cluster.devices import GpuFailed
+from ..cluster.devices import GpuFailed, with_slowdowns
 from ..cluster.ray_private import without_cleaner
 from ..core import storage
 from ..core.background import in_background
@@ -33,14 +33,16 @@ def on_workers(
     seconds: float,
     folder: str,
     say: Say = lambda _: None,
+    warn: Say = lambda _: None,
 ) -> list[Any]:
     """Give each work the plan's workers, all at once, and return what it returns on the first of them.
 
     A work is told the plan that it runs under, which is smaller if other jobs have taken part of this one.
     It is not begun if one of the plan's GPUs cannot be used: `GpuFailed` is raised instead.
+    `warn` is told of whatever slowed the first worker's GPU.
     """
     outcomes = [
-        in_background(partial(_run, work, plan, seconds, storage.join(folder, str(number)), say))
+        in_background(partial(_run, work, plan, seconds, storage.join(folder, str(number)), say, warn))
         for number, work in enumerate(works)
     ]
     try:
@@ -50,7 +52,7 @@ def on_workers(
         storage.remove(folder)
 
 
-def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, folder: str, say: Say) -> Any:
+def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, folder: str, say: Say, warn: Say) -> Any:
     """Ray Train goes by a cluster's total resources, and would ask for ever for workers that another job holds.
 
     So a run whose workers do not start is followed by one that fits, which finds the checkpoints in the same folder.
@@ -64,11 +66,11 @@ def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, fo
             plan = obtain(plan, say)
             continue
         outcome.result()
-        result, unusable, fault = _take_result(folder, key)
+        result, unusable, notes = _take_result(folder, key)
         if unusable:
             raise GpuFailed(unusable)
-        if fault:
-            say(f"The GPUs exchanged gradients through Gloo, which is slower, because {fault}")
+        for note in notes:
+            warn(note)
         return result
     raise TimeoutError(f"the cluster did not give training its {plan} in time")
 
@@ -80,9 +82,11 @@ def _found_no_workers(error: BaseException | None) -> bool:
 
 def _leave_result(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str, key: bytes) -> None:
     """Older versions of Ray Train return nothing. The file is signed, as others may write to the same bucket."""
-    result = None if gpu_fault() else work(plan)
+    result, notes = with_slowdowns(lambda: None if gpu_fault() else work(plan))
+    if nccl_fault():
+        notes.append(f"The GPUs exchanged gradients through Gloo, which is slower, because {nccl_fault()}")
     if ray.train.get_context().get_world_rank() == 0:
-        pickled = cloudpickle.dumps((result, gpu_fault(), nccl_fault()))
+        pickled = cloudpickle.dumps((result, gpu_fault(), notes))
         storage.write_bytes(storage.join(folder, "result"), hmac.digest(key, pickled, "sha256") + pickled)
 
 

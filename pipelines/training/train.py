@@ -89,12 +89,13 @@ def train(
     say: Say,
     unshared: Collection[str] = (),
     leaders: Mapping[str, str] | None = None,
+    warn: Say = lambda _: None,
 ) -> Results:
     """Fit every model, in as few Train runs as keep the CPUs busy.
 
     `shares` weighs the time that each model needs. The `unshared` ones gain nothing from GPUs or further workers.
     A model is trained on the same workers as the one that `leaders` names for it. `folder` holds
-    checkpoints meanwhile, and `say` is told how the models stand.
+    checkpoints meanwhile. `say` is told how the models stand, and `warn` of whatever slowed a GPU.
     """
     plan = obtain(plan, say)  # the clock starts once there is a machine; other work may have taken some since the plan
     feed = Feed.of(dataset)
@@ -109,7 +110,7 @@ def train(
     storage.write_bytes(storage.join(folder, "begun"), b"")  # the standings need the folder
     try:
         with watching(boards, say, _post_seconds(seconds) / 2):
-            by_lane = _run_lanes(lanes, works, seconds, storage.join(folder, "workers"), say)
+            by_lane = _run_lanes(lanes, works, seconds, storage.join(folder, "workers"), say, warn)
     finally:
         storage.remove(folder)
     return {name: result for results in by_lane for name, result in results.items()}
@@ -156,7 +157,9 @@ def _in_even_groups(shares: dict[str, float], leaders: Mapping[str, str], count:
     return groups
 
 
-def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say) -> list[Results]:
+def _run_lanes(
+    lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say, warn: Say
+) -> list[Results]:
     """All at once. A task that is lost beside a Train run costs only its own models, as does a run on GPUs.
 
     The tasks end by their deadline and are never cancelled: cancelling one as it ends can crash Ray's driver.
@@ -173,7 +176,7 @@ def _run_lanes(lanes: Sequence[Lane], works: Sequence[Work], seconds: float, fol
         return ray.get(list(started), timeout=2 * seconds + FIRST_SECONDS)
     first = lanes[0]
     try:
-        by_lane = on_workers(on_train, first.plan, seconds, folder, say)
+        by_lane = on_workers(on_train, first.plan, seconds, folder, say, warn)
     except Exception as error:
         if not first.plan.use_gpu:
             raise

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.stats import norm
 
+from nightcast.models.gpus import Slowed
 from nightcast.models.pretrained.chronos import Chronos, RawWindows, at_levels
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -66,9 +67,10 @@ def test_a_batch_that_does_not_fit_is_halved_until_one_window_is_too_much(multiv
             raise torch.OutOfMemoryError
 
     model.pipeline.model.register_forward_pre_hook(refuse_too_many, with_kwargs=True)
-    assert model.forecast(windows(4), LEVELS) == pytest.approx(expected, abs=1e-3)
+    with pytest.warns(Slowed):
+        assert model.forecast(windows(4), LEVELS) == pytest.approx(expected, abs=1e-3)
     room = 4
-    with pytest.raises(torch.OutOfMemoryError):
+    with pytest.warns(Slowed), pytest.raises(torch.OutOfMemoryError):
         model.forecast(windows(4), LEVELS)
 
 

@@ -148,7 +148,7 @@ def _time(member: PretrainedMember, horizon: int) -> Pace:
     began = time.perf_counter()
     model = member.model()
     device = current_device()
-    rows = min(TIMED_ROWS[device], model.batch_rows)
+    rows = min(TIMED_ROWS[device], model.room.windows)
 
     def row_seconds(count: int, context: int) -> float:
         targets = np.random.default_rng(0).normal(size=(count, context, 1))

@@ -189,7 +189,7 @@ def _train(run: Run[ForecastConfig], data: Input, setup: TrainingSetup, promised
         try:
             fit = partial(fit_learners, setup)
             folder = folder_of(run, "checkpoints")
-            results = train(data.blocks, fit, shares, plan, seconds, folder, run.say, unshared, setup.leaders)
+            results = train(data.blocks, fit, shares, plan, seconds, folder, run.say, unshared, setup.leaders, run.warn)
         except Exception as error:
             if plan.use_gpu:  # the CPUs are then tried
                 return dict.fromkeys(shares, Result(error=one_line(error)))

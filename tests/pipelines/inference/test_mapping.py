@@ -11,6 +11,7 @@ import pytest
 import ray
 import torch
 
+from nightcast.models.gpus import Room
 from nightcast.pipelines.cluster import devices
 from nightcast.pipelines.cluster.nodes import Node
 from nightcast.pipelines.core.run import Run
@@ -149,6 +150,22 @@ def test_a_night_with_totals_backtests_and_predicts_on_the_gpu_and_says_so(pool,
     assert "gpu" in where["backtest"]
     tags = mlflow.MlflowClient(night.run.config.tracking_uri).get_run(night.mlflow_run_id).data.tags
     assert tags["device/predict"] == "gpu"
+
+
+def test_a_batch_that_had_to_shrink_is_noted_and_is_no_fault(pool):
+    def work(_):
+        room = Room(2)
+
+        def forecast():
+            if room.windows > 1:
+                raise torch.OutOfMemoryError
+            return devices.current_device()
+
+        return room.attempt(forecast, 2)
+
+    assert mapping.map_tables(numbered(1), work, gpus=pool) == ["cuda"]
+    assert pool.run.faults == []
+    assert "ran out of memory" in pool.run.warnings[0]
 
 
 def test_an_error_on_a_cpu_is_raised(pool):

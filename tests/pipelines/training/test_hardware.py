@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import SimpleNamespace
@@ -11,6 +12,7 @@ import ray
 import torch
 
 from nightcast.models import training
+from nightcast.models.gpus import Slowed
 from nightcast.models.training import Recipe, fit
 from nightcast.models.workers import WorkerFailed, mean_over_workers, together
 from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, devices, nccl
@@ -205,9 +207,12 @@ def test_an_error_on_one_worker_is_raised_on_all_and_they_go_on_in_step(ray_clus
                 attempt()
             except WorkerFailed as error:
                 errors.append(str(error))
+        warnings.warn("It was slow.", Slowed, 1)
         return errors, mean_over_workers(len(errors)), train(None)
 
-    errors, count, bias = on_workers([work], WorkerPlan(2, 1, False), 60, str(tmp_path))[0]
+    notes = []
+    errors, count, bias = on_workers([work], WorkerPlan(2, 1, False), 60, str(tmp_path), warn=notes.append)[0]
+    assert notes == ["It was slow."]
     assert errors == ["OutOfMemoryError: CUDA out of memory (on worker 1)"] * 2 + ["KeyError: 'weights' (on worker 1)"]
     assert count == 3
     assert bias == pytest.approx(0.5, abs=0.05)  # between the two workers' targets
