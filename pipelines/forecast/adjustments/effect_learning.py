@@ -34,10 +34,13 @@ MOST_CELLS = 400_000
 LEAST_STEPS = 1200  # of a series are read, however many targets it has
 MOST_ROUNDS = 5
 LOOKING = 0.5  # of the time left may a round look at candidates, so that it can still try the best
-WORTH_EDGES = 0.75  # of its bar must a stretch reach for its exact edges to be sought, which takes many fits
+WORTH_A_FIT = 0.5  # of its bar must a term reach at first sight, and
+WORTH_EDGES = 0.75  # a stretch for its exact edges to be sought, which takes many fits
 REMEMBERED_PAIRS = 400_000  # in the contrasts that are kept between rounds, at about 90 bytes each
 PICKED = 0.8  # of its gain counts for a cause that the data picked, against a declared one
-INTRICATE = 0.95  # and for a term that moves towards rest against a plain one
+INTRICATE = 0.95  # and for a term that moves towards rest against a plain one,
+LIKELY = 1.05  # unless it is a holiday's, with a strength under
+FAR_PAST_REST = 1.5
 ANOTHER_TERM = 2.0  # of the pairs' loss must two terms save against one. That is about four standard errors
 CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
 OWN_CLOSURE_EVIDENCE = 3.0  # for a series to count as one that closes
@@ -158,17 +161,20 @@ def _bar(term: Term) -> float:
     return 3.0 if isinstance(cause, State | Holiday | MadeUpDay) else 3.5
 
 
-def _preference(term: Term, contrast: Contrast) -> float:
+def _preference(term: Term, unfitted: Fit) -> float:
     """Of rivals that explain about as much, the plainest goes first."""
+    contrast = unfitted.contrast
     points = contrast.comparisons.points
     if isinstance(term.cause, Around) and not is_coarse(points.schema.calendar):
         # Holidays go by their own names first, which also cover a day off in lieu.
         return PICKED * (1 - points.is_holiday.ravel()[contrast.cells].mean())
     if not term.cause.is_declared:
         return PICKED
+    if not term.rest:
+        return 1.0
+    strength = unfitted.weighing.score.sum() / unfitted.weighing.information.sum()
     # A holiday that has only fallen on weekdays cannot show that it leaves a weekend alone, but most do.
-    rests_by_default = isinstance(term.cause, Holiday) and bool(term.cause.name)
-    return 1.0 if bool(term.rest) == rests_by_default else INTRICATE
+    return LIKELY if isinstance(term.cause, Holiday) and strength < FAR_PAST_REST else INTRICATE
 
 
 @dataclass
@@ -257,22 +263,26 @@ class Selection:
         chance = Chance.of(self.comparisons, net_misses)
         promise = {}
         for term in self.deadline.part(LOOKING).within(self._candidates(net_misses)):
-            if not self._has(term) and (fit := self._unfitted(term)):
-                evidence = Evidence(fit, chance, term.cause.is_declared)
-                if evidence.may_hold(_bar(term) / 2):
-                    promise[term] = evidence.gain * _preference(term, fit.contrast)
+            if not self._has(term) and (evidence := self._promising(term, chance)):
+                promise[term] = evidence.gain * _preference(term, evidence.fit)
         for term in self.deadline.within(sorted(promise, key=promise.__getitem__, reverse=True)):
             self._try(term, chance)
         return len(self.kept) + len(self.closures) > before
+
+    def _promising(self, term: Term, chance: Chance, share_of_bar: float = WORTH_A_FIT) -> Evidence | None:
+        """What a look before the fit shows, if that is enough."""
+        fit = self._unfitted(term)
+        evidence = Evidence(fit, chance, term.cause.is_declared) if fit else None
+        return evidence if evidence and evidence.may_hold(share_of_bar * _bar(term)) else None
 
     def _try(self, term: Term, chance: Chance) -> None:
         if isinstance(term.cause, Curve) and self._has_curve(term.cause.column):
             return
         needs_edges = isinstance(term.cause, Stretch) and is_coarse(self.points.schema.calendar)
-        bar = _bar(term) * (WORTH_EDGES if needs_edges else 1 / 2)
-        fit = self._unfitted(term)
-        if not fit or not Evidence(fit, chance, term.cause.is_declared).may_hold(bar):
+        evidence = self._promising(term, chance, WORTH_EDGES if needs_edges else WORTH_A_FIT)
+        if not evidence:
             return  # a term that went before has explained it
+        fit: Fit | None = evidence.fit
         if isinstance(stretch := term.cause, Stretch):
             stretch = self._with_exact_edges(stretch) if needs_edges else stretch
             if self._find_closures([stretch, stretch.others()] if isinstance(stretch, Dates) else [stretch]):
@@ -297,24 +307,27 @@ class Selection:
         if not rests or any(each.term.cause == cause for each in self.kept) or not (level := self._unfitted(plain)):
             return []
         pairs = level.contrast
+        moves = [replace(plain, rest=rest) for rest in dict.fromkeys([*rests, "ordinary day"])]
         with self._meanwhile(alone.fit.contrast, alone.fit.strengths):
-            least = pairs.loss(level.strengths) - ANOTHER_TERM
-        all_the_way = np.ones(self.comparisons.count)
-        best = None
-        for rest in dict.fromkeys([*rests, "ordinary day"]):
-            if moving := self._unfitted(term := replace(plain, rest=rest)):
-                with self._meanwhile(moving.contrast, all_the_way):
+            to_beat = pairs.loss(level.strengths) - ANOTHER_TERM
+            has_left_some = any(self._promising(term, chance) for term in (plain, *moves) if term != alone.term)
+        ones = np.ones(self.comparisons.count)
+        better = []
+        for term in moves if has_left_some else ():
+            if moving := self._unfitted(term):
+                with self._meanwhile(moving.contrast, ones):
                     fit = level.improved()
-                    if (loss := pairs.loss(fit.strengths)) < least:
-                        least = loss
-                        best = Kept(term, replace(moving, strengths=all_the_way)), Kept(plain, fit)
-        if not best:
+                    if pairs.loss(fit.strengths) < to_beat:
+                        all_the_way = replace(moving, response=replace(moving.response, strength=1.0), strengths=ones)
+                        # Of two that fit, the one whose level the series share needs less of their own rows.
+                        shared_loss = pairs.loss(ones * fit.response.strength)
+                        better.append((shared_loss, Kept(term, all_the_way), Kept(plain, fit)))
+        if not better:
             return []
-        move, own_level = best
+        _, move, own_level = min(better, key=lambda each: each[0])
         with self._meanwhile(pairs, own_level.fit.strengths):
-            response = replace(move.fit.response, strength=1.0)
-            move.fit = replace(move.fit, response=response).improved(lenient_steps=0)
-        return list(best) if all(self._holds(each, chance) for each in best) else []
+            move.fit = move.fit.improved(lenient_steps=0)
+        return [move, own_level] if self._holds(move, chance) and self._holds(own_level, chance) else []
 
     @contextmanager
     def _meanwhile(self, contrast: Contrast, strengths: np.ndarray) -> Iterator[None]:
