@@ -162,7 +162,7 @@ def _witnesses(
         stands_for=np.where(is_large[chosen], 1, 1 / share),
         origin=panel.origin,
         status=_statuses(panel, config, calendar),
-        values=_values_at(panel, panel.origin[:, None] - lags),
+        values=values_at(panel, panel.origin[:, None] - lags),
     )
 
 
@@ -172,13 +172,13 @@ def _sightings(config: ForecastConfig, calendar: Calendar, then: Record, block: 
     panel = block.take(series)
     steps = witnesses.origin[place, None] - then.lags
     shift = _shifts(panel, steps[:, then.is_recent], witnesses.values[place, :, 0][:, then.is_recent])
-    return Sightings(place, shift, panel.origin, _statuses(panel, config, calendar), _values_at(panel, steps))
+    return Sightings(place, shift, panel.origin, _statuses(panel, config, calendar), values_at(panel, steps))
 
 
 def _shifts(panel: Panel, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
     """By how much each series' first target has moved, if it once had the S×L `values` at these falling `steps`."""
     shift = np.zeros(len(panel), np.int64)
-    differs = ~np.isnan(values) & (values != _values_at(panel, steps)[..., 0])
+    differs = ~np.isnan(values) & (values != values_at(panel, steps)[..., 0])
     for series in np.flatnonzero(differs.sum(axis=1) >= LEAST_MOVED):
         known = ~np.isnan(values[series])
         first = steps[series, -1]
@@ -199,7 +199,7 @@ def _statuses(panel: Panel, config: ForecastConfig, calendar: Calendar) -> np.nd
     return np.where(is_short, OK, status)
 
 
-def _values_at(panel: Panel, steps: np.ndarray) -> np.ndarray:
+def values_at(panel: Panel, steps: np.ndarray) -> np.ndarray:
     """From S×L steps to S×L×(C+K)."""
     series = np.arange(len(panel)).repeat(steps.shape[1])
     values = np.hstack(

@@ -1,14 +1,14 @@
 """Sums over series (`totals`) and over steps (`cumulative`, `periods`): which parts each holds, and its quantiles.
 
 With deviations d of its terms, a sum's variance is taken as scale · ((1 - correlation) · Σd² + correlation · (Σd)²).
-These two numbers, its *spread*, are learnt for each level from the backtest. They hold for sums of any size, so a
-sample of the series can teach them.
+That is all that is said of how errors go together. It is learnt for each level from the backtest, as part of the
+level's *spread*, and holds for sums of any size, so a sample of the series can teach it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -27,9 +27,19 @@ if TYPE_CHECKING:
 
 SERIES = "series"  # the level that sums nothing
 WIDTH = 2.563  # of a normal distribution's 80% interval, in deviations
-MOST_SKEW = 3  # a third of the deviation over the mean, beyond which the approximation of a gamma distribution fails
+MOST_SKEW = 9  # the deviation over the mean, beyond which the approximation of a gamma distribution fails
 
-MEAN, SQUARES, DEVIATIONS, SIGNED = range(4)  # the last axis of terms and of their sums
+TERMS = 5
+MEAN, SQUARES, DEVIATIONS, SIGNED, FRACTIONAL = range(TERMS)  # the last axis of terms and of their sums
+
+
+class Spread(NamedTuple):
+    """What turns a level's sums of terms into quantiles."""
+
+    scale: float
+    correlation: float
+    lift: float = 0  # for its quantiles, a sum that expects n sales is taken to expect √(n² + lift²·√n)
+    rounding: float = 0  # 1 if a sum of whole numbers has whole quantiles
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Sums:
     """What the backtest showed of sums, as a forecaster stores it."""
 
     weights: dict[str, float] = field(default_factory=dict)  # of the members, in a total's own forecast
-    spreads: dict[str, list[float]] = field(default_factory=dict)  # by level
+    spreads: dict[str, list[float]] = field(default_factory=dict)  # by level, the fields of a Spread
     scores: dict[str, dict[str, float | None]] = field(default_factory=dict)  # by level
 
     def mismatch(self, config: ForecastConfig) -> str | None:
@@ -146,38 +156,57 @@ def deviations(values: np.ndarray, schema: Schema) -> np.ndarray:
 
 
 def terms_of(values: np.ndarray, panel: Panel, schema: Schema) -> np.ndarray:
-    """What has to be summed to know a sum's distribution: S×H×C×4 from the panel's published forecast."""
+    """What has to be summed to know a sum's distribution: S×H×C×TERMS from the panel's published forecast."""
+    length = min(RATE_STEPS, int(panel.lengths.max(initial=1)))
+    sales = np.nan_to_num(panel.gather(panel.targets, np.arange(len(panel)), panel.origin + 1 - length, length))
+    is_whole = (sales == sales.round()).all(axis=1) & sales.any(axis=1)
     mean = values[..., -1]
-    deviation = deviations(values, schema)
+    # The quantiles of sparse demand are mostly zero, so its variance comes from the usual size of a sale.
+    size = ((sales**2).sum(axis=1) / (np.abs(sales).sum(axis=1) + 1e-300))[:, None]
     may_be_zero = (values[..., schema.place(0.1)] == 0) & (mean > 0)
-    series = np.flatnonzero(may_be_zero.any(axis=(1, 2)))
-    if len(series):
-        # The quantiles of sparse demand are mostly zero, so its variance comes from the usual size of a sale.
-        length = min(RATE_STEPS, int(panel.lengths[series].max()))
-        sales = np.nan_to_num(panel.gather(panel.targets, series, panel.origin[series] + 1 - length, length))
-        size = ((sales**2).sum(axis=1) / (np.abs(sales).sum(axis=1) + 1e-300))[:, None]
-        lumpy = np.sqrt(np.maximum(mean[series] * (size - mean[series]), 0)) * may_be_zero[series]
-        deviation[series] = np.maximum(deviation[series], lumpy)
-    return as_terms(mean, deviation, is_signed=values.min(axis=-1) < 0)
+    lumpy = np.sqrt(np.maximum(mean * (size - mean), 0)) * may_be_zero
+    deviation = np.maximum(deviations(values, schema), lumpy)
+    is_fractional = ~is_whole[:, None] & values.any(axis=-1)
+    return as_terms(mean, deviation, is_signed=values.min(axis=-1) < 0, is_fractional=is_fractional)
 
 
-def as_terms(mean: np.ndarray, deviation: np.ndarray, *, is_signed: np.ndarray) -> np.ndarray:
-    return np.stack([mean, deviation**2, deviation, is_signed], axis=-1)
+def as_terms(
+    mean: np.ndarray, deviation: np.ndarray, *, is_signed: np.ndarray, is_fractional: np.ndarray
+) -> np.ndarray:
+    return np.stack([mean, deviation**2, deviation, is_signed, is_fractional], axis=-1)
+
+
+def deviation_of_sums(sums: np.ndarray, spread: Spread) -> np.ndarray:
+    variance = (1 - spread.correlation) * sums[..., SQUARES] + spread.correlation * sums[..., DEVIATIONS] ** 2
+    return np.sqrt(spread.scale * variance)
 
 
 def values_of_sums(sums: np.ndarray, spread: Sequence[float], levels: Sequence[float]) -> np.ndarray:
-    """The quantiles and the mean, …×(Q+1), from …×4 sums of terms.
+    """The quantiles and the mean, …×(Q+1), from …×TERMS sums of terms.
 
     The quantiles are a gamma distribution's (after Wilson and Hilferty, 1931), or a normal one's if a term is signed.
+    Rounded, they are near a negative binomial's.
     """
-    scale, correlation = spread
+    spread = Spread(*spread)
     scores = np.array([NormalDist().inv_cdf(level) for level in levels])
-    mean = sums[..., MEAN, None]
-    variance = (1 - correlation) * sums[..., SQUARES, None] + correlation * sums[..., DEVIATIONS, None] ** 2
-    deviation = np.sqrt(scale * variance)
-    is_unsigned = sums[..., SIGNED, None] == 0
+    sums = sums[..., None, :]
+    mean = sums[..., MEAN]
+    is_unsigned = sums[..., SIGNED] == 0
     skewed = is_unsigned & (mean > 0)
-    third = np.minimum(deviation / np.where(skewed, 3 * mean, np.inf), MOST_SKEW)
-    gamma = mean * np.maximum(1 - third**2 + scores * third, 0) ** 3
+
+    def relative(deviation: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        return np.minimum(deviation / np.where(skewed, centre, np.inf), MOST_SKEW)
+
+    # A rate that was read off a few sales is more often too low than too high, and no variance makes up for that.
+    noise = np.sqrt(sums[..., SQUARES])
+    rarity = relative(noise, mean)  # 1/√n, if n sales are expected
+    centre = np.hypot(mean, spread.lift * noise * np.sqrt(rarity))
+    deviation = np.sqrt(deviation_of_sums(sums, spread) ** 2 + (centre - mean) * skewed * noise * rarity)
+
+    third = relative(deviation, centre) / 3
+    gamma = centre * np.maximum(1 - third**2 + scores * third, 0) ** 3
     normal = np.maximum(mean + scores * deviation, np.where(is_unsigned, 0, -np.inf))
-    return np.concatenate([np.where(skewed, gamma, normal), mean], axis=-1)
+    quantiles = np.where(skewed, gamma, normal)
+    if spread.rounding:
+        quantiles = np.where(sums[..., FRACTIONAL] == 0, quantiles.round(), quantiles)
+    return np.concatenate([quantiles, mean], axis=-1)

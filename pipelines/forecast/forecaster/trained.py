@@ -43,13 +43,36 @@ class Scorecard:
 
 
 @dataclass(frozen=True, eq=False)
+class Calibration:
+    """How far to stretch the blend's quantiles, by kind of series and by step."""
+
+    kinds: list[float]  # K, each by its vagueness. They rise
+    factors: np.ndarray  # K×H×Q
+
+    def factors_for(self, quantiles: np.ndarray, steps: np.ndarray, schema: Schema) -> np.ndarray:
+        shares = shares_of_kinds(quantiles, self.kinds, schema)
+        return np.einsum("k...,k...q->...q", shares, self.factors[:, steps - 1])
+
+
+def shares_of_kinds(quantiles: np.ndarray, kinds: list[float], schema: Schema) -> np.ndarray:
+    """K×… from …×Q: how far each forecast belongs to each kind. It is shared between the two nearest in vagueness.
+
+    *Vagueness* is the 80% interval's width over the sum of that and the median: 0 if certain, and 1 if mostly zero.
+    """
+    low, median, high = (quantiles[..., schema.place(level)] for level in (0.1, 0.5, 0.9))
+    width = np.abs(high - low)
+    vagueness = width / (width + np.abs(median) + np.finfo(width.dtype).tiny)
+    return np.array([np.interp(vagueness, kinds, is_own) for is_own in np.eye(len(kinds))])
+
+
+@dataclass(frozen=True, eq=False)
 class TrainedForecaster:
     schema: Schema
     effects: Effects
     members: dict[str, Member]  # all that were trained, to start tomorrow from, and always the baseline
     weights: Shares  # of those that have a say in the quantiles, for a series that they all cover
     mean_weights: Shares  # and in the mean
-    calibration: np.ndarray  # H×Q
+    calibration: Calibration
     peers: list[Group]
     trained_through: int  # the newest step it has learnt from
     held_out: int  # how many steps up to that one the backtest used
@@ -158,7 +181,8 @@ class TrainedForecaster:
         shares = {name: weight for name, weight in weights.items() if name in self.dear}
         parts = {name: stretch(forecasts[name][..., :-1], widening) for name in shares}
         if calibrated := among(weights, weights.keys() - shares):
-            parts[FORECASTER] = stretch(blend(forecasts, calibrated)[..., :-1], widening * self.calibration[steps - 1])
+            blended = blend(forecasts, calibrated)[..., :-1]
+            parts[FORECASTER] = stretch(blended, widening * self.calibration.factors_for(blended, steps, self.schema))
             shares[FORECASTER] = 1 - sum(shares.values())
         return np.concatenate([blend(parts, shares), mean], axis=-1)
 
@@ -192,7 +216,8 @@ class TrainedForecaster:
         described = {
             "schema": asdict(self.schema),
             "members": {name: _described(member) for name, member in self.members.items()},
-            "calibration": self.calibration.tolist(),
+            "kinds": self.calibration.kinds,
+            "calibration": self.calibration.factors.tolist(),
             "scorecard": asdict(self.scorecard),
             "sums": asdict(self.sums),
             "effects": self.effects.to_stored(),
@@ -223,7 +248,7 @@ class TrainedForecaster:
             schema=Schema.from_dict(stored["schema"]),
             effects=read_effects(stored["effects"]),
             members=members,
-            calibration=np.array(stored["calibration"]),
+            calibration=Calibration(stored["kinds"], np.array(stored["calibration"])),
             peers=[Group(**each) for each in stored["peers"]],
             held_out_parameters={name: each["arrays"]["held_out"] for name, each in stored["members"].items()},
             held_out_effects=read_effects(stored["held_out_effects"]),

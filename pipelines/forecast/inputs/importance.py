@@ -11,6 +11,7 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.panel import Panel
 from .config import VOLUME
+from .metrics import error_scale
 from .schema import Schema
 
 VOLUME_STEPS = 100  # the newest, over which a series' volume is taken; or four seasons, if that is more
@@ -60,6 +61,13 @@ def restraint(sizes: np.ndarray, series: np.ndarray, power: int = 1) -> np.ndarr
     says = (np.bincount(places, np.abs(sizes) ** power) / counts) ** (1 / power)
     most = max(MOST_SAY * np.quantile(says, 0.75, method="lower"), 1)
     return (most / np.maximum(says, most))[places]
+
+
+def restrained_scale(panel: Panel, held_out: int, season: int) -> np.ndarray:
+    """S×C scales of errors in the newest `held_out` steps, with `restraint` on how much a series changes in them."""
+    scale = error_scale(panel.rewind(held_out, 0), season)
+    sizes = np.nan_to_num(error_scale(panel.tail(held_out + season), season) / scale)
+    return scale / restraint(sizes.ravel(), np.arange(sizes.size)).reshape(scale.shape)
 
 
 def check_importance(sample: Panel, schema: Schema) -> None:

@@ -11,6 +11,8 @@ METRICS = ("wape", "mase", "sql", "mae", "rmse", "smape", "bias", "coverage", "r
 SCALED = ["mase", "sql", "rmsse"]
 WEIGHED = [*SCALED, "smape", "coverage"]  # the scores without a unit, in which a series counts by its importance
 FAR = 1.5  # widths of the interval, beyond its edge
+FAR_OFF = FAR + 0.5  # the same, from its middle
+LEAP = 3  # times the edge of an interval
 
 
 def error_scale(panel: Panel, season: int, power: int = 1) -> np.ndarray:
@@ -35,6 +37,17 @@ def error_scale(panel: Panel, season: int, power: int = 1) -> np.ndarray:
 def beyond(actual: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """How far each value lies outside its interval, in widths of it, or in its series' `scale` if that is more."""
     return np.maximum(lower - actual, actual - upper) / np.fmax(upper - lower, scale)
+
+
+def has_other_unit(actual: np.ndarray, lower: np.ndarray, upper: np.ndarray, occasion: np.ndarray) -> np.ndarray:
+    """P: whether most series are many times above or below their intervals on the point's `occasion`.
+
+    An occasion is one step of one target from one origin. Such misses say nothing of how wide an interval should be.
+    """
+    can_tell = (lower > 0) & (actual > 0)
+    has_leapt = can_tell & ((actual > LEAP * upper) | (actual < lower / LEAP))
+    _, places = np.unique(occasion, return_inverse=True)
+    return (2 * np.bincount(places, has_leapt) > np.bincount(places, can_tell))[places]
 
 
 def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> np.ndarray:

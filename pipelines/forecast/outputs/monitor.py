@@ -16,10 +16,11 @@ from ...core.calendar import DAY, Calendar
 from ...core.panel import Panel
 from ...ingest.survey import Survey
 from ...publish import manifests, run_folder
+from ..audit.record import Record, values_at
 from ..forecaster.sums import SERIES, group_keys, grouping_name
 from ..inputs.config import ForecastConfig
-from ..inputs.importance import Importance
-from ..inputs.metrics import FAR, beyond, error_scale, sum_scores, typical_size
+from ..inputs.importance import Importance, restraint
+from ..inputs.metrics import FAR, FAR_OFF, beyond, error_scale, has_other_unit, sum_scores, typical_size
 from ..inputs.subtotals import is_subtotal
 from .tables import free_name, quantile_column
 
@@ -34,6 +35,8 @@ MOST_STEP = 2  # of the factor's logarithm, towards the one that would have held
 MOST_PACE = 0.6  # share of that step which one night takes
 PRIOR_POINTS = 100  # with so many points, or so many occasions, it takes half of that
 PRIOR_OCCASIONS = 6  # steps; or days, if steps are shorter
+RESTATED_BY = 0.2  # of a series' scale
+RESTATED_SHARE = 1 / 3  # of its recent values. Fewer are corrections
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,34 @@ def monitor(config: ForecastConfig, survey: Survey, sample: Panel, earlier: list
         task = ray.remote(_read)
         parts = ray.get([task.remote(*job) for job in jobs])
     forecasts = pa.concat_tables(parts, promote_options="permissive")
-    return _compare(forecasts, survey.origin - previous, config, survey, sample)
+    scale = error_scale(sample, survey.calendar.seasons[0])
+    restated = {run["origin_step"]: _restated(run, config, sample, scale) for run in runs}
+    return _compare(forecasts, survey.origin - previous, config, survey, sample, scale, restated)
+
+
+def _restated(run: dict[str, Any], config: ForecastConfig, sample: Panel, scale: np.ndarray) -> np.ndarray:
+    """S×C: whether the history that the run forecast from may no longer be the series' own.
+
+    The run has kept some values of only some series. If any of those was restated, the others may have been too.
+    """
+    restated = np.zeros(scale.shape, bool)
+    record = Record.load(run_folder(config.output, run["run_id"]))
+    if record is None:
+        return restated
+    witnesses = record.witnesses
+    _, series, places = np.intersect1d(sample.key, witnesses.key, assume_unique=True, return_indices=True)
+    steps = witnesses.origin[places, None] - record.lags[record.is_recent]
+    tonight = values_at(sample.take(series), steps)
+    _, targets, columns = np.intersect1d(config.data.targets, run["config"]["data"]["targets"], return_indices=True)
+    for target, column in zip(targets, columns, strict=True):
+        then = witnesses.values[places, :, column][:, record.is_recent]
+        now = tonight[..., target]
+        compared = np.abs(then) + np.abs(now) > 0  # zeros are alike in any unit
+        changed = np.abs(now - then) > RESTATED_BY * scale[series, target, None]
+        is_restated = changed.sum(axis=1) > RESTATED_SHARE * compared.sum(axis=1)
+        restated[:, target] = is_restated.any()
+        restated[series, target] = is_restated
+    return restated
 
 
 def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column: str) -> pa.Table:
@@ -135,6 +165,7 @@ def _read(uri: str, ids: pa.Table, run: dict[str, Any], steps: int, time_column:
             "upper": table[columns[-1]],
             **{name: table[name] if name in columns else nothing for name in ("q10", "q90")},
             "mean": table["mean"] if "mean" in table.column_names and "mean" not in keys else nothing,
+            "origin": np.full(len(table), run["origin_step"]),
             "version": np.full(len(table), run["model_version"] or 0),
             "widening": np.full(len(table), run.get("interval_widening", 1.0)),
             "lowest": np.full(len(table), min(run["config"]["quantiles"], default=0.5)),
@@ -148,7 +179,16 @@ def _as_texts(table: pa.Table, names: list[str]) -> pa.Table:
     return pa.table({name: table[name].cast(pa.string()) for name in names})
 
 
-def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: Survey, sample: Panel) -> Live | None:
+def _compare(
+    forecasts: pa.Table,
+    advance: int,
+    config: ForecastConfig,
+    survey: Survey,
+    sample: Panel,
+    scale: np.ndarray,
+    restated: dict[int, np.ndarray],
+) -> Live | None:
+    """`restated` is S×C for the origin of each run."""
     points = forecasts.drop_columns("time").to_pandas()
     points["at"] = survey.calendar.steps(forecasts["time"].combine_chunks())
     points["channel"] = pd.Index(config.data.targets).get_indexer(points["target"])
@@ -159,7 +199,10 @@ def _compare(forecasts: pa.Table, advance: int, config: ForecastConfig, survey: 
     points["per_unit"] = importance.per_unit[series, channel]
     actuals = sample.gather(sample.targets, series, points["at"].to_numpy(), 1)
     points["actual"] = actuals[np.arange(len(points)), 0, channel]
-    points["scale"] = error_scale(sample, survey.calendar.seasons[0])[series, channel]
+    points["scale"] = scale[series, channel]
+    points["is_restated"] = False
+    for origin, of_series in restated.items():
+        points["is_restated"] |= (points["origin"] == origin) & of_series[series, channel]
     points = points[(channel >= 0) & points["actual"].notna() & (points["at"] > sample.origin[series] - advance)]
     if points.empty:
         return None
@@ -201,12 +244,19 @@ def next_widening(previous: float, points: pd.DataFrame, calendar: Calendar) -> 
     their stated share (Gibbs and Candès, 2021). It is longer the more points and occasions there are, since one
     unusual day says little however many series and hours it had.
     """
-    points = points[points["scale"].notna()]
+    occasion = points.groupby(["origin", "step", "channel"]).ngroup().to_numpy()
+    actual, lower, upper = (points[name].to_numpy() for name in ("actual", "lower", "upper"))
+    points = points[points["scale"].notna() & ~points["is_restated"] & ~has_other_unit(actual, lower, upper, occasion)]
+    far_off = FAR_OFF * np.fmax(points["upper"] - points["lower"], points["scale"])
+    sizes = (points["actual"] - points["forecast"]) / far_off
+    line = points.groupby(["series", "channel"]).ngroup()
+    points = points.assign(weight=points["weight"] * restraint(sizes.to_numpy(), line.to_numpy()))
     excess = slope = 0.0
     for edge, level in (("lower", "lowest"), ("upper", "highest")):
         sides = points[points[edge] != 0]  # a quantile that was clipped at zero says nothing of its width
         reach = (sides[edge] - sides["forecast"]) * previous / sides["widening"]
         weight = (reach.abs() / sides["scale"]).clip(upper=1)  # nor does one that has next to none
+        weight *= sides["weight"]
         missed = (sides["actual"] - sides["forecast"] - reach) * reach > 0
         excess += (weight * (missed - np.minimum(sides[level], 1 - sides[level]))).sum()
         scores = {each: abs(NormalDist().inv_cdf(each)) for each in sides[level].unique()}
@@ -215,5 +265,6 @@ def next_widening(previous: float, points: pd.DataFrame, calendar: Calendar) -> 
     if not slope:
         return previous
     occasions = points["at"].nunique() * (min(calendar.duration / DAY, 1) if calendar.has_dates else 1)
-    pace = MOST_PACE * len(points) / (len(points) + PRIOR_POINTS) * occasions / (occasions + PRIOR_OCCASIONS)
+    count = points["weight"].sum() ** 2 / (points["weight"] ** 2).sum()  # of equal points that would say as much
+    pace = MOST_PACE * count / (count + PRIOR_POINTS) * occasions / (occasions + PRIOR_OCCASIONS)
     return round(float(np.clip(previous * np.exp(pace * min(excess / slope, MOST_STEP)), *WIDENING_LIMITS)), 3)

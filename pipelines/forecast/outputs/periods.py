@@ -15,13 +15,13 @@ from ...core.panel import Panel
 from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ..adjustments.last_step import without_incomplete
-from ..forecaster.sums import DEVIATIONS, SERIES, as_terms, period_name, values_of_sums
+from ..forecaster.sums import DEVIATIONS, SERIES, TERMS, as_terms, period_name, values_of_sums
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.periods import Period, elapsed_part, periods_after
 from ..inputs.schema import Schema
 from .tables import free_name, quantile_columns, verify_values
 
-ACTUAL = 4  # after the four terms, on the last axis of an elapsed part
+ACTUAL = TERMS  # after the terms, on the last axis of an elapsed part
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Lines:
     """What each line adds to its periods."""
 
     origins: np.ndarray  # N
-    terms: np.ndarray  # N×H×4, of the forecast
-    elapsed: np.ndarray  # N×kinds×5, of the period under way: the terms of its missing values, and its actual sum
+    terms: np.ndarray  # N×H×TERMS, of the forecast
+    elapsed: np.ndarray  # N×kinds×·, of the period under way: the terms of its missing values, and its actual sum
     levels: np.ndarray | None = None  # N names of the totals' groupings
 
 
 def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: Sequence[str]) -> np.ndarray:
-    """S×C×kinds×5, as `Lines` has them. An estimate of a missing value is as uncertain as an average forecast."""
+    """S×C×kinds×·, as `Lines` has them. An estimate of a missing value is as uncertain as an average forecast."""
     panel = without_incomplete(panel, schema)
     sums = np.zeros((len(panel), len(schema.targets), len(kinds), ACTUAL + 1))
     for place, kind in enumerate(kinds):
@@ -44,7 +44,8 @@ def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: Sequenc
             series = np.flatnonzero(panel.origin == origin)
             observed, estimates = elapsed_part(panel, series, steps, schema.calendar)
             deviation = (estimates != 0) * terms[series, :, :, DEVIATIONS].mean(axis=1, keepdims=True)
-            sums[series, :, place, :ACTUAL] = as_terms(estimates, deviation, is_signed=estimates < 0).sum(axis=1)
+            missing = as_terms(estimates, deviation, is_signed=estimates < 0, is_fractional=estimates % 1 != 0)
+            sums[series, :, place, :ACTUAL] = missing.sum(axis=1)
             sums[series, :, place, ACTUAL] = observed.sum(axis=1)
     return sums
 

@@ -87,7 +87,7 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
 def cumulative_table(
     forecast: pa.Table, terms: np.ndarray, forecaster: TrainedForecaster, steps: list[int]
 ) -> pa.Table:
-    """From the ·×H×4 `terms` of the forecast's rows. A row has the keys of the row for the last step that it sums."""
+    """From the ·×H×· `terms` of the forecast's rows. A row has the keys of the row for the last step that it sums."""
     schema = forecaster.schema
     by_count = []
     for count in steps:

@@ -31,8 +31,8 @@ class Totals(Partial):
     """T totals as far as some blocks hold their parts."""
 
     grouping: np.ndarray  # T places in the config's `totals`
-    sums: np.ndarray  # T×H×C×4 of the parts' terms
-    elapsed: np.ndarray  # T×C×kinds×5 of their calendar periods under way
+    sums: np.ndarray  # T×H×C×· of the parts' terms
+    elapsed: np.ndarray  # T×C×kinds×· of their calendar periods under way
     parts: np.ndarray  # T×C: how many have a forecast
     skipped: np.ndarray  # T×C: how many have none
     ids: pa.Table  # of any one part

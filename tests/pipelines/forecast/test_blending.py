@@ -5,7 +5,6 @@ import pytest
 
 from nightcast.pipelines.forecast.forecaster.prediction import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.learning.calibration import calibrate
 from nightcast.pipelines.forecast.learning.challenger import Predictors, select
 from nightcast.pipelines.forecast.learning.weights import (
     choose_mean_weights,
@@ -43,15 +42,6 @@ def test_a_few_series_with_huge_errors_do_not_choose_the_members(challenger):
     forecasts = {name: missing_by(backtest, random.normal(0, size) * backtest.scale) for name, size in sizes.items()}
     for choose in (choose_weights, choose_mean_weights):
         assert choose(replace(backtest, forecasts=forecasts), list(sizes))["usual"] > 0.8
-
-
-def test_calibration_widens_each_step_by_what_its_errors_call_for(challenger):
-    backtest = challenger.backtest
-    forecast = missing_by(backtest, np.random.default_rng(0).normal(0, 0.4 * backtest.step))[:, :-1]
-    factors = calibrate(backtest, forecast)
-    np.testing.assert_allclose(factors[2:, 0], (0.4 * np.arange(3, 8)) ** (8 / 9), rtol=0.12)  # of 8 origins
-    lower, _, upper = stretch(forecast, factors[backtest.step - 1]).T
-    assert np.mean((lower <= backtest.actual) & (backtest.actual <= upper)) == pytest.approx(0.8, abs=0.03)
 
 
 def test_uneven_factors_leave_the_quantiles_in_order():

@@ -100,9 +100,10 @@ def test_one_calm_stretch_does_not_set_the_intervals_if_only_a_slow_learner_miss
     partly = select(whole.setup, first_fold)
     monkeypatch.setattr("nightcast.pipelines.forecast.learning.challenger.LEAST_PART_OF_BLEND", 2)
     alone = select(whole.setup, first_fold)
+    of_alone = alone.forecaster.calibration.factors[..., 0]
     assert set(partly.backtest.offset) == {20}
     assert partly.forecaster.weights == alone.forecaster.weights
-    assert partly.forecaster.calibration[:, 0].mean() > 1.3 * alone.forecaster.calibration[:, 0].mean()
+    assert partly.forecaster.calibration.factors[..., 0].mean() > 1.3 * of_alone.mean()
     assert partly.forecaster.sums.spreads != alone.forecaster.sums.spreads
 
 

@@ -132,6 +132,17 @@ def test_nights_between_retrainings_only_predict_until_the_champion_is_old_or_dr
     assert first.run.id not in storage.list_names(tmp_path / "forecasts" / "runs")
 
 
+def test_a_restated_history_widens_no_interval_on_that_night_or_the_next(tmp_path):
+    night_of(tmp_path, stores(30), models=["theta"])
+    for days in (3, 6):
+        frame = later(days, count=30)
+        with_tax = frame.assign(y=frame["y"] * np.where(frame["store"] < "s3", 1.15, 1))
+        night = night_of(tmp_path, with_tax, may_train=False)
+        assert night.manifest()["interval_widening"] == pytest.approx(1, abs=0.06)
+    restated = night.live.points.groupby("origin")["is_restated"].mean()
+    assert restated.tolist() == pytest.approx([23 / 30, 0])
+
+
 def test_a_night_that_only_predicts_widens_intervals_that_were_missed_and_says_by_how_much(tmp_path):
     first = night_of(tmp_path, stores(30), models=["theta"])
     rougher = pd.concat([stores(30), later(6, count=30, noise=1.5).query("day > @END")])

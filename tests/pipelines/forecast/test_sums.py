@@ -13,7 +13,7 @@ from nightcast.pipelines.explore.detail import look_up
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.published import Published
 from nightcast.pipelines.forecast.forecaster.reconciliation import solve_multipliers
-from nightcast.pipelines.forecast.forecaster.sums import Groups
+from nightcast.pipelines.forecast.forecaster.sums import Groups, Spread
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.sums import towards_usual
 from nightcast.pipelines.forecast.outputs.totals import Totals
@@ -232,5 +232,5 @@ def test_a_new_store_is_not_pulled_down_by_a_total_that_never_had_it(days):
 
 
 def test_a_spread_is_trusted_by_its_number_of_origins():
-    assert towards_usual([4.0, 0.9], origins=1) == pytest.approx([2.0, 0.5])
-    assert towards_usual([4.0, 0.9], origins=60) == pytest.approx([4.0, 0.9], rel=0.03)
+    assert towards_usual(Spread(4.0, 0.9), origins=1)[:2] == pytest.approx([2.0, 0.5])
+    assert towards_usual(Spread(4.0, 0.9), origins=60)[:2] == pytest.approx([4.0, 0.9], rel=0.03)

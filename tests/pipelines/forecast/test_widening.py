@@ -14,7 +14,9 @@ def night(deviation, widening, times=7, count=700, seed=0):
     actual = 100 + np.random.default_rng(seed).normal(0, deviation, count)
     reach = 1.2816 * widening
     keys = {"forecast": 100.0, "lower": 100 - reach, "upper": 100 + reach, "lowest": 0.1, "highest": 0.9, "scale": 1.0}
-    return pd.DataFrame({"actual": actual, "at": np.arange(count) % times, "widening": widening, **keys})
+    series, step = np.divmod(np.arange(count), times)
+    keys |= {"series": series, "channel": 0, "origin": 0, "step": step, "at": step, "weight": 1.0, "is_restated": False}
+    return pd.DataFrame({"actual": actual, "widening": widening, **keys})
 
 
 @pytest.mark.parametrize("deviation", [0.6, 1.0, 2.2])
@@ -37,6 +39,25 @@ def test_calm_days_between_rough_ones_do_not_narrow_them_too_far():
 @pytest.mark.parametrize(("calendar", "steps"), [(DAILY, 1), (HOURLY, 24)])
 def test_one_strange_day_moves_them_little(calendar, steps):
     assert 1 < next_widening(1.0, night(10, 1.0, times=steps), calendar) < 1.15
+
+
+def test_a_few_series_that_are_far_off_do_not_widen_the_others():
+    points = night(1, 1.0)
+    wild = points.assign(actual=points["actual"] + 150 * (points["series"] < 15))
+    assert next_widening(1.0, wild, DAILY) == pytest.approx(next_widening(1.0, points, DAILY), abs=0.015)
+
+
+def test_they_are_widened_for_the_series_that_matter():
+    points = night(np.repeat([2, 0.5], 350), 1.0)
+    matters = points["series"] < 50
+    assert next_widening(1.0, points.assign(weight=1.0 * matters), DAILY) > 1.1
+    assert next_widening(1.0, points.assign(weight=1.0 * ~matters), DAILY) < 0.95
+
+
+@pytest.mark.parametrize("factor", [1000, 1 / 12])
+def test_new_values_in_another_unit_change_nothing(factor):
+    points = night(1, 1.2)
+    assert next_widening(1.2, points.assign(actual=points["actual"] * factor), DAILY) == 1.2
 
 
 def test_with_no_interval_published_nothing_changes():
