@@ -42,6 +42,16 @@ def test_a_worse_challenger_is_turned_down_with_the_figures(champion):
     assert "is worse than the champion, which stays" in decision.reason
 
 
+def test_one_series_on_a_tiny_scale_does_not_carry_a_challenger_that_is_worse_on_all_others():
+    config = config_for(models=["smoothing"])
+    challenger = fit_frame(stores(20), config)
+    backtest = challenger.backtest
+    is_tiny = backtest.series == 0
+    lucky = np.where(is_tiny[:, None], backtest.actual[:, None], challenger.blended + 0.5)
+    backtest = replace(backtest, scale=np.where(is_tiny, 1e-6, backtest.scale))
+    assert not decide(challenger.forecaster, replace(challenger, backtest=backtest, blended=lucky)).promoted
+
+
 def test_the_champion_is_not_judged_by_weights_that_learnt_from_the_validation_rows(champion):
     weak = fit_frame(NEXT_NIGHT, config_for(models=["linear"], steps=1))
     linear = champion.members["linear"]
