@@ -26,3 +26,16 @@ def in_cycles(values: np.ndarray, season: int) -> np.ndarray:
     missing = -values.shape[1] % season
     padded = np.pad(values, ((0, 0), (missing, 0)), constant_values=np.nan) if missing else values
     return padded.reshape(len(values), -1, season)
+
+
+def fill_seasonally(values: np.ndarray, season: int) -> np.ndarray:
+    """Each gap in B×L×C takes the value of a season before, or else the last one; leading gaps stay."""
+    series, length, targets = values.shape
+    rows = values.transpose(0, 2, 1).reshape(-1, length)
+    gappy = np.flatnonzero((np.isnan(rows[:, 1:]) > np.isnan(rows[:, :-1])).any(axis=1))
+    if not len(gappy):
+        return values
+    by_season = fill_forward(in_cycles(rows[gappy], season)).reshape(len(gappy), -1)[:, -length:]
+    rows = rows.copy()
+    rows[gappy] = fill_forward(by_season)
+    return rows.reshape(series, targets, length).transpose(0, 2, 1)

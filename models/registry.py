@@ -25,10 +25,12 @@ MODELS = {
     "smoothing": Entry("statistical", ".statistical.smoothing:smoothing", is_default=True),
     "theta": Entry("statistical", ".statistical.theta:theta", is_default=True),
     "seasonal_naive": Entry("statistical", ".statistical.seasonal_naive:seasonal_naive", is_default=True),
+    "regression": Entry("regression", ".statistical.regression:regression"),
     "pretrained": Entry("pretrained", ".pretrained.chronos:Chronos"),
 }
 BASE = "analogues"  # the memory and analogues, with no network inside
 BASELINE = "seasonal_naive"  # all models are compared with it, and it stands in where they fail
+FOR_TOTALS = "regression"  # it competes for the totals' own forecasts when the config names no models
 PRETRAINED = "pretrained"  # the config's key of this name adds it, and says which model it is
 
 DEFAULTS = [name for name, entry in MODELS.items() if entry.is_default]

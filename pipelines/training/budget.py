@@ -51,6 +51,7 @@ MEMBERS_SHARE = 0.7  # of the time after training; the backtest, the tables and 
 LEAST_MEMBERS_SHARE = 0.25  # of the budget
 FREE_SECONDS = 5.0  # of one CPU. Members that take no longer together are not asked to earn their time
 PRICE = 0.02  # share of the loss that a night twice as long must save
+UNHURRIED = 1 / 8  # of the budget: a shorter night counts as this long, as its user has time to spare
 START_SECONDS = 10.0  # of one CPU, as are the next two
 VALUE_SECONDS = 3e-7  # to read a value
 POINT_SECONDS = 7e-7  # to write and verify one step of one target
@@ -152,8 +153,9 @@ class Bill:
     by_member: dict[str, float]
 
     @classmethod
-    def of(cls, by_member: dict[str, float], *, values_read: int, points_written: int) -> "Bill":
-        return cls(START_SECONDS + values_read * VALUE_SECONDS + points_written * POINT_SECONDS, by_member)
+    def of(cls, by_member: dict[str, float], *, values_read: int, points_written: int, time_budget: float) -> "Bill":
+        seconds = START_SECONDS + values_read * VALUE_SECONDS + points_written * POINT_SECONDS
+        return cls(max(seconds, UNHURRIED * time_budget), by_member)
 
     def members(self, names: Iterable[str]) -> float:
         return sum(self.by_member[name] for name in names)

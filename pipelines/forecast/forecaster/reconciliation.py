@@ -1,8 +1,11 @@
 """Making forecasts of totals and their parts agree: MinT with a diagonal covariance (Wickramasuriya et al., 2019).
 
-Let A sum the parts into the totals, and let V and W hold the variances of the parts' and the totals' forecasts. The
+Let A sum the parts into the totals, and let V and W hold the leeway of the parts' and the totals' forecasts. The
 reconciled parts are b + V Aᵀ λ, where (W + A V Aᵀ) λ = a - A b. That system has a row for each total, not for each
 series, and is sparse.
+
+With variances for V and W, the sum of many parts would seem all but certain, and would keep every bias that they share.
+Such a bias grows with a part's size, so that is its leeway. And the more parts a total has, the less it gives way.
 
 It takes four steps, of which each sees only one block or one shard of the totals: `draft_block`, `forecast_totals`,
 `solve` and `DraftedBlock.reconciled`. `predict_in_one` joins them in one process, and `outputs/writing.py` on Ray.
@@ -13,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....models.gaps import fill_forward, in_cycles, mean_observed
+from ....models.gaps import fill_seasonally, mean_observed
 from ...core.errors import one_line
 from ...core.panel import Panel, offsets_of
 from ..adjustments.normal import NormalPanel, normalise
@@ -28,7 +31,9 @@ from .trained import TrainedForecaster
 
 TOLERANCE = 1e-11
 MOST_ROUNDS = 500
-LEAST_DOUBT = 1e-3  # of a total's own forecast, as a share of its parts' variance: none is taken for certain
+EVEN_PARTS = 100  # a total of so many parts has as much leeway as they have together
+MOST_DEVIATIONS = 5  # in a part's leeway, so that a steady one stays as it is
+LEAST_DOUBT = 1e-3  # of a total, over its parts' leeway: no total's own forecast is taken for certain
 TINY = 1e-300  # keeps a divisor from zero
 KEY_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -40,28 +45,30 @@ class TotalsHistory(Partial):
     sums: np.ndarray  # T×(L+H)×columns: the targets on ordinary days, then the covariates
     counts: np.ndarray  # of the values in each sum
     drafted: np.ndarray  # T×H×C: the sum of the parts' means
+    leeway: np.ndarray  # T×C: the sum of theirs
     leader: np.ndarray  # T: the least key of a part. Its categories stand for the total's
     covariates: np.ndarray  # T×(L+H)×·, the leader's
     static: np.ndarray  # T×·, the leader's
 
-    summed = ("sums", "counts", "drafted")
+    summed = ("sums", "counts", "drafted", "leeway")
 
     @classmethod
     def of(
-        cls, panel: NormalPanel, schema: Schema, groups: Groups, counted: np.ndarray, means: np.ndarray, length: int
+        cls, panel: NormalPanel, schema: Schema, groups: Groups, counted: np.ndarray, length: int
     ) -> "TotalsHistory":
-        """Of the targets of series that are S×C `counted`, whose drafted `means` are S×H×C."""
+        """Of the targets of series that are S×C `counted`, with nothing drafted yet."""
         everyone = np.arange(len(panel))
         first = panel.origin + 1 - length
         targets = panel.gather(panel.targets, everyone, first, length + schema.horizon)
         covariates = panel.gather(panel.covariates, everyone, first, length + schema.horizon)
-        targets[:, :length] = _without_gaps(targets[:, :length], schema.season)
+        # A part's gap would be a dip in the total.
+        targets[:, :length] = fill_seasonally(targets[:, :length], schema.season)
         # A part that began later would be a jump in the total, so its first values stand in for the steps before.
         # The very first step is spared: it lies before all history, or else before any member's context.
         late = np.flatnonzero(panel.start > first + 1)
         backwards = slice(length - 1, 0, -1)
         if len(late) and length > 1:
-            targets[late, backwards] = _without_gaps(targets[late, backwards], schema.season)
+            targets[late, backwards] = fill_seasonally(targets[late, backwards], schema.season)
         values = np.concatenate([np.where(counted[:, None], targets, np.nan), covariates], axis=-1)
         seen = np.isfinite(values)
         leaders = groups.first_row  # a block is in the order of its keys
@@ -69,7 +76,8 @@ class TotalsHistory(Partial):
             keys=groups.keys,
             sums=groups.sum(np.where(seen, values, 0)),
             counts=groups.sum(seen),
-            drafted=groups.sum(np.where(counted[:, None], means, 0)),
+            drafted=np.zeros(len(groups.keys)),
+            leeway=np.zeros(len(groups.keys)),
             leader=panel.key[leaders],
             covariates=covariates[leaders],
             static=panel.static[leaders],
@@ -106,16 +114,16 @@ class Cells(Partial):
     """Parts that belong to the same totals, taken together. The system needs no more of them than this."""
 
     totals: np.ndarray  # cells×G keys
-    variance: np.ndarray  # cells×C, summed over their parts
+    leeway: np.ndarray  # cells×C, summed over their parts
 
-    summed = ("variance",)
+    summed = ("leeway",)
 
     @classmethod
-    def of(cls, totals: np.ndarray, variance: np.ndarray) -> "Cells":
+    def of(cls, totals: np.ndarray, leeway: np.ndarray) -> "Cells":
         keys = np.zeros(len(totals), np.uint64)
         for grouping in totals.T:
             keys = keys * KEY_MIXER + grouping
-        return cls(keys, totals, variance)
+        return cls(keys, totals, leeway)
 
 
 @dataclass(frozen=True)
@@ -137,7 +145,7 @@ class Gaps:
 
     keys: np.ndarray  # T
     values: np.ndarray  # T×H×C
-    variance: np.ndarray  # T×C, of their own forecasts
+    leeway: np.ndarray  # T×C, of their own forecasts
     cells: Cells
     dropouts: dict[str, str]
 
@@ -153,11 +161,11 @@ class Multipliers:
 class DraftedBlock:
     draft: Draft
     keys: np.ndarray  # S×G, of each series' totals
-    variance: np.ndarray  # S×C
+    leeway: np.ndarray  # S×C
 
     def reconciled(self, multipliers: Multipliers) -> Prediction:
         places = np.searchsorted(multipliers.keys, self.keys)
-        change = self.variance[:, None] * sum(multipliers.values[grouping] for grouping in places.T)
+        change = self.leeway[:, None] * sum(multipliers.values[grouping] for grouping in places.T)
         ordinary = self.draft.ordinary
         values = move_means(ordinary.values, change, self.draft.floor)
         ordinary = replace(ordinary, values=values, dropouts=ordinary.dropouts | multipliers.dropouts)
@@ -181,13 +189,18 @@ class Reconciler:
         ordinary = draft.ordinary
         # A total's history cannot foretell a series that has next to none, so such a series is only added afterwards.
         counted = (ordinary.status != SKIPPED) & ~ordinary.is_from_peers & ~is_subtotal(panel)[:, None]
-        variance = np.where(counted, (deviations(ordinary.values, schema) ** 2).mean(axis=1), 0)
-        means = np.maximum(ordinary.values[..., -1], draft.floor[:, None])
+        means = np.where(counted[:, None], np.maximum(ordinary.values[..., -1], draft.floor[:, None]), 0)
+        leeway = np.where(counted, (deviations(ordinary.values, schema) ** 2).mean(axis=1), 0)
+        if not forecaster.sums.goes_by_variance:
+            size = np.where(draft.floor >= 0, means.mean(axis=1), np.inf)
+            leeway = np.minimum(size, MOST_DEVIATIONS * np.sqrt(leeway))
         context = max(forecaster.members[name].reach for name in forecaster.sums.weights)
         length = min(context + 1, self.origin - self.first + 2)
         keys = group_keys(panel, self.config)
-        history = TotalsHistory.of(normal.panel, schema, Groups.of(keys), counted, means, length)
-        return DraftedBlock(draft, keys, variance), Contribution(history, Cells.of(keys, variance))
+        groups = Groups.of(keys)
+        history = TotalsHistory.of(normal.panel, schema, groups, counted, length)
+        history = replace(history, drafted=groups.sum(means), leeway=groups.sum(leeway))
+        return DraftedBlock(draft, keys, leeway), Contribution(history, Cells.of(keys, leeway))
 
     def forecast_totals(self, parts: Sequence[Contribution]) -> Gaps:
         """For the totals of one shard. If no member can forecast them, they are left as the sums of their parts."""
@@ -208,18 +221,22 @@ class Reconciler:
         values = np.full((*history.drafted.shape, len(schema.levels) + 1), np.nan)
         if forecasts:
             values = blend(forecasts, among(self.forecaster.sums.weights, forecasts))
-        variance = np.nan_to_num(mean_observed(deviations(values, schema) ** 2))
-        return Gaps(history.keys, np.nan_to_num(values[..., -1] - history.drafted), variance, cells, dropouts)
+        if self.forecaster.sums.goes_by_variance:
+            leeway = np.nan_to_num(mean_observed(deviations(values, schema) ** 2))
+        else:
+            counts = history.counts[..., : len(schema.targets)].max(axis=1)
+            leeway = history.leeway * np.sqrt(EVEN_PARTS / np.maximum(counts, 1))
+        return Gaps(history.keys, np.nan_to_num(values[..., -1] - history.drafted), leeway, cells, dropouts)
 
 
 def solve(by_shard: Sequence[Gaps]) -> Multipliers:
     order = np.argsort(np.concatenate([each.keys for each in by_shard]))
     gaps = np.concatenate([each.values for each in by_shard])[order]
-    variance = np.concatenate([each.variance for each in by_shard])[order]
+    leeway = np.concatenate([each.leeway for each in by_shard])[order]
     cells = Cells.merge([each.cells for each in by_shard])
     groups = Groups.of(cells.totals)
     by_target = [
-        solve_multipliers(groups, cells.variance[:, target], variance[:, target], gaps[..., target])
+        solve_multipliers(groups, cells.leeway[:, target], leeway[:, target], gaps[..., target])
         for target in range(gaps.shape[-1])
     ]
     dropouts = {name: error for each in by_shard for name, error in each.dropouts.items()}
@@ -236,14 +253,14 @@ def predict_in_one(forecaster: TrainedForecaster, panel: Panel, config: Forecast
     return drafted.reconciled(solve([reconciler.forecast_totals([contribution])]))
 
 
-def solve_multipliers(groups: Groups, part_variance: np.ndarray, variance: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """T×H λ for one target, from the variances of the parts and of T totals, and the T×H `gaps` a - A b."""
+def solve_multipliers(groups: Groups, part_leeway: np.ndarray, leeway: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """T×H λ for one target, from the leeway of the parts and of T totals, and the T×H `gaps` a - A b."""
     from scipy import sparse
 
     summing = groups.matrix()
-    system = (summing * part_variance) @ summing.T
+    system = (summing * part_leeway) @ summing.T
     of_parts = system.diagonal()
-    diagonal = of_parts + np.maximum(variance, LEAST_DOUBT * of_parts)
+    diagonal = of_parts + np.maximum(leeway, LEAST_DOUBT * of_parts)
     unit = np.where(of_parts > 0, 1 / np.sqrt(np.where(of_parts > 0, diagonal, 1)), 0)
     scaling = sparse.diags_array(unit)
     system = (scaling @ system @ scaling + sparse.diags_array(1 - of_parts * unit**2)).tocsr()
@@ -276,16 +293,3 @@ def move_means(values: np.ndarray, change: np.ndarray, floor: np.ndarray) -> np.
     scales = (floor[:, None] >= 0) & (np.abs(change) < mean)
     factor = np.where(scales, 1 + change / np.where(scales, mean, 1), 1)
     return values * factor[..., None] + np.where(scales, 0, change)[..., None]
-
-
-def _without_gaps(values: np.ndarray, season: int) -> np.ndarray:
-    """A part's gap would be a dip in the total, so it takes the part's value of a season before, or else its last."""
-    series, length, targets = values.shape
-    rows = values.transpose(0, 2, 1).reshape(-1, length)
-    gappy = np.flatnonzero((np.isnan(rows[:, 1:]) > np.isnan(rows[:, :-1])).any(axis=1))
-    if not len(gappy):
-        return values
-    by_season = fill_forward(in_cycles(rows[gappy], season)).reshape(len(gappy), -1)[:, -length:]
-    rows = rows.copy()
-    rows[gappy] = fill_forward(by_season)
-    return rows.reshape(series, targets, length).transpose(0, 2, 1)

@@ -49,6 +49,7 @@ class Sums:
     weights: dict[str, float] = field(default_factory=dict)  # of the members, in a total's own forecast
     spreads: dict[str, list[float]] = field(default_factory=dict)  # by level, the fields of a Spread
     scores: dict[str, dict[str, float | None]] = field(default_factory=dict)  # by level
+    goes_by_variance: bool = False  # whether that is the leeway of parts and totals when they are reconciled
 
     def mismatch(self, config: ForecastConfig) -> str | None:
         for levels in families_of_levels(config):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASE, BASELINE
+from ....models.registry import BASE, BASELINE, FOR_TOTALS
 from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
@@ -113,7 +113,7 @@ def select(
         held_out_effects=setup.folds[0].effects,
         scorecard=Scorecard({}, [], []),
         config=_kept_keys(config),
-        sums=Sums(weights_for_totals(replays, _for_totals(setup, names)) if config.totals else {}),
+        sums=Sums(weights_for_totals(replays, _for_totals(setup, members, names)) if config.totals else {}),
         cpu_seconds={name: backtest.timings.per_series(name)["cpu"] for name in members},
     )
 
@@ -131,10 +131,11 @@ def select(
     return Challenger(forecaster, backtest, setup, results, backtests, blended)
 
 
-def _for_totals(setup: TrainingSetup, names: list[str]) -> list[str]:
+def _for_totals(setup: TrainingSetup, members: dict[str, Member], names: list[str]) -> list[str]:
     """A total's history has the curves taken out, so a member that learns them would count them twice."""
     has_curves = setup.effects.has_curves or setup.folds[0].effects.has_curves
-    return [name for name in names if not (has_curves and setup.members[name].learns_curves)] or [BASELINE]
+    names = [name for name in members if name in (*names, FOR_TOTALS)]
+    return [name for name in names if not (has_curves and members[name].learns_curves)] or [BASELINE]
 
 
 def _replays(setup: TrainingSetup, results: Results) -> list[Replay]:
@@ -197,7 +198,8 @@ def _bill(setup: TrainingSetup, backtest: Backtest, members: list[Member], predi
         for member in members
     }
     points = series * len(setup.schema.targets) * setup.schema.horizon
-    return Bill.of(by_member, values_read=setup.circumstances.values, points_written=points)
+    values = setup.circumstances.values
+    return Bill.of(by_member, values_read=values, points_written=points, time_budget=setup.config.time_budget)
 
 
 def _kept_keys(config: ForecastConfig) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....models.registry import BASE, BASELINE, PRETRAINED, entry_of
+from ....models.registry import BASE, BASELINE, DEFAULTS, FOR_TOTALS, PRETRAINED, entry_of
 from ...cluster import WorkerPlan
 from ...core.panel import Panel
 from ...ingest.survey import Survey
@@ -195,13 +195,14 @@ def _settings(config: ForecastConfig, tuned: Settings) -> Settings:
 
 
 def _members(circumstances: Circumstances) -> dict[str, Member]:
-    """The config's, the base if one starts from it, and the baseline. A pretrained one joins the finished blend."""
+    """The config's, and those that they rest on. A pretrained one joins the finished blend."""
     config = circumstances.config
+    for_totals = [FOR_TOTALS] if config.totals and config.models == DEFAULTS else []
 
     def proposed(name: str) -> Member:
         return kind_of(name).propose(name, config.settings.get(name, {}), circumstances)
 
-    named = {name: proposed(name) for name in [*config.models, BASELINE] if name != PRETRAINED}
+    named = {name: proposed(name) for name in [*config.models, *for_totals, BASELINE] if name != PRETRAINED}
     if any(isinstance(each, Learner) and each.starts_from == BASE for each in named.values()):
         return {BASE: named.get(BASE) or proposed(BASE)} | named
     return named

@@ -1,13 +1,14 @@
 """From a backtest to the members' weights: in the quantiles, in the mean, and in the totals' own forecasts."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...training import budget
 from ..adjustments.normal import normalise
-from ..forecaster.prediction import Shares
+from ..forecaster.prediction import Shares, blend
 from ..forecaster.reconciliation import TotalsHistory
 from ..forecaster.sums import Groups, group_keys
 from ..inputs.importance import restraint
@@ -25,49 +26,66 @@ NO_FLOOR = -1e30  # finite, as it may be multiplied by a weight of zero
 Losses = Callable[[np.ndarray], np.ndarray]  # of a blend, from its errors
 
 
+@dataclass(frozen=True)
+class Judge:
+    """Of blends, by one kind of error."""
+
+    errors: dict[str, np.ndarray]  # by member
+    losses: Losses
+
+    @classmethod
+    def of_quantiles(cls, backtest: Backtest, names: Sequence[str]) -> "Judge":
+        points = _some_points(backtest)
+        actual = backtest.actual[points, None]
+        unit = backtest.unit[points, None]
+        errors = {name: (backtest.forecasts[name][points, :-1] - actual) * unit for name in names}
+        floor = backtest.floor[points, None]
+        least = np.where(np.isinf(floor), NO_FLOOR, (np.nan_to_num(floor, neginf=0) - actual) * unit).astype(np.float32)
+        levels = np.array(backtest.schema.levels, np.float32)
+        zero = np.zeros(len(points), np.float32)
+        return cls(errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, least), levels=levels))
+
+    @classmethod
+    def of_means(cls, backtest: Backtest, names: Sequence[str]) -> "Judge":
+        """By each series' root mean squared error, so that no one series decides."""
+        points = _some_points(backtest)
+        means = [backtest.bounded(backtest.forecasts[name][points, -1:], points)[:, 0] for name in names]
+        errors = np.array(means) - backtest.actual[points]
+        errors *= backtest.unit_for(points, np.abs(errors).mean(axis=0), power=2)
+        _, series, counts = np.unique(backtest.series[points], return_inverse=True, return_counts=True)
+        return cls(dict(zip(names, errors, strict=True)), lambda error: np.sqrt(np.bincount(series, error**2) / counts))
+
+    def weights(self, names: Sequence[str]) -> Shares:
+        return weigh(names, [self.errors[name] for name in names], self.losses)
+
+    def loss(self, weights: Shares) -> float:
+        return float(self.losses(blend(self.errors, weights)).sum())
+
+
 def worthwhile_weights(
     backtest: Backtest, names: list[str], bill: budget.Bill, most_seconds: float
 ) -> tuple[Shares, Shares]:
     """The members' weights in the quantiles, and in the mean. They take at most `most_seconds`, if any can.
 
-    On a large panel, a member that adds little must not double the night.
+    On a large panel, a member that adds little to either must not double the night.
     """
-    free = min(budget.FREE_SECONDS, most_seconds)
-    weights = choose_weights(backtest, names)
+    quantiles = Judge.of_quantiles(backtest, names)
+    means = Judge.of_means(backtest, names)
 
-    def rank(blend: Shares) -> tuple[float, float]:
-        overrun = max(bill.members(blend) - most_seconds, 0)
-        return overrun, _blend_loss(backtest, blend) * bill.surcharge(blend)
+    def rank(weights: tuple[Shares, Shares]) -> tuple[float, float]:
+        working = weights[0] | weights[1]
+        loss = np.sqrt(quantiles.loss(weights[0]) * means.loss(weights[1]))
+        return max(bill.members(working) - most_seconds, 0), loss * bill.surcharge(working)
 
-    if bill.members(weights) > free:
-        weights = min(_ever_cheaper(backtest, names, weights, bill), key=rank)
-    for_the_mean = names if bill.members(names) <= free else list(weights)
-    return weights, choose_mean_weights(backtest, for_the_mean)
-
-
-def _ever_cheaper(backtest: Backtest, names: list[str], weights: Shares, bill: budget.Bill) -> list[Shares]:
-    """The blends that are left as the member with the worst value for its time is dropped, and each member alone."""
-    blends = [weights]
+    blends = [(quantiles.weights(names), means.weights(names))]
+    if bill.members(blends[0][0] | blends[0][1]) <= min(budget.FREE_SECONDS, most_seconds):
+        return blends[0]
     left = list(names)
-    while len(left) > 2:
-        left.remove(max(blends[-1], key=lambda name: bill.by_member[name] / blends[-1][name]))
-        blends.append(choose_weights(backtest, left))
-    return blends + [{name: 1.0} for name in names]
-
-
-def choose_weights(backtest: Backtest, names: Sequence[str]) -> Shares:
-    """The members' weights in the quantiles, by their quantile loss."""
-    return weigh(names, *_quantile_errors(backtest, names))
-
-
-def choose_mean_weights(backtest: Backtest, names: Sequence[str]) -> Shares:
-    """Their weights in the mean, by each series' root mean squared error, so that no one series decides."""
-    points = _some_points(backtest)
-    means = [backtest.bounded(backtest.forecasts[name][points, -1:], points)[:, 0] for name in names]
-    errors = np.array(means) - backtest.actual[points]
-    errors *= backtest.unit_for(points, np.abs(errors).mean(axis=0), power=2)
-    _, series, counts = np.unique(backtest.series[points], return_inverse=True, return_counts=True)
-    return weigh(names, list(errors), lambda error: np.sqrt(np.bincount(series, error**2) / counts))
+    while len(left) > 2:  # the member with the worst value for its time is dropped
+        say = Counter(blends[-1][0]) + Counter(blends[-1][1])
+        left.remove(max(say, key=lambda name: bill.by_member[name] / say[name]))
+        blends.append((quantiles.weights(left), means.weights(left)))
+    return min([*blends, *(({name: 1.0}, {name: 1.0}) for name in names)], key=rank)
 
 
 def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
@@ -78,13 +96,12 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     context = max(folds[0].members[name].reach for name in names)
     oldest = max(fold.offsets[0] for fold in folds)
     counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
-    no_means = np.zeros((len(sample), 1, 1))
     errors = defaultdict(list)
     totals = []
     for fold in folds:
         normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
         length = min(context + oldest, int(normal.lengths.max()) + 1)
-        history = TotalsHistory.of(normal, schema, groups, counted, no_means, length)
+        history = TotalsHistory.of(normal, schema, groups, counted, length)
         largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
         panel = history.where(largest).panel(schema, int(normal.origin.max()))
         series = np.tile(np.arange(len(panel)), len(fold.offsets))
@@ -125,23 +142,6 @@ def weigh(names: Sequence[str], by_member: list[np.ndarray], losses: Losses) -> 
     weights = (picked + near / near.sum()) / 2
     weights[weights < min(LEAST_WEIGHT, weights.max())] = 0
     return {name: float(weight / weights.sum()) for name, weight in zip(names, weights, strict=True) if weight}
-
-
-def _blend_loss(backtest: Backtest, weights: Shares) -> float:
-    errors, losses = _quantile_errors(backtest, list(weights))
-    return float(losses(np.tensordot(list(weights.values()), errors, 1)).sum())
-
-
-def _quantile_errors(backtest: Backtest, names: Sequence[str]) -> tuple[list[np.ndarray], Losses]:
-    points = _some_points(backtest)
-    actual = backtest.actual[points, None]
-    unit = backtest.unit[points, None]
-    errors = [(backtest.forecasts[name][points, :-1] - actual) * unit for name in names]
-    floor = backtest.floor[points, None]
-    least = np.where(np.isinf(floor), NO_FLOOR, (np.nan_to_num(floor, neginf=0) - actual) * unit).astype(np.float32)
-    levels = np.array(backtest.schema.levels, np.float32)
-    zero = np.zeros(len(points), np.float32)
-    return errors, lambda error: pinball(actual=zero, forecast=np.maximum(error, least), levels=levels)
 
 
 def _some_points(backtest: Backtest) -> np.ndarray:

@@ -6,11 +6,7 @@ import pytest
 from nightcast.pipelines.forecast.forecaster.prediction import stretch
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import Predictors, select
-from nightcast.pipelines.forecast.learning.weights import (
-    choose_mean_weights,
-    choose_weights,
-    worthwhile_weights,
-)
+from nightcast.pipelines.forecast.learning.weights import Judge, worthwhile_weights
 from nightcast.pipelines.training.budget import Bill
 from tests.panels import END, config_for, stores
 
@@ -30,8 +26,8 @@ def test_independent_good_members_share_the_weight_and_a_bad_one_gets_none(chall
     backtest, random = challenger.backtest, np.random.default_rng(0)
     sizes = {"good": 1, "also": 1, "bad": 5}
     forecasts = {name: missing_by(backtest, random.normal(0, size, len(backtest.step))) for name, size in sizes.items()}
-    for choose in (choose_weights, choose_mean_weights):
-        weights = choose(replace(backtest, forecasts=forecasts), list(sizes))
+    for judge in (Judge.of_quantiles, Judge.of_means):
+        weights = judge(replace(backtest, forecasts=forecasts), list(sizes)).weights(list(sizes))
         assert weights == pytest.approx({"good": 0.5, "also": 0.5}, abs=0.15)
 
 
@@ -40,8 +36,8 @@ def test_a_few_series_with_huge_errors_do_not_choose_the_members(challenger):
     is_wild = backtest.series < 5
     sizes = {"usual": np.where(is_wild, 5000, 1), "odd": np.where(is_wild, 2000, 3)}
     forecasts = {name: missing_by(backtest, random.normal(0, size) * backtest.scale) for name, size in sizes.items()}
-    for choose in (choose_weights, choose_mean_weights):
-        assert choose(replace(backtest, forecasts=forecasts), list(sizes))["usual"] > 0.8
+    for judge in (Judge.of_quantiles, Judge.of_means):
+        assert judge(replace(backtest, forecasts=forecasts), list(sizes)).weights(list(sizes))["usual"] > 0.8
 
 
 def test_uneven_factors_leave_the_quantiles_in_order():
@@ -79,18 +75,33 @@ def test_the_baseline_is_scored_but_competes_only_if_named():
     assert "seasonal_naive" in forecaster.scorecard.models
 
 
+def bill_for(series, time_budget):
+    by_member = {"quick": series * 1e-5, "slow": series * 1e-4}
+    return Bill.of(by_member, values_read=120 * series, points_written=7 * series, time_budget=time_budget)
+
+
 @pytest.mark.parametrize(
-    ("series", "noise", "kept"), [(100, 0.05, True), (1_000_000, 0.05, False), (1_000_000, 1, True)]
+    ("series", "noise", "time_budget", "kept"),
+    [(100, 0.05, 300, True), (1_000_000, 0.15, 300, False), (1_000_000, 0.15, 7200, True), (1_000_000, 1, 300, True)],
 )
-def test_a_slow_member_is_kept_on_a_large_panel_only_if_it_adds_much(challenger, series, noise, kept):
+def test_a_slow_member_must_add_much_on_a_large_panel_unless_time_abounds(challenger, series, noise, time_budget, kept):
     backtest, random = challenger.backtest, np.random.default_rng(0)
     errors = random.normal(0, 1, len(backtest.step))
     quick, slow = errors + random.normal(0, noise, len(errors)), errors
     forecasts = {"quick": missing_by(backtest, quick), "slow": missing_by(backtest, slow)}
     backtest = replace(backtest, forecasts=forecasts)
-    bill = Bill.of({"quick": series * 1e-5, "slow": series * 1e-4}, values_read=120 * series, points_written=7 * series)
-    weights, mean_weights = worthwhile_weights(backtest, ["quick", "slow"], bill, np.inf)
+    weights, mean_weights = worthwhile_weights(backtest, ["quick", "slow"], bill_for(series, time_budget), np.inf)
     assert ("slow" in weights) == ("slow" in mean_weights) == kept
+
+
+def test_a_slow_member_that_adds_much_to_the_mean_alone_is_kept_for_the_mean(challenger):
+    backtest = challenger.backtest
+    errors = np.random.default_rng(0).normal(0, 1, len(backtest.step))
+    quick = missing_by(backtest, errors) + np.array([0, 0, 0, 1])
+    slow = missing_by(backtest, errors) + np.array([1, 1, 1, 0])
+    backtest = replace(backtest, forecasts={"quick": quick, "slow": slow})
+    weights = worthwhile_weights(backtest, ["quick", "slow"], bill_for(1_000_000, 300), np.inf)
+    assert [max(each, key=each.get) for each in weights] == ["quick", "slow"]
 
 
 def test_members_are_weighed_within_the_bounds_even_where_those_are_below_zero():

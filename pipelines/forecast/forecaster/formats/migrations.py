@@ -56,6 +56,7 @@ def _from_version_3(stored: Stored) -> Stored:
         if name in NETWORKS or ":" in name:
             member["settings"] = _in_layers(name, member, is_first=stored["schema"]["is_format_1"])
     _make_one_blend(stored)
+    stored["sums"]["goes_by_variance"] = True
     stored["config"].setdefault("adjustments", {})
     return stored | {"schema": _schema_of_version_4(stored["schema"])}
 
