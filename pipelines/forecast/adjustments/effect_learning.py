@@ -41,6 +41,7 @@ PICKED = 0.8  # of its gain counts for a cause that the data picked, against a d
 INTRICATE = 0.95  # and for a term that moves towards rest against a plain one,
 LIKELY = 1.05  # unless it is a holiday's, with a strength under
 FAR_PAST_REST = 1.5
+HALF_AS_LIKELY = 28  # days from a feast
 ANOTHER_TERM = 2.0  # of the pairs' loss must two terms save against one. That is about four standard errors
 CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
 OWN_CLOSURE_EVIDENCE = 3.0  # for a series to count as one that closes
@@ -163,11 +164,8 @@ def _bar(term: Term) -> float:
 
 def _preference(term: Term, unfitted: Fit) -> float:
     """Of rivals that explain about as much, the plainest goes first."""
-    contrast = unfitted.contrast
-    points = contrast.comparisons.points
-    if isinstance(term.cause, Around) and not is_coarse(points.schema.calendar):
-        # Holidays go by their own names first, which also cover a day off in lieu.
-        return PICKED * (1 - points.is_holiday.ravel()[contrast.cells].mean())
+    if isinstance(term.cause, Around):
+        return PICKED * _likeliness(term.cause, unfitted.contrast)
     if not term.cause.is_declared:
         return PICKED
     if not term.rest:
@@ -175,6 +173,17 @@ def _preference(term: Term, unfitted: Fit) -> float:
     strength = unfitted.weighing.score.sum() / unfitted.weighing.information.sum()
     # A holiday that has only fallen on weekdays cannot show that it leaves a weekend alone, but most do.
     return LIKELY if isinstance(term.cause, Holiday) and strength < FAR_PAST_REST else INTRICATE
+
+
+def _likeliness(stretch: Around, contrast: Contrast) -> float:
+    """A few years may tie the Christmas rush to Thanksgiving as well as to its dates, so the nearer the likelier.
+
+    Days that are holidays go by their own names first, which also cover a day off in lieu.
+    """
+    points = contrast.comparisons.points
+    distance = max(stretch.ends[0], -stretch.ends[-1], 0)
+    on_holidays = 0 if is_coarse(points.schema.calendar) else points.is_holiday.ravel()[contrast.cells].mean()
+    return (1 - on_holidays) / (1 + distance / HALF_AS_LIKELY)
 
 
 @dataclass
@@ -250,9 +259,7 @@ class Selection:
         holidays = sorted(self.holidays, key=lambda holiday: abs(holiday.offset))
         for cause in (*holidays, *candidates.working_days(self.points)):
             yield from self._terms_of(cause)
-        stretches = dict.fromkeys(each for finder in self.finders for each in finder.find(net_misses))
-        # Good Friday and Ascension move together, so the same days are best named after the nearer.
-        yield from map(self._term, sorted(stretches, key=lambda each: isinstance(each, Around) * abs(each.first)))
+        yield from map(self._term, dict.fromkeys(each for finder in self.finders for each in finder.find(net_misses)))
 
     def _round(self) -> bool:
         """Whether it found anything."""
