@@ -30,6 +30,9 @@ DAYS_AROUND = (-2, -1, 1, 2)
 DATED_BY_ITS_END = 6  # days by which a holiday must be moved to fall into such a week
 WEEKS_AROUND = (-7, DATED_BY_ITS_END, 7)
 LEAST_BETWEEN_FEASTS = 300  # days
+FAR_REACH = 56  # days around a feast. Carnival is seven weeks before Easter
+NEAR_REACH = 10  # around one that stays within a week, and so would pass for the cause of any dates further off
+MOST_STATES = 60  # of a column
 MOST_HOLIDAYS = 40
 PAYDAYS = (1, 10, 15, 20, 25, 31)
 
@@ -49,7 +52,7 @@ def states(points: Points) -> Iterator[tuple[State, bool]]:
         distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
         count_of: dict[float | None, int] = dict(zip(distinct.tolist(), counts.tolist(), strict=True))
         if encoding.categories is not None:
-            count_of = {value: count for value, count in count_of.items() if value in encoding.categories}
+            count_of = dict(Counter(count_of).most_common(MOST_STATES))
         elif not encoding.takes_few:
             count_of = {0.0: count_of[0.0]} if 0.0 in count_of else {}
         has_curve = encoding.categories is None and not is_flag(values)
@@ -135,15 +138,16 @@ def scales(points: Points, holidays: list[Holiday]) -> Iterator[Stretch]:
     if "month" in known and not is_coarse(points.schema.calendar):
         yield from (Turn(months) for months in ((1, 3, 12) if "year" in known else (1, 3)))
     for holiday in holidays:
-        if holiday == Holiday(holiday.name, holiday.fell) and holiday.fell and _moves(holiday):
-            yield Around(holiday)
+        if holiday == Holiday(holiday.name, holiday.fell) and holiday.fell and (moves := _moves(holiday)):
+            yield Around(holiday, FAR_REACH if moves > 7 else NEAR_REACH)
 
 
-def _moves(holiday: Holiday) -> bool:
-    """Whether it comes once a year, on differing dates. The days around any other are dates of the year."""
+def _moves(holiday: Holiday) -> int:
+    """Between its earliest date and its latest, if it comes once a year. The days around a fixed one are dates."""
     place, days = holiday.fell[0]
     starts = holiday.starts(place, *years_of(np.array(days)))
-    return len(set(position_in("year", starts))) > 1 and np.diff(starts).min() >= LEAST_BETWEEN_FEASTS
+    is_yearly = len(starts) > 1 and np.diff(starts).min() >= LEAST_BETWEEN_FEASTS
+    return int(np.ptp(position_in("year", starts))) if is_yearly else 0
 
 
 class StretchFinder:

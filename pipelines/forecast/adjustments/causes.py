@@ -194,9 +194,13 @@ class Around(Stretch):
     """Counted in days from the first day of a feast that moves, such as the month before Eid al-Fitr."""
 
     feast: Holiday
+    reach: int  # days that are searched on either side
 
     group = HOLIDAYS
-    positions = range(-56, 57)  # Carnival is seven weeks before Easter
+
+    @property
+    def positions(self) -> range:
+        return range(-self.reach, self.reach + 1)
 
     def position(self, place: str | None, days: np.ndarray) -> np.ndarray:
         starts = self._starts(place, days)

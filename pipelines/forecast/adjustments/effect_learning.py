@@ -26,7 +26,7 @@ from .comparisons import Comparisons, Contrast
 from .curves import Curve, CurveShaper, Elasticity
 from .deadline import Deadline
 from .effects import Closure, Effects, Term, Window
-from .evidence import Chance, Evidence
+from .evidence import ONE_OCCASION, Chance, Evidence
 from .points import Habits, Points, is_coarse, steps_per_week
 from .strengths import FIXED, Fit, Response
 
@@ -47,6 +47,7 @@ CLOSURE_EVIDENCE = 12.0  # the log of the odds against so many zeros by chance
 OWN_CLOSURE_EVIDENCE = 3.0  # for a series to count as one that closes
 EXCEPTIONS = 0.02  # of the values that would otherwise come, under a closure that all series share
 LEAST_ZEROS = 3
+NEARLY_CLOSED = -3.0  # the log of a factor
 WIDEST_CURVE = 2.0
 LONG_STRETCH = 45  # days
 OWN_HISTORY = 400  # steps that show a series' own strengths, or
@@ -176,7 +177,7 @@ def _preference(term: Term, unfitted: Fit) -> float:
 
 
 def _likeliness(stretch: Around, contrast: Contrast) -> float:
-    """A few years may tie the Christmas rush to Thanksgiving as well as to its dates, so the nearer the likelier.
+    """Good Friday and Ascension move together, so the nearer feast is the likelier cause.
 
     Days that are holidays go by their own names first, which also cover a day off in lieu.
     """
@@ -365,15 +366,25 @@ class Selection:
             self._refit(self.kept * 2)
 
     def _holds(self, kept: Kept, chance: Chance) -> bool:
-        """A user's event may have come only once. So may a holiday, once holidays are known to matter."""
+        """A user's event may have come only once, and needs less if its column is known to matter.
+
+        A holiday that came once needs other holidays to matter.
+        """
         cause = kept.term.cause
-        if kept.term.rest and kept.fit.response.strength < 0:  # away from rest is no way to describe a rise
+        fit = kept.fit
+        if kept.term.rest and fit.response.strength < 0:  # away from rest is no way to describe a rise
             return False
-        matter = any(isinstance(each.term.cause, Holiday) and each.term != kept.term for each in self.kept)
-        may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday | MadeUpDay) and matter)
         if not cause.is_declared and not self._shows_unfitted(kept, chance):
             return False
-        return Evidence(kept.fit, chance, cause.is_declared).holds(_bar(kept.term), may_be_single=may_be_single)
+        others = [*(each.term for each in self.kept if each.term != kept.term), *self.closures]
+        matters = any(each.target == self.target and each.cause.group == cause.group for each in others)
+        may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday | MadeUpDay) and matters)
+        bar = _bar(kept.term)
+        if isinstance(cause, State) and matters and not np.ptp(fit.contrast.occasions):
+            bar -= ONE_OCCASION
+        if isinstance(cause, State | Holiday) and fit.response.strength < NEARLY_CLOSED:
+            fit = Fit.unfitted(fit.contrast, fit.response.wide)  # at its fit, a pair with next to nothing has no weight
+        return Evidence(fit, chance, cause.is_declared).holds(bar, may_be_single=may_be_single)
 
     def _shows_unfitted(self, kept: Kept, chance: Chance) -> bool:
         """A fit sets aside the pairs that disagree with it, which would flatter the best of many stretches."""

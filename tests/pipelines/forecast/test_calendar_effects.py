@@ -181,3 +181,14 @@ def test_each_series_keeps_its_noon_by_the_sun_or_by_the_clock_when_the_clocks_c
     assert forecaster.schema.sun_share == np.mean(by_sun)
     made = predict_frame(forecaster, frame).pivot(index="store", columns="step", values="forecast").to_numpy()
     np.testing.assert_allclose(made, mean[:, -60:], atol=10)
+
+
+def test_events_that_came_once_count_even_if_one_left_next_to_nothing():
+
+    events = np.full(len(DAYS), None)
+    events[[60, -9]] = "feast"
+    events[[200, -4]] = "match"
+    truth = np.select([events == "feast", events == "match"], [0.01, 1.2], 1)
+    shared = np.random.default_rng(1).lognormal(0, 0.04, len(DAYS))
+    factors = way_back(*learnt(table(LEVELS * truth * shared, DAYS, event=events))).factors[..., 0]
+    np.testing.assert_allclose(factors, np.broadcast_to(truth[-HORIZON:], factors.shape), rtol=0.12)
