@@ -6,7 +6,7 @@ conditioned away, so zeros count properly, and no wrong value can miss by more t
 compared by differences instead, and its effects are added.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -79,6 +79,21 @@ class Comparisons:
     def says(self) -> np.ndarray:
         """S: from 0 to 1, so that in what is shared a series with hardly any noise does not outvote all others."""
         return np.minimum(2 * self.noise / np.median(self.noise), 1) ** 2
+
+    def take(self, series: np.ndarray) -> "Comparisons":
+        """Some of the series, with what has been fitted to them."""
+
+        def of_series(by_cell: np.ndarray) -> np.ndarray:
+            return by_cell.reshape(self.count, -1)[series]
+
+        points = replace(self.points, series=self.points.series[series], steps=self.points.steps[series])
+        some = Comparisons(points, of_series(self.values), self.lags, added=self.added)
+        some.unit = self.unit[series]
+        some.values = of_series(self.values).ravel()
+        some.effects = of_series(self.effects).ravel()
+        some.trend = of_series(self.trend).ravel()
+        some.noise = self.noise[series]
+        return some
 
     def add(self, presence: Presence, strengths: np.ndarray, sign: int = 1) -> None:
         """Put in an effect with each series' strength, or with a `sign` of -1 take it out again."""

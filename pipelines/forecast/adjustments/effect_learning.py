@@ -32,6 +32,7 @@ from .strengths import FIXED, Fit, Response
 
 MOST_CELLS = 400_000
 LEAST_STEPS = 1200  # of a series are read, however many targets it has
+EDGE_CELLS = 20_000  # on which the exact edges of a stretch are sought
 MOST_ROUNDS = 5
 LOOKING = 0.5  # of the time left may a round look at candidates, so that it can still try the best
 WORTH_A_FIT = 0.5  # of its bar must a term reach at first sight, and
@@ -187,6 +188,15 @@ def _likeliness(stretch: Around, contrast: Contrast) -> float:
     return (1 - on_holidays) / (1 + distance / HALF_AS_LIKELY)
 
 
+def _unfitted(term: Term, contrast: Contrast) -> Fit | None:
+    """None if no two steps differ in it."""
+    if not len(contrast.which):
+        return None
+    wide = float(np.mean((contrast.amounts - contrast.partner_amounts) ** 2) ** -0.5)
+    is_scaled = term.rest or isinstance(term.cause, Curve)
+    return Fit.unfitted(contrast, min(wide, WIDEST_CURVE) if is_scaled else wide)
+
+
 @dataclass
 class Kept:
     term: Term
@@ -292,7 +302,7 @@ class Selection:
             return  # a term that went before has explained it
         fit: Fit | None = evidence.fit
         if isinstance(stretch := term.cause, Stretch):
-            stretch = self._with_exact_edges(stretch) if needs_edges else stretch
+            stretch = self._with_exact_edges(stretch, evidence.fit) if needs_edges else stretch
             if self._find_closures([stretch, stretch.others()] if isinstance(stretch, Dates) else [stretch]):
                 return
             term = self._term(stretch)
@@ -412,13 +422,7 @@ class Selection:
         yield from (replace(self._term(cause), rest=rest) for rest in candidates.rests(cause, self.points))
 
     def _unfitted(self, term: Term) -> Fit | None:
-        """None if no two steps differ in it."""
-        contrast = self._contrast(term)
-        if not len(contrast.which):
-            return None
-        wide = float(np.mean((contrast.amounts - contrast.partner_amounts) ** 2) ** -0.5)
-        is_scaled = term.rest or isinstance(term.cause, Curve)
-        return Fit.unfitted(contrast, min(wide, WIDEST_CURVE) if is_scaled else wide)
+        return _unfitted(term, self._contrast(term))
 
     def _contrast(self, term: Term) -> Contrast:
         if term in self.contrasts:
@@ -429,28 +433,32 @@ class Selection:
             self.contrasts[term] = contrast
         return contrast
 
-    def _with_exact_edges(self, stretch: Stretch) -> Stretch:
-        """A week shows on which day a stretch starts by how much of the effect it has."""
-        first_fit = self._unfitted(self._term(stretch))
+    def _with_exact_edges(self, stretch: Stretch, unfitted: Fit) -> Stretch:
+        """A week shows on which day a stretch starts by how much of the effect it has. The clearest series suffice."""
+        weighing = unfitted.weighing
+        scores = unfitted.contrast.by_series(weighing.score)
+        clarity = scores**2 / (unfitted.contrast.by_series(weighing.information) + 1e-12)
+        count = max(EDGE_CELLS // self.comparisons.length, 1)
+        clearest = self.comparisons.take(np.sort(np.argsort(-clarity)[:count]))
         # The factor of a season has no limit where there is nothing outside it, but that of the time outside has.
-        rises = first_fit and first_fit.weighing.score.sum() > 0
-        if isinstance(stretch, Dates) and stretch.length > LONG_STRETCH and rises:
-            return self._best_edges(stretch.others()).others()
-        return self._best_edges(stretch)
+        if isinstance(stretch, Dates) and stretch.length > LONG_STRETCH and scores.sum() > 0:
+            return self._best_edges(stretch.others(), clearest).others()
+        return self._best_edges(stretch, clearest)
 
-    def _best_edges(self, best: S) -> S:
-        gains = {best: self._gain(best)}
+    def _best_edges(self, best: S, comparisons: Comparisons) -> S:
+        def gain(stretch: Stretch) -> float:
+            term = self._term(stretch)
+            fit = _unfitted(term, term.contrast(comparisons, self.habits))
+            return fit.improved(lenient_steps=3, strict_steps=1).gain() if fit else 0.0
+
+        gains = {best: gain(best)}
         for days in self.deadline.within((2, 2, 1, 1)):
             for earlier, later in ((days, 0), (-days, 0), (0, days), (0, -days)):
                 moved = best.widened(earlier, later)
                 if 0 < moved.length < len(moved.positions) and moved not in gains:
-                    gains[moved] = self._gain(moved)
+                    gains[moved] = gain(moved)
                     best = moved if gains[moved] > gains[best] else best
         return best
-
-    def _gain(self, stretch: Stretch) -> float:
-        fit = self._unfitted(self._term(stretch))
-        return fit.improved(lenient_steps=3, strict_steps=1).gain() if fit else 0.0
 
     def _find_closures(self, causes: list[Cause]) -> bool:
         """Whether there were any. The one that explains most goes first, and the others get the zeros left."""
