@@ -19,6 +19,7 @@ from .stretches import Stretch, judge, shared_steps
 
 CELLS_AT_ONCE = 120_000  # few enough for the cache
 LEAST_VALUES = 10
+STEADY = 1 / 3  # of their level, which three in four values exceed
 DEEP_DIP = -1.0  # on the scale
 LONGEST_CYCLE = 0.8  # of a year. The year's own peaks keep their dates, and are effects
 
@@ -155,7 +156,7 @@ def clean_windows(
             if stretch.change > 0 and stretch.length < shared_steps(rules):
                 is_raised[row, stretch.first : stretch.last + 1] = True
         if shift and asked.shifts and is_newest:
-            factor, amount = _shift_by(shift, result[row], usual[row], own)
+            factor, amount = _shift_by(shift, result[row], usual[row], own, rules)
             shifts[row] = (shift.first, factor, amount)
             amounts[row, shift.first :] *= factor
 
@@ -209,12 +210,15 @@ def _stand_ins(levels: np.ndarray, stretch: Stretch, columns: np.ndarray, rules:
     return line + np.resize(changes.clip(-most, most), len(columns))
 
 
-def _shift_by(shift: Stretch, values: np.ndarray, usual: np.ndarray, scale: Scale) -> tuple[float, float]:
+def _shift_by(
+    shift: Stretch, values: np.ndarray, usual: np.ndarray, scale: Scale, rules: CleaningRules
+) -> tuple[float, float]:
     """The factor and the amount that bring the values before a shift to its level."""
     if scale.is_signed[0]:
         return 1.0, shift.change * scale.size[0]
     old, new = scale.back(np.array([[shift.before], [shift.before + shift.change]]) + usual).mean(axis=1)
     if not new or not np.nansum(values[shift.first :]):
         return 0.0, 0.0
-    # There is no pattern to scale in what has been next to nothing.
-    return (1.0, new - old) if old < LEAST_OFFSET * new else (new / old, 0.0)
+    # There is no pattern to scale in what has been next to nothing, unless it was steady and only had another unit.
+    is_steady = rules.scales_leaps and np.nanquantile(values[: shift.first], 0.25) > STEADY * old > 0
+    return (1.0, new - old) if old < LEAST_OFFSET * new and not is_steady else (new / old, 0.0)

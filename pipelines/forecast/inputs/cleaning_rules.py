@@ -22,6 +22,7 @@ class CleaningRules:
     least_brief_change: float = 1.5  # of a shorter one that came back
     least_open_change: float = 2.0  # of a shorter one at the end, which may yet be the start of something
     clear: float = 5.5  # standard errors by which a change must stand out from the series' own movements
+    scales_leaps: bool = True  # whether steady values are scaled to a new level however far above them it lies
 
     @classmethod
     def of(cls, calendar: Calendar) -> "CleaningRules":

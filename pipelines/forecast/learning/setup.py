@@ -26,8 +26,7 @@ from ..adjustments.sun import sun_share
 from ..forecaster.peers import learn_peers
 from ..forecaster.trained import TrainedForecaster, history_read
 from ..inputs.config import ForecastConfig
-from ..inputs.importance import check_importance
-from ..inputs.metrics import error_scale
+from ..inputs.importance import check_importance, restrained_scale
 from ..inputs.overview import BACKTEST_POINTS
 from ..inputs.quantities import signed_targets
 from ..inputs.schema import Schema
@@ -129,7 +128,7 @@ class TrainingSetup:
             sample=cache(lambda: as_read(self.sample, hidden)),
             schema=self.schema,
             offsets=offsets,
-            scale=error_scale(self.sample.rewind(offsets[0], 0), self.schema.season),
+            scale=restrained_scale(self.sample, offsets[0], self.schema.season),
             seed=seed,
             device=worker.device,
             is_only_fold=len(self.folds) == 1,

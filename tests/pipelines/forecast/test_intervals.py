@@ -100,6 +100,14 @@ def test_a_change_of_unit_in_the_backtest_widens_neither_steps_nor_sums(backtest
     assert spread.scale * (1 + 6 * spread.correlation) < 1.5
 
 
+@pytest.mark.parametrize("factor", [1000, 1 / 1000])
+def test_a_history_that_changed_its_unit_weeks_ago_has_intervals_of_the_right_width(factor):
+    values = np.random.default_rng(0).normal(200, 10, (12, 300))
+    values[:, -60:] *= factor
+    forecast = predict_frame(fit_frame(frame_of(values), CONFIG).forecaster, frame_of(values))
+    assert widths(forecast).mean() / factor == pytest.approx(10 * np.ptp(NORMAL), rel=0.15)
+
+
 def test_the_spread_of_sums_suits_the_series_that_matter(backtest):
     by_volume = replace(backtest, schema=replace(backtest.schema, importance="volume"))
     actual = np.random.default_rng(0).normal(1000, np.where(by_volume.importance.weight > 1, 2.5, 0.7))

@@ -19,6 +19,7 @@ def read_forecaster(folder: str | Path) -> dict[str, Any]:
         member["arrays"] = {each: group(f"{name}/{each}") for each in ("held_out", "final", *seeds)}
     for migrate in MIGRATIONS[version - 1 :]:
         stored = migrate(stored)
+    stored["schema"]["cleaning"].setdefault("scales_leaps", False)
     if "kinds" not in stored:  # one calibration served all series
         stored |= {"kinds": [0.0], "calibration": [stored["calibration"]]}
     return stored

@@ -90,7 +90,8 @@ def _schema_of_version_4(schema: Stored) -> Stored:
     """Format 1 adjusted nothing, counted steps through a change of clocks, and had fewer features."""
     calendar = Calendar(**schema["calendar"])
     is_first = schema.pop("is_format_1")
-    lacking = {"adjustments": {}, "importance": None, "cleaning": asdict(CleaningRules.of(calendar))}
+    cleaning = replace(CleaningRules.of(calendar), scales_leaps=False)
+    lacking = {"adjustments": {}, "importance": None, "cleaning": asdict(cleaning)}
     if is_first:
         schema["adjustments"] = dict.fromkeys(Adjustments.model_fields, False)
     features = {
