@@ -376,7 +376,7 @@ class Selection:
             self._refit(self.kept * 2)
 
     def _holds(self, kept: Kept, chance: Chance) -> bool:
-        """A user's event may have come only once, and needs less if its column is known to matter.
+        """A user's event may have come only once, and needs less if others of its column matter.
 
         A holiday that came once needs other holidays to matter.
         """
@@ -392,8 +392,10 @@ class Selection:
         bar = _bar(kept.term)
         if isinstance(cause, State) and matters and not np.ptp(fit.contrast.occasions):
             bar -= ONE_OCCASION
-        if isinstance(cause, State | Holiday) and fit.response.strength < NEARLY_CLOSED:
+        if isinstance(cause, State | Holiday) and fit.response.strength < NEARLY_CLOSED and not kept.term.added:
             fit = Fit.unfitted(fit.contrast, fit.response.wide)  # at its fit, a pair with next to nothing has no weight
+            if isinstance(cause, State):  # no weather does that, so it is judged by the noise alone, as a closure is
+                return Evidence(fit, chance, is_declared=True).gain / 2 > CLOSURE_EVIDENCE
         return Evidence(fit, chance, cause.is_declared).holds(bar, may_be_single=may_be_single)
 
     def _shows_unfitted(self, kept: Kept, chance: Chance) -> bool:
