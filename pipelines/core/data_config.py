@@ -58,6 +58,8 @@ class DataConfig(BaseModel):
     future: Columns = []
     static: Columns = []
     categorical: Columns = []
+    status: dict[str, str] = {}  # for a column of readings, the column that says whether each is valid
+    count: str | None = None  # the name of an added column that holds 1, so that its sum counts the rows
     label: str | None = None  # the column of classes for `classify`, which no other task reads
     frequency: str | None = None
     aggregate: Literal["mean", "sum", "min", "max", "last"] | None = None
@@ -83,6 +85,10 @@ class DataConfig(BaseModel):
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.id, *self.time, *self.values]))
+
+    @property
+    def columns_to_read(self) -> list[str]:
+        return list(dict.fromkeys([*self.columns, *self.status.values()]))
 
     @property
     def queries(self) -> list[tuple[str, str]]:
@@ -148,6 +154,13 @@ class DataConfig(BaseModel):
         for name in self.categorical:
             if name not in (*self.past, *self.future, *self.static):
                 raise ValueError(f"`data.categorical` names `{name}`. List it under `past`, `future` or `static` too")
+        for name in self.status:
+            if name not in self.values:
+                raise ValueError(f"`data.status` names `{name}`. List it under `targets` or as a covariate too")
+        if self.count and (self.count not in self.targets or not self.sums_rows):
+            raise ValueError(f"`data.count` needs `{self.count}` under `data.targets`, and `data.aggregate: sum`")
+        if self.layout == "wide" and (self.status or self.count):
+            raise ValueError("`data.status` and `data.count` need a table with a row for each time. Remove them")
         if self.aggregate and not self.frequency:
             raise ValueError("`data.aggregate` needs `data.frequency`, the size of the bins. Add it")
         return self

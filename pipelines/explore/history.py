@@ -46,7 +46,7 @@ class History:
         as_published = _respeller(published)
 
         def normalised() -> Iterator[pa.Table]:
-            for raw in source.raw_tables(source.data.columns, BATCH_CELLS):
+            for raw in source.raw_tables(source.data.columns_to_read, BATCH_CELLS):
                 rows = as_published(normalise(raw, types, source.data, None))
                 keys = row_keys(rows)
                 for name in spellings.keys() & set(raw.column_names):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .numbers import spells_number, tidy
+from .numbers import is_marker, spells_number, tidy
 
 MOST_CODES = 20  # distinct numbers that may stand beside words in a category; more are amounts with faults among them
 MOST_DISTINCT = 1000  # with more distinct numbers than this, the rest of a column is not looked at
@@ -30,7 +30,7 @@ class Spellings:
     def add(self, column: pa.Array, markers: Sequence[str]) -> None:
         counted = pc.value_counts(column)
         texts = pc.utf8_trim_whitespace(counted.field("values").cast(pa.string()))
-        filled = pc.and_not(tidy(texts).is_valid(), pc.is_in(texts, pa.array(markers, pa.string())))
+        filled = pc.and_not(tidy(texts).is_valid(), is_marker(texts, markers))
         texts, counts = texts.filter(filled), counted.field("counts").filter(filled).to_numpy()
         numeric = spells_number(texts)
         self.filled += counts.sum()

@@ -44,7 +44,8 @@ def plain_array(column: pa.ChunkedArray) -> pa.Array:
 
 
 def missing_column(name: str, data: DataConfig, found: Sequence[str], place: str) -> InputError:
-    key = next(key for key in ("id", "time", "targets", "past", "future", "static") if name in getattr(data, key))
+    roles = ("id", "time", "targets", "past", "future", "static")
+    key = next((key for key in roles if name in getattr(data, key)), "status")
     nearest = unknown("column", name, found).partition(" Known:")[0]
     listed = ", ".join(found[:30]) + (", ..." if len(found) > 30 else "")
     place = re.sub("^the ", "The ", place)

@@ -39,6 +39,7 @@ WORD_RESPELLINGS = [
     (r"^(\d{4})-?m(\d\d?)(?:d(\d\d))?$", r"\1-\2-\3"),
     (r"^(\d{4})-?w(\d\d?)$", r"\1-w\2-1"),
 ]
+LONG_PERIODS = [r"^\d{4}$", r"^\d{4}\W?[SHsh][12]$", r"^\d{4}\W?[Qq][1-4]$|^[Qq][1-4]\W?\d{4}$"]
 DASHES = [(r"-+", "-"), (r"^-|-$", "")]
 DIGITS = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {9: "s", 10: "s", 12: "ms", 13: "ms", 15: "us", 16: "us", 18: "ns", 19: "ns"}
@@ -84,6 +85,20 @@ def parse_clock(texts: pa.Array) -> np.ndarray:
     texts = clock_range_starts(_lower(texts))
     texts = pc.replace_substring_regex(texts, r"^(\d\d?)(?:\.0)?( ?[ap]m)?$", r"\1:00\2")
     return _clock(pc.extract_regex(texts, f"^{CLOCK}$"))
+
+
+def summary_labels(texts: pa.Array) -> str | None:
+    """A pattern for the years, halves or quarters among distinct times that also give them in shorter periods."""
+    found: list[str] = []
+    for pattern in LONG_PERIODS:
+        is_long = np.asarray(pc.match_substring_regex(texts, pattern))
+        long = texts.filter(is_long)
+        texts = texts.filter(~is_long)
+        if 0 < len(long) < len(texts):
+            starts = parse_in_any_order(long)
+            if np.isin(starts[starts != NO_TIME], parse_in_any_order(texts)).any():
+                found.append(pattern)
+    return "|".join(found) or None
 
 
 def spelling_of(digits: str) -> str | None:

@@ -26,8 +26,10 @@ def read_frame(frame: Frame, data: DataConfig) -> tuple[pa.Table, ColumnTypes]:
         arrays = [_to_array(values) for _, values in found]
         unpivot = Unpivot([(name, array.type) for (name, _), array in zip(found, arrays, strict=True)], data)
         found = _columns(unpivot.apply(pa.table({name: arrays[i] for name, i in unpivot.positions.items()})))
+    if data.count and data.count not in dict(found):
+        found.append((data.count, pd.Series(1, range(len(found[0][1])))))
     stored = [name for name, _ in found]
-    positions = match_columns(data.columns, stored)
+    positions = match_columns(data.columns_to_read, stored)
     for name in data.columns:
         if name not in positions:
             raise missing_column(name, data, stored, "The frame")

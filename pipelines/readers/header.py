@@ -9,11 +9,13 @@ from .time_labels import month_number
 
 Row = Sequence[str]
 YEAR = re.compile(r"(19|20)\d\d")
+QUARTER = re.compile(r"Q[1-4]$")
 NUMBER = re.compile(r"[-+]?[.,]?\d[\d,]*(\.\d*)?(e[-+]?\d+)?%?", re.IGNORECASE)
 
 
 def find_header(rows: Sequence[Row], wanted: Sequence[str], is_wide: bool) -> tuple[int, list[str]]:
     """The index of the header's last row, and the columns' names. The rows are trimmed, and none is empty."""
+    rows = _with_time_headings(rows)
     filled = [sum(map(bool, row)) for row in rows]
     usual = sorted(filled)[len(filled) // 2]
 
@@ -31,6 +33,19 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str], is_wide: bool) -> tu
             if named(names) + (is_wide or not wanted) > named(rows[single]):
                 return index + depth - 1, names
     return single, list(rows[single])
+
+
+def _with_time_headings(rows: Sequence[Row]) -> Sequence[Row]:
+    """Statistics offices leave the headings over a year and its month or quarter blank."""
+    first = next((i for i, row in enumerate(rows) if len(row) > 2 and YEAR.fullmatch(row[0])), 0)
+    above = [i for i, row in enumerate(rows[:first]) if any(row[1:])]
+    if not above or any(any(rows[i][:2]) for i in above):
+        return rows
+    parts = [row[1] for row in rows[first:] if len(row) > 2 and YEAR.fullmatch(row[0])]
+    for name, fits in (("month", month_number), ("quarter", QUARTER.match)):
+        if all(map(fits, parts)) or (name == "month" and set(parts) == {str(month) for month in range(1, 13)}):
+            return [["year", name, *row[2:]] if i == above[0] else row for i, row in enumerate(rows)]
+    return rows
 
 
 def _stack(rows: Sequence[Row], usual: int) -> tuple[int, list[str]] | None:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from ..core.errors import InputError
 from .hashing import hash_categories
+from .names import words
 
 BLANKS = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "\\n", "-", "--", "–", "—", "?", "."]
 BLANKS += [":", "n/e"]  # of Eurostat and ENTSO-E
@@ -26,6 +27,8 @@ FLAGS = [
     r"(\d)\pZ*(?:\([a-jpruEPR]\)|\[[a-jpruEPR]\]|\*{1,3}|[†‡ᵉᵖʳᴱ])\s*$",
     r"(\d[\d.,]+\d)[eprEPR]\s*$",
 ]
+MULTIPLES = [(r"(\d)[kK]\s*$", r"\1e3"), (r"(\d)M\s*$", r"\1e6"), (r"(\d)(?:B|bn)\s*$", r"\1e9")]
+INVALID = r"invalid|not.?valid|bad|error|fault|fail|missing|no.?data|unavailable|rejected|ungültig"
 RESPELLINGS = [
     (r"^[\s\pZ']+|[\s\pZ]+$", ""),
     (r"[\s\pZ]*(\p{Sc}|\b(usd|eur|gbp|chf)\b)[\s\pZ]*|[\s\pZ]*%$", ""),
@@ -69,6 +72,14 @@ def to_categories(column: pa.Array, markers: Sequence[str]) -> np.ndarray:
     distinct = pc.utf8_trim_whitespace(column.cast(pa.string())).dictionary_encode(null_encoding="encode")
     blank = pc.is_in(distinct.dictionary, pa.array(["", *markers]))
     return np.where(blank, np.nan, hash_categories(distinct.dictionary))[distinct.indices]
+
+
+def says_invalid(status: pa.Array, name: str, markers: Sequence[str]) -> np.ndarray:
+    """A no or a 0 counts only in a column named like `is_valid`: as a status code, 0 is mostly the good one."""
+    texts = status.cast(pa.string()).fill_null("")
+    noes = r"|(false|no|n|0)\s*$" if "valid" in words(name) else ""
+    invalid = pc.match_substring_regex(texts, rf"^\s*({INVALID}{noes})", ignore_case=True)
+    return np.asarray(pc.or_(invalid, is_marker(texts, markers)))
 
 
 def spell_without_marks(number: float) -> str:
@@ -129,7 +140,7 @@ def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | N
     distinct = column.dictionary_encode(null_encoding="encode")
     written = distinct.dictionary
     decimal = decimal or settle_decimal([written], ";")[0] or "."  # with ";", a doubtful mark is an error
-    texts, marked = tidy(written), np.asarray(_marked(written, markers))
+    texts, marked = tidy(written), np.asarray(is_marker(written, markers))
     numbers = _read(texts, decimal)
     unread = np.asarray(texts.is_valid()) & np.asarray(numbers.is_null())
     unread = (unread | _stray_letters(written, numbers)) & ~marked
@@ -152,23 +163,23 @@ def _stray_letters(written: pa.Array, numbers: pa.Array) -> np.ndarray:
     return are_amounts & np.asarray(pc.match_substring_regex(written, r"^\s*[A-Za-z]\s*$").fill_null(False))
 
 
-def _marked(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
-    return pc.is_in(pc.utf8_trim_whitespace(texts), pa.array(markers, pa.string()))
+def is_marker(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
+    return pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(texts)), pc.utf8_lower(pa.array(markers, pa.string())))
 
 
 def tidy(texts: pa.Array) -> pa.Array:
-    """Without flags, outer spaces, currency or percent signs. Yes and no become 1 and 0, and blanks become null."""
-    texts = pc.utf8_lower(_without_flags(texts))
+    """Without suffixes, outer spaces, currency or percent signs. Yes and no become 1 and 0, and blanks become null."""
+    texts = pc.utf8_lower(_without_suffixes(texts))
     for pattern, replacement in RESPELLINGS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     texts = pc.coalesce(pa.array(TRUTH_WORDS.values()).take(pc.index_in(texts, pa.array(list(TRUTH_WORDS)))), texts)
     return pc.if_else(pc.is_in(texts, pa.array(BLANKS + SPREADSHEET_ERRORS)), None, texts)
 
 
-def _without_flags(texts: pa.Array) -> pa.Array:
+def _without_suffixes(texts: pa.Array) -> pa.Array:
     if pc.any(pc.match_substring_regex(texts, r"[\d:].*[^\d\s]\s*$")).as_py():
-        for pattern in FLAGS:
-            texts = pc.replace_substring_regex(texts, pattern, r"\1")
+        for pattern, replacement in [*MULTIPLES, *((flag, r"\1") for flag in FLAGS)]:
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts
 
 

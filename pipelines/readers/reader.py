@@ -30,13 +30,14 @@ class Request:
     wide: DataConfig | None = None  # only if the layout is wide
     ids: Sequence[str] = ()
     enough: Sequence[str] = ()  # the columns that make a sheet a part of the input
+    count: str | None = None
 
     @classmethod
     def of(cls, data: DataConfig) -> "Request":
         if data.layout == "wide":
             return cls(data.columns, data.encoding, data, data.id)
         enough = [*data.id, *data.time, *data.targets] if data.targets else []
-        return cls(data.columns, data.encoding, None, data.id, enough)
+        return cls(data.columns_to_read, data.encoding, None, data.id, enough, data.count)
 
 
 class Reader:
@@ -72,7 +73,7 @@ class Reader:
             fields = list(self.unpivot.fields)
         self.width = len(fields)  # the constants come after these columns
         self.constants = {name: pa.scalar(value, pa.string()) for name, value in file.partitions.items()}
-        self.constants |= file.constants
+        self.constants |= file.constants | ({request.count: pa.scalar(1)} if request.count else {})
         fields += [(name, value.type) for name, value in self.constants.items() if name not in dict(fields)]
         self.names = [name for name, _ in fields]
         wanted = request.columns or [name for name in self.names if self.names.count(name) == 1]

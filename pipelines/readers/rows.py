@@ -17,7 +17,7 @@ from ..core.errors import InputError
 from .column_types import ColumnTypes, plain_array
 from .dates import NO_TIME, parse_times
 from .hashing import hash_ids
-from .numbers import is_text, to_categories, to_numbers
+from .numbers import is_text, says_invalid, to_categories, to_numbers
 from .spellings import loose
 from .times import to_instants
 from .total_rows import without_totals
@@ -130,6 +130,14 @@ def _with_blank_parts(ids: list[pa.Array]) -> list[pa.Array]:
 def read_values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataConfig) -> np.ndarray:
     if name not in raw.column_names:
         return np.full(len(raw), np.nan)
-    if name in column_types.categorical:
-        return to_categories(plain_array(raw[name]), data.missing)
-    return to_numbers(plain_array(raw[name]), name, data.missing, column_types.decimal)
+    is_category = name in column_types.categorical
+    column = plain_array(raw[name])
+    values = (
+        to_categories(column, data.missing)
+        if is_category
+        else to_numbers(column, name, data.missing, column_types.decimal)
+    )
+    if (status := data.status.get(name)) and status in raw.column_names:
+        invalid = says_invalid(plain_array(raw[status]), status, data.missing)
+        return np.where(invalid, np.nan if is_category else np.inf, values)
+    return values

@@ -131,7 +131,7 @@ def open_source(data: DataConfig, output: str) -> Source:
 
 def _entry_config(entry: JoinConfig, data: DataConfig) -> DataConfig:
     place = {"path": entry.path or data.path, "query": entry.query, "sheet": entry.sheet}
-    return data.model_copy(update=place | {"layout": "long"})
+    return data.model_copy(update=place | {"layout": "long", "status": {}, "count": None})
 
 
 def _find(data: DataConfig, output: str, copies: Copies | None, key: str, besides: Sequence[_Found] = ()) -> _Found:
@@ -162,7 +162,7 @@ def _find(data: DataConfig, output: str, copies: Copies | None, key: str, beside
 
 def _settle(table: _Found) -> Source:
     data, files, readers = table.data, table.listing.files, table.readers
-    types = {name: _types(name, readers, files, data) for name in data.columns}
+    types = {name: _types(name, readers, files, data) for name in data.columns_to_read}
     for reader in readers:
         require_keys(reader, data)
 

@@ -107,6 +107,7 @@ def _tables(
             for group in sorted(old):
                 signed = [name for name, column in targets.items() if _may_be_negative(column[group][0])]
                 names = [*data.id, *signed, *data.static, *(data.time if data.static or not data.id else [])]
+                names += [data.status[name] for name in names if name in data.status]
                 for raw in reader.tables(list(dict.fromkeys(names)), [group]):
                     if raw.column_names == data.id:
                         raw = raw.group_by(data.id, use_threads=False).aggregate([])
@@ -114,7 +115,7 @@ def _tables(
                         end = _as_stored(int(ends[group]), column_types.time)
                         raw = raw.append_column(data.time[0], pa.repeat(end, len(raw)))
                     yield raw, True
-    for raw in reader.tables(data.columns, groups):
+    for raw in reader.tables(data.columns_to_read, groups):
         yield raw, False
 
 

@@ -12,7 +12,7 @@ from ..core.calendar import COUNT, DAY, HOUR, to_wall
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.frequency import parse_frequency
-from .dates import NO_TIME, parse_times, settle_order, spelling_of
+from .dates import NO_TIME, parse_times, settle_order, spelling_of, summary_labels
 from .numbers import is_text
 from .time_parts import part_named, settle_periods, settle_weeks, whole_numbers
 from .times import TimeStyle, as_text, is_written, is_year, to_instants, year_and_week
@@ -60,6 +60,10 @@ def settle_time_style(kinds: Sequence[pa.DataType], scan: TimeScan, data: DataCo
     if len(data.time) == 4 or (len(data.time) == 2 and not is_year(sample)):
         periods, doubts = settle_periods(_days_and_numbers(scan, data, style), data, zone)
         return replace(style, periods=periods), doubts
+    if len(data.time) == 1 and (summaries := summary_labels(sample)):
+        example = sample.filter(pc.match_substring_regex(sample, summaries))[0]
+        warning = f"Column `{name}` mixes periods. The shortest are read, and rows such as `{example}` are set aside."
+        return replace(style, summaries=summaries), [warning]
     return style, []
 
 

@@ -23,6 +23,7 @@ class TimeStyle:
     weeks: str | None = None  # the rule, if times are a year and a week
     periods: Periods | None = None  # if the last time column numbers the parts of a day
     hides_offsets: bool = False  # whether the zone is UTC only because offsets such as +10:00 name none
+    summaries: str | None = None  # a pattern for times that are set aside, such as the years among months
 
     def show(self, instant: int) -> str:
         return show(instant, self.zone, self.spelling)
@@ -116,6 +117,8 @@ def _read_dates(column: pa.Array, name: str, style: TimeStyle, needed: np.ndarra
         return micros if zone else _localise(micros, style.zone)
     distinct = column.dictionary_encode(null_encoding="encode")
     texts = as_text(distinct.dictionary)
+    if style.summaries:
+        texts = pc.if_else(pc.match_substring_regex(texts, style.summaries), None, texts)
     written = parse_times(texts, style.order)
     if style.order is None and (written.wall == NO_TIME).any():
         written = parse_times(texts, settle_order([texts], name))

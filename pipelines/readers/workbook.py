@@ -2,6 +2,9 @@
 
 import io
 import re
+import zipfile
+import zlib
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -17,6 +20,8 @@ from .names import match_columns
 from .numbers import spell_without_marks
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ROW = re.compile(rb'<row [^>]*?\br="(\d+)')
+ROW_REFERENCE = re.compile(rb'( r="[A-Z]*| ref="[A-Z]+|:[A-Z]+)(\d+)(?=[":][^<>]*>)')
 TYPED_DATE = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-]\d{2,4}\b")
 
 
@@ -51,8 +56,8 @@ class Workbook:
         with filesystem.open_input_stream(path, compression=None) as stream:
             content = io.BytesIO(stream.read())
         try:
-            self.book = CalamineWorkbook.from_filelike(content)
-        except CalamineError:
+            self.book = CalamineWorkbook.from_filelike(_without_empty_rows(content))
+        except (CalamineError, zipfile.BadZipFile, zlib.error):
             raise InputError(
                 f"{path} is a zip archive, or an Excel workbook that is damaged or has a password. "
                 "Unpack it, or save it again."
@@ -96,6 +101,28 @@ class Workbook:
             return Sheet(name, [], [])
         last, names = find_header([[_text(cell) for cell in row] for row in rows[:200]], wanted, is_wide)
         return Sheet(name, names, [row for row in rows[last + 1 :] if not _is_note(row)])
+
+
+def _without_empty_rows(content: io.BytesIO) -> io.BytesIO:
+    """calamine allocates every cell of an .xlsx sheet down to the last, so a stray one far below costs a gigabyte."""
+    if not content.getvalue().startswith(SIGNATURES[0]):
+        return content
+    source = zipfile.ZipFile(content)
+    sheets = {name: source.read(name) for name in source.namelist() if re.match(r"xl/worksheets/.*xml$", name)}
+    closed = {name: _renumbered(xml) for name, xml in sheets.items()}
+    if closed != sheets:
+        with zipfile.ZipFile(content := io.BytesIO(), "w") as target:
+            for name in source.namelist():
+                target.writestr(name, closed.get(name) or source.read(name))
+    content.seek(0)
+    return content
+
+
+def _renumbered(xml: bytes) -> bytes:
+    rows = [int(number) for number in ROW.findall(xml)]
+    if not rows or rows[-1] < 2 * len(rows) + 10_000:
+        return xml
+    return ROW_REFERENCE.sub(lambda match: b"%s%d" % (match[1], max(bisect(rows, int(match[2])), 1)), xml)
 
 
 def _is_note(row: list[Any]) -> bool:

@@ -11,6 +11,8 @@ from ..core.errors import InputError
 from ..ingest.frequency import infer_calendar, nearest_frequency
 from ..readers.dates import NO_TIME
 from ..readers.names import words
+from ..readers.time_parts import whole_numbers
+from ..readers.times import as_text, is_written
 from .repeats import series_codes
 from .roles import is_id_name
 
@@ -47,7 +49,7 @@ def guess_binning(
     is_scattered |= (
         any(PERSON_WORDS & set(words(name)) for name in ids) and len(gaps) < 0.1 * len(distinct) * series.max()
     )
-    has_orders = any(_is_order_number(name, column) for name, column in columns.items() if name not in time)
+    has_orders = any(is_order_number(name, column) for name, column in columns.items() if name not in time)
     sums = amounts_among(targets)
     # If every time has about as many rows, the repeats are more likely series whose id was not found.
     is_uneven = np.ptp(np.unique(instants, return_counts=True)[1]) > 1
@@ -82,10 +84,18 @@ def _is_irregular(times: np.ndarray) -> bool:
     return calendar.unit == "microsecond" and np.mean(np.diff(calendar.bins(times)) == 1).item() < 0.5
 
 
-def _is_order_number(name: str, column: pa.Array) -> bool:
+def is_order_number(name: str, column: pa.Array) -> bool:
     named = set(words(name))
-    is_number = named & {"id", "no", "number", "nr", "ref"} or named in ({"invoice"}, {"receipt"})
-    return bool(named & ORDER_WORDS and is_number) and len(column.unique()) > len(column) / 200
+    if not named & ORDER_WORDS or len(column.unique()) <= len(column) / 200:
+        return False
+    if named & {"id", "no", "number", "nr", "ref"} or named in ({"invoice"}, {"receipt"}):
+        return True
+    if len(named) > 1 or not is_written(column.type):
+        return False
+    # A bare `Transaction` could be an amount, but an amount does not run through the whole numbers in order.
+    steps = np.diff(whole_numbers(as_text(column)))
+    changes = steps[steps != 0]
+    return len(changes) > 0 and bool(max(np.mean(changes == 1), np.mean(changes == -1)) > 0.8)
 
 
 def _orders(labels: dict[str, pa.Array], instants: np.ndarray, targets: list[str]) -> Binning:

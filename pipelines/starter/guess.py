@@ -12,12 +12,12 @@ from ..core.storage import redact
 from ..readers.numbers import is_text
 from . import roles
 from .covariates import guess_covariates, without_weather
-from .events import guess_binning
-from .layouts import Wide, guess_wide
-from .markers import guess_markers
+from .events import amounts_among, guess_binning, is_order_number
+from .layouts import Wide, free_name, guess_wide
+from .markers import guess_markers, guess_status
 from .preview import Preview
 from .repeats import are_copies, changing_labels, series_codes
-from .time_roles import decimal_years, guess_time, instants_of, time_columns, time_ranks
+from .time_roles import dated_rows, decimal_years, guess_time, instants_of, time_columns, time_ranks
 
 MOST_TARGETS = 50
 MOST_WIDE_CELLS = 1_000_000
@@ -41,7 +41,7 @@ def guess_table(seen: Preview, location: str) -> Guess:
 
 def _guess_long(seen: Preview, location: str) -> Guess:
     time = guess_time(seen.columns)
-    dated = seen.columns[time[0]].is_valid()
+    dated = dated_rows(seen.columns[time[0]])
     columns = {name: column.filter(dated) for name, column in seen.columns.items()}
     instants = instants_of(columns, time)
     other_times = [name for name in time_columns(columns) if name not in time]
@@ -53,6 +53,13 @@ def _guess_long(seen: Preview, location: str) -> Guess:
 
     ids = roles.guess_ids(usable, time, numbers)
     numbers = {name: values for name, values in numbers.items() if name not in ids}
+    receipts = [name for name, column in usable.items() if name not in time and is_order_number(name, column)]
+    if receipts and not any(_is_amount(name, numbers[name]) for name in numbers if name not in receipts):
+        count = free_name("rows", columns)
+        if binning := guess_binning(usable, time, instants, ids, [count]):
+            unused = [name for name in columns if name not in (*binning.keys["id"], *time)]
+            notes.append(f"No column holds an amount, so the rows are counted. {receipts[0]} only numbers them.")
+            return Guess({"id": [], "time": time, "count": count} | binning.keys, unused, notes + binning.notes)
     if not numbers:
         raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
     measured = without_weather(roles.guess_targets(numbers, []))
@@ -80,7 +87,18 @@ def _guess_long(seen: Preview, location: str) -> Guess:
     values = [*keys["targets"], *keys.get("future", ())]
     keys["missing"], doubts = guess_markers(columns, {name: numbers[name] for name in values})
     unused = [name for name in columns if name not in (*keys["id"], *time, *values)]
+    # In a log of orders, a status such as `failed` is about the order and not about the reading.
+    is_log = keys.get("aggregate") == "sum"
+    keys["status"] = {} if is_log else guess_status({name: columns[name] for name in unused}, keys["targets"])
+    statuses = keys["status"].values()
+    unused = [name for name in unused if name not in statuses]
+    covariates = {role: [name for name in names if name not in statuses] for role, names in covariates.items()}
     return Guess(keys, unused, notes + doubts, covariates)
+
+
+def _is_amount(name: str, values: np.ndarray) -> bool:
+    """A quantity is one even if it is always 1, which elsewhere would be a flag."""
+    return roles.is_measured(name, values) or bool(amounts_among([name]))
 
 
 def _without_copies(cells: np.ndarray, measures: dict[str, np.ndarray]) -> np.ndarray:

@@ -42,6 +42,8 @@ COMMENTS = {
     "id": "what tells the series apart",
     "targets": "forecast together",
     "missing": "values that stand for no value",
+    "status": "the column that says whether a reading is valid",
+    "count": "an added column that holds 1 in each row",
     "frequency": "inferred if absent",
     "aggregate": "how the rows in one step are joined",
     "absent": "a step without a row: zero, or missing if its value is unknown",
@@ -91,12 +93,14 @@ def write_config(data: str, path: Path) -> str:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Give the config another place.") from None
     guesses = {"id": "none, so one series", **keys, **settings, **({"not used": unused} if unused else {})}
-    shown = [
-        f"  {key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
-        for key, value in guesses.items()
-        if key != "path"
-    ]
+    shown = [f"  {key}: {_shown(value)}" for key, value in guesses.items() if key != "path"]
     return redact("\n".join([f"Wrote {path} with these guesses:", *shown, *guess.notes, *advice, *notes]))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{column} for {name}" for name, column in value.items())
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
 def _relative(location: str, folder: Path) -> str:
@@ -209,5 +213,7 @@ def _yaml(value: Any) -> str:
     """In one line, with quotes unless YAML reads the text as it stands."""
     if isinstance(value, list):
         return f"[{', '.join(map(_yaml, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_yaml(key)}: {_yaml(each)}" for key, each in value.items()) + "}"
     is_plain = isinstance(value, str) and re.fullmatch(r"(?!\d)[\w/][\w./-]*", value)
     return value if is_plain and yaml.safe_load(value) == value else json.dumps(value, ensure_ascii=False)

@@ -112,7 +112,7 @@ def _rank_as_main(table: Table) -> tuple[bool, bool, bool, int]:
 
 def _has_measures(table: Table) -> bool:
     """Whether it has more to forecast than flags, prices and the weather."""
-    if "layout" in table.keys:
+    if "layout" in table.keys or "count" in table.keys:
         return True
     numbers = roles.guess_numbers({name: table.seen.columns[name] for name in table.keys["targets"]}, None)
     return any(roles.is_measured(name, values) and not is_covariate_name(name) for name, values in numbers.items())
@@ -241,5 +241,5 @@ def _last_observed(main: Table) -> int:
     columns = main.seen.columns
     if "layout" in main.keys:
         return int(parse_in_any_order(pa.array(list(columns))).max())
-    is_observed = np.asarray(columns[main.keys["targets"][0]].is_valid())
+    is_observed = np.asarray(columns[main.keys["time" if "count" in main.keys else "targets"][0]].is_valid())
     return int(instants_of(columns, main.keys["time"])[is_observed].max(initial=NO_TIME))

@@ -30,14 +30,14 @@ def guess_wide(columns: dict[str, pa.Array]) -> Wide | None:
     def wide(labels: list[Label], lead: list[str], time: str, what: str) -> Wide:
         measures = list(dict.fromkeys(label.measure for label in labels))
         cells = {
-            _free_name(measure if len(measures) > 1 or len(measure) > 2 else "value", columns): [
+            free_name(measure if len(measures) > 1 or len(measure) > 2 else "value", columns): [
                 names[label.position] for label in labels if label.measure == measure
             ]
             for measure in measures
         }
         first, last = names[labels[0].position], names[labels[-1].position]
         note = f"The columns from `{first}` to `{last}` are read as {what}, not as targets of their own."
-        return Wide([*lead, _free_name(time, columns)], cells, note)
+        return Wide([*lead, free_name(time, columns)], cells, note)
 
     def times_beside(labels: list[Label]) -> dict[str, np.ndarray]:
         taken = {names[label.position] for label in labels}
@@ -120,7 +120,7 @@ def _holds_years(column: pa.Array) -> bool:
     return len(years) > len(texts) / 2 and bool(((years > 1700) & (years < 2200)).all())
 
 
-def _free_name(name: str, columns: dict[str, pa.Array]) -> str:
+def free_name(name: str, columns: dict[str, pa.Array]) -> str:
     while name.lower() in (each.lower() for each in columns):
         name += "2"
     return name

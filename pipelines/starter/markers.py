@@ -1,17 +1,24 @@
-"""Guessing which values stand for no value, for `data.missing`."""
+"""Guessing which values stand for no value, for `data.missing` and `data.status`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ..readers.numbers import is_text, spells_number, tidy
+from ..readers.categories import MOST_CODES
+from ..readers.names import words
+from ..readers.numbers import is_text, says_invalid, spells_number, tidy
 
 NINES = [10**digits - 1 for digits in range(2, 11)]
 MARKERS = [*NINES[1:], *(-nines for nines in NINES), 999.9, 9999.9, -99.9, -99.99, -999.9, -999.99, -9999.9]
 MARKERS += [-200, -777, -888, -7777, -8888, -32768, -(2**31), 1e20]
 SMALL_MARKERS = [-1, -0.99, -0.999, -9, -9.9, -9.99, -9.999]  # these are ordinary values in a column with a sign
+SIGN = re.compile(r"[.:*…/x-]+|n[/.]?[dcr]\.?|missing|no data|not available|\[[a-z]\]", re.IGNORECASE)
+WORD = re.compile(r"[^\W\d][\D]+")  # a single letter may be an amount, as T is for a trace of rain
+STATUS_WORDS = {"status", "quality", "flag", "valid", "validity", "qc", "state"}
+VALID = r"(?i)^(valid|gültig)$"
 
 
 def guess_markers(
@@ -30,7 +37,7 @@ def guess_markers(
             elif marker not in markers:
                 where = "" if name in signed else f" That would also mask it in `{signed[0]}`."
                 notes.append(f"If {marker} in `{name}` stands for no value, add it to `data.missing`.{where}")
-    signs = {sign for name in numbers for sign in _signs(columns[name])}
+    signs = {sign for name in numbers for sign in signs_in(columns[name])}
     return [*sorted(markers), *sorted(signs)], notes
 
 
@@ -77,10 +84,35 @@ def _among(markers: list[float], distinct: np.ndarray) -> list[float]:
     return [marker for marker in markers if np.float32(marker) in distinct]
 
 
-def _signs(column: pa.Array) -> list[str]:
-    """Such as `..`"""
+def signs_in(column: pa.Array) -> list[str]:
+    """Such as `..` or `ND`, or the one word, such as `closed`, that recurs among many amounts."""
     if not is_text(column.type):
         return []
     texts = column.unique().drop_null()
-    texts = texts.filter(np.asarray(tidy(texts).is_valid()) & ~spells_number(texts))
-    return [text for text in texts.to_pylist() if re.fullmatch(r"[.:*…/xX-]+|n/?d|missing|\[[a-z]\]", text)]
+    texts = texts.filter(tidy(texts).is_valid())
+    is_amount = spells_number(texts)
+    others = texts.filter(~is_amount).to_pylist()
+    signs = list(filter(SIGN.fullmatch, others))
+    rest = [text for text in others if text not in signs]
+    if len(rest) == 1 and WORD.fullmatch(rest[0]) and is_amount.sum() > MOST_CODES:
+        return signs + rest if pc.sum(pc.equal(column, rest[0])).as_py() > 2 else signs
+    return signs
+
+
+def guess_status(spare: Mapping[str, pa.Array], readings: Sequence[str]) -> dict[str, str]:
+    """For each of the `readings`, the column that says whether it is valid: one named after it, or a general one."""
+    found = {}
+    statuses = [name for name, column in spare.items() if _is_status(name, column)]
+    for reading in readings:
+        subjects = {name: set(words(name)) - STATUS_WORDS - {"is", "data", "reading", "code"} for name in statuses}
+        fitting = [name for name, subject in subjects.items() if subject <= set(words(reading))]
+        if fitting := fitting or (statuses if len(statuses) == len(readings) == 1 else []):
+            found[reading] = max(fitting, key=lambda name: len(subjects[name]))
+    return found
+
+
+def _is_status(name: str, column: pa.Array) -> bool:
+    if not STATUS_WORDS & set(words(name)) or len(labels := column.unique().drop_null()) > MOST_CODES:
+        return False
+    says_valid = pc.any(pc.match_substring_regex(labels.cast(pa.string()), VALID)).as_py()
+    return bool(says_valid or says_invalid(labels, name, []).any())

@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from ..core.errors import InputError
 from ..readers.names import words
-from ..readers.numbers import is_number, is_text, settle_decimal, share_of_numbers, to_numbers
+from ..readers.numbers import is_marker, is_number, is_text, settle_decimal, share_of_numbers, to_numbers
 from ..readers.time_parts import NO_NUMBER, whole_numbers
 from ..readers.times import as_text, is_written
+from .markers import signs_in
 
 CALENDAR_WORDS = {"year", "yr", "quarter", "month", "mnth", "week", "day", "weekday", "dayofweek", "hour", "hr"}
 CALENDAR_WORDS |= {"season", "seasons", "wday"}
@@ -66,7 +67,11 @@ def guess_numbers(columns: dict[str, pa.Array], delimiter: str | None, least: fl
     for name, column in columns.items():
         if is_number(column.type) and column.null_count < len(column):
             numbers[name] = to_numbers(column, name, [], None)
-        elif is_text(column.type) and share_of_numbers(column[:50_000]) >= least:
+        elif is_text(column.type):
+            signs = signs_in(column[:50_000])
+            column = pc.if_else(is_marker(column, signs), None, column) if signs else column
+            if not share_of_numbers(column.drop_null()[:50_000]) >= least:
+                continue
             try:
                 numbers[name] = to_numbers(column, name, [], settle_decimal([column], delimiter)[0])
             except InputError:

@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from ..core.calendar import DAY
 from ..core.errors import InputError
-from ..readers.dates import NO_TIME, ORDERS, parse_clock, parse_in_any_order
+from ..readers.dates import NO_TIME, ORDERS, parse_clock, parse_in_any_order, summary_labels
 from ..readers.names import words
-from ..readers.numbers import share_of_numbers
+from ..readers.numbers import is_text, share_of_numbers
 from ..readers.time_parts import NO_NUMBER, part_named, usual_periods, whole_numbers
 from ..readers.times import TimeStyle, as_text, is_written, to_instants
 
@@ -19,6 +19,8 @@ TIME_WORDS |= {"datum", "fecha", "epoch", "yyyymm", "yyyymmdd", "yearmonth"}
 HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "time"}
 PERIOD_WORDS = {"period", "sp", "interval", "slot", "halfhour", "half", "hh", "block", "hour", "he"}
 COUNT_WORDS = TIME_WORDS | {"t", "d", "step", "timestep", "tick", "cycle", "hour", "quarter"}
+PLACING_WORDS = {"order", "ordered", "purchase", "purchased", "placed", "sale"}
+LATER_EVENT = re.compile(r"ship|dispatch|deliver|due$|paid|pay|return|cancel|approv|updat|modif")
 FIRST_YEAR = 1000  # a lower number is a count
 YEAR_SLACK = 0.02  # the middle of a week may lie in the next year
 
@@ -43,12 +45,30 @@ def guess_time(columns: dict[str, pa.Array]) -> list[str]:
             f"No column looks like dates or times. Found: {', '.join(columns)[:600]}. "
             "Nightcast needs a header, and times in a column or across the columns."
         )
-    date = max(found, key=lambda name: (bool(TIME_WORDS & set(words(name))), len(found[name])))
+    date = max(found, key=lambda name: (*_rank_as_time(name), len(found[name])))
     if re.match(r"\d", date) and len(date) > 3 and len(_times("date", pa.array([date]))):
         raise InputError(f"The first line holds data, such as {date}. Add a header with a name for each column.")
     clocks = [name for name, column in columns.items() if name != date and _is_clock(name, column)]
     clocks += [name for name, column in columns.items() if name != date and _is_period(name, column)]
     return [date] if (found[date] % DAY).any() else [date, *clocks[:1]]
+
+
+def _rank_as_time(name: str) -> tuple[bool, bool, bool]:
+    """Demand arises when an order is placed. Its later dates run past the export, where they look like a slump."""
+    named = set(words(name))
+    is_later = any(map(LATER_EVENT.match, named))
+    is_placed = bool(named & PLACING_WORDS) and not is_later
+    return is_placed or bool(TIME_WORDS & named), is_placed, not is_later
+
+
+def dated_rows(column: pa.Array) -> pa.Array:
+    """Not so the rows that describe the columns, and the years among months. `column` is the first of the time."""
+    if not is_text(column.type):
+        return column.is_valid()
+    dated = pc.match_substring_regex(column, r"\d")
+    if summaries := summary_labels(column.unique().drop_null()):
+        dated = pc.and_not(dated, pc.match_substring_regex(column, summaries))
+    return dated.fill_null(False)
 
 
 def time_columns(columns: dict[str, pa.Array]) -> dict[str, np.ndarray]:
@@ -109,9 +129,11 @@ def _times(name: str, column: pa.Array) -> np.ndarray:
     if not is_written(column.type) or not len(distinct):
         return nothing
     texts = as_text(distinct[:20_000])
+    with_digits = texts.filter(pc.match_substring_regex(texts, r"\d"))
+    texts = with_digits if 2 * len(with_digits) > len(texts) else texts  # the others may describe the columns
     if share_of_numbers(texts) > 0.5:  # any count could be a year or a Unix time
         is_dated = pc.all(pc.match_substring_regex(texts, r"^(19|20)\d\d[01]\d[0-3]\d$")).as_py()
-        if not (is_dated or set(words(name)) <= TIME_WORDS | {"key", "id", "unix"} or "date" in words(name)):
+        if not (is_dated or set(words(name)) <= TIME_WORDS | {"key", "id", "unix", "title"} or "date" in words(name)):
             return nothing
     times = parse_in_any_order(texts)
     return times[times != NO_TIME] if np.mean(times != NO_TIME) > 0.8 else nothing

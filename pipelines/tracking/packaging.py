@@ -62,7 +62,7 @@ def _signature(data: DataConfig) -> Any:
     outputs = Schema([ColSpec(AnyType())])
     if data.layout == "wide":  # its columns are times, which no list can name, and MLflow drops every unnamed column
         return ModelSignature(outputs=outputs)
-    return ModelSignature(Schema([ColSpec(AnyType(), name, required=False) for name in data.columns]), outputs)
+    return ModelSignature(Schema([ColSpec(AnyType(), name, required=False) for name in data.columns_to_read]), outputs)
 
 
 def _pinned(names: Sequence[str]) -> list[str]:

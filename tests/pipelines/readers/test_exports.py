@@ -134,7 +134,7 @@ def test_flags_in_brackets_or_without_a_space_are_dropped():
     assert values(load(frame)[0])["a"] == [1200.5, 7, 123, 4, 55.5]
 
 
-@pytest.mark.parametrize("text", ["5 k", "5 m", "5 M", "1.2B", "1.2 B", "1.2 bn", "5 (m)", "5 kg", "50p"])
+@pytest.mark.parametrize("text", ["5 k", "5 m", "5 M", "5m", "1.2 B", "1.2 bn", "5 (m)", "5 kg", "50p"])
 def test_a_multiple_or_a_unit_is_no_flag(text):
     with pytest.raises(InputError, match="not a number"):
         load(daily(days=3).assign(y=["1", text, "3"]))

@@ -3,8 +3,10 @@ from datetime import date, datetime, time
 import openpyxl
 import pandas as pd
 import pytest
+from pyarrow.fs import LocalFileSystem
 
 from nightcast.pipelines.core.errors import InputError
+from nightcast.pipelines.readers.workbook import Workbook
 from tests.pipelines.ingest.inputs import assert_same, daily, init_and_load, load, load_files, next_times, values
 
 
@@ -85,3 +87,12 @@ def test_a_csv_file_is_not_read_once_for_each_sheet(tmp_path):
     daily().to_csv(tmp_path / "in.csv")
     with pytest.raises(InputError, match="no workbook"):
         load_files(tmp_path, sheet=["2023", "2024"])
+
+
+def test_a_stray_cell_far_below_costs_no_rows_between(tmp_path):
+    path = save(tmp_path, ["A4:A43"], Sales=[["Sales"], [], *rows_of(daily())])
+    book = openpyxl.load_workbook(path)
+    book["Sales"]["Z1048576"] = "x"
+    book.save(path)
+    assert Workbook(LocalFileSystem(), str(path)).book.get_sheet_by_name("Sales").height < 50
+    assert_same(load_files(path)[0], load(daily())[0])
