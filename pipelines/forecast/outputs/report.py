@@ -1,18 +1,24 @@
 """The forecast's sections of the report."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
-from ...core.panel import Panel
 from ...core.words import percent
 from ...publish import manifests
+from ...readers.column_types import plain_array
+from ...readers.numbers import to_categories
+from ...readers.source import Source
 from ...report.charts import Band, Chart, Line, time_labels
 from ...report.page import render_page
+from ..adjustments.causes import Cause
 from ..adjustments.points import Points
 from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
+from ..inputs.reading import Input
 from . import digest
-from .effect_display import Display, display
+from .effect_display import Display, Spellings, display
 from .examples import Example
 from .outcome import Outcome
 
@@ -50,7 +56,7 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         whole=FORECASTER,
         networks=digest.network_table(outcome.choice.networks),
         examples=[drawn for example in examples if (drawn := _example(outcome, example))],
-        effects=_effects(forecaster, outcome.data.sample),
+        effects=_effects(forecaster, outcome.data),
         by_step=_by_step(forecaster.scorecard),
         by_night=_by_night(nights) if earlier else [],
         outliers=live.outliers.slice(0, MOST_OUTLIERS).to_pylist() if live else [],
@@ -86,16 +92,36 @@ def _example(outcome: Outcome, example: Example) -> Chart | None:
     return Chart(title, example.note, time_labels(calendar, steps), lines, bands, origin=shown - 1)
 
 
-def _effects(forecaster: TrainedForecaster, sample: Panel) -> dict[str, Display]:
+def _effects(forecaster: TrainedForecaster, data: Input) -> dict[str, Display]:
     """By target."""
     effects = forecaster.effects
     if not effects:
         return {}
+    sample = data.sample
     count = min(len(sample), max(EFFECT_STEPS // effects.history, 1))
     rows = Points.of_rows(sample.take(np.arange(count)).tail(effects.history), forecaster.schema)
     of_series = effects.of_series(rows, hidden=0)
     targets = enumerate(forecaster.schema.targets[:MOST_EFFECT_TARGETS])
-    return {name: shown for target, name in targets if (shown := display(of_series, rows, target, spellings={}))}
+    spellings = _spellings(of_series.causes, rows, data.source)
+    return {name: shown for target, name in targets if (shown := display(of_series, rows, target, spellings))}
+
+
+def _spellings(causes: Iterable[Cause], rows: Points, source: Source) -> Spellings:
+    """A panel holds categories as hashes, so the input is read until it has shown those of the causes' columns."""
+    wanted = {}
+    for column in {cause.group for cause in causes} & rows.schema.future.keys():
+        if categories := rows.schema.future[column].categories:
+            wanted[column] = set(np.intersect1d(categories, rows.values(column)).tolist())
+    written = source.column_values(list(wanted))
+    spellings: Spellings = {column: {} for column in wanted}
+    for column, texts in spellings.items():
+        for batch in written(column):
+            distinct = plain_array(batch).unique()
+            hashes = to_categories(distinct, source.data.missing)
+            texts.update(zip(hashes.tolist(), distinct.cast(pa.string()).to_pylist(), strict=True))
+            if wanted[column] <= texts.keys():
+                break
+    return spellings
 
 
 def _by_step(card: Scorecard) -> list[Chart]:
