@@ -2,18 +2,19 @@
 
 The run's forecaster forecasts the series with every cause switched off over the horizon, which gives the baseline.
 The causes are then switched on one after another, and the change that each makes is its effect.
+On a step at which a covariate is in its ordinary state, it has none.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..core.panel import Panel
-from ..forecast.adjustments.causes import DATE, HOLIDAYS
+from ..forecast.adjustments.causes import DATE, HOLIDAYS, State
 from ..forecast.adjustments.normal import Normalised, normalise
 from ..forecast.forecaster.trained import TrainedForecaster
 from ..forecast.inputs.config import ForecastConfig
-from ..forecast.inputs.schema import Schema
 
 USUAL_STEPS = 56  # or eight seasons, if that is more
 OFTEN = 0.2  # a covariate that is zero or blank on this share of steps is usually off
@@ -43,6 +44,10 @@ def explain(
     causes = _causes(forecaster, panel, target)
     medians = _switched_on(forecaster, config, panel, causes)[:, :, target, forecaster.schema.place(0.5)]
     parts = np.diff([*medians, published], axis=0)
+    for cause, part in zip(causes, parts, strict=False):
+        if cause.column is not None:
+            # Members read neighbouring steps too, so a week with no closed day moves their forecast of every open one.
+            part[_is_ordinary(panel, cause, len(published))] = 0
     parts[np.abs(parts) <= NOISE * np.abs(published).max()] = 0
     return Why(published - parts.sum(axis=0), list(zip(causes, parts[:-1], strict=True)), parts[-1])
 
@@ -66,16 +71,36 @@ def _causes(forecaster: TrainedForecaster, panel: Panel, target: int) -> list[Ca
     closing = {closure.cause.group for closure in effects.closures if closure.target == target}
     groups = closing | {term.cause.group for term in effects.terms if term.target == target}
     columns = enumerate(schema.future, len(schema.past))
-    causes = [Cause(name, column, _usual(schema, panel, target, name, column)) for column, name in columns]
+    causes = [Cause(name, column, _usual(forecaster, panel, target, name, column)) for column, name in columns]
     causes += [Cause(HOLIDAYS)] * bool(schema.holidays) + [Cause(DATE)] * (DATE in groups)
     return sorted(causes, key=lambda cause: cause.name not in closing)
 
 
-def _usual(schema: Schema, panel: Panel, target: int, name: str, column: int) -> float:
-    """A covariate's value on an ordinary recent step on which the series was open."""
+def _is_ordinary(panel: Panel, cause: Cause, horizon: int) -> np.ndarray:
+    """H: whether a covariate is planned at its usual value."""
+    planned = panel.gather(panel.covariates, np.zeros(1, int), panel.origin + 1, horizon)[0, :, cause.column]
+    return np.isnan(planned) if np.isnan(cause.usual) else planned == cause.usual
+
+
+def _usual(forecaster: TrainedForecaster, panel: Panel, target: int, name: str, column: int) -> float:
+    """A covariate's value on an ordinary recent step on which the series was open.
+
+    A state with a learnt effect, such as a campaign, is not ordinary however long it has lately lasted.
+    """
+    schema = forecaster.schema
+    learnt = [term.cause for term in forecaster.effects.terms if term.target == target]
+    states = [
+        np.nan if each.value is None else each.value
+        for each in learnt
+        if isinstance(each, State) and each.column == name
+    ]
+    is_special = pd.Index(panel.covariates[:, column]).isin(states)
     age = panel.origin[0] - panel.steps()
-    recent = panel.present & (age >= 0) & (age < max(USUAL_STEPS, 8 * schema.season))
-    rows = next((rows for rows in (recent & (panel.targets[:, target] != 0), recent) if rows.any()), panel.present)
+    past = panel.present & (age >= 0)
+    recent = past & (age < max(USUAL_STEPS, 8 * schema.season))
+    is_open = panel.targets[:, target] != 0
+    choices = (recent & is_open & ~is_special, past & is_open & ~is_special, recent & is_open, recent)
+    rows = next((rows for rows in choices if rows.any()), panel.present)
     values = panel.covariates[rows, column]
     if not len(values) or np.isnan(values).mean() >= OFTEN:
         return np.nan
