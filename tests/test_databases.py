@@ -10,7 +10,7 @@ import sqlalchemy as sa
 import yaml
 
 import nightcast
-from nightcast.pipelines.explore.history import History
+from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.published import Published
 from nightcast.pipelines.forecast.nightly import run_night
 from nightcast.pipelines.forecast.scenario import read_scenario, run_scenario
@@ -85,7 +85,7 @@ def test_every_reader_of_a_forecasts_input_sees_the_joined_tables(ray_cluster, s
     changes = read_scenario("sale", str(tmp_path / "sale.csv"), run.config, source)
     assert run_scenario(run, source, "sale", changes)["rows"]["forecast"] == 8 * 7
 
-    history = History.read(Published.open(run.config), 1, lambda _: None)
+    history = Index.build(Published.open(run.config)).history
     panel = history.panel(history.rows.bucket(0))
     assert not history.has_changed
     assert history.texts("offer", panel.covariates[:127, 0]).to_pylist() == whole["offer"][:127].tolist()

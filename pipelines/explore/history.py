@@ -19,7 +19,7 @@ from ..ingest.row_summary import RowSummary, merge_summaries, summarise_rows
 from ..readers.column_types import ColumnTypes, plain_array
 from ..readers.numbers import to_categories, to_numbers
 from ..readers.rows import loose_keys, normalise, row_keys, with_ids
-from ..readers.source import Join, open_source
+from ..readers.source import Join, Source
 from .published import Published, as_text
 from .shelf import BUCKET_ROWS, Shelf
 
@@ -36,9 +36,9 @@ class History:
     has_changed: bool  # since the run
 
     @classmethod
-    def read(cls, published: Published, buckets: int, say: Callable[[str], None]) -> "History":
+    def read(cls, published: Published, source: Source, buckets: int, say: Callable[[str], None]) -> "History":
         config, schema, run = published.config, published.forecaster.schema, published.runs[0]
-        data, source = config.data, open_source(config.data, config.output)
+        data = config.data
         types = source.column_types.following(schema.categorical)
         spelt = [name for name in (*data.past, *data.future) if name in types.categorical] + static_columns(config)
         spellings: dict[str, dict[float, str]] = {name: {} for name in spelt}

@@ -45,7 +45,7 @@ class Plot:
 def plot_published(config: ForecastConfig, id: Any, target: str | None) -> Plot:
     published = Published.open(config)
     key = (config.data.path, config.output, published.runs[0]["run_id"])
-    if key not in _last_index:
+    if key not in _last_index or _last_index[key].may_be_repaired():
         _last_index.clear()
         _last_index[key] = Index.build(published)
     index, data = _last_index[key], published.config.data

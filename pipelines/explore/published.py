@@ -32,6 +32,7 @@ RUN_KEYS = (
     "bounds",
     "totals",
     "cumulative",
+    "periods",
 )
 
 Manifest = dict[str, Any]
@@ -93,9 +94,22 @@ class Published:
                     "run": np.full(len(table), number, np.int8),
                     "target": pc.index_in(table["target"], pa.array(self.config.data.targets)),
                     "at": calendar.steps(times.dictionary)[times.indices.to_numpy()],
-                    **{each: values[each] for each in values.column_names if each != "grouping"},
+                    **{each.rstrip("_"): values[each] for each in values.column_names if each != "grouping"},
                 }
                 yield pa.table(columns).drop_null()  # of targets that the latest run lacks, and totals with no part
+
+    def sums(self) -> Iterator[pa.Table]:
+        """The latest run's sums over steps: `key`, `target` (a place), `step` (the last that is summed) and values."""
+        for name in ("cumulative", "periods", "period_totals"):
+            for table in self._read(self.runs[0], name):
+                values = table.select(range(table.column_names.index("forecast"), table.num_columns))
+                columns = {
+                    "key": self._total_keys(table) if name == "period_totals" else self._series_keys(table),
+                    "target": pc.index_in(table["target"], pa.array(self.config.data.targets)),
+                    "step": table["step"],
+                    **{each.rstrip("_"): values[each] for each in values.column_names},
+                }
+                yield pa.table(columns)
 
     def alarms(self, calendar: Calendar) -> Iterator[pa.Table]:
         """The events that `nightcast detect` has published for the same series."""

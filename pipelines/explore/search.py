@@ -1,13 +1,16 @@
 """Finding and sorting the rows of the list. A row is one target of one series or total."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from .index import Index
+from .index import Index, folded
 
 PAGE_ROWS = 50
+SEPARATOR = " · "  # between a name and its target
 SORTS = ("name", "size", "change", "error", "status")
 
 
@@ -26,14 +29,22 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
     chosen = entries.having(entries.named(within) if within is not None else {})
     chosen &= entries.at(query.level) if query.level else True
     chosen = chosen[:, None] & np.array([query.target in ("", name) for name in targets])
-    exact = np.zeros(len(chosen), np.int16)
-    words = query.text.lower().split()
-    # A word that names a column, as in "store 17", is not looked for in the labels.
-    for word in [word for word in words if word not in map(str.lower, entries.labels)] or words:
+    text, *names = folded(pa.array([query.text, *targets])).to_pylist()
+
+    def matches(word: str) -> np.ndarray:
         in_labels = np.asarray(pc.match_substring(index.searched, word))
-        chosen &= in_labels[:, None] | np.array([len(targets) > 1 and word in name.lower() for name in targets])
-    for text in {*words, " ".join(words)} - {""}:
-        exact += np.asarray(pc.match_substring(index.searched, f"\n{text}\n"))
+        return in_labels[:, None] | np.array([word in name for name in names]) & (len(names) > 1 or word == names[0])
+
+    words = []
+    for word in text.replace(SEPARATOR, " ").split():
+        found = matches(word)
+        # A word that is nowhere, such as store_17, may be several with another mark between them.
+        pieces = [] if found.any() else re.findall(r"[^\W_]+", word)
+        chosen &= np.all(list(map(matches, pieces)), axis=0) if pieces else found
+        words += pieces or [word]
+    exact = np.zeros(len(chosen), np.int16)
+    for whole in {*words, " ".join(words), text.partition(SEPARATOR)[0]} - {""}:
+        exact += np.asarray(pc.match_substring(index.searched, f"\n{whole}\n"))
     rows = np.flatnonzero(chosen)
     if not len(rows):
         return [], 0
@@ -42,9 +53,9 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
     ranks = {
         "name": lambda: [exact[rows // len(targets)]],
         "size": lambda: [size],
-        "change": lambda: [np.abs(index.figures.change.ravel()[rows]), size],
+        "change": lambda: [index.figures.change.ravel()[rows], size],
         "error": lambda: [index.figures.harm.ravel()[rows], size],
-        "status": lambda: [entries.status.ravel()[rows]],
+        "status": lambda: [entries.status.ravel()[rows], index.figures.skipped.ravel()[rows]],
     }[query.sort]()
     top = _greatest(ranks, min(query.page * PAGE_ROWS, len(rows)))
     return [divmod(int(row), len(targets)) for row in rows[top[(query.page - 1) * PAGE_ROWS :]]], len(rows)

@@ -9,7 +9,7 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, quote, urlsplit
 
 from ..core.config_file import load_config
 from ..core.errors import InputError
@@ -78,7 +78,7 @@ class _Handler(BaseHTTPRequestHandler):
         if cookie:
             headers["Set-Cookie"] = cookie
         if answer.file:
-            headers["Content-Disposition"] = f'attachment; filename="{answer.file}"'
+            headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{quote(answer.file)}"
         self.send_response(answer.status)
         for name, value in (HEADERS | headers).items():
             self.send_header(name, str(value))

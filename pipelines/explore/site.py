@@ -17,9 +17,9 @@ from ..forecast.inputs.config import ForecastConfig
 from ..forecast.inputs.status import OK
 from ..publish import latest_manifest
 from .index import Index
-from .pages.download import as_csv
+from .pages.download import as_csv, file_name, sums_as_csv
 from .pages.render import entry_page, list_page, message_page
-from .pages.wording import title_of
+from .pages.wording import link
 from .published import Published
 from .search import SORTS, Query
 
@@ -62,7 +62,7 @@ class Site:
 
     def answer(self, address: str) -> Answer:
         parts = urlsplit(address)
-        if not re.fullmatch(r"/|/(series|total)(\.csv)?", parts.path):
+        if not re.fullmatch(r"/|/(series|total)(\.csv|-sums\.csv)?", parts.path):
             return _not_found("There is no such page.")
         with self._turn:  # one page at a time, which bounds the memory
             try:
@@ -79,10 +79,11 @@ class Site:
         return Answer(message_page("This could not be shown", fault), HTTPStatus.INTERNAL_SERVER_ERROR)
 
     def _preparation(self) -> Preparation:
-        """The latest run's preparation, which is begun here if that run is new."""
+        """The latest run's preparation, which is begun here if that run is new or its input is repaired."""
         if self._current and not self._current.is_alive():
             latest = latest_manifest(self._config.output)
-            if latest and latest["run_id"] != self._current.published.runs[0]["run_id"]:
+            is_new = latest and latest["run_id"] != self._current.published.runs[0]["run_id"]
+            if is_new or (self._current.index and self._current.index.may_be_repaired()):
                 self._current = None
         if self._current is None:
             self._current = Preparation(Published.open(self._config))
@@ -105,10 +106,16 @@ def _page(index: Index, path: str, asked: dict[str, list[str]]) -> Answer:
     entry, name = index.entries.find(level, asked.get("id", [])), query.target or targets[0]
     if entry is None or name not in targets:
         return _not_found("The latest run has no such series, total or target.")
-    if path.endswith(".csv"):
-        file = re.sub(r"\W+", "-", f"{title_of(index, entry)[:80]} {name[:40]}", flags=re.ASCII).strip("-")
-        return Answer(as_csv(index, entry, targets.index(name)), file=f"{file or 'series'}.csv")
-    return Answer(entry_page(index, entry, targets.index(name), query))
+    target = targets.index(name)
+    if not path.endswith(".csv"):
+        return Answer(entry_page(index, entry, target, query))
+    if one.get("run") not in (None, index.published.runs[0]["run_id"]):
+        text = "The page that you came from shows an earlier forecast, so the download would not match it."
+        page = message_page("Another run has been published", text, onward=link(index, entry, target))
+        return Answer(page, HTTPStatus.GONE)
+    if path.endswith("-sums.csv"):
+        return Answer(sums_as_csv(index, entry, target), file=file_name(index, entry, target, "sums"))
+    return Answer(as_csv(index, entry, target), file=file_name(index, entry, target))
 
 
 def _not_found(text: str) -> Answer:

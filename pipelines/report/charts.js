@@ -2,6 +2,7 @@
 const INK = "#1d2433", BLUE = "#3459c9", GREY = "#66708a", FAINT = "#e3e7f0", RED = "#d1342f", SAND = "#fcf0d6";
 const PALETTE = ["#e08a00", "#1e9e78", "#b04fb5", "#2aa3d6", "#d1342f", "#8a6d3b", "#7fae1b", "#e86fa5", "#55607a"];
 const FONT = "11px system-ui, sans-serif";
+const NARROW = 500; // pixels
 const isBar = line => line.style === "bar" || line.style === "base";
 
 function look(line, colour) {
@@ -111,14 +112,21 @@ function drawChart(box) {
 
   tip.hidden = true;
   plot.over.append(tip);
+  // uPlot follows only a mouse.
+  for (const type of ["pointerdown", "pointermove"]) plot.over.addEventListener(type, ({ pointerType, offsetX }) => {
+    if (pointerType !== "mouse") plot.setCursor({ left: Math.max(0, Math.min(offsetX, plot.over.clientWidth)), top: 0 });
+  });
   const legend = element("div", "legend"), zoom = element("button", "");
   if (keys.length > 1) legend.append(...keys.map(key => element("span", "", swatch(key.colour, key.style), key.name)));
   if (keys.length > 1 && chart.shaded.length) legend.append(element("span", "", swatch(SAND, "bar"), "Public holiday"));
   if (chart.first_shown) {
     const isZoomed = () => plot.scales.x.min > 0;
-    zoom.onclick = () => plot.setScale("x", { min: isZoomed() ? 0 : chart.first_shown, max: last });
+    // On a phone the forecast gets two thirds of the width, so that a finger can pick its steps.
+    const isNarrow = box.clientWidth < NARROW && chart.origin !== null;
+    const first = Math.max(chart.first_shown, isNarrow ? chart.origin - Math.max(7, Math.ceil((last - chart.origin) / 2)) : 0);
+    zoom.onclick = () => plot.setScale("x", { min: isZoomed() ? 0 : first, max: last });
     plot.hooks.setScale = [() => zoom.replaceChildren(isZoomed() ? "Show all history" : "Show recent")];
-    plot.setScale("x", { min: chart.first_shown, max: last });
+    plot.setScale("x", { min: first, max: last });
     legend.append(zoom);
   }
   box.after(legend);

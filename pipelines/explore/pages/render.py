@@ -19,9 +19,13 @@ from ...report.templates import templates_in
 from ..detail import Detail, look_up
 from ..index import Index
 from ..search import PAGE_ROWS, Query, search
+from ..sums import sums_of
 from . import drawing, wording
 
 MOST_EVENTS = 50
+LONG = 45  # a table with more rows scrolls within the page
+
+Row = tuple[str, str, dict[str, float]]  # of a table: its name, a remark, and its values by column
 
 
 def list_page(index: Index, query: Query) -> str:
@@ -53,6 +57,8 @@ def entry_page(index: Index, entry: int, target: int, query: Query | None = None
         counts={what: facts[column] for column, what in counted.items() if facts.get(column)},
         stretches=_stretches(detail),
         chart=drawing.forecast_chart(detail),
+        steps=_steps(detail),
+        sums=_sums(index, entry, target, detail),
         why=_why(index, detail),
         earlier=drawing.earlier_chart(detail),
         covariates=drawing.covariate_charts(detail),
@@ -64,14 +70,31 @@ def chart_page(detail: Detail, title: str) -> str:
     return _templates().get_template("chart.html").render(chart=drawing.forecast_chart(detail, title))
 
 
-def message_page(heading: str, text: str, *, waiting: bool = False) -> str:
-    return _templates().get_template("message.html").render(heading=heading, text=text, waiting=waiting)
+def message_page(heading: str, text: str, *, waiting: bool = False, onward: str | None = None) -> str:
+    """`onward` is a link to a page of the latest run."""
+    return _templates().get_template("message.html").render(heading=heading, text=text, waiting=waiting, onward=onward)
 
 
 def _listed(index: Index, query: Query, within: int | None, levels: list[str]) -> dict[str, Any]:
     rows, count = search(index, query, within)
     first = (query.page - 1) * PAGE_ROWS
     return {"rows": rows, "count": count, "first": first, "query": query, "within": within, "levels": levels}
+
+
+def _steps(detail: Detail) -> list[Row]:
+    places = np.flatnonzero(detail.ahead)
+    holidays = drawing.remarks(detail.holidays)
+    return [
+        (label, holidays.get(detail.steps[place], ""), {name: each[place] for name, each in detail.published.items()})
+        for place, label in zip(places, time_labels(detail.calendar, detail.steps[places]), strict=True)
+    ]
+
+
+def _sums(index: Index, entry: int, target: int, detail: Detail) -> list[Row]:
+    return [
+        (each.name, " to ".join(time_labels(detail.calendar, [each.first, each.last])), each.values)
+        for each in sums_of(index, entry, target, detail)
+    ]
 
 
 def _why(index: Index, detail: Detail) -> dict[str, Any] | None:
@@ -126,6 +149,6 @@ def _render(template: str, index: Index, served: bool = True, **values: Any) -> 
 @cache
 def _templates() -> jinja2.Environment:
     environment = templates_in(Path(__file__).parent, allowed="connect-src 'self'; form-action 'self'")
-    environment.filters.update(amount=wording.amount, share=wording.share)
-    environment.globals.update(replace=replace, STATUSES=STATUSES, SERIES=SERIES)
+    environment.filters.update(amount=wording.amount, share=wording.share, value_name=wording.value_name)
+    environment.globals.update(replace=replace, STATUSES=STATUSES, SERIES=SERIES, LONG=LONG)
     return environment

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.words import percent
 from ...forecast.forecaster.sums import SERIES
-from ..index import Index
+from ..index import BLANK, Index
 from ..search import Query
 from ..why import DATE, HOLIDAYS, Cause, Why
 
@@ -17,20 +17,21 @@ MOST_SHARE = 9.99
 def title(labels: dict[str, str]) -> str:
     """Such as "store 17". A label that starts with its column's name, as store-17 does, stands alone."""
     return ", ".join(
-        text if text.lower().startswith(name.lower()) else f"{name} {text or '(blank)'}"
-        for name, text in labels.items()
+        text if text.lower().startswith(name.lower()) else f"{name} {text or BLANK}" for name, text in labels.items()
     )
 
 
 def title_of(index: Index, entry: int) -> str:
-    nameless = index.published.config.name if index.entries.level_of(entry) == SERIES else "Grand total"
-    return title(index.entries.named(entry)) or nameless
+    return title(index.entries.named(entry)) or index.nameless(index.entries.level_of(entry))
 
 
 def link(
     index: Index, entry: int | None, target: int | None = None, query: Query | None = None, suffix: str = ""
 ) -> str:
-    """To a series, a total or, with None, the list of all. It holds no run, so it always shows the latest forecast."""
+    """To a series, a total or, with None, the list of all.
+
+    A page's link holds no run, so it always shows the latest. One with the `suffix` of a download is to this run.
+    """
     path = "/"
     pairs: list[tuple[str, str]] = []
     if entry is not None:
@@ -41,7 +42,15 @@ def link(
         pairs.append(("target", index.published.config.data.targets[target]))
     asked = {name: value for name, value in asdict(query or Query()).items() if value != getattr(Query, name)}
     pairs += [(name, str(value)) for name, value in asked.items() if name not in dict(pairs)]
+    if suffix:
+        pairs.append(("run", index.published.runs[0]["run_id"]))
     return f"{path}{suffix}?{urlencode(pairs)}".removesuffix("?")
+
+
+def value_name(column: str) -> str:
+    """A published column, as a table's heading."""
+    names = {"actual": "Actual so far", "forecast": "Median", "mean": "Mean"}
+    return names.get(column) or f"{column[1:].replace('_', '.')}%"
 
 
 def effect_columns(index: Index, why: Why) -> list[tuple[str, np.ndarray]]:

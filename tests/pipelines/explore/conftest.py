@@ -1,7 +1,8 @@
-"""Two nights of a small chain of shops, in whose sales every effect is known."""
+"""Two nights each of two small chains of shops, in whose sales every effect is known."""
 
 import csv
 import io
+from itertools import product
 from types import SimpleNamespace
 
 import holidays
@@ -53,6 +54,42 @@ def shop(ray_cluster, tmp_path_factory):
     return SimpleNamespace(
         path=path, config=config, frame=frame, index=index, output=config.output, markup=MARKUP, formula=FORMULA
     )
+
+
+def cities():
+    """Two items in three cities, with two targets. A campaign doubles both, and Zürich has one in its last 60 days."""
+    days = pd.date_range(end=ORIGIN + pd.Timedelta(days=14), periods=300)
+    random = np.random.default_rng(1)
+    frames = []
+    for number, (city, item) in enumerate(product(["Москва", "東京", "Zürich"], [17, 170])):
+        is_on = (random.random(len(days)) < 0.15) & (days < "2024-03-18")
+        is_on |= (city == "Zürich") & (days > ORIGIN - pd.Timedelta(days=60)) & (days <= ORIGIN)
+        y = 100 * (number + 1) * (1 + is_on) * random.normal(1, 0.01, len(days))
+        columns = {"y": np.where(days > ORIGIN, np.nan, y), "campaign": np.where(is_on, "radio spot", "none")}
+        frames.append(pd.DataFrame({"city": city, "item": item, "day": days, **columns}))
+    return pd.concat(frames, ignore_index=True).eval("z = 2 * y")
+
+
+@pytest.fixture(scope="session")
+def chain(ray_cluster, tmp_path_factory):
+    """Between its two nights a campaign of Москва's 17 moves by a day, and the values of 東京's 170 stop coming."""
+    folder = tmp_path_factory.mktemp("chain")
+    frame = cities()
+    data = {"id": ["city", "item"], "targets": ["y", "z"], "future": ["campaign"]}
+    keys = {"data": data, "horizon": 14, "totals": [[], ["city"]], "cumulative": [3], "periods": ["W", "M"]}
+
+    def with_campaign(day):
+        return frame.assign(
+            campaign=frame["campaign"].mask(
+                (frame["day"] == day) & frame.eval("city == 'Москва' and item == 17"), "radio spot"
+            )
+        )
+
+    night_of(folder, with_campaign("2024-03-26"), as_of="2024-03-20", models=["theta"], **keys)
+    frame.loc[frame.eval("city == '東京' and item == 170 and day > '2024-03-20'"), ["y", "z"]] = np.nan
+    night = night_of(folder, with_campaign("2024-03-27"), may_train=False, models=["theta"], **keys)
+    config = night.run.config
+    return SimpleNamespace(config=config, frame=frame, night=night, index=Index.build(Published.open(config)))
 
 
 @pytest.fixture

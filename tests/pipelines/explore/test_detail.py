@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -11,9 +12,13 @@ from nightcast.pipelines.core.config_file import load_config
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.pages.render import entry_page
 from nightcast.pipelines.explore.published import Published
+from nightcast.pipelines.explore.why import explain
+from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+from nightcast.pipelines.ingest.frame import ingest_frame
+from nightcast.pipelines.lifecycle.session import folder_of
 from nightcast.pipelines.tasks.job import run_task
-from tests.panels import night_of, stores
+from tests.panels import END, config_for, night_of, stores
 
 FORMATS = Path(__file__).parents[2] / "formats"
 
@@ -35,6 +40,39 @@ def test_each_cause_gets_its_own_effect_on_its_own_day(shop, download):
     assert rows["effect of Holidays"].tolist() == pytest.approx([0, 0, 0, 0, -60, 0, 0], abs=4)
     assert rows.loc["2024-03-29", "remark"] == "Karfreitag"
     assert rows["member theta"].tolist() == pytest.approx([100, 150, 100, 100, 40, 100, 100], abs=5)
+
+
+def test_a_campaign_that_has_lasted_is_not_the_ordinary_state(chain, download):
+    rows = download(chain.index, "Zürich", "17").dropna(subset="forecast")
+    assert rows["baseline"].tolist() == pytest.approx([500] * 14, rel=0.03)
+    assert "effect of campaign" not in rows
+
+
+def test_closures_and_promotions_on_other_days_are_no_effect_on_an_ordinary_day():
+    frame = stores(4, days=200)
+    frame["open"] = np.random.default_rng(0).random(len(frame)) > 0.2
+    frame["promo"] = np.random.default_rng(1).random(len(frame)) < 0.3
+    after_closure = ~frame["open"].shift(fill_value=True)
+    frame["y"] *= frame["open"] * (1 + frame["promo"]) * (1 + 0.5 * after_closure)
+    frame = frame.astype({"open": int, "promo": int})
+    frame["y"] = frame["y"].mask(frame["day"] > END - pd.Timedelta(days=14))
+    config = config_for(data={"future": ["open", "promo"]}, horizon=14, models=["trees"])
+    forecaster = fit_frame(frame, config).forecaster
+    own = frame.query("store == 's3'")
+    published = predict_frame(forecaster, own)["forecast"].to_numpy()
+    why = explain(forecaster, config, ingest_frame(own, config.scope)[0], 0, published)
+    effects = {cause.name: values for cause, values in why.effects}
+    plan = own[-14:]
+    assert (effects["open"] < 0).tolist() == (effects["open"] != 0).tolist() == (plan["open"] == 0).tolist()
+    assert (effects["promo"] != 0).tolist() == plan.eval("open == 1 and promo == 1").tolist()
+    assert why.baseline + sum(effects.values()) == pytest.approx(published)
+
+
+def test_the_report_calls_a_category_what_the_explorer_calls_it(chain):
+    report = Path(folder_of(chain.night.run, "report.html")).read_text()
+    page = entry_page(chain.index, chain.index.entries.find("series", ["Москва", "17"]), 0)
+    assert "<td>campaign: radio spot</td>" in report
+    assert "<td>campaign: radio spot</td>" in page
 
 
 def test_repairs_and_anomalies_are_placed(shop, download):
