@@ -5,7 +5,6 @@ adds to one that is signed. `SeriesEffects` is the same for the series of one pa
 rows show. No series' strength depends on the others in that panel.
 """
 
-from collections import Counter
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
@@ -185,9 +184,9 @@ class Effects:
                 for chosen, comparisons, habits in window.compared(target):
                     _fit_series(found, series[chosen], target, comparisons, habits)
 
-    def new_values(self, panel: Panel, schema: Schema) -> Counter[str]:
-        """For each known-future number, how many series plan a value beyond any that was seen."""
-        found: Counter[str] = Counter()
+    def new_values(self, panel: Panel, schema: Schema) -> dict[str, np.ndarray]:
+        """By known-future number, the places of the series that plan a value beyond any that was seen, if any do."""
+        found: dict[str, np.ndarray] = {}
         if not self.seen:
             return found
         plan = Points.of_windows(panel, schema, panel.origin + 1, schema.horizon)
@@ -203,8 +202,9 @@ class Effects:
                 past = Points.of_windows(panel, schema, panel.origin + 1 - habits.length, habits.length).values(column)
                 low, high = (each.reduce(past, axis=1, keepdims=True) for each in (np.fmin, np.fmax))
                 is_new &= ~((plan.values(column) >= low) & (plan.values(column) <= high))
-            found[column] = int(is_new.any(axis=1).sum())
-        return +found
+            if is_new.any():
+                found[column] = np.flatnonzero(is_new.any(axis=1))
+        return found
 
     def to_stored(self) -> dict[str, Any]:
         def stored(each: Term | Closure) -> dict[str, Any]:

@@ -48,10 +48,12 @@ class Findings:
     subtotals: int
     subtotal_names: list[str]  # of a few
     new_values: Counter[str]  # by known-future column: the series that plan a value beyond those seen
+    new_value_names: dict[str, list[str]]  # of a few of those
     dropouts: dict[str, str]  # the error of each member that raised one
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
+        new_values = sum((part.new_values for part in parts), Counter())
         return cls(
             statuses=sum((part.statuses for part in parts), Counter()),
             watched={watch: values for part in parts for watch, values in part.watched.items()},
@@ -59,7 +61,11 @@ class Findings:
             means=np.sum([part.means for part in parts], axis=0),
             subtotals=sum(part.subtotals for part in parts),
             subtotal_names=sorted(name for part in parts for name in part.subtotal_names)[:EXAMPLES],
-            new_values=sum((part.new_values for part in parts), Counter()),
+            new_values=new_values,
+            new_value_names={
+                column: sorted(name for part in parts for name in part.new_value_names.get(column, []))[:EXAMPLES]
+                for column in new_values
+            },
             dropouts={name: error for part in parts for name, error in part.dropouts.items()},
         )
 
@@ -131,6 +137,7 @@ class Predictor:
         means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
         subtotals = np.flatnonzero(is_subtotal(panel))
         means[subtotals] = 0
+        new_values = self.forecaster.effects.new_values(panel, self.forecaster.schema)
         return Findings(
             statuses=statuses,
             watched=self._watched(panel, prediction),
@@ -138,7 +145,11 @@ class Predictor:
             means=np.array([means.sum(axis=0).T, np.abs(means).sum(axis=0).T]),
             subtotals=len(subtotals),
             subtotal_names=[series_name(panel, each) for each in subtotals[:EXAMPLES]],
-            new_values=self.forecaster.effects.new_values(panel, self.forecaster.schema),
+            new_values=Counter({column: len(places) for column, places in new_values.items()}),
+            new_value_names={
+                column: [series_name(panel, each) for each in places[:EXAMPLES]]
+                for column, places in new_values.items()
+            },
             dropouts=prediction.dropouts,
         )
 
@@ -173,7 +184,8 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
     for column, count in findings.new_values.items():
         notes.append(
             f"The planned `{column}` of {count:,} series lies outside the values seen in the history, "
-            "so its effect there is a guess. If that was not meant, check the plan."
+            f"so its effect there is a guess. For example: {'; '.join(findings.new_value_names[column])}. "
+            "If that was not meant, check the plan."
         )
     if findings.spikes >= max(MANY_SPIKES, SPIKES_SHARE * survey.repairs["observed"]):
         notes.append(

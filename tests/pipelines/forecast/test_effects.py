@@ -91,6 +91,10 @@ def test_a_planned_value_outside_those_seen_gets_a_note():
     forecaster = fit_frame(priced(1), config_of(priced(1))).forecaster
     with pytest.warns(UserWarning, match="planned `price` of 10 series lies outside"):
         predict_frame(forecaster, priced(1.3))
+    frame = priced(1)
+    frame.loc[frame.index[-1], "price"] *= 2
+    with pytest.warns(UserWarning, match=rf"of 1 series lies outside.*For example: store={frame['store'].iloc[-1]}\. "):
+        predict_frame(forecaster, frame)
     assert not forecaster.effects.new_values(*ingested(priced(0.85)))
 
 
