@@ -6,7 +6,6 @@ while it trains.
 
 import shutil
 import tempfile
-import time
 import weakref
 import zlib
 from collections.abc import Iterator, Sequence
@@ -40,6 +39,8 @@ class Copies:
     """The results of a config's queries. Their files are removed with this object, but not with a pickled one."""
 
     def __init__(self, data: DataConfig) -> None:
+        from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_chain, wait_fixed
+
         self.folder = Path(tempfile.mkdtemp(prefix="nightcast-query-"))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self.listings: dict[tuple[str, str], Listing] = {}  # by URL and query
@@ -47,19 +48,17 @@ class Copies:
         by_database: dict[str, list[str]] = {}
         for url, query in data.queries:
             by_database.setdefault(url, []).append(query)
+        retrying = Retrying(
+            retry=retry_if_exception_type(ConnectionError),
+            wait=wait_chain(*map(wait_fixed, RETRY_SECONDS)),
+            stop=stop_after_attempt(len(RETRY_SECONDS) + 1),
+            reraise=True,
+        )
         for url, queries in by_database.items():
-            self._copy_with_retries(url, queries, data)
+            retrying(self._copy, url, queries, data)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder}  # a task has no use for the credentials
-
-    def _copy_with_retries(self, url: str, queries: list[str], data: DataConfig) -> None:
-        for seconds in RETRY_SECONDS:
-            try:
-                return self._copy(url, queries, data)
-            except ConnectionError:
-                time.sleep(seconds)
-        return self._copy(url, queries, data)
 
     def _copy(self, url: str, queries: list[str], data: DataConfig) -> None:
         """All or nothing, as rows from before an outage do not belong with those from after it."""

@@ -18,8 +18,7 @@ LOADER = Path(__file__).with_name("nightcast_model.py")
 # What predicting from a frame may import. Never list `nightcast`: that name on the package index is not ours.
 REQUIREMENTS = (
     *("einops", "holidays", "jinja2", "lightgbm", "mlflow", "numpy", "pandas", "pyarrow"),
-    *("charset-normalizer", "python-calamine"),
-    *("pydantic", "pyyaml", "safetensors", "scikit-learn", "scipy", "torch"),
+    *("pydantic", "python-calamine", "pyyaml", "safetensors", "scikit-learn", "scipy", "torch"),
 )
 
 

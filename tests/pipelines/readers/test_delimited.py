@@ -44,16 +44,20 @@ def test_a_csv_saved_another_way_is_the_same_as_the_clean_one(tmp_path, way):
     ("encoding", "places"),
     [
         ("cp1251", "Москва Санкт-Петербург Новосибирск Казань"),
-        ("koi8_r", "Москва Санкт-Петербург Новосибирск Казань"),
+        ("koi8-r", "Москва Санкт-Петербург Новосибирск Казань"),
         ("cp932", "東京 大阪 名古屋 さいたま ひたちなか つくば"),
         ("gb18030", "门店 北京 上海 广州 深圳"),
-        ("cp950", "台北 高雄 台中"),
+        ("big5hkscs", "台北 高雄 台中"),
+        ("cp1251", "Москва"),
+        ("cp949", "서울"),
+        ("cp1252", "España"),
+        ("cp1252", "Genève"),
         ("cp1252", "Åmål été größe São"),
         ("cp1252", "Tromsø Genève Málaga Forlì"),
         ("cp1252", "Hafnarfjörður Mývatn Þórshöfn Alþingi"),
         ("cp1252", "Sète Orléans m³ Nºde Cañete"),
         ("cp1250", "Łódź Kraków Wrocław Gdańsk"),
-        ("iso8859_2", "Łódź Kraków Wrocław Gdańsk"),
+        ("iso8859-2", "Łódź Kraków Wrocław Gdańsk"),
         ("cp1250", "Plzeň České Budějovice Třebíč"),
         ("cp1250", "Győr Pécs Nyíregyháza"),
         ("cp1250", "Iaşi Timişoara Bacău"),
@@ -67,8 +71,10 @@ def test_a_code_page_is_detected_and_named(tmp_path, encoding, places):
     assert encoding in survey.warnings[0] and "data.encoding" in survey.warnings[0]
 
 
-@pytest.mark.parametrize("rows_before", [0, 20_000])
-@pytest.mark.parametrize(("encoding", "place"), [("cp1251", "Москва"), ("cp932", "東京"), ("cp949", "서울")])
+@pytest.mark.parametrize(
+    ("encoding", "place", "rows_before"),
+    [("cp932", "東京", 0), ("cp932", "東京", 20_000), ("cp1251", "Москва", 20_000), ("cp949", "서울", 20_000)],
+)
 def test_a_code_page_that_stays_unclear_needs_the_key(tmp_path, encoding, place, rows_before):
     pd.concat([daily(days=rows_before), daily(place)]).to_csv(tmp_path / "in.csv", index=False, encoding=encoding)
     with pytest.raises(InputError, match=r"data\.encoding"):

@@ -274,7 +274,7 @@ def test_a_connection_lost_half_way_is_read_again_from_the_start(postgres, monke
 
 def test_a_server_that_stays_down_is_an_outage_and_a_wrong_password_is_not(postgres, postgres_server, monkeypatch):
     waits = []
-    monkeypatch.setattr(queries.time, "sleep", waits.append)
+    monkeypatch.setattr("time.sleep", waits.append)
     with pytest.raises(InputError, match="password authentication failed") as refused:
         source_at(postgres.replace(PASSWORD, 'pass "w@rd/1'), query="sales")
     assert waits == []
