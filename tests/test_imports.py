@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 SHARED = ["core", "readers", "cluster", "ingest", "training", "inference", "publish", "tracking", "report", "lifecycle"]
 ORDER = [*SHARED, "forecast", "explore", "tasks", "starter"]  # each folder of pipelines/ may import those before it
 FORECAST_ORDER = ["inputs", "adjustments", "members", "forecaster", "learning", "audit", "outputs"]
+READERS_ORDER = ["cells", "formats", "layout", "values"]
 LOOSE = [path.stem for path in ROOT.glob("pipelines/forecast/*.py")]
 NOT_INSTALLED = ("jobs", "tests", "benchmarks", "models", "pipelines")
 
@@ -63,6 +64,16 @@ def test_a_folder_imports_only_those_before_it(folder):
     assert wrong_imports(f"pipelines/{folder}", later) == []
 
 
+@pytest.mark.parametrize("folder", READERS_ORDER)
+def test_a_folder_of_the_readers_imports_only_those_before_it(folder):
+    assert {path.parent.name for path in ROOT.glob("pipelines/readers/*/__init__.py")} == set(READERS_ORDER)
+    loose = [path.stem for path in ROOT.glob("pipelines/readers/*.py")]
+    later = [
+        f"nightcast.pipelines.readers.{name}" for name in (*READERS_ORDER[READERS_ORDER.index(folder) + 1 :], *loose)
+    ]
+    assert wrong_imports(f"pipelines/readers/{folder}", later) == []
+
+
 def test_the_other_tasks_import_nothing_from_forecasting():
     assert wrong_imports("pipelines/tasks", ["nightcast.pipelines.forecast", "nightcast.pipelines.explore"]) == []
 
@@ -88,7 +99,7 @@ def test_no_modules_import_each_other_even_inside_a_function():
 
 @pytest.mark.parametrize("folder", [name for name in SHARED if name != "core"])
 def test_the_shared_machinery_has_no_horizon_or_quantiles(folder):
-    sources = {path.name: path.read_text() for path in (ROOT / "pipelines" / folder).glob("*.py")}
+    sources = {path: path.read_text() for path in (ROOT / "pipelines" / folder).rglob("*.py")}
     assert [name for name, source in sources.items() if re.search(r"\bhorizon\b|\bquantiles\b", source)] == []
 
 

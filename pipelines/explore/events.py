@@ -11,7 +11,7 @@ from ..forecast.inputs.holidays import holidays_in, place_of
 from ..forecast.inputs.metrics import FAR, beyond, error_scale
 from ..forecast.inputs.schema import Schema
 from ..ingest.grid_spec import GridSpec
-from ..readers.dates import NO_TIME
+from ..readers.cells.dates import NO_TIME
 
 Events = list[tuple[int, str]]
 

@@ -16,10 +16,10 @@ from ..ingest.grid_spec import GridSpec, specify_grid
 from ..ingest.joining import Joiner
 from ..ingest.lookup import Lookup, read_joined
 from ..ingest.row_summary import RowSummary, merge_summaries, summarise_rows
-from ..readers.column_types import ColumnTypes, plain_array
-from ..readers.numbers import to_categories, to_numbers
-from ..readers.rows import loose_keys, normalise, row_keys, with_ids
+from ..readers.cells.numbers import plain_array, to_categories, to_numbers
 from ..readers.source import Join, Source
+from ..readers.values.column_types import ColumnTypes
+from ..readers.values.rows import loose_keys, normalise, row_keys, with_ids
 from .published import Published, as_text
 from .shelf import BUCKET_ROWS, Shelf
 

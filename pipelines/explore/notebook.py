@@ -17,7 +17,7 @@ from ..core.errors import InputError, unknown
 from ..forecast.forecaster.sums import SERIES
 from ..forecast.inputs.config import ForecastConfig
 from ..ingest.frame import ingest_frame
-from ..readers.column_types import plain_array
+from ..readers.cells.numbers import plain_array
 from ..readers.frame import Frame, as_frame
 from .detail import Detail, along, published_along
 from .index import Index

@@ -15,8 +15,8 @@ from ..forecast.forecaster.sums import static_columns
 from ..forecast.forecaster.trained import TrainedForecaster
 from ..forecast.inputs.config import ForecastConfig
 from ..publish import MODEL, latest_manifest, manifests, nothing_published, run_folder
-from ..readers.column_types import plain_array
-from ..readers.hashing import hash_ids
+from ..readers.cells.hashing import hash_ids
+from ..readers.cells.numbers import plain_array
 
 MOST_EARLIER = 7  # runs
 MOST_EARLIER_ROWS = 50_000_000

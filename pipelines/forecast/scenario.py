@@ -22,14 +22,14 @@ from ..inference.write import write_and_read_back
 from ..ingest.survey import Survey
 from ..lifecycle.session import base_manifest, folder_of, log_run, session
 from ..publish import open_run, prune, publish
-from ..readers.column_types import plain_array
-from ..readers.dates import NO_TIME
-from ..readers.files import list_files, reading
-from ..readers.hashing import BLANK, hash_ids
-from ..readers.reader import Request
-from ..readers.rows import loose_keys, normalise, row_keys
+from ..readers.cells.dates import NO_TIME
+from ..readers.cells.hashing import BLANK, hash_ids
+from ..readers.cells.numbers import plain_array
+from ..readers.layout.files import list_files, reading
+from ..readers.layout.reader import Request
 from ..readers.source import Source, open_readers
-from ..readers.spellings import loose
+from ..readers.values.rows import loose_keys, normalise, row_keys
+from ..readers.values.spellings import loose
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input
 from .nightly import champion_for_prediction

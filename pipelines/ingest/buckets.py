@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core.panel import offsets_of
-from ..readers.rows import loose_keys
+from ..readers.values.rows import loose_keys
 from .counts import BlockCounts, count_block
 from .grid_spec import GridSpec
 from .packed import LOOKED_AT, PackedRows, has_runs

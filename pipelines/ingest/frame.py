@@ -8,11 +8,11 @@ import pyarrow as pa
 from ..core.calendar import Calendar
 from ..core.data_config import Scope
 from ..core.panel import Panel
-from ..readers.column_types import ColumnTypes
 from ..readers.frame import Frame, read_frame
-from ..readers.rows import loose_keys, normalise, parse_as_of
 from ..readers.source import Source, no_rows
 from ..readers.splits import Split, read_splits
+from ..readers.values.column_types import ColumnTypes
+from ..readers.values.rows import loose_keys, normalise, parse_as_of
 from .counts import conclude, count_block
 from .grid_spec import specify_grid
 from .joining import Joiner

@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from ..core.limits import require_within
 from ..core.panel import Panel, offsets_of
-from ..readers.dates import NO_TIME
-from ..readers.hashing import BLANK, hash_ids
-from ..readers.rows import observed
+from ..readers.cells.dates import NO_TIME
+from ..readers.cells.hashing import BLANK, hash_ids
+from ..readers.values.rows import observed
 from .absence import awaited_rows, is_recent
 from .conflicts import require_few_conflicts
 from .frequency import off_grid

@@ -9,8 +9,8 @@ from ..core.calendar import COUNT, SECOND, Calendar
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
 from ..core.limits import require_within
-from ..readers.column_types import ColumnTypes
-from ..readers.times import TimeStyle
+from ..readers.values.column_types import ColumnTypes
+from ..readers.values.times import TimeStyle
 from .frequency import CONVINCING, find_calendar, irregular
 from .origin import Ending, find_ending
 from .partial_bins import Coverage, find_coverage

@@ -10,9 +10,9 @@ import ray
 
 from ..core.data_config import Scope
 from ..core.panel import Panel, offsets_of, ranges
-from ..readers.column_types import ColumnTypes
 from ..readers.source import Join, Source
 from ..readers.splits import Split, raw_splits, share_out
+from ..readers.values.column_types import ColumnTypes
 from .joining import Joiner, Misses
 from .lookup import Lookup, is_large, normalise_joined, read_joined
 from .pacing import Pacer

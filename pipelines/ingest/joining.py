@@ -13,7 +13,7 @@ from ..core.calendar import Calendar
 from ..core.data_config import DataConfig, Scope
 from ..core.errors import InputError
 from ..core.panel import Panel, offsets_of, ranges
-from ..readers.hashing import BLANK
+from ..readers.cells.hashing import BLANK
 from ..readers.joins import quoted
 from ..readers.source import Join, Source
 from .grid import NO_STEP

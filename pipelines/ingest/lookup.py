@@ -14,14 +14,14 @@ import pyarrow.compute as pc
 from ..core.calendar import DAY, Calendar, from_wall, to_wall
 from ..core.errors import InputError
 from ..core.panel import ranges
-from ..readers.column_types import ColumnTypes, plain_array
-from ..readers.dates import NO_TIME
-from ..readers.hashing import hash_ids
-from ..readers.numbers import is_text
-from ..readers.reader import BATCH_CELLS
-from ..readers.rows import read_values
+from ..readers.cells.dates import NO_TIME
+from ..readers.cells.hashing import hash_ids
+from ..readers.cells.numbers import is_text, plain_array
+from ..readers.layout.reader import BATCH_CELLS
 from ..readers.source import Join
-from ..readers.times import as_text, to_instants
+from ..readers.values.column_types import ColumnTypes
+from ..readers.values.rows import read_values
+from ..readers.values.times import as_text, to_instants
 from .merge import merge_rows
 
 LARGE_BYTES = 4 << 20  # of files. A larger table is not given whole to every block

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel, ranges
-from ..readers.hashing import hash_ids
-from ..readers.rows import row_keys, with_ids
-from ..readers.spellings import is_string, loose, plain, spelt_out, untidy_parts
+from ..readers.cells.hashing import hash_ids
+from ..readers.values.rows import row_keys, with_ids
+from ..readers.values.spellings import is_string, loose, plain, spelt_out, untidy_parts
 from .grid import NO_STEP, build_panel
 from .grid_spec import GridSpec
 

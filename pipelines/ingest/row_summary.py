@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from ..core.calendar import DAY, MINUTE, SECOND, WEEK, Calendar
 from ..core.data_config import DataConfig
 from ..core.frequency import parse_frequency
-from ..readers.dates import NO_TIME
-from ..readers.rows import observed
+from ..readers.cells.dates import NO_TIME
+from ..readers.values.rows import observed
 
 EARLIEST, LATEST = 2_000, 10_000  # how many distinct times are kept at each end
 SAMPLED_SERIES = 1024

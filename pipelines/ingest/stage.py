@@ -19,9 +19,9 @@ from ..core.calendar import Calendar
 from ..core.data_config import Scope
 from ..core.errors import InputError
 from ..core.panel import Panel
-from ..readers.rows import parse_as_of
 from ..readers.source import Source, no_rows
 from ..readers.splits import latest_recorded, read_splits, share_out
+from ..readers.values.rows import parse_as_of
 from .buckets import looks_grouped
 from .counts import conclude
 from .grid_spec import GridSpec, count_buckets, specify_grid

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.calendar import DAY, YEAR
-from ..readers.times import TimeStyle
+from ..readers.values.times import TimeStyle
 from .row_summary import EARLIEST, LATEST, RowSummary
 from .under_way import now
 

@@ -21,8 +21,8 @@ from ..core import storage
 from ..core.background import in_background
 from ..core.config import Config
 from ..core.errors import InputError, one_line
-from ..readers.files import list_files
-from ..readers.snapshots import snapshot
+from ..readers.formats.snapshots import snapshot
+from ..readers.layout.files import list_files
 from ..tracking.champion import champion_version
 from ..tracking.pins import local_folder, pin_model
 from ..tracking.tracker import Tracker

@@ -1,6 +1,5 @@
-"""From files as people have them to typed rows.
+"""From files as people have them to typed rows, through `formats`, then `layout`, then `values`.
 
-`source` finds the files and settles their `column_types`, `splits` reads them, and `rows` gives all of them one form.
-A `reader` hides a file's format (`parquet`, `delimited`, `workbook`) and layout (`wide`). `delta` and `iceberg` only
-say which Parquet files count. `queries` copies a database's rows to files, and `joins` says how further tables fit.
+Each imports only those before it, and `cells`. Above them, `source` opens the input and its `joins`, `splits` reads it,
+and `frame` does both for a table in memory.
 """

@@ -8,10 +8,11 @@ import pyarrow as pa
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
-from .column_types import ColumnTypes, missing_column, plain_array, settle_column_types
-from .names import match_columns
-from .parquet import unwrap
-from .wide import Unpivot
+from .cells.names import match_columns
+from .cells.numbers import plain_array
+from .formats.parquet import unwrap
+from .layout.wide import Unpivot
+from .values.column_types import ColumnTypes, missing_column, settle_column_types
 
 Frame = Any  # of pandas or Polars, an Arrow table, or whatever else offers Arrow's stream interface
 NIXTLA = {"id": "unique_id", "time": "ds", "targets": "y"}

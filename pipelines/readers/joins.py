@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from ..core.data_config import DataConfig
 from ..core.errors import InputError
-from .time_parts import part_named
+from .cells.time_parts import part_named
 
 COVARIATE_ROLES = ("past", "future", "static")
 

@@ -14,14 +14,15 @@ import pyarrow as pa
 from ..core.data_config import DataConfig, JoinConfig
 from ..core.errors import InputError
 from ..core.storage import is_local, locate, redact
-from .column_types import ColumnTypes, missing_column, plain_array, settle_column_types
-from .delimited import encoding_warnings
-from .file import File, Listing
-from .files import list_files, reading
+from .cells.numbers import plain_array
+from .formats.delimited import encoding_warnings
+from .formats.file import File, Listing
+from .formats.queries import Copies
 from .joins import joined_config, joining_order, quoted, with_only
-from .queries import Copies
-from .reader import SAMPLE_CELLS, Reader, Request
-from .rows import normalise
+from .layout.files import list_files, reading
+from .layout.reader import SAMPLE_CELLS, Reader, Request
+from .values.column_types import ColumnTypes, missing_column, settle_column_types
+from .values.rows import normalise
 
 INSPECTED_FILES = 200  # the others are checked as they are read
 INSPECTED_BYTES = 256 << 20  # of text, shared among the files, in the search for bytes that are not UTF-8

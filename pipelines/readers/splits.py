@@ -14,16 +14,16 @@ import pyarrow.compute as pc
 from ..core.calendar import COUNT, SECOND
 from ..core.data_config import DataConfig
 from ..core.storage import locate
-from .column_types import ColumnTypes
-from .dates import NO_TIME
-from .file import File
-from .files import PARQUET_NAME, reading
-from .numbers import is_number, is_text
-from .parquet import bounds
-from .reader import BATCH_CELLS, Reader, Request
-from .rows import normalise
+from .cells.dates import NO_TIME
+from .cells.numbers import is_number, is_text
+from .formats.file import File
+from .formats.parquet import bounds
+from .layout.files import PARQUET_NAME, reading
+from .layout.reader import BATCH_CELLS, Reader, Request
 from .source import Source, open_readers, require_keys, spread
-from .times import TimeStyle, to_instants
+from .values.column_types import ColumnTypes
+from .values.rows import normalise
+from .values.times import TimeStyle, to_instants
 
 TASK_BYTES = (4 << 20, 32 << 20)  # the least and the most for one read task
 OPENING_BYTES = 64 << 10  # what opening a file costs, in bytes read

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from ..readers.names import words
+from ..readers.cells.names import words
 from .roles import codes_of, combine, is_calendar_name
 
 WEATHER = re.compile(

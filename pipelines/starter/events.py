@@ -9,10 +9,10 @@ import pyarrow as pa
 from ..core.calendar import DAY, HOUR, WEEK, YEAR
 from ..core.errors import InputError
 from ..ingest.frequency import infer_calendar, nearest_frequency
-from ..readers.dates import NO_TIME
-from ..readers.names import words
-from ..readers.time_parts import whole_numbers
-from ..readers.times import as_text, is_written
+from ..readers.cells.dates import NO_TIME
+from ..readers.cells.names import words
+from ..readers.cells.time_parts import whole_numbers
+from ..readers.values.times import as_text, is_written
 from .repeats import series_codes
 from .roles import is_id_name
 

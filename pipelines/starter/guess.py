@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..core.errors import InputError
 from ..core.storage import redact
-from ..readers.numbers import is_text
+from ..readers.cells.numbers import is_text
 from . import roles
 from .covariates import guess_covariates, without_weather
 from .events import amounts_among, guess_binning, is_order_number

@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from ..core.errors import InputError
 from ..core.storage import locate
-from ..readers.dates import NO_TIME, parse_in_any_order
-from ..readers.file import File
-from ..readers.files import list_files
-from ..readers.names import fold
-from ..readers.reader import Request
+from ..readers.cells.dates import NO_TIME, parse_in_any_order
+from ..readers.cells.names import fold
+from ..readers.formats.file import File
+from ..readers.layout.files import list_files
+from ..readers.layout.reader import Request
 from ..readers.source import open_readers
 from . import roles
 from .covariates import is_covariate_name, is_demand_name, is_fixed, is_weather_name

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core.calendar import DAY
-from ..readers.time_labels import Label, find_labels
-from ..readers.time_parts import usual_periods, whole_numbers
-from ..readers.times import as_text, is_written
+from ..readers.cells.time_parts import usual_periods, whole_numbers
+from ..readers.layout.time_labels import Label, find_labels
+from ..readers.values.times import as_text, is_written
 from .time_roles import time_columns
 
 PART_PREFIXES = {"quarter": r"q|qtr|quarter", "week": r"w|wk|week", "month": r"m|month"}

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..readers.categories import MOST_CODES
-from ..readers.names import words
-from ..readers.numbers import is_text, says_invalid, spells_number, tidy
+from ..readers.cells.names import words
+from ..readers.cells.numbers import is_text, says_invalid, spells_number, tidy
+from ..readers.values.column_types import MOST_CODES
 
 NINES = [10**digits - 1 for digits in range(2, 11)]
 MARKERS = [*NINES[1:], *(-nines for nines in NINES), 999.9, 9999.9, -99.9, -99.99, -999.9, -999.99, -9999.9]

@@ -9,14 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core.storage import locate
-from ..readers.encoding import USUAL
-from ..readers.file import File
-from ..readers.files import format_of, reading
-from ..readers.names import fold
-from ..readers.numbers import is_text
-from ..readers.reader import Request
+from ..readers.cells.names import fold
+from ..readers.cells.numbers import is_text
+from ..readers.formats.encoding import USUAL
+from ..readers.formats.file import File
+from ..readers.formats.workbook import Sheet, Workbook
+from ..readers.layout.files import format_of, reading
+from ..readers.layout.header import find_header
+from ..readers.layout.reader import Request
 from ..readers.source import by_sheet, no_rows, open_readers, spread
-from ..readers.workbook import Sheet, Workbook
 
 MOST_FILES = 50
 MOST_ROWS = 500_000
@@ -74,7 +75,8 @@ def _choose_sheets(location: str, file: File) -> tuple[list[str], list[str]]:
     """The sheet with the most dates and numbers and any with the same header, if there is a choice; and a note."""
     filesystem, _ = locate(location)
     with reading(file.path):
-        sheets = Workbook(filesystem, file.path).tables() if format_of(filesystem, file) == "workbook" else []
+        is_workbook = format_of(filesystem, file) == "workbook"
+        sheets = Workbook(filesystem, file.path, find_header).tables() if is_workbook else []
     if len(sheets) < 2:
         return [], []
 

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core.errors import InputError
-from ..readers.names import words
-from ..readers.numbers import is_marker, is_number, is_text, settle_decimal, share_of_numbers, to_numbers
-from ..readers.time_parts import NO_NUMBER, whole_numbers
-from ..readers.times import as_text, is_written
+from ..readers.cells.names import words
+from ..readers.cells.numbers import is_marker, is_number, is_text, settle_decimal, share_of_numbers, to_numbers
+from ..readers.cells.time_parts import NO_NUMBER, whole_numbers
+from ..readers.values.times import as_text, is_written
 from .markers import signs_in
 
 CALENDAR_WORDS = {"year", "yr", "quarter", "month", "mnth", "week", "day", "weekday", "dayofweek", "hour", "hr"}

@@ -8,11 +8,11 @@ import pyarrow.compute as pc
 
 from ..core.calendar import DAY
 from ..core.errors import InputError
-from ..readers.dates import NO_TIME, ORDERS, parse_clock, parse_in_any_order, summary_labels
-from ..readers.names import words
-from ..readers.numbers import is_text, share_of_numbers
-from ..readers.time_parts import NO_NUMBER, part_named, usual_periods, whole_numbers
-from ..readers.times import TimeStyle, as_text, is_written, to_instants
+from ..readers.cells.dates import NO_TIME, ORDERS, parse_clock, parse_in_any_order, summary_labels
+from ..readers.cells.names import words
+from ..readers.cells.numbers import is_text, share_of_numbers
+from ..readers.cells.time_parts import NO_NUMBER, part_named, usual_periods, whole_numbers
+from ..readers.values.times import TimeStyle, as_text, is_written, to_instants
 
 TIME_WORDS = {"date", "time", "datetime", "timestamp", "ts", "ds", "dt", "day", "week", "month", "year", "period"}
 TIME_WORDS |= {"datum", "fecha", "epoch", "yyyymm", "yyyymmdd", "yearmonth"}

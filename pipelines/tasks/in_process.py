@@ -10,7 +10,7 @@ from ..core.errors import InputError, warn_of
 from ..core.panel import Panel
 from ..ingest.frame import ingest_frame
 from ..readers.frame import Frame, as_frame, column_names, read_frame
-from ..readers.rows import normalise
+from ..readers.values.rows import normalise
 from ..training import budget
 from ..training.results import Result
 from ..training.worker import Worker

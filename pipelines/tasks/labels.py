@@ -14,8 +14,7 @@ from ..core.data_config import DataConfig
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..ingest.survey import series_name
-from ..readers.column_types import plain_array
-from ..readers.numbers import BLANKS, to_categories
+from ..readers.cells.numbers import BLANKS, plain_array, to_categories
 
 MOST_CLASSES = 500
 

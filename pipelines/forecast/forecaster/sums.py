@@ -16,7 +16,7 @@ import pyarrow as pa
 from ....models.arrays import ParallelArrays
 from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
-from ...readers.hashing import hash_ids
+from ...readers.cells.hashing import hash_ids
 from ..inputs.config import ForecastConfig
 from ..inputs.periods import WORDS
 from ..inputs.schema import Schema

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...core.errors import unknown
-from ...readers.hashing import hash_categories
+from ...readers.cells.hashing import hash_categories
 
 LABELS = ("observed_estimated_label", "observed_label_before", "observed_label", "estimated_label")
 REMARK = re.compile(r"\s*[(\uff08].*?[)\uff09]")  # in brackets, narrow or wide

@@ -19,7 +19,7 @@ import pyarrow as pa
 from ....models.arrays import ParallelArrays
 from ....models.gaps import mean_observed
 from ...core.panel import Panel
-from ...readers.hashing import hash_ids
+from ...readers.cells.hashing import hash_ids
 from .config import ForecastConfig
 
 MARK = "sum_of_others"  # among a panel's repairs, and so in the `series` table

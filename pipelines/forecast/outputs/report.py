@@ -8,8 +8,7 @@ import pyarrow as pa
 
 from ...core.words import percent
 from ...publish import manifests
-from ...readers.column_types import plain_array
-from ...readers.numbers import to_categories
+from ...readers.cells.numbers import plain_array, to_categories
 from ...readers.source import Source
 from ...report.charts import Band, Chart, Line, time_labels
 from ...report.page import render_page

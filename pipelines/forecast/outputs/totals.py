@@ -11,10 +11,9 @@ import pyarrow as pa
 from ...core.panel import Panel
 from ...inference.tables import Tables, Unverified
 from ...ingest.survey import Survey
-from ...readers.column_types import plain_array
-from ...readers.numbers import to_categories, to_numbers
+from ...readers.cells.numbers import plain_array, to_categories, to_numbers
 from ...readers.source import ColumnValues
-from ...readers.spellings import require_one_spelling
+from ...readers.values.spellings import require_one_spelling
 from ..forecaster.prediction import Prediction
 from ..forecaster.sums import Groups, Partial, group_keys, grouping_name, static_columns, terms_of, values_of_sums
 from ..forecaster.trained import TrainedForecaster

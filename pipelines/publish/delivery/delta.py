@@ -12,7 +12,7 @@ import pyarrow.fs as pafs
 from ...core import storage
 from ...core.config import Delivery
 from ...core.errors import InputError, one_line
-from ...readers.delta import OUTAGE, delta_address
+from ...readers.formats.delta import OUTAGE, delta_address
 from .ownership import Owner
 from .rows import ORIGIN, RUN_ID, Rows, not_ours, other_type
 

@@ -4,8 +4,8 @@ import pytest
 
 from nightcast.pipelines.ingest.buckets import divide, with_keys
 from nightcast.pipelines.ingest.packed import PackedRows
-from nightcast.pipelines.readers.dates import NO_TIME
-from nightcast.pipelines.readers.rows import loose_keys
+from nightcast.pipelines.readers.cells.dates import NO_TIME
+from nightcast.pipelines.readers.values.rows import loose_keys
 
 ROWS = 3000
 

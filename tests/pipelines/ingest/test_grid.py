@@ -8,7 +8,7 @@ import pytest
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.panel import Panel
-from nightcast.pipelines.readers.hashing import hash_ids
+from nightcast.pipelines.readers.cells.hashing import hash_ids
 from tests.pipelines.ingest.inputs import assert_same, counting, counts, daily, load, names, next_times, values
 
 

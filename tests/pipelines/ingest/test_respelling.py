@@ -9,8 +9,8 @@ import ray
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.ingest.stage import ingest
-from nightcast.pipelines.readers.hashing import hash_ids
-from nightcast.pipelines.readers.spellings import loose, require_one_spelling
+from nightcast.pipelines.readers.cells.hashing import hash_ids
+from nightcast.pipelines.readers.values.spellings import loose, require_one_spelling
 from tests.pipelines.ingest.inputs import assert_same, configure, counts, daily, load, names, source_at, values
 
 NAME = "Große Straße Köln"

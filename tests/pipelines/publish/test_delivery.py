@@ -24,7 +24,7 @@ from nightcast.pipelines.core.run import new_run_id
 from nightcast.pipelines.publish import amend, latest_manifest, open_run, publish
 from nightcast.pipelines.publish.delivery import deliver, deliver_again, delivering, dialects, rows, sql
 from nightcast.pipelines.publish.layout import POINTER
-from nightcast.pipelines.readers.delta import delta_address
+from nightcast.pipelines.readers.formats.delta import delta_address
 from tests.panels import config_for, night_of, stores
 
 everywhere = pytest.mark.parametrize("place", ["sqlite", "postgres", "mariadb", "duckdb", "delta"], indirect=True)

@@ -5,7 +5,7 @@ import pytest
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.readers.hashing import BLANK
+from nightcast.pipelines.readers.cells.hashing import BLANK
 from tests.pipelines.ingest.inputs import assert_same, configure, daily, load, load_files
 
 

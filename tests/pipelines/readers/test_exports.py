@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from nightcast.pipelines.core.errors import InputError
-from nightcast.pipelines.readers.dates import NO_TIME, parse_times
+from nightcast.pipelines.readers.cells.dates import NO_TIME, parse_times
 from tests.pipelines.ingest.inputs import (
     assert_same,
     counting,

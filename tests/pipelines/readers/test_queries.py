@@ -15,7 +15,7 @@ from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.outages import is_outage
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
-from nightcast.pipelines.readers import queries
+from nightcast.pipelines.readers.formats import queries
 from tests.clusters import free_port, wait_until
 from tests.pipelines.ingest.inputs import (
     configure,

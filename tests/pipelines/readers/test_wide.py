@@ -6,7 +6,7 @@ from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.outputs.predictor import Predictor
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.readers import delimited
+from nightcast.pipelines.readers.formats import delimited
 from tests.panels import config_for
 from tests.pipelines.ingest.inputs import (
     assert_same,

@@ -6,7 +6,7 @@ import pytest
 from pyarrow.fs import LocalFileSystem
 
 from nightcast.pipelines.core.errors import InputError
-from nightcast.pipelines.readers.workbook import Workbook
+from nightcast.pipelines.readers.formats.workbook import Workbook
 from tests.pipelines.ingest.inputs import assert_same, daily, init_and_load, load, load_files, next_times, values
 
 

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 
 USUAL = "utf-8-sig"  # with any byte that is not UTF-8 read as cp1252
 # Those that tables are saved in. Among all that chardet knows, a few names would often fit an obscure one best.

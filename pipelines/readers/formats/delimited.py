@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 import pyarrow.fs as pafs
 
-from ..core.errors import InputError
+from ...core.errors import InputError
+from ..cells.names import match_columns
 from .encoding import USUAL, choose_encoding, cp1252_warnings, error_handler
-from .header import find_header
-from .names import match_columns
+from .file import HeaderFinder
 
 DELIMITERS = ("\t", ";", "|", ",")  # commas last: they also occur inside numbers
 COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY&SY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
@@ -44,7 +44,7 @@ class Dialect:
 
 
 def sniff(
-    filesystem: pafs.FileSystem, path: str, encoding: str | None, wanted: Sequence[str], is_wide: bool
+    filesystem: pafs.FileSystem, path: str, encoding: str | None, wanted: Sequence[str], find_header: HeaderFinder
 ) -> Dialect:
     head = _head(filesystem, path, None)
     compression = next((name for magic, name in COMPRESSIONS.items() if re.match(magic, head)), None)
@@ -63,7 +63,7 @@ def sniff(
     rows = _rows(lines, delimiter)
     if not rows:
         return Dialect(compression, encoding, delimiter, 0, [], warnings)
-    last, names = find_header([[cell.strip() for cell in row] for _, row in rows], wanted, is_wide)
+    last, names = find_header([[cell.strip() for cell in row] for _, row in rows])
     _require_no_rows_within([cell for _, row in rows[: last + 1] for cell in row], delimiter)
     return Dialect(compression, encoding, delimiter, skipped + rows[last][0], names, warnings)
 

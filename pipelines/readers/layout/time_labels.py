@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..core.calendar import DAY
-from ..core.errors import InputError
-from .dates import NO_TIME, parse_in_any_order, parse_times, settle_order
+from ...core.calendar import DAY
+from ...core.errors import InputError
+from ..cells.dates import NO_TIME, parse_in_any_order, parse_times, settle_order
 
 Kind = Literal["date", "month", "number"]  # a number is a count, a quarter, a week, a day, or a time of day
 

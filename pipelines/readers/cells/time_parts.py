@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import DAY, HOUR, from_wall
-from ..core.data_config import DataConfig
-from ..core.errors import InputError
-from ..core.frequency import parse_frequency
+from ...core.calendar import DAY, HOUR, from_wall
+from ...core.data_config import DataConfig
+from ...core.errors import InputError
+from ...core.frequency import parse_frequency
 from .dates import NO_TIME
 
 PART = re.compile(r"(?P<quarter>quarter|qtr|^q$)|(?P<week>week|^wk$)|(?P<month>mon|^mo$|^m$|^mm$|mes|mois)")

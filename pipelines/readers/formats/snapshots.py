@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from ..core.data_config import SQL
-from ..core.databases import database_errors, limit_lock_waits, open_engine
-from ..core.errors import InputError
-from ..core.outages import is_lock_timeout
-from ..core.sqlite import sqlite_file
+from ...core.data_config import SQL
+from ...core.databases import database_errors, limit_lock_waits, open_engine
+from ...core.errors import InputError
+from ...core.outages import is_lock_timeout
+from ...core.sqlite import sqlite_file
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 
 
 def display_name(name: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.fs as pafs
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 from .file import File, Listing
 
 METADATA = re.compile(r"/metadata/v?(\d+)[^/]*\.metadata\.json(\.gz)?$")

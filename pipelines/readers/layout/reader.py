@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import pyarrow as pa
 import pyarrow.fs as pafs
 
-from ..core.data_config import DataConfig
-from ..core.errors import InputError
-from .delimited import read_delimited, sniff
-from .file import File
+from ...core.data_config import DataConfig
+from ...core.errors import InputError
+from ..cells.names import display_name, match_columns
+from ..formats.delimited import read_delimited, sniff
+from ..formats.file import File
+from ..formats.parquet import current_name, open_parquet, plain_type, read_groups
+from ..formats.workbook import Workbook
 from .files import format_of
-from .names import display_name, match_columns
-from .parquet import current_name, open_parquet, plain_type, read_groups
+from .header import find_header
 from .wide import Unpivot
-from .workbook import Workbook
 
 BATCH_CELLS = 4_000_000
 SAMPLE_CELLS = 100_000
@@ -50,16 +51,17 @@ class Reader:
             raise InputError(f"{file.path} is no workbook. Remove `data.sheet`, or leave the file out of `data.path`.")
         # A wide table's header names neither the time nor the targets.
         in_header = [*request.wide.id, *request.wide.time[:-1]] if request.wide else request.columns or []
+        header = partial(find_header, wanted=in_header, is_wide=is_wide)
         self.parquet = open_parquet(filesystem, file.path) if file_format == "parquet" else None
         self.dialect = (
-            sniff(filesystem, file.path, request.encoding, in_header, is_wide) if file_format == "text" else None
+            sniff(filesystem, file.path, request.encoding, in_header, header) if file_format == "text" else None
         )
         if self.parquet:
             fields = [(current_name(field, file.names), plain_type(field)) for field in self.parquet.schema_arrow]
         elif self.dialect:
             fields = [(name, pa.string()) for name in self.dialect.names]
         else:
-            sheet = Workbook(filesystem, file.path).sheet(file.sheet, in_header, is_wide, request.enough)
+            sheet = Workbook(filesystem, file.path, header).sheet(file.sheet, in_header, request.enough)
             ids = match_columns(request.ids, sheet.names).values()
             self._cells = cache(lambda position: sheet.column(position, position in ids))
             fields = [(name, pa.null()) for name in sheet.names]

@@ -11,16 +11,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import COUNT, SECOND, from_wall
-from ..core.data_config import DataConfig
-from ..core.errors import InputError
-from .column_types import ColumnTypes, plain_array
-from .dates import NO_TIME, parse_times
-from .hashing import hash_ids
-from .numbers import is_text, says_invalid, to_categories, to_numbers
+from ...core.calendar import COUNT, SECOND, from_wall
+from ...core.data_config import DataConfig
+from ...core.errors import InputError
+from ..cells.dates import NO_TIME, parse_times
+from ..cells.hashing import hash_ids
+from ..cells.numbers import is_text, plain_array, says_invalid, to_categories, to_numbers
+from .column_types import ColumnTypes
 from .spellings import loose
 from .times import to_instants
-from .total_rows import without_totals
+
+TOTAL = r"(?i)\b((sub)?totaa?l(e|s|es)?|sum|summe|gesamt\w*|average|mean)\b"
 
 
 def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of: int | None) -> pa.Table:
@@ -141,3 +142,13 @@ def read_values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataC
         invalid = says_invalid(plain_array(raw[status]), status, data.missing)
         return np.where(invalid, np.nan if is_category else np.inf, values)
     return values
+
+
+def without_totals(ids: list[pa.Array], timeless: np.ndarray) -> list[pa.Array]:
+    """The ids, with null in rows that say `Total` and have no time. Such rows are set aside and make no series."""
+    if not timeless.any():
+        return ids
+    is_total = np.zeros(len(timeless), bool)
+    for texts in (column.filter(timeless).cast(pa.string()) for column in ids if is_text(column.type)):
+        is_total[timeless] |= np.asarray(pc.match_substring_regex(texts, TOTAL).fill_null(False))
+    return [pc.if_else(is_total, None, column) for column in ids]

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.data_config import DataConfig
-from ..core.errors import InputError
+from ...core.data_config import DataConfig
+from ...core.errors import InputError
 
 INVISIBLE = r"[\x{ad}\x{200b}\x{200e}\x{200f}\x{2060}\x{feff}]"
 UNTIDY = rf"{INVISIBLE}|[^\PZ ]|[\t\r\n]|^ | $|  |[\x{{300}}-\x{{36f}}]"  # the last: an accent apart from its letter

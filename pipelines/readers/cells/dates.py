@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.calendar import DAY, HOUR, MINUTE, SECOND
-from ..core.errors import InputError
+from ...core.calendar import DAY, HOUR, MINUTE, SECOND
+from ...core.errors import InputError
 from .time_ranges import clock_range_starts, range_starts
 
 NO_TIME = np.iinfo(np.int64).min  # NaT

@@ -7,8 +7,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.fs as pafs
 
-from ..core.errors import InputError
-from ..core.storage import redact
+from ...core.errors import InputError
+from ...core.storage import redact
 from .file import File, Listing
 
 # The table features that can be read: they leave the files as plain Parquet, or are checked file by file.

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 from .hashing import hash_categories
 from .names import words
 
@@ -37,6 +37,13 @@ RESPELLINGS = [
     (r"^\+", ""),
 ]
 THOUSANDS_MARKS = {".": r"[,'\x{2019}\pZ]", ",": r"[.'\x{2019}\pZ]"}  # by decimal mark
+
+
+def plain_array(column: pa.ChunkedArray) -> pa.Array:
+    """In one piece, without a dictionary or views."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
 
 
 def is_text(kind: pa.DataType) -> bool:

@@ -7,13 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.data_config import DataConfig
-from ..core.errors import InputError
-from .column_types import plain_array
-from .names import match_columns
-from .numbers import is_number, without_marks
+from ...core.data_config import DataConfig
+from ...core.errors import InputError
+from ..cells.names import match_columns
+from ..cells.numbers import is_number, plain_array, without_marks
+from ..cells.time_parts import part_named
 from .time_labels import Kind, Label, find_labels, read_dates, stray_times
-from .time_parts import part_named
 
 TOTAL_COLUMN = re.compile(r"total|sum|average|avg|mean|annual|year|ytd|gesamt|^(\d{4}.?)?q\d(.?\d{4})?$|^\d{4}$", re.I)
 

@@ -19,10 +19,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ..core.data_config import SQL, DataConfig
-from ..core.errors import InputError
+from ...core.data_config import SQL, DataConfig
+from ...core.errors import InputError
+from ..cells.names import fold
 from .file import File, Listing
-from .names import fold
 from .snapshots import AS_WRITTEN, REMEDY, snapshot
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from .names import match_columns
+from ..cells.names import match_columns
 from .time_labels import month_number
 
 Row = Sequence[str]
@@ -13,7 +13,7 @@ QUARTER = re.compile(r"Q[1-4]$")
 NUMBER = re.compile(r"[-+]?[.,]?\d[\d,]*(\.\d*)?(e[-+]?\d+)?%?", re.IGNORECASE)
 
 
-def find_header(rows: Sequence[Row], wanted: Sequence[str], is_wide: bool) -> tuple[int, list[str]]:
+def find_header(rows: Sequence[Row], wanted: Sequence[str] = (), is_wide: bool = False) -> tuple[int, list[str]]:
     """The index of the header's last row, and the columns' names. The rows are trimmed, and none is empty."""
     rows = _with_time_headings(rows)
     filled = [sum(map(bool, row)) for row in rows]

@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.fs as pafs
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from ..core.errors import InputError, unknown
-from .header import find_header
-from .names import match_columns
-from .numbers import spell_without_marks
+from ...core.errors import InputError, unknown
+from ..cells.names import match_columns
+from ..cells.numbers import spell_without_marks
+from .file import HeaderFinder
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 ROW = re.compile(rb'<row [^>]*?\br="(\d+)')
@@ -52,7 +52,8 @@ class Sheet:
 
 
 class Workbook:
-    def __init__(self, filesystem: pafs.FileSystem, path: str) -> None:
+    def __init__(self, filesystem: pafs.FileSystem, path: str, find_header: HeaderFinder) -> None:
+        self.find_header = find_header
         with filesystem.open_input_stream(path, compression=None) as stream:
             content = io.BytesIO(stream.read())
         try:
@@ -63,20 +64,20 @@ class Workbook:
                 "Unpack it, or save it again."
             ) from None
 
-    def tables(self, wanted: Sequence[str] = (), is_wide: bool = False) -> list[Sheet]:
+    def tables(self) -> list[Sheet]:
         """The visible sheets that have a header and a row below it."""
         shown = (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
         names = [sheet.name for sheet in self.book.sheets_metadata if (sheet.typ, sheet.visible) == shown]
-        return [sheet for name in names if (sheet := self._read(name, wanted, is_wide)).rows]
+        return [sheet for name in names if (sheet := self._read(name)).rows]
 
-    def sheet(self, name: str | None, wanted: Sequence[str], is_wide: bool, enough: Sequence[str] = ()) -> Sheet:
+    def sheet(self, name: str | None, wanted: Sequence[str], enough: Sequence[str] = ()) -> Sheet:
         """The one of this name, or else the only one with the wanted columns, or with those that are `enough`."""
         if name is not None:
             found = match_columns([name], self.book.sheet_names)
             if not found:
                 raise InputError(f"{unknown('sheet', name, self.book.sheet_names)} Mend `data.sheet`.")
-            return self._read(self.book.sheet_names[found[name]], wanted, is_wide)
-        sheets = self.tables(wanted, is_wide)
+            return self._read(self.book.sheet_names[found[name]])
+        sheets = self.tables()
         scores = [len(match_columns(wanted, sheet.unique_names)) for sheet in sheets]
         best = [sheet for sheet in sheets if enough and len(match_columns(enough, sheet.unique_names)) == len(enough)]
         best = best or [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
@@ -85,7 +86,7 @@ class Workbook:
             raise InputError(f"Several sheets could hold the data: {names}. Set `data.sheet` to one, or to a list.")
         return best[0] if best else Sheet("", [], [])
 
-    def _read(self, name: str, wanted: Sequence[str], is_wide: bool) -> Sheet:
+    def _read(self, name: str) -> Sheet:
         try:
             sheet = self.book.get_sheet_by_name(name)
             rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
@@ -99,7 +100,7 @@ class Workbook:
         rows = [row for row in rows if row.count("") < len(row)]
         if not rows:
             return Sheet(name, [], [])
-        last, names = find_header([[_text(cell) for cell in row] for row in rows[:200]], wanted, is_wide)
+        last, names = self.find_header([[_text(cell) for cell in row] for row in rows[:200]])
         return Sheet(name, names, [row for row in rows[last + 1 :] if not _is_note(row)])
 
 

@@ -1,9 +1,12 @@
 """One file of the input, with what its folders or its table say about it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pyarrow as pa
+
+# From the first rows of a text file or a sheet to the index of the header's last row, and the columns' names.
+HeaderFinder = Callable[[Sequence[Sequence[str]]], tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)

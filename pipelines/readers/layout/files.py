@@ -11,15 +11,15 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.fs as pafs
 
-from ..core.errors import InputError
-from ..core.limits import require_within
-from ..core.outages import is_outage
-from ..core.storage import is_local, locate, redact
-from .delta import list_delta
-from .file import File, Listing
-from .iceberg import METADATA, list_iceberg, newest_metadata
+from ...core.errors import InputError
+from ...core.limits import require_within
+from ...core.outages import is_outage
+from ...core.storage import is_local, locate, redact
+from ..formats.delta import list_delta
+from ..formats.file import File, Listing
+from ..formats.iceberg import METADATA, list_iceberg, newest_metadata
+from ..formats.workbook import SIGNATURES
 from .sidecars import holds_data
-from .workbook import SIGNATURES
 
 PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)(\.\w+)?$", re.IGNORECASE)
 DATA_NAME = re.compile(r"(\.(parquet|parq|pq|pqt|csv|tsv|tab|txt)|^[^.]*)(\.(gz|gzip|bz2|zst|snappy))?$", re.IGNORECASE)

@@ -7,9 +7,10 @@ from pathlib import PurePosixPath
 
 import pyarrow.fs as pafs
 
-from .delimited import DELIMITERS, HEAD, has_figures
-from .file import File
-from .workbook import SIGNATURES, Workbook
+from ..formats.delimited import DELIMITERS, HEAD, has_figures
+from ..formats.file import File
+from ..formats.workbook import SIGNATURES, Workbook
+from .header import find_header
 
 
 def _endings(names: str) -> re.Pattern[str]:
@@ -47,7 +48,7 @@ def holds_data(filesystem: pafs.FileSystem, file: File, columns: Sequence[str], 
             return any(member not in read and not NEVER_DATA.search(member) for member in members)
         head = stream.read_at(min(HEAD, file.size), 0)
     if head.startswith(SIGNATURES):
-        sheets = Workbook(filesystem, file.path).tables()
+        sheets = Workbook(filesystem, file.path, find_header).tables()
         return any(has_figures(map(str, row)) for sheet in sheets for row in sheet.rows[:200])
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")  # enough to see UTF-16's digits
     if re.search("[\x01-\x08]", text):  # a database beside the data is likely to be the tracker's, or the delivery's

@@ -1,0 +1,1 @@
+"""How a name, a number or a date is spelt in one cell. Nothing here knows of files or tables."""

@@ -1,0 +1,1 @@
+"""Which files hold the table, where its header is, and its long form."""

@@ -1,0 +1,1 @@
+"""What the columns mean, and their rows in the one form that ingest knows."""
