@@ -7,6 +7,7 @@ from pyarrow.fs import LocalFileSystem
 
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.readers.formats.workbook import Workbook
+from nightcast.pipelines.readers.layout.header import find_header
 from tests.pipelines.ingest.inputs import assert_same, daily, init_and_load, load, load_files, next_times, values
 
 
@@ -94,5 +95,5 @@ def test_a_stray_cell_far_below_costs_no_rows_between(tmp_path):
     book = openpyxl.load_workbook(path)
     book["Sales"]["Z1048576"] = "x"
     book.save(path)
-    assert Workbook(LocalFileSystem(), str(path)).book.get_sheet_by_name("Sales").height < 50
+    assert Workbook(LocalFileSystem(), str(path), find_header).book.get_sheet_by_name("Sales").height < 50
     assert_same(load_files(path)[0], load(daily())[0])
