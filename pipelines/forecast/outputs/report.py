@@ -1,11 +1,13 @@
 """The forecast's sections of the report."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from ...core.errors import InputError
 from ...core.words import percent
 from ...publish import manifests
 from ...readers.cells.numbers import plain_array, to_categories
@@ -101,7 +103,9 @@ def _effects(forecaster: TrainedForecaster, data: Input) -> dict[str, Display]:
     rows = Points.of_rows(sample.take(np.arange(count)).tail(effects.history), forecaster.schema)
     of_series = effects.of_series(rows, hidden=0)
     targets = enumerate(forecaster.schema.targets[:MOST_EFFECT_TARGETS])
-    spellings = _spellings(of_series.causes, rows, data.source)
+    spellings: Spellings = {}
+    with suppress(InputError):  # the input may have been replaced since it was read, which must not cost the report
+        spellings = _spellings(of_series.causes, rows, data.source)
     return {name: shown for target, name in targets if (shown := display(of_series, rows, target, spellings))}
 
 
