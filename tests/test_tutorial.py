@@ -72,7 +72,7 @@ def test_the_three_networks_are_trained(shop):
 
 def test_the_linked_page_explains_the_store(shop):
     page = (shop / "page.html").read_text()
-    assert all(word in page for word in ("Baseline", "promotion", "Karfreitag"))
+    assert all(word in page for word in ("Baseline", "promotion", "Good Friday"))
 
 
 def test_the_regions_add_up_to_the_chain(shop):

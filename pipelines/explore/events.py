@@ -7,7 +7,7 @@ from ..core.calendar import DAY, Calendar, from_wall
 from ..core.panel import Panel
 from ..forecast.adjustments.normal import Normalised
 from ..forecast.inputs.clock import dates_of
-from ..forecast.inputs.holidays import holidays_in, place_of
+from ..forecast.inputs.holidays import days_by_holiday, place_of, years_of
 from ..forecast.inputs.metrics import FAR, beyond, error_scale
 from ..forecast.inputs.schema import Schema
 from ..ingest.grid_spec import GridSpec
@@ -24,12 +24,12 @@ def holidays(schema: Schema, panel: Panel | None, steps: np.ndarray) -> Events:
         place = place_of(panel.static[0, list(schema.static).index(place["column"])]) if panel else None
     if not place:
         return []
-    dates = dates_of(calendar, steps)
-    first, last = (dates[[0, -1]].astype("M8[Y]").astype(int) + 1970).tolist()
+    days = dates_of(calendar, steps).astype(np.int64)
     return [
         (int(step), name)
-        for date, name in holidays_in(place, first, last)
-        for step in steps[dates == date if calendar.duration < 2 * DAY else steps == _step_of(date, calendar)]
+        for name, its_days in days_by_holiday(place, *years_of(days)).items()  # named as the learnt effects are
+        for day in its_days
+        for step in steps[days == day if calendar.duration < 2 * DAY else steps == _step_of(day, calendar)]
     ]
 
 
@@ -70,5 +70,5 @@ def surprises(panel: Panel, target: int, season: int, at: np.ndarray, lower: np.
     return [(step, "Far outside the interval that was forecast") for step in at[far].tolist()]
 
 
-def _step_of(date: np.datetime64, calendar: Calendar) -> int:
-    return int(calendar.bins(from_wall(np.array([date.astype(np.int64) * DAY]), calendar.zone))[0])
+def _step_of(day: int, calendar: Calendar) -> int:
+    return int(calendar.bins(from_wall(np.array([day * DAY]), calendar.zone))[0])

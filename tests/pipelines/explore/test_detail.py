@@ -38,7 +38,7 @@ def test_each_cause_gets_its_own_effect_on_its_own_day(shop, download):
     assert rows["baseline"].tolist() == pytest.approx([100] * 7, abs=4)
     assert rows["effect of offer"].tolist() == pytest.approx([0, 50, 0, 0, 0, 0, 0], abs=4)
     assert rows["effect of Holidays"].tolist() == pytest.approx([0, 0, 0, 0, -60, 0, 0], abs=4)
-    assert rows.loc["2024-03-29", "remark"] == "Karfreitag"
+    assert rows.loc["2024-03-29", "remark"] == "Good Friday"
     assert rows["member theta"].tolist() == pytest.approx([100, 150, 100, 100, 40, 100, 100], abs=5)
 
 
@@ -73,6 +73,13 @@ def test_the_report_calls_a_category_what_the_explorer_calls_it(chain):
     page = entry_page(chain.index, chain.index.entries.find("series", ["Москва", "17"]), 0)
     assert "<td>campaign: radio spot</td>" in report
     assert "<td>campaign: radio spot</td>" in page
+
+
+def test_a_holiday_has_one_name_on_a_page(shop):
+    page = entry_page(shop.index, shop.index.entries.find("series", ["store-1"]), 0)
+    assert "<td>Good Friday</td>" in page  # among the learnt effects
+    assert '<span class="quiet">Good Friday</span>' in page
+    assert "Karfreitag" not in page
 
 
 def test_repairs_and_anomalies_are_placed(shop, download):

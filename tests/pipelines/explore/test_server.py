@@ -257,7 +257,7 @@ def test_the_command_serves_until_ctrl_c_and_writes_nothing(shop):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
             port, token = re.search(r"http://127.0.0.1:(\d+)/\?token=(\w{48}) ", server.stdout.readline()).groups()
-            wait_until(lambda: "Karfreitag" in get(port, f"/series?id=store-1&token={token}")[1])
+            wait_until(lambda: "Good Friday" in get(port, f"/series?id=store-1&token={token}")[1])
             server.send_signal(signal.SIGINT)
             assert server.wait(60) == 0
         finally:
