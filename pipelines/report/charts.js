@@ -116,6 +116,8 @@ function drawChart(box) {
   for (const type of ["pointerdown", "pointermove"]) plot.over.addEventListener(type, ({ pointerType, offsetX }) => {
     if (pointerType !== "mouse") plot.setCursor({ left: Math.max(0, Math.min(offsetX, plot.over.clientWidth)), top: 0 });
   });
+  // Taps on two neighbouring steps are no double-click, which would zoom out.
+  plot.over.addEventListener("touchend", event => event.cancelable && event.preventDefault());
   const legend = element("div", "legend"), zoom = element("button", "");
   if (keys.length > 1) legend.append(...keys.map(key => element("span", "", swatch(key.colour, key.style), key.name)));
   if (keys.length > 1 && chart.shaded.length) legend.append(element("span", "", swatch(SAND, "bar"), "Public holiday"));
