@@ -20,6 +20,7 @@ DRIFT_CYCLES = 16
 SEASON_GRAIN = 24  # places of a season that are nearer than this part of it are alike
 FEATURE = 2.0
 FARTHEST = 2.5  # that a value may be from what the others suggest, over the mean of that distance
+MARGIN = 0.04  # per step, that a quicker pace must add to the log likelihood, which looks only one step ahead
 TEMPER = 0.25  # of the log likelihood, as no pace is quite right
 
 
@@ -42,6 +43,7 @@ def regression(context: np.ndarray, features: np.ndarray, seasons: tuple[int, ..
 
     noise = np.array([(rest @ each.precision * rest).mean(axis=1).clip(1e-300) for each in processes])
     score = -0.5 * (length * np.log(noise) + [[each.log_determinant] for each in processes])
+    score -= MARGIN * length * np.arange(len(PACES))[:, None]
     weight = np.exp(TEMPER * (score - score.max(axis=0)))
     weight /= weight.sum(axis=0)
     forecast = sum(share[:, None] * (rest @ each.ahead) for share, each in zip(weight, processes, strict=True))
@@ -52,7 +54,7 @@ def regression(context: np.ndarray, features: np.ndarray, seasons: tuple[int, ..
 def _without_features(values: np.ndarray, features: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values without outliers or the features' effects, and those effects over the horizon."""
     length = len(precision)
-    past = np.ascontiguousarray(features[..., :length])
+    past = features[..., :length]
     weighted = (past.reshape(-1, length) @ precision).reshape(past.shape)
     inverse = np.linalg.inv(weighted @ past.swapaxes(1, 2) + np.eye(past.shape[1]) / FEATURE)
 

@@ -20,7 +20,8 @@ EFFECTS_SHARE = 0.15  # of the budget may the search for effects take, or
 LEAST_EFFECTS_SECONDS = 8
 BACKTEST_SHARE = 0.045  # of the budget
 LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut short
-SUMS_SECONDS = 10  # for the backtest of totals and of sums over steps
+SUMS_SECONDS = 10  # for totals and sums over steps, and their backtest; or
+SUMS_SHARE = 0.055  # of the budget, if that is more
 FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
 TASK_CLOSING_SECONDS = 25  # that another task's blending, tracking and publishing take on any panel
 BASE_IN_SEARCH = 0.15  # share of a search's budget for the base that its networks start from
@@ -73,7 +74,7 @@ def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has
     reserve = CLOSING_SECONDS + BACKTEST_SHARE * run.config.time_budget + promised
     reserve += points * FORECAST_SECONDS / cpus
     if has_sums:
-        reserve += SUMS_SECONDS
+        reserve += max(SUMS_SECONDS, SUMS_SHARE * run.config.time_budget)
     return _training_seconds(run, reserve)
 
 

@@ -21,6 +21,7 @@ CONTEXT = 768  # steps. The cost grows with their square
 # These decide a stored forecaster's features, so a change needs a new setting.
 WAVES = {"month": 8, "year": 4}  # harmonics of the cycles that have no whole number of steps
 WAVE_HEIGHT = 0.25
+MOST_CATEGORIES = 24
 LENGTH_DIGITS = 5  # binary ones. Contexts of like length are cut to one, which they can then share a covariance for
 
 
@@ -62,9 +63,16 @@ KIND = RegressionMember
 def _states(schema: Schema, known: np.ndarray) -> Iterator[np.ndarray]:
     for encoding, column in zip(schema.known.values(), np.moveaxis(known, -1, 0), strict=True):
         if encoding.categories is not None:
-            yield from (column == category for category in encoding.categories)
+            yield from (column == category[:, None] for category in _distinct(column[:, -2 * schema.horizon :]).T)
         elif encoding.takes_few:
             yield np.nan_to_num(column - encoding.mean) / (2 * encoding.deviation)
+
+
+def _distinct(categories: np.ndarray) -> np.ndarray:
+    """Each row's, filled up with NaN. Only those near the origin are worth a feature, however rare they are."""
+    ordered = np.sort(categories, axis=1)
+    is_new = np.diff(ordered, axis=1, prepend=-np.inf) > 0
+    return np.sort(np.where(is_new, ordered, np.nan), axis=1)[:, : min(is_new.sum(axis=1).max(), MOST_CATEGORIES)]
 
 
 def _waves(schema: Schema, first: np.ndarray, span: int) -> Iterator[np.ndarray]:

@@ -38,6 +38,17 @@ def test_it_learns_the_week_the_month_and_a_state_but_no_amount():
     pd.testing.assert_series_equal(predict_frame(forecaster, dearer)["mean"], forecast["mean"])
 
 
+def test_it_learns_a_rare_event_among_more_than_the_schema_keeps():
+    frame = stores(2, days=420, noise=0.2)
+    age = (END - frame["day"]).dt.days
+    frame["event"] = ("common " + (age % 60).astype(str)).where(age.between(20, 300) & (age % 2 == 0))
+    frame["event"] = frame["event"].mask(age.isin([3, 367]), "rare")
+    frame["y"] += 2 * age.isin([3, 367])
+    known, actual = split(frame)
+    forecast = forecast_of(known, data={"future": ["event"]}).sort_values(["store", "day"])
+    assert np.abs(forecast["mean"] - actual)[forecast["step"] == 4].max() < 1.4
+
+
 def test_it_follows_a_random_walk_and_averages_noise():
     frame = stores(2, days=300, noise=1)
     walk = np.random.default_rng(2).normal(0, 5, 300).cumsum()
