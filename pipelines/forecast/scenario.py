@@ -1,6 +1,7 @@
 """What if: the champion's forecast under other known-future values, beside its forecast under the planned ones."""
 
 import re
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from ..core import storage
 from ..core.errors import InputError
 from ..core.panel import Panel
 from ..core.run import Run
+from ..inference.gpus import GpuPool
 from ..inference.mapping import map_tables, map_to_blocks
 from ..inference.tables import Unverified
 from ..inference.write import write_and_read_back
@@ -91,13 +93,13 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
     """Publish under OUTPUT/scenarios/NAME, and return that run's manifest."""
     config = run.config
     output = storage.join(config.output, "scenarios", name)
-    with session(run, "scenario") as tracker, open_run(output, run.id) as folder:
+    with session(run, "scenario") as tracker, open_run(output, run.id) as folder, closing(GpuPool(run)) as gpus:
         data, forecaster = champion_for_prediction(run, tracker, source)
         imagined = _under_scenario(run, data, changes)
         # The night's own folder is never published, so it serves as scratch space.
         with run.stage("predict", f"Forecasting {data.survey.series:,} series as planned, and as in `{name}`"):
-            planned = write_forecast(config, data, forecaster, folder_of(run, "plan"))
-            written = write_forecast(config, imagined, forecaster, folder_of(run, "scenario"))
+            planned = write_forecast(config, data, forecaster, folder_of(run, "plan"), gpus=gpus)
+            written = write_forecast(config, imagined, forecaster, folder_of(run, "scenario"), gpus=gpus)
             files = []
             for table in written.rows:
                 names = storage.list_names(folder_of(run, "scenario", table))
