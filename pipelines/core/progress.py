@@ -17,3 +17,4 @@ class Standing:
 
 Standings = dict[str, Standing]  # by model
 Say = Callable[[str | Standings], None]  # is given a line as each stage begins, and the standings during training
+Warn = Callable[[str], None]

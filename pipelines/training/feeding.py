@@ -25,7 +25,8 @@ def gather(panel: Panel, rows: np.ndarray, series: np.ndarray, first: np.ndarray
     held = loaded_once(rows, lambda: torch.tensor(rows, device=device))
     low = panel.offsets[series]
     bounds = np.stack([low + first - panel.start[series], low, panel.offsets[series + 1]])
-    return looked_up(held, *sent(bounds, device), length)
+    begin, start, end = sent(bounds, device)
+    return looked_up(held, begin, start, end, length)
 
 
 def looked_up(rows: Tensor, begin: Tensor, low: Tensor, high: Tensor, length: int) -> Tensor:

@@ -20,7 +20,7 @@ from ..cluster.devices import GpuFailed, with_slowdowns
 from ..cluster.ray_private import without_cleaner
 from ..core import storage
 from ..core.background import in_background
-from ..core.progress import Say
+from ..core.progress import Say, Warn
 from .rendezvous import gpu_fault, nccl_fault, torch_config
 
 MOST_STARTS = 20  # of one work, each time with the workers that are free by then
@@ -33,7 +33,7 @@ def on_workers(
     seconds: float,
     folder: str,
     say: Say = lambda _: None,
-    warn: Say = lambda _: None,
+    warn: Warn = lambda _: None,
 ) -> list[Any]:
     """Give each work the plan's workers, all at once, and return what it returns on the first of them.
 
@@ -52,7 +52,7 @@ def on_workers(
         storage.remove(folder)
 
 
-def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, folder: str, say: Say, warn: Say) -> Any:
+def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, folder: str, say: Say, warn: Warn) -> Any:
     """Ray Train goes by a cluster's total resources, and would ask for ever for workers that another job holds.
 
     So a run whose workers do not start is followed by one that fits, which finds the checkpoints in the same folder.

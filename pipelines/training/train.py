@@ -25,7 +25,7 @@ from ..cluster.arrival import FIRST_SECONDS, obtain
 from ..core import storage
 from ..core.errors import one_line
 from ..core.panel import Panel
-from ..core.progress import Say
+from ..core.progress import Say, Warn
 from .board import Board, posting, watching
 from .ray_train import on_workers
 from .results import Result, Results, load_results, save_results
@@ -89,7 +89,7 @@ def train(
     say: Say,
     unshared: Collection[str] = (),
     leaders: Mapping[str, str] | None = None,
-    warn: Say = lambda _: None,
+    warn: Warn = lambda _: None,
 ) -> Results:
     """Fit every model, in as few Train runs as keep the CPUs busy.
 
@@ -158,7 +158,7 @@ def _in_even_groups(shares: dict[str, float], leaders: Mapping[str, str], count:
 
 
 def _run_lanes(
-    lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say, warn: Say
+    lanes: Sequence[Lane], works: Sequence[Work], seconds: float, folder: str, say: Say, warn: Warn
 ) -> list[Results]:
     """All at once. A task that is lost beside a Train run costs only its own models, as does a run on GPUs.
 

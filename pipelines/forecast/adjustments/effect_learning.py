@@ -386,7 +386,7 @@ class Selection:
             return False
         if not cause.is_declared and not self._shows_unfitted(kept, chance):
             return False
-        others = [*(each.term for each in self.kept if each.term != kept.term), *self.closures]
+        others: list[Term | Closure] = [*(each.term for each in self.kept if each.term != kept.term), *self.closures]
         matters = any(each.target == self.target and each.cause.group == cause.group for each in others)
         may_be_single = isinstance(cause, State) or (isinstance(cause, Holiday | MadeUpDay) and matters)
         bar = _bar(kept.term)

@@ -70,7 +70,7 @@ def days_in_lieu(place: str, first_year: int, last_year: int) -> list[int]:
 @lru_cache(maxsize=1024)
 def working_days(place: str | None, first_year: int, last_year: int) -> np.ndarray:
     """In order, with the weekend days that make up for a day off. With no place, Monday to Friday."""
-    dates = np.arange(date(first_year, 1, 1), date(last_year + 1, 1, 1), dtype="M8[D]")
+    dates = np.arange(f"{first_year:04}-01-01", f"{last_year + 1:04}-01-01", dtype="M8[D]")
     if not place:
         return dates[np.is_busday(dates)].astype(np.int64)
     found = _calendar(place, first_year - 1, last_year + 1)  # a day may be made up in another year

@@ -1,7 +1,7 @@
 """Learning from the held-out stretch how the errors in a sum move together."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,7 +39,7 @@ MOST_POINTS = 4_000  # of a level, that choose its spread
 PRIOR_POINTS = 30  # how much all levels together count beside a level's own points
 POOLED_POINTS = 100  # of each level, that stand for it among all
 USUAL = Spread(scale=1.0, correlation=0.1, rounding=1)
-TRIED = {
+TRIED: dict[str, Iterable[float]] = {
     "correlation": [0, *np.geomspace(3e-4, 1, 24)],
     "scale": np.geomspace(1 / 2, 4, 13),
     "lift": [0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3],
