@@ -19,7 +19,7 @@ from .roles import is_id_name
 ORDER_WORDS = {"order", "invoice", "transaction", "receipt", "ticket", "booking", "trip", "txn", "basket"}
 SUM_WORDS = {"quantity", "qty", "units", "amount", "sales", "revenue", "total", "count", "sold", "volume", "menge"}
 RATE_WORDS = {"price", "rate", "discount", "percent", "pct", "rating", "age", "zip", "postal", "lat", "lon", "number"}
-PRODUCT_WORDS = {"sku", "product", "item", "article", "stock", "material"}
+PRODUCT_WORDS = {"sku", "product", "products", "item", "items", "article", "stock", "material"}
 PLACE_WORDS = {"store", "shop", "branch", "warehouse", "site", "location", "category", "region", "country"}
 PERSON_WORDS = {"customer", "client", "user", "member", "email", "phone"}
 BINS = {"h": HOUR, "D": DAY, "W": WEEK, "MS": YEAR // 12}

@@ -9,7 +9,6 @@ from .time_labels import month_number
 
 Row = Sequence[str]
 YEAR = re.compile(r"(19|20)\d\d")
-QUARTER = re.compile(r"Q[1-4]$")
 NUMBER = re.compile(r"[-+]?[.,]?\d[\d,]*(\.\d*)?(e[-+]?\d+)?%?", re.IGNORECASE)
 
 
@@ -42,10 +41,11 @@ def _with_time_headings(rows: Sequence[Row]) -> Sequence[Row]:
     if not above or any(any(rows[i][:2]) for i in above):
         return rows
     parts = [row[1] for row in rows[first:] if len(row) > 2 and YEAR.fullmatch(row[0])]
-    for name, fits in (("month", month_number), ("quarter", QUARTER.match)):
-        if all(map(fits, parts)) or (name == "month" and set(parts) == {str(month) for month in range(1, 13)}):
-            return [["year", name, *row[2:]] if i == above[0] else row for i, row in enumerate(rows)]
-    return rows
+    are_months = all(map(month_number, parts)) or set(parts) == {str(month) for month in range(1, 13)}
+    if not are_months and not set(parts) <= {"Q1", "Q2", "Q3", "Q4"}:
+        return rows
+    headings = ["year", "month" if are_months else "quarter"]
+    return [[*headings, *row[2:]] if i == above[0] else row for i, row in enumerate(rows)]
 
 
 def _stack(rows: Sequence[Row], usual: int) -> tuple[int, list[str]] | None:
