@@ -93,7 +93,7 @@ def _tables(connection: "Connection", statement: str, name: str, data: DataConfi
         is_postgres = connection.dialect.name == "postgresql"
         codes: list[Any] = [column[1] if is_postgres else None for column in result.cursor.description]
         ids = set(map(fold, data.id))
-        wanted = set(map(fold, names if data.layout == "wide" else data.columns))
+        wanted = set(map(fold, names if data.layout == "wide" else data.columns_to_read))
         for rows in result.partitions(max(BATCH_CELLS // len(names), 1)):
             columns = [
                 _to_array(values, code, fold(each) in ids) if fold(each) in wanted else pa.nulls(len(rows))

@@ -110,6 +110,9 @@ def test_a_status_column_must_be_there_and_its_codes_can_be_stated(tmp_path):
     assert values(load(frame, status={"y": "code"}, missing="E7")[0])["a"] == [0, None, 2]
     frame.to_parquet(tmp_path / "in.parquet")
     assert values(load_files(tmp_path, status={"y": "code"}, missing="E7")[0])["a"] == [0, None, 2]
+    database = f"sqlite:///{tmp_path}/meters.db"
+    frame.to_sql("readings", database)
+    assert values(load_files(database, query="readings", status={"y": "code"}, missing="E7")[0])["a"] == [0, None, 2]
     with pytest.raises(InputError, match=r"data\.status"):
         load_files(tmp_path, status={"y": "state"})
 
