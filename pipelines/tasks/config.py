@@ -16,6 +16,7 @@ FORECASTING_KEYS = {
     "origin",
     "holidays",
     "adjustments",
+    "effects",
     "importance",
     "totals",
     "cumulative",

@@ -39,7 +39,7 @@ class Copies:
     """The results of a config's queries. Their files are removed with this object, but not with a pickled one."""
 
     def __init__(self, data: DataConfig) -> None:
-        from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_chain, wait_fixed
+        from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_chain, wait_fixed, wait_none
 
         self.folder = Path(tempfile.mkdtemp(prefix="nightcast-query-"))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
@@ -50,7 +50,7 @@ class Copies:
             by_database.setdefault(url, []).append(query)
         retrying = Retrying(
             retry=retry_if_exception_type(ConnectionError),
-            wait=wait_chain(*map(wait_fixed, RETRY_SECONDS)),
+            wait=wait_chain(*map(wait_fixed, RETRY_SECONDS), wait_none()),
             stop=stop_after_attempt(len(RETRY_SECONDS) + 1),
             reraise=True,
         )

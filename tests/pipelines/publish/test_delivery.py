@@ -240,7 +240,8 @@ def test_a_run_that_loses_a_file_is_not_delivered_in_part(place, monkeypatch):
 
 
 @everywhere
-def test_deliveries_at_the_same_time_double_nothing(place):
+def test_deliveries_at_the_same_time_double_nothing(place, monkeypatch):
+    monkeypatch.setattr(delivering, "PAUSES", (0.2, 0.5, 1, 2, 4))  # without any, all tries may meet one transaction
     place.night(1, 1.0)
     with ThreadPoolExecutor(3) as pool:
         receipts = list(pool.map(lambda _: place.again(), range(3)))

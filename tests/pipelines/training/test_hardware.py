@@ -166,11 +166,17 @@ def test_a_gpu_that_cannot_be_used_degrades_a_run_that_was_set_up_for_it(has_cud
     assert run.faults + run.warnings == ["A GPU cannot be used, so CPUs do its work: no driver"]
 
 
-def test_waiting_for_machines_is_not_taken_from_the_budget(ray_cluster):
+def test_waiting_for_machines_is_not_taken_from_the_budget(ray_cluster, monkeypatch):
     busy = ray.util.placement_group([{"CPU": 2}])
     ray.get(busy.ready())
     run = Run(config_for())
-    threading.Timer(2, ray.util.remove_placement_group, [busy]).start()
+    obtain = arrival.obtain
+
+    def free_them_later(*arguments):
+        threading.Timer(2, ray.util.remove_placement_group, [busy]).start()
+        return obtain(*arguments)
+
+    monkeypatch.setattr(arrival, "obtain", free_them_later)
     assert await_workers(run) == LAPTOP
     assert run.elapsed - run.working == pytest.approx(run.seconds["wait"], abs=0.1)
     assert run.seconds["wait"] >= 1.9
