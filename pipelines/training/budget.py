@@ -19,7 +19,8 @@ CLOSING_SECONDS = 8  # that a forecast's tracking and publishing take on any pan
 EFFECTS_SHARE = 0.15  # of the budget may the search for effects take, or
 LEAST_EFFECTS_SECONDS = 8
 BACKTEST_SHARE = 0.045  # of the budget
-LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut short
+LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut short, unless that is over
+MOST_BACKTEST_SHARE = 0.2  # of the budget
 SUMS_SECONDS = 10  # for totals and sums over steps, and their backtest; or
 SUMS_SHARE = 0.055  # of the budget, if that is more
 FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
@@ -102,7 +103,8 @@ def backtest_size(config: Config) -> float:
 def backtest_seconds(run: Run[Config], promised: float) -> float:
     """How long the backtest may take, now that training is over."""
     left = time_left(run) - promised - CLOSING_SECONDS
-    return max(left, BACKTEST_SHARE * run.config.time_budget, LEAST_BACKTEST_SECONDS)
+    least = min(LEAST_BACKTEST_SECONDS, MOST_BACKTEST_SHARE * run.config.time_budget)
+    return max(left, BACKTEST_SHARE * run.config.time_budget, least)
 
 
 def is_too_short_for_all(config: Config, plan: WorkerPlan) -> bool:

@@ -19,7 +19,7 @@ from .stretches import Stretch, judge, shared_steps
 
 CELLS_AT_ONCE = 120_000  # few enough for the cache
 LEAST_VALUES = 10
-STEADY = 1 / 3  # of their level, which three in four values exceed
+STEADY = 1 / 3  # of a level: what is less does not belong to it
 DEEP_DIP = -1.0  # on the scale
 LONGEST_CYCLE = 0.8  # of a year. The year's own peaks keep their dates, and are effects
 
@@ -219,6 +219,11 @@ def _shift_by(
     old, new = scale.back(np.array([[shift.before], [shift.before + shift.change]]) + usual).mean(axis=1)
     if not new or not np.nansum(values[shift.first :]):
         return 0.0, 0.0
-    # There is no pattern to scale in what has been next to nothing, unless it was steady and only had another unit.
-    is_steady = rules.scales_leaps and np.nanquantile(values[: shift.first], 0.25) > STEADY * old > 0
-    return (1.0, new - old) if old < LEAST_OFFSET * new and not is_steady else (new / old, 0.0)
+    if rules.scales_leaps and new > old:
+        low, typical = np.nanquantile(values[: shift.first], [0.25, 0.5])
+        if old < STEADY * typical:  # it rose from a lull, such as an empty shelf, which was not the history's level
+            return new / typical, 0.0
+        if low > STEADY * old > 0:  # it was steady, and may only have had another unit
+            return new / old, 0.0
+    # There is no pattern to scale in what has been next to nothing.
+    return (1.0, new - old) if old < LEAST_OFFSET * new else (new / old, 0.0)

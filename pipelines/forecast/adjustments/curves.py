@@ -333,6 +333,8 @@ class CurveShaper:
         expected = self._expected(equations[0])
         direction = expected or (1 if equations[0].slope()[0] > 0 else -1)
         one_way = [each.shapes(direction) for each in equations]
+        if self.changes_seldom:  # a bend would rest on the few largest changes, such as the end of a clearance
+            return [shapes[0] for shapes in one_way]
         free = [] if expected else [each.shapes(0) for each in equations]
         # A bend that may lie on either scale stays where it is, since the usual value moves.
         bent = [max(shapes, key=lambda shape: shape.gains.sum()) for shapes in (*one_way[::-1], *free[::-1])]

@@ -22,7 +22,7 @@ class CleaningRules:
     least_brief_change: float = 1.5  # of a shorter one that came back
     least_open_change: float = 2.0  # of a shorter one at the end, which may yet be the start of something
     clear: float = 5.5  # standard errors by which a change must stand out from the series' own movements
-    scales_leaps: bool = True  # whether steady values are scaled to a new level however far above them it lies
+    scales_leaps: bool = True  # whether the whole history decides how it is scaled to a higher level
 
     @classmethod
     def of(cls, calendar: Calendar) -> "CleaningRules":

@@ -39,6 +39,7 @@ from .setup import TrainingSetup, set_up_training
 
 LEAST_POINTS = 15_000  # of a backtest in one task: fewer cost less than starting it
 CONTEXT_STEPS = 15  # reading a window's context costs as much as forecasting so many steps
+EFFECT_STEPS = 10  # and fitting its own strength of one effect
 
 
 def train_challenger(
@@ -94,7 +95,8 @@ def _select(
 def on_ray(gpus: GpuPool, replay: Replay) -> list[Points]:
     """A backtest's forecasts, shared out as a night's blocks are."""
     windows = replay.windows
-    points = len(windows) * len(replay.schema.targets) * max(replay.schema.horizon, CONTEXT_STEPS)
+    per_window = len(replay.schema.targets) * max(replay.schema.horizon, CONTEXT_STEPS)
+    points = len(windows) * (per_window + EFFECT_STEPS * len(replay.effects.terms))
     is_dear = replay.is_dear  # then it also stays where it is loaded, and out of the driver
     tasks = min(len(windows) if is_dear else points // LEAST_POINTS, len(windows), free_cpus())
     if tasks <= 1 and not is_dear:

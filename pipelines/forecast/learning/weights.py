@@ -18,6 +18,7 @@ from .backtest import Backtest, Replay
 
 MOST_POINTS = 40_000
 MOST_TOTALS = 200  # that choose the members' weights in them
+TOTALS_ORIGINS = 4
 PICKS = 20
 NEARNESS = 25  # a member whose loss is 4% above the best one's has 1/e of its part in the even mix
 LEAST_WEIGHT = 0.05
@@ -104,8 +105,13 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
         history = TotalsHistory.of(normal, schema, groups, counted, length)
         largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
         panel = history.where(largest).panel(schema, int(normal.origin.max()))
-        series = np.tile(np.arange(len(panel)), len(fold.offsets))
-        origins = panel.origin[series] - np.repeat(fold.offsets, len(panel))
+        offsets = fold.offsets
+        if len(offsets) == 1:  # all that a large sample has time for, but its totals are few
+            offsets = (
+                np.linspace(offsets[0], min(offsets[0], schema.horizon), TOTALS_ORIGINS).round().astype(int).tolist()
+            )
+        series = np.tile(np.arange(len(panel)), len(offsets))
+        origins = panel.origin[series] - np.repeat(offsets, len(panel))
         actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
         scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
         totals.append(panel.key[series].repeat(actual[0].size))

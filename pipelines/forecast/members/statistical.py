@@ -11,6 +11,8 @@ from ..adjustments.normal import NormalPanel
 from ..inputs.schema import Schema
 from .member import Batch, Circumstances, Member
 
+LEAST_OVERLAP = 0.25  # of a season, that must have come twice for the season to be used
+
 
 class StatisticalMember(Member):
     @classmethod
@@ -19,7 +21,8 @@ class StatisticalMember(Member):
         context = max(160, min(4 * seasons[-1], 1100), 3 * seasons[0])
         if name == BASELINE:  # as the fallback, it must find a value for every series that is not skipped
             context = max(4 * seasons[0], circumstances.config.scope.silence_limit(circumstances.calendar) + 1, 28)
-        return cls(name, context)
+            return cls(name, context)
+        return cls(name, context, {"least_overlap": LEAST_OVERLAP})
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         # A normal distribution's deviation is 1.25 times its mean absolute error.
@@ -30,6 +33,8 @@ class StatisticalMember(Member):
             length = min(self.context_length, max(int((origins - panel.start[series]).max()) + 1, 2))
             context = panel.gather(panel.targets, series, origins + 1 - length, length)
             rows = context.transpose(0, 2, 1).reshape(-1, length)  # B·C×L
+            for season in seasons:
+                _drop_scant_overlap(rows, season, self.settings.get("least_overlap", 0))
             usable = ~np.isnan(rows).all(axis=1)
             quantiles = np.full((len(rows), schema.horizon, len(spread)), np.nan)
             if usable.any():
@@ -39,3 +44,10 @@ class StatisticalMember(Member):
 
 
 KIND = StatisticalMember
+
+
+def _drop_scant_overlap(rows: np.ndarray, season: int, least: float) -> None:
+    """A few values that agree with those a season later would make all of the last season pass for its pattern."""
+    older = np.isfinite(rows[:, :-season]).sum(axis=1)
+    newer = np.isfinite(rows[:, -season:]).sum(axis=1)
+    rows[older < least * newer, :-season] = np.nan

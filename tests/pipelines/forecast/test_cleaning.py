@@ -63,6 +63,23 @@ def test_a_peak_or_dip_on_a_cycle_of_its_own_is_forecast(daily, period, width, f
     np.testing.assert_allclose(means(daily, noisy(mean)), mean[:, -14:], rtol=0.15, atol=5)
 
 
+@pytest.mark.parametrize("level", [0.6, 1, 3])
+def test_a_return_from_an_empty_shelf_does_not_blow_up_the_history(daily, level):
+    values = np.random.default_rng(0).poisson(4, usual(DAYS).shape).astype(float)
+    values[:, -75:-50] *= np.linspace(0.6, 0.2, 25)
+    values[:, -50:-26] = 0
+    values[:, -26:] *= level
+    assert np.nanmax(cleaned(daily, values).panel.targets) < 10 * values.max()
+
+
+def test_a_few_days_that_agree_with_last_years_do_not_bring_back_all_of_last_year(daily):
+    days = DAYS[-368:]
+    values = noisy(np.full((6, len(days)), 10.0))
+    values[:, :4] = values[:, -4:] = 12
+    values[:, 4:60] *= np.interp(np.arange(56), [0, 20, 55], [1.2, 4, 1])
+    assert predict_frame(daily, long(values, days))["mean"].max() < 14
+
+
 def test_a_peak_that_has_stopped_coming_is_not_forecast(daily):
     mean = usual(DAYS)
     mean[3] *= np.where((STEPS % 20 == 10) & (STEPS < 360), 4, 1)
