@@ -63,13 +63,11 @@ def test_a_peak_or_dip_on_a_cycle_of_its_own_is_forecast(daily, period, width, f
     np.testing.assert_allclose(means(daily, noisy(mean)), mean[:, -14:], rtol=0.15, atol=5)
 
 
-@pytest.mark.parametrize("level", [0.6, 1, 3])
-def test_a_return_from_an_empty_shelf_does_not_blow_up_the_history(daily, level):
-    values = np.random.default_rng(0).poisson(4, usual(DAYS).shape).astype(float)
-    values[:, -75:-50] *= np.linspace(0.6, 0.2, 25)
-    values[:, -50:-26] = 0
-    values[:, -26:] *= level
-    assert np.nanmax(cleaned(daily, values).panel.targets) < 10 * values.max()
+def test_a_rise_after_an_empty_shelf_scales_the_history_from_its_own_level(daily):
+    rate = np.r_[np.full(370, 4), np.zeros(24), np.full(26, 12)]
+    values = np.random.default_rng(0).poisson(rate, (6, len(DAYS))).astype(float)
+    history = cleaned(daily, values).panel.targets.reshape(values.shape)[:, :370]
+    assert np.nanmean(history) == pytest.approx(12, rel=0.15)
 
 
 def test_a_few_days_that_agree_with_last_years_do_not_bring_back_all_of_last_year(daily):
