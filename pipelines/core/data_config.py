@@ -58,6 +58,9 @@ class DataConfig(BaseModel):
     future: Columns = []
     static: Columns = []
     categorical: Columns = []
+    stockout: str | None = None  # a flag: where it is set, the targets are only lower bounds of demand
+    compare: Columns = []  # other forecasts of the row's time, which are scored and never read by a member
+    lifecycle: str | None = None  # a table of the series' starts, ends and predecessors
     status: dict[str, str] = {}  # for a column of readings, the column that says whether each is valid
     count: str | None = None  # the name of an added column that holds 1, so that its sum counts the rows
     label: str | None = None  # the column of classes for `classify`, which no other task reads
@@ -76,7 +79,25 @@ class DataConfig(BaseModel):
     @property
     def values(self) -> list[str]:
         """The columns that become numbers, in the order of the panel."""
-        return [*self.targets, *self.past, *self.future, *self.static]
+        return [*self.targets, *self.past, *self.future, *self.carried, *self.static]
+
+    @property
+    def carried(self) -> list[str]:
+        """The columns that go with the rows, and are never inputs."""
+        return [self.stockout, *self.compare] if self.stockout else self.compare
+
+    @property
+    def known_ahead(self) -> list[str]:
+        """The columns whose values after the origin are kept."""
+        return [*self.future, *self.compare]
+
+    def target_compared(self, column: str) -> str:
+        """The target that a compared column forecasts: the one that its name holds as a word, or else the first."""
+        named = [each for each in self.targets if re.search(rf"(?i)(?<![^\W_]){re.escape(each)}(?![^\W_])", column)]
+        return max(named, key=len, default=self.targets[0])
+
+    def without_carried(self) -> Self:
+        return self.model_copy(update={"stockout": None, "compare": []})
 
     @property
     def sums_rows(self) -> bool:
@@ -98,7 +119,7 @@ class DataConfig(BaseModel):
 
     def without_source(self) -> Self:
         """As a model stores it. A model is given whole rows, and where they came from may hold credentials."""
-        return self.model_copy(update={"path": "", "query": None, "join": []})
+        return self.model_copy(update={"path": "", "query": None, "join": [], "compare": []})
 
     @field_validator("join", mode="before")
     @classmethod
@@ -146,7 +167,7 @@ class DataConfig(BaseModel):
         require_within("targets", len(self.targets), "Store them as series instead, with an id column that names each.")
         require_within("covariates", len(self.values) - len(self.targets), "List fewer.")
         # An id may also be a static covariate: that is how a model learns what a region's stores share.
-        roles = Counter([*self.id, *self.time, *self.targets, *self.past, *self.future])
+        roles = Counter([*self.id, *self.time, *self.targets, *self.past, *self.future, *self.carried])
         roles.update(name for name in self.static if name not in self.id)
         for name, count in (*roles.items(), *Counter(self.static).items()):
             if count > 1:

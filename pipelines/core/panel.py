@@ -4,12 +4,15 @@ Axes: S series, N rows of all series, C targets. Time is a whole number of steps
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
+
+STOCKOUT = "stockout"  # N×1: 1 where the flag is set
+COMPARE = "compare"  # N×compare
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Panel:
     was_negative: np.ndarray  # S×C bool: a negative value came before `start`, in rows that were not kept
     repairs: dict[str, np.ndarray]  # S×C int64 each: what ingest observed and mended, by column of the series table
     present: np.ndarray  # N bool: the input had a row at this step, if only a blank one
+    carried: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # N×· float64 each, by role: columns that are no inputs
 
     def __len__(self) -> int:
         return len(self.key)
@@ -37,6 +43,15 @@ class Panel:
     @property
     def lengths(self) -> np.ndarray:
         return np.diff(self.offsets)
+
+    @property
+    def is_out(self) -> np.ndarray:
+        """N bool: the stock-out flag is set, so the targets are only lower bounds of demand."""
+        return self.carried[STOCKOUT][:, 0] > 0 if STOCKOUT in self.carried else np.zeros(len(self.targets), bool)
+
+    def carry(self, move: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
+        """The carried columns, for a panel whose rows `move` makes of these."""
+        return {role: move(rows) for role, rows in self.carried.items()}
 
     def sum_by_series(self, rows: np.ndarray) -> np.ndarray:
         """N×C to S×C. Each sum is taken on its own, so a series' neighbours cannot change it."""
@@ -95,6 +110,7 @@ class Panel:
             was_negative=self.was_negative[series],
             repairs={name: counts[series] for name, counts in self.repairs.items()},
             present=self.present[rows],
+            carried=self.carry(lambda columns: columns[rows]),
         )
 
     def tail(self, history: int) -> "Panel":
@@ -110,15 +126,20 @@ class Panel:
             targets=self.targets[rows],
             covariates=self.covariates[rows],
             present=self.present[rows],
+            carried=self.carry(lambda columns: columns[rows]),
             was_negative=self.negative_until(self.origin - history),
         )
 
     def rewind(self, steps: int | np.ndarray, past: int) -> "Panel":
-        """As it stood `steps` earlier: later targets, and the first `past` covariates, are hidden."""
+        """As it stood `steps` earlier: later targets and flags, and the first `past` covariates, are hidden."""
         later = self.steps() > np.repeat(self.origin - steps, self.lengths)
         targets, covariates = self.targets.copy(), self.covariates.copy()
         targets[later] = covariates[later, :past] = np.nan
-        return replace(self, origin=self.origin - steps, targets=targets, covariates=covariates)
+        carried = {
+            role: rows if role == COMPARE else np.where(later[:, None], np.nan, rows)
+            for role, rows in self.carried.items()
+        }
+        return replace(self, origin=self.origin - steps, targets=targets, covariates=covariates, carried=carried)
 
     def negative_until(self, step: np.ndarray) -> np.ndarray:
         """S×C: whether a value up to each series' `step` was negative."""
@@ -134,6 +155,7 @@ class Panel:
             {
                 **{f"id:{name}": column for name, column in self.ids.items()},
                 **{f"repair:{name}": _pack(counts, one_row_each) for name, counts in self.repairs.items()},
+                **{f"carried:{rows.shape[1]}:{role}": _pack(rows, self.offsets) for role, rows in self.carried.items()},
                 "key": self.key,
                 "start": self.start,
                 "origin": self.origin,
@@ -154,6 +176,11 @@ class Panel:
         offsets = offsets_of(columns["length"].to_numpy())
         series, rows = len(block), int(offsets[-1])
         was_negative = _flat(columns["was_negative"]).reshape(series, -1)
+        carried = {}
+        for name, column in columns.items():
+            if name.startswith("carried:"):
+                _, width, role = name.split(":")
+                carried[role] = _flat(column).reshape(rows, int(width))
         return cls(
             ids={name.removeprefix("id:"): column for name, column in columns.items() if name.startswith("id:")},
             key=columns["key"].to_numpy(),
@@ -165,6 +192,7 @@ class Panel:
             static=_flat(columns["static"]).reshape(series, -1),
             was_negative=was_negative,
             present=_flat(columns["present"]),
+            carried=carried,
             repairs={
                 name.removeprefix("repair:"): _flat(column).reshape(series, -1)
                 for name, column in columns.items()

@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..core.data_config import DataConfig
 from ..core.limits import require_within
-from ..core.panel import Panel, offsets_of
+from ..core.panel import COMPARE, STOCKOUT, Panel, offsets_of
 from ..readers.cells.dates import NO_TIME
 from ..readers.cells.hashing import BLANK, hash_ids
 from ..readers.values.rows import observed
@@ -62,9 +63,9 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
     unused |= ahead > scope.ahead
     static = _static(placed.where(~unused) if data.static else placed, varying, count)
     old = ~unused & (ahead <= -spec.history) if spec.history else np.zeros_like(unused)
-    used = ~unused & ~old & ((ahead <= 0) | bool(data.future))
+    used = ~unused & ~old & ((ahead <= 0) | bool(data.known_ahead))
     if not on_grid.all():
-        filled = seen | np.isfinite(values[varying - len(data.future) : varying]).any(axis=0)
+        filled = seen | np.isfinite(values[[data.values.index(name) for name in data.future]]).any(axis=0)
         if (faults := used & ~on_grid & filled).any():
             raise off_grid(spec.calendar, int(time[faults].max()))
         used &= on_grid
@@ -78,11 +79,23 @@ def build_panel(rows: pa.Table, spec: GridSpec) -> tuple[Panel, int]:
     was_negative[before.series[row], target] = True
 
     size = int(lengths.sum())
-    grids = np.full((size, targets), np.nan), np.full((size, varying - targets), np.nan)
+    grids = np.full((size, targets), np.nan), np.full((size, len(data.past) + len(data.future)), np.nan)
     present = np.zeros(size, bool)
     panel = Panel(ids, key, start, origin, offsets_of(lengths), *grids, static, was_negative, repairs, present)
+    panel = replace(panel, carried=empty_carried(size, data))
     _fill(panel, kept, spec)
     return panel, nameless
+
+
+def empty_carried(rows: int, data: DataConfig) -> dict[str, np.ndarray]:
+    widths = {STOCKOUT: int(bool(data.stockout)), COMPARE: len(data.compare)}
+    return {role: np.full((rows, width), np.nan) for role, width in widths.items() if width}
+
+
+def varying_columns(panel: Panel, data: DataConfig) -> dict[str, np.ndarray]:
+    """A view of each column that changes over time, in the order of `data.values`."""
+    tables = [panel.targets, panel.covariates, *panel.carried.values()]
+    return dict(zip(data.values, (column for table in tables for column in table.T), strict=False))
 
 
 def _named_rows(rows: pa.Table, spec: GridSpec) -> tuple[pa.Table, int]:
@@ -90,7 +103,7 @@ def _named_rows(rows: pa.Table, spec: GridSpec) -> tuple[pa.Table, int]:
     if any(column.null_count for column in rows.columns):  # only ids can be null
         rows = rows.drop_null()
     nameless = total - len(rows)
-    if spec.hides_future and spec.scope.data.future:  # a series that starts after those steps does not exist yet
+    if spec.hides_future and spec.scope.data.known_ahead:  # a series that starts after those steps does not exist yet
         end = spec.calendar.instants(np.array([spec.origin + spec.scope.ahead + 1]))[0]
         rows = rows.filter(pc.less(rows["time"], end))
     return rows, nameless
@@ -177,15 +190,17 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
     """Write the values into the empty panel, and count the repairs."""
     data, repairs = spec.scope.data, panel.repairs
     targets = len(data.targets)
-    values = rows.values[: targets + panel.covariates.shape[1]]
-    if data.future:
-        values[: targets + len(data.past), rows.step > panel.origin[rows.series]] = np.nan
+    columns = varying_columns(panel, data)
+    values = rows.values[: len(columns)]
+    if data.known_ahead:
+        unknown = [name not in data.known_ahead for name in columns]
+        values[np.ix_(unknown, rows.step > panel.origin[rows.series])] = np.nan
     if (invalid := np.isinf(values)).any():
         target, row = np.nonzero(invalid[:targets])
         np.add.at(repairs["invalid"], (rows.series[row], target), 1)
         values[invalid] = np.nan
     cells = rows.step + (panel.offsets[:-1] - panel.start)[rows.series]
-    for column, filled in zip([*panel.targets.T, *panel.covariates.T], values, strict=True):
+    for column, filled in zip(columns.values(), values, strict=True):
         column[cells] = filled
     panel.present[cells] = True
     if np.count_nonzero(panel.present) < len(cells):
@@ -198,7 +213,8 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
     repairs["observed"] += panel.sum_by_series(~np.isnan(panel.targets))
     if data.absent == "zero":
         absent = ~panel.present & is_whole & (panel.steps() <= np.repeat(panel.origin, panel.lengths))
-        last_row = _last_steps(rows.where(rows.step <= panel.origin[rows.series]) if data.future else rows, len(panel))
+        past_rows = rows.where(rows.step <= panel.origin[rows.series]) if data.known_ahead else rows
+        last_row = _last_steps(past_rows, len(panel))
         absent[awaited_rows(panel, last_row, spec.calendar)] = False
         panel.targets[absent] = 0
         repairs["zero_filled"] += panel.sum_by_series(absent[:, None])
@@ -229,9 +245,10 @@ def _mask_partial_bins(panel: Panel, rows: Placed, spec: GridSpec) -> np.ndarray
 
 def _merge(panel: Panel, cells: np.ndarray, times: np.ndarray, values: np.ndarray, spec: GridSpec) -> None:
     data, targets = spec.scope.data, len(spec.scope.data.targets)
-    labels = [index for index in range(values.shape[1]) if data.values[index] in spec.column_types.categorical]
-    merged = merge_rows(cells, times, values, data, labels)
-    panel.targets[merged.cells], panel.covariates[merged.cells] = merged.values[:, :targets], merged.values[:, targets:]
+    columns = varying_columns(panel, data)
+    merged = merge_rows(cells, times, values, data, list(columns), spec.column_types.categorical)
+    for column, filled in zip(columns.values(), merged.values.T, strict=True):
+        column[merged.cells] = filled
     series = np.searchsorted(panel.offsets, merged.cells, side="right") - 1
     if data.aggregate:
         np.add.at(panel.repairs["binned"], series, merged.rows[:, None])

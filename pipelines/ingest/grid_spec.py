@@ -188,7 +188,7 @@ def _count_blocks(
     if calendar.has_dates and not data.frequency and data.absent != "zero" and steps > max(50 * summary.rows, 1e6):
         raise InputError(f"{irregular(calendar.duration * steps / summary.rows, calendar.zone)} {extent}")
     columns = len(data.values) - len(data.static)
-    cells = (steps + summary.series * scope.ahead * bool(data.future)) * columns
+    cells = (steps + summary.series * scope.ahead * bool(data.known_ahead)) * columns
     require_within("steps of history", lengths.max(initial=0), f"{extent} {COARSER}")
     require_within("grid cells", cells, f"{extent} {COARSER}")
     size = 8 * max(cells, summary.rows * columns) + 64 * summary.series * len(data.targets)

@@ -16,7 +16,7 @@ from ..core.panel import Panel, offsets_of, ranges
 from ..readers.cells.hashing import BLANK
 from ..readers.joins import quoted
 from ..readers.source import Join, Source
-from .grid import NO_STEP
+from .grid import NO_STEP, empty_carried, varying_columns
 from .lookup import Lookup, match_keys
 from .survey import Survey, series_name
 
@@ -67,7 +67,10 @@ class Joiner:
         missed = []
         for join, lookup, key in zip(self.joins, lookups, keys, strict=True):
             is_matched = self._fill(panel, join, lookup, key, is_past)
-            missed.append(self._unmatched(panel, join, own_rows & ~is_matched))
+            if self._only_carries(join):  # such a table need not cover the history, but it should match something
+                missed.append(own_rows & ~is_matched.any())
+            else:
+                missed.append(self._unmatched(panel, join, own_rows & ~is_matched))
             # A list of holidays or promotions has no row for an ordinary day. A calendar that has none has run out.
             is_list = 2 * panel.sum_by_series(history & is_matched) <= panel.sum_by_series(history)
             for name in set(join.given) & set(data.future):
@@ -79,7 +82,8 @@ class Joiner:
         for name in self.categorical & set(data.future):
             column = self._column(panel, name)
             column[present & np.isnan(column)] = BLANK
-        unmatched = panel.sum_by_series(np.logical_or.reduce(missed))
+        lacking = [rows for join, rows in zip(self.joins, missed, strict=True) if not self._only_carries(join)]
+        unmatched = panel.sum_by_series(np.logical_or.reduce([np.zeros_like(own_rows), *lacking]))
         repairs = panel.repairs | {"unmatched": np.repeat(unmatched[:, None], len(data.targets), axis=1)}
         by_join = [int(np.count_nonzero(rows)) for rows in missed]
         examples = [_first_series(panel, rows) for rows in missed]
@@ -92,7 +96,7 @@ class Joiner:
         warnings = list(survey.warnings)
         for number, join in enumerate(self.joins):
             count = sum(block.by_join[number] for block in blocks)
-            if not count:
+            if not count or (count < rows and self._only_carries(join)):
                 continue
             example = min(block.examples[number] for block in blocks if block.by_join[number])
             keys = quoted([*join.keys, *join.source.data.time])
@@ -107,6 +111,9 @@ class Joiner:
             )
         repairs = survey.repairs | {"unmatched": sum(block.in_any for block in blocks)}
         return replace(survey, repairs=repairs, warnings=warnings)
+
+    def _only_carries(self, join: Join) -> bool:
+        return set(join.given) <= set(self.scope.data.carried)
 
     def _keys(self, panel: Panel, static: np.ndarray, join: Join) -> np.ndarray:
         data = self.scope.data
@@ -134,11 +141,12 @@ class Joiner:
     def _goes_on(self, panel: Panel, lookups: Sequence[Lookup], keys: Sequence[np.ndarray]) -> np.ndarray:
         """Whether each series gets rows after its origin. A calendar for all must not revive one that has ended."""
         data, origin = self.scope.data, panel.origin
-        if not data.future:
+        if not data.known_ahead:
             return np.zeros(len(panel), bool)
         since = origin - self.scope.silence_limit(self.calendar) + 1
         goes_on = panel.count(~np.isnan(panel.targets), since, origin).any(axis=1)
-        goes_on |= panel.start + panel.lengths - 1 > origin
+        if self.main.future:
+            goes_on |= panel.start + panel.lengths - 1 > origin
         for join, lookup, key in zip(self.joins, lookups, keys, strict=True):
             own = join.source.data
             if own.id == data.id and own.time and own.future:
@@ -156,11 +164,10 @@ class Joiner:
             targets=np.full((len(is_old), len(data.targets)), np.nan),
             covariates=np.full((len(is_old), len(data.past) + len(data.future)), np.nan),
             present=np.zeros(len(is_old), bool),
+            carried=empty_carried(len(is_old), data),
         )
         wide.present[is_old] = panel.present
-        for column, values in zip(wide.targets.T, panel.targets.T, strict=True):
-            column[is_old] = values
-        for name, values in zip([*self.main.past, *self.main.future], panel.covariates.T, strict=True):
+        for name, values in varying_columns(panel, self.main).items():
             self._column(wide, name)[is_old] = values
         return wide
 
@@ -188,7 +195,7 @@ class Joiner:
                 before = column[is_matched]
                 found = np.where(np.isnan(before) | (before == BLANK), found, before)
             column[is_matched] = found
-            if name in data.past:
+            if name not in data.known_ahead:
                 column[~is_past] = np.nan
         return is_matched
 
@@ -196,11 +203,11 @@ class Joiner:
         """Those of the rows that lack something for it. A plan need not repeat the prices that the history has."""
         if not rows.any() or set(join.given) & set(self.scope.data.static):
             return rows
-        return rows & np.logical_or.reduce([np.isnan(self._column(panel, name)) for name in join.given])
+        inputs = [name for name in join.given if name not in self.scope.data.carried]
+        return rows & np.logical_or.reduce([np.isnan(self._column(panel, name)) for name in inputs])
 
     def _column(self, panel: Panel, name: str) -> np.ndarray:
-        data = self.scope.data
-        return panel.covariates[:, [*data.past, *data.future].index(name)]
+        return varying_columns(panel, self.scope.data)[name]
 
 
 def _up_to_origin(panel: Panel) -> np.ndarray:

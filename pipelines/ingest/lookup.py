@@ -68,7 +68,7 @@ def normalise_joined(raw: pa.Table, join: Join, main_types: ColumnTypes, as_of: 
     columns = {"key": match_keys(texts[: len(data.id)], static, len(raw)), "time": time}
     columns |= {f"k{index}": text for index, text in enumerate(texts)}
     for index, (name, column) in enumerate(values.items()):
-        is_masked = np.isinf(column) | (is_hidden & (name not in data.future))
+        is_masked = np.isinf(column) | (is_hidden & (name not in data.known_ahead))
         columns[f"v{index}"] = np.where(is_masked, np.nan, column)
     return pa.table(columns).filter(keep)
 
@@ -107,8 +107,7 @@ class Lookup:
         codes = (np.cumsum(is_new_key) - 1)[used] * len(steps) + np.searchsorted(steps, row_steps)
         values = np.stack([rows[f"v{index}"].to_numpy()[used] for index in range(len(join.given))])
         if (codes[1:] == codes[:-1]).any():  # several times in one bin
-            labels = [index for index, name in enumerate(join.given) if name in categorical]
-            merged = merge_rows(codes, time[used], values.T, data, labels)
+            merged = merge_rows(codes, time[used], values.T, data, join.given, categorical)
             codes, values = merged.cells, merged.values.T
             row_steps = steps[codes % len(steps)]
         return cls(key[is_new_key], steps, codes, row_steps, values)

@@ -10,9 +10,10 @@ COVARIATE_ROLES = ("past", "future", "static")
 
 
 def with_only(data: DataConfig, columns: Collection[str]) -> DataConfig:
-    """Without the covariates that are not among `columns`."""
-    roles = (*COVARIATE_ROLES, "categorical")
-    return data.model_copy(update={role: [name for name in getattr(data, role) if name in columns] for role in roles})
+    """Without the covariates and carried columns that are not among `columns`."""
+    roles = (*COVARIATE_ROLES, "categorical", "compare")
+    kept = {role: [name for name in getattr(data, role) if name in columns] for role in roles}
+    return data.model_copy(update=kept | {"stockout": data.stockout if data.stockout in columns else None})
 
 
 def joining_order(data: DataConfig, tables: Sequence[Collection[str]]) -> list[int]:

@@ -187,7 +187,7 @@ def _with_join(source: Source, table: _Found) -> Source:
     earlier = {name for each in source.all_tables for name in each.data.values}
     own = with_only(table.data, table.columns)
     static_keys = [name for name in own.static if name in earlier and name not in own.id]
-    if not {*own.past, *own.future, *own.static} - {*own.id, *static_keys}:
+    if not {*own.past, *own.future, *own.carried, *own.static} - {*own.id, *static_keys}:
         return source
     data = joined_config(table.data, table.columns, table.name)
     if not (data.id or data.time or static_keys):

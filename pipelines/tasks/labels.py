@@ -23,7 +23,9 @@ Labels = dict[float, pa.Scalar]  # by hash
 
 def label_as_id(data: DataConfig) -> DataConfig:
     """How to read rows that pair each label with its hash."""
-    return data.model_copy(update={"id": [data.label], "past": [], "future": [], "static": [data.label]})
+    return data.without_carried().model_copy(
+        update={"id": [data.label], "past": [], "future": [], "static": [data.label]}
+    )
 
 
 @contextmanager

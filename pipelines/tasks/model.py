@@ -78,7 +78,7 @@ class TaskModel(ABC):
     @classmethod
     def scope(cls, data: DataConfig) -> Scope:
         targets_only = data.model_copy(update={role: [] for role in ("past", "future", "static", "categorical")})
-        return Scope(targets_only, reserved=cls.columns, to_last_row=cls.to_last_row)
+        return Scope(targets_only.without_carried(), reserved=cls.columns, to_last_row=cls.to_last_row)
 
     @classmethod
     def require(cls, config: TaskConfig) -> None:

@@ -263,5 +263,6 @@ def _on_local_steps(panel: NormalPanel, schema: Schema, clocks: Clocks) -> Norma
         targets=moved(panel.targets, np.nan),
         covariates=np.concatenate([moved(panel.covariates, np.nan), *flags], axis=1),
         present=moved(panel.present, False),
+        carried=panel.carry(lambda rows: moved(rows, np.nan)),
         weight=moved(panel.weight, 1),
     )

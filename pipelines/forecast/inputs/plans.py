@@ -95,4 +95,5 @@ def _lengthened(panel: Panel, series: np.ndarray, steps: np.ndarray) -> Panel:
         targets=padded(panel.targets, np.nan),
         covariates=padded(panel.covariates, np.nan),
         present=padded(panel.present, False),
+        carried=panel.carry(lambda rows: padded(rows, np.nan)),
     )

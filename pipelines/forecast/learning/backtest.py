@@ -309,5 +309,6 @@ def _as_they_stood(sample: Panel, series: np.ndarray, origins: np.ndarray, histo
         was_negative=was_negative,
         repairs={},
         present=sample.present[rows],
+        carried=sample.carry(lambda columns: columns[rows]),
     )
     return panel.rewind(0, len(schema.past))

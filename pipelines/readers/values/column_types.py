@@ -43,8 +43,8 @@ class ColumnTypes:
 
 
 def missing_column(name: str, data: DataConfig, found: Sequence[str], place: str) -> InputError:
-    roles = ("id", "time", "targets", "past", "future", "static")
-    key = next((key for key in roles if name in getattr(data, key)), "status")
+    roles = ("id", "time", "targets", "past", "future", "static", "compare")
+    key = next((key for key in roles if name in getattr(data, key)), "stockout" if name == data.stockout else "status")
     nearest = unknown("column", name, found).partition(" Known:")[0]
     listed = ", ".join(found[:30]) + (", ..." if len(found) > 30 else "")
     place = re.sub("^the ", "The ", place)
@@ -66,7 +66,7 @@ def settle_column_types(
 
     decimal: str | None = data.decimal
     warnings: list[str] = []
-    if not decimal and (numeric := [name for name in texts if name not in categorical]):
+    if not decimal and (numeric := [name for name in texts if name not in (*categorical, data.stockout)]):
         decimal, warnings = settle_decimal(_joined(scan, numeric), delimiter)
     id_types = [_id_type(types[name]) for name in data.id]
     if not data.time:  # a joined list of items
@@ -95,7 +95,7 @@ def _categories(
     types: Mapping[str, Sequence[pa.DataType]], scan: Scan, data: DataConfig, is_typed: bool
 ) -> tuple[frozenset[str], frozenset[str]]:
     """The covariates that are categories, and those that could be read either way."""
-    texts = [name for name in data.values[len(data.targets) :] if any(map(is_text, types[name]))]
+    texts = [name for name in (*data.past, *data.future, *data.static) if any(map(is_text, types[name]))]
     certain = {*data.categorical, *(name for name in data.static if name in data.id)}
     certain |= {name for name in texts if any(map(pa.types.is_dictionary, types[name]))}
     names = [name for name in texts if name not in certain]

@@ -1,7 +1,7 @@
 """Rows in the one form that the rest of ingest knows, whatever they were read from.
 
 The columns are id0, id1, ... in their own types; `time`, an instant or NO_TIME; and v0, v1, ...,
-the float64 values of the targets and of the past, future and static covariates.
+the float64 values of the targets and of the other columns of `DataConfig.values`.
 """
 
 import re
@@ -15,6 +15,7 @@ from ...core.calendar import COUNT, SECOND, from_wall
 from ...core.data_config import DataConfig
 from ...core.errors import InputError
 from ..cells.dates import NO_TIME, parse_times
+from ..cells.flags import to_flags
 from ..cells.hashing import hash_ids
 from ..cells.numbers import is_text, plain_array, says_invalid, to_categories, to_numbers
 from .column_types import ColumnTypes
@@ -47,8 +48,8 @@ def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of:
         if column.null_count:
             time = np.where(column.is_null(), NO_TIME, time)
     if as_of is not None and (hidden := time > as_of).any():
-        values = {name: v if name in data.future else np.where(hidden, np.nan, v) for name, v in values.items()}
-        keep &= ~hidden | bool(data.future)
+        values = {name: v if name in data.known_ahead else np.where(hidden, np.nan, v) for name, v in values.items()}
+        keep &= ~hidden | bool(data.known_ahead)
     rows = pa.table(
         {
             **{f"id{index}": column for index, column in enumerate(ids)},
@@ -133,6 +134,8 @@ def read_values(raw: pa.Table, name: str, column_types: ColumnTypes, data: DataC
         return np.full(len(raw), np.nan)
     is_category = name in column_types.categorical
     column = plain_array(raw[name])
+    if name == data.stockout:
+        return to_flags(column, name, data.missing)
     values = (
         to_categories(column, data.missing)
         if is_category
