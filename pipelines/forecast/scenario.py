@@ -1,6 +1,7 @@
 """What if: the champion's forecast under other known-future values, beside its forecast under the planned ones."""
 
 import re
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,19 +22,15 @@ from ..inference.gpus import GpuPool
 from ..inference.mapping import map_tables, map_to_blocks
 from ..inference.tables import Unverified
 from ..inference.write import write_and_read_back
-from ..ingest.survey import Survey
+from ..ingest.stage import map_blocks
 from ..lifecycle.session import base_manifest, folder_of, log_run, session
 from ..publish import open_run, prune, publish
 from ..readers.cells.dates import NO_TIME
-from ..readers.cells.hashing import BLANK, hash_ids
-from ..readers.cells.numbers import plain_array
-from ..readers.layout.files import list_files, reading
-from ..readers.layout.reader import Request
-from ..readers.source import Source, open_readers
-from ..readers.values.rows import loose_keys, normalise, row_keys
-from ..readers.values.spellings import loose
+from ..readers.joins import quoted
+from ..readers.source import Source
 from .inputs.config import ForecastConfig
 from .inputs.reading import Input
+from .inputs.side_table import Selection, SideTable
 from .nightly import champion_for_prediction
 from .outputs.predictor import Findings
 from .outputs.writing import write_forecast
@@ -46,8 +43,7 @@ COMPARED = {"forecast": ("plan", "difference"), "mean": ("plan_mean", "mean_diff
 class Changes:
     """The rows of a scenario's file."""
 
-    key: np.ndarray | None  # of each row's series; None if the rows hold for all series
-    loose_key: np.ndarray | None  # which all spellings of its id share
+    table: SideTable
     time: np.ndarray
     values: dict[int, np.ndarray]  # by place among the panel's covariates. NaN leaves the plan as it is
 
@@ -62,31 +58,18 @@ def read_scenario(name: str, file: str, config: ForecastConfig, source: Source) 
             "A scenario changes known-future columns, and the config has none. List them in `data.future`."
         )
     file = file if "://" in file else str(Path(file).absolute())
-    readers = open_readers(
-        file, list_files(file, "").files, Request([*data.id, *data.time, *data.future], data.encoding)
-    )
-    found = set.intersection(*(set(reader.columns) for reader in readers)) if readers else set()
-    ids = [name for name in data.id if name in found]
-    changed = [name for name in data.future if name in found]
-    if not changed or not set(data.time) <= found or ids not in ([], data.id):
-        has = ", ".join(readers[0].names) if readers else "no rows"
-        raise InputError(
-            f"{storage.redact(file)} needs the columns {', '.join(data.time)}, at least one of "
-            f"{', '.join(data.future)}, and all or none of the ids. It has: {has}."
-        )
-    own = data.model_copy(update={"id": ids})
-    types = replace(source.column_types, id_types=source.column_types.id_types[: len(ids)])
-    tables = []
-    for reader in readers:
-        with reading(reader.file.path):
-            tables += [normalise(raw, types, own, None) for raw in reader.tables([*ids, *data.time, *changed])]
-    rows = pa.concat_tables(tables)
-    if not len(rows) or pc.any(pc.equal(rows["time"], NO_TIME)).as_py():
-        raise InputError(f"{storage.redact(file)} is empty, or has a row without an id or a time. Mend it.")
-    values = {data.values.index(name): rows[f"v{data.values.index(name)}"].to_numpy() for name in changed}
-    values = {place - len(data.targets): np.where(each == BLANK, np.nan, each) for place, each in values.items()}
-    times = rows["time"].to_numpy()
-    return Changes(row_keys(rows), loose_keys(rows), times, values) if ids else Changes(None, None, times, values)
+    table = SideTable.read(file, "--scenario", [*data.time, *data.future], data, source.column_types)
+    changed = list(filter(table.has, data.future))
+    if not changed or not all(map(table.has, data.time)):
+        raise table.lacks(f"the columns {', '.join(data.time)}, and at least one of {', '.join(data.future)}")
+    if not len(table):
+        raise InputError(f"{table.name} has no rows. Add one for each change.")
+    time = table.instants(data.time)
+    table.refuse(time == NO_TIME, "have no time", "Add it.")
+    if table.keys:
+        is_nameless = ~np.logical_or.reduce([table.is_filled(name) for name in table.keys])
+        table.refuse(is_nameless, "name no series", f"Fill in {quoted(table.keys)}, or remove that to change all.")
+    return Changes(table, time, {[*data.past, *data.future].index(name): table.values(name) for name in changed})
 
 
 def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: Changes) -> dict[str, Any]:
@@ -120,65 +103,70 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
 
 
 def _under_scenario(run: Run[ForecastConfig], data: Input, changes: Changes) -> Input:
-    survey = data.survey
-    horizon = run.config.horizon
-
-    def rows_used(block: pa.Table) -> np.ndarray:
-        """Of each row that matches: its number, and whether another gives its series and step a different value."""
-        rows, cells = _matches(Panel.from_arrow(block), changes, survey, horizon)
-        values = pd.DataFrame(changes.values).iloc[rows].groupby(cells)
-        is_contradicted = (values.transform("max") > values.transform("min")).any(axis=1)
-        return np.unique(np.stack([rows, is_contradicted]), axis=1)
-
-    matched, is_contradicted = np.concatenate(map_tables(data.blocks, rows_used), axis=1)
+    table = changes.table
+    calendar = data.survey.calendar
+    selection = table.selection(partial(map_blocks, data.blocks))
+    placed = _Placed(selection, calendar.bins(changes.time), changes.values, run.config.horizon)
+    is_used, is_contradicted = np.logical_or.reduce(map_blocks(data.blocks, placed.check))
     if is_contradicted.any():
-        step = survey.calendar.bins(changes.time[matched[is_contradicted == 1]]).min()
-        raise InputError(
-            f"The scenario has rows that give one series different values for {survey.calendar.label(step)}. "
-            "Keep one row for each series and step."
+        label = calendar.label(placed.steps[is_contradicted].min())
+        remedy = "Keep one of them, or add a row that names the series which they share."
+        table.refuse(is_contradicted, f"give one series different values for {label}", remedy)
+    if not is_used.all():
+        text = (
+            f"{np.count_nonzero(~is_used):,} of the scenario's {len(table):,} rows match no series and time of the "
+            f"horizon: {table.describe(np.flatnonzero(~is_used))}."
         )
-    used = np.unique(matched)
-    if unused := len(changes.time) - len(used):
-        text = f"{unused:,} of the scenario's {len(changes.time):,} rows match no series and time of the horizon."
-        if not len(used):
-            raise InputError(f"{text} It starts at {survey.calendar.label(survey.origin + 1)}. Mend the file.")
+        if not is_used.any():
+            raise InputError(f"{text} It starts at {calendar.label(data.survey.origin + 1)}. Mend the file.")
         run.warn(text)
-    return replace(data, blocks=map_to_blocks(data.blocks, partial(_changed, changes, survey, horizon)))
+    if (is_between := table.is_off_grid(changes.time, calendar)).any():
+        run.warn(table.complaint(is_between, "fall between two steps", "Each changes the step that it lies in."))
+    run.warn(*table.warnings)
+    return replace(data, blocks=map_to_blocks(data.blocks, placed.applied))
 
 
-def _changed(changes: Changes, survey: Survey, horizon: int, block: pa.Table) -> pa.Table:
-    """The block under the scenario."""
-    panel = Panel.from_arrow(block)
-    rows, cells = _matches(panel, changes, survey, horizon)
-    covariates = panel.covariates.copy()
-    for column, values in changes.values.items():
-        given = np.isfinite(values[rows])
-        covariates[cells[given], column] = values[rows][given]
-    return replace(panel, covariates=covariates).to_arrow()
+@dataclass(frozen=True)
+class _Placed:
+    """A scenario's R rows, with the series and the step of each."""
 
+    selection: Selection
+    steps: np.ndarray
+    values: dict[int, np.ndarray]
+    horizon: int
 
-def _matches(panel: Panel, changes: Changes, survey: Survey, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the scenario that fall into the panel's horizon, and the panel's row for each."""
-    steps = survey.calendar.bins(changes.time)
-    if changes.key is None:
-        series, rows = np.divmod(np.arange(len(panel) * len(steps)), len(steps))
-    else:
-        series = _named_series(panel, changes)
-        rows = np.flatnonzero(series >= 0)
-        series = series[rows]
-    ahead = steps[rows] - panel.origin[series]
-    place = steps[rows] - panel.start[series]
-    inside = (ahead > 0) & (ahead <= horizon) & (place >= 0) & (place < panel.lengths[series])
-    return rows[inside], (panel.offsets[series] + place)[inside]
+    def check(self, panel: Panel) -> np.ndarray:
+        """2×R: whether each row falls into the panel's horizon, and whether one of its rank contradicts it there."""
+        flags = np.zeros((2, len(self.steps)), bool)
+        flags[0, self._matches(panel)[0]] = True
+        for _, rows, cells, values in self._changes(panel):
+            by_cell = pd.Series(values).groupby(cells)
+            flags[1, rows[by_cell.transform("max") > by_cell.transform("min")]] = True
+        return flags
 
+    def applied(self, block: pa.Table) -> pa.Table:
+        panel = Panel.from_arrow(block)
+        covariates = panel.covariates.copy()
+        for column, _, cells, values in self._changes(panel):
+            covariates[cells, column] = values
+        return replace(panel, covariates=covariates).to_arrow()
 
-def _named_series(panel: Panel, changes: Changes) -> np.ndarray:
-    """Each row's series, or −1. Another spelling of an id will do, unless several series share it."""
-    ids = [plain_array(pa.chunked_array(column)) for column in panel.ids.values()]
-    by_spelling = pd.Series(hash_ids(list(map(loose, ids)), len(panel))).drop_duplicates(keep=False)
-    respelt = np.append(by_spelling.index, -1)[pd.Index(by_spelling).get_indexer(changes.loose_key)]
-    exact = pd.Index(panel.key).get_indexer(changes.key)
-    return np.where(exact >= 0, exact, respelt)
+    def _changes(self, panel: Panel) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each column, with the rows that give it a value and that no other overrides, their cells and the values."""
+        rows, cells = self._matches(panel)
+        for column, values in self.values.items():
+            given = np.flatnonzero(~np.isnan(values[rows]))
+            ranks = pd.Series(self.selection.precedence[rows[given]])
+            holding = given[ranks == ranks.groupby(cells[given]).transform("min")]
+            yield column, rows[holding], cells[holding], values[rows[holding]]
+
+    def _matches(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the scenario that fall into the panel's horizon, and the panel's row for each."""
+        rows, series = self.selection.pairs(panel)
+        ahead = self.steps[rows] - panel.origin[series]
+        place = self.steps[rows] - panel.start[series]
+        inside = (ahead > 0) & (ahead <= self.horizon) & (place >= 0) & (place < panel.lengths[series])
+        return rows[inside], (panel.offsets[series] + place)[inside]
 
 
 def _compare(scratch: str, folder: str, named: pa.Table) -> None:

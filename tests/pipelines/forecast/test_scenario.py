@@ -7,11 +7,12 @@ from nightcast import InputError
 from nightcast.pipelines.forecast.scenario import read_scenario, run_scenario
 from tests.panels import END, begin, night_of, stores
 
-KEYS = {"data": {"future": ["offer"]}, "models": ["theta"], "totals": [[]]}
+KEYS = {"data": {"future": ["offer"], "static": ["region"]}, "models": ["theta"], "totals": [[]]}
 
 
 def planned():
     frame = stores(4, end=END + pd.Timedelta(days=7))
+    frame["region"] = np.where(frame["store"] == "s0", "south", "north")
     frame["offer"] = (np.random.default_rng(0).random(len(frame)) < 0.15) & (frame["day"] <= END)
     return frame.assign(y=(frame["y"] * (1 + frame["offer"])).where(frame["day"] <= END))
 
@@ -37,6 +38,9 @@ def test_a_scenario_shows_its_difference_from_the_plan_and_leaves_latest_alone(r
 
     run_scenario(*scenario(tmp_path, "day,offer\n2024-03-12,yes\n"))
     assert (nightcast.read_latest(output / "scenarios" / "offer")["difference"] > 5).sum() == 4
+    run_scenario(*scenario(tmp_path, "region,store,day,offer\n,s2,2024-03-12,0\nnorth,,2024-03-12,1\n"))
+    table = nightcast.read_latest(output / "scenarios" / "offer")
+    assert sorted(table.loc[table["difference"] > 5, "store"]) == ["s1", "s3"]
     with pytest.raises(InputError, match="different values for 2024-03-12"):
         run_scenario(*scenario(tmp_path, "day,offer\n2024-03-12,1\n2024-03-12,0\n"))
     with pytest.raises(InputError, match="It starts at 2024-03-11"):
@@ -48,6 +52,9 @@ def test_a_scenario_shows_its_difference_from_the_plan_and_leaves_latest_alone(r
     [
         ("../latest", "day,offer\n2024-03-12,1\n", "cannot be named"),
         ("cut", "day,price\n2024-03-12,1\n", "It has: day, price"),
+        ("cut", "store,day,offer\n,2024-03-12,1\n", r"name no series: \(day=2024-03-12, offer=1\)"),
+        ("cut", "store,day,offer\ns1,,1\n", "have no time"),
+        ("cut", "store,day,offer\ns1,soon,1\n", "hold no time in `day`"),
     ],
 )
 def test_a_wrong_scenario_is_refused_before_ray_starts(tmp_path, name, text, said):
