@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -15,7 +14,6 @@ from ..core.data_config import DataConfig, JoinConfig
 from ..core.errors import InputError
 from ..core.storage import is_local, locate, redact
 from .cells.numbers import plain_array
-from .formats.delimited import encoding_warnings
 from .formats.file import File, Listing
 from .formats.queries import Copies
 from .joins import joined_config, joining_order, quoted, with_only
@@ -25,7 +23,7 @@ from .values.column_types import ColumnTypes, missing_column, settle_column_type
 from .values.rows import normalise
 
 INSPECTED_FILES = 200  # the others are checked as they are read
-INSPECTED_BYTES = 256 << 20  # of text, shared among the files, in the search for bytes that are not UTF-8
+INSPECTED_BYTES = 256 << 20  # of text, shared among the files, in the search for the first accent
 LINE_BYTES = 40  # a guess, for files that do not say how many rows they have
 ColumnValues = Callable[[str], Iterable[pa.ChunkedArray]]  # from a column's name to its values, a batch at a time
 
@@ -176,6 +174,7 @@ def _settle(table: _Found) -> Source:
     warnings = [*_file_warnings(readers), *column_types.warnings]
     column_types = replace(column_types, warnings=warnings)
     rows = _estimate_rows(readers, files)
+    files = [replace(file, encoding=dialects[file.path].encoding) if file.path in dialects else file for file in files]
     source = Source(table.name, data, files, column_types, rows, table.listing.version, is_shared=not files[0].origin)
     if data.targets:
         _try_first_rows(readers, source, data)
@@ -252,7 +251,7 @@ def open_readers(uri: str, files: Sequence[File], request: Request) -> list[Read
 
     def open_reader(file: File) -> Reader:
         with reading(file.name):
-            return Reader(filesystem, file, request)
+            return Reader(filesystem, file, request, 0 if file.encoding else INSPECTED_BYTES // len(files))
 
     with ThreadPoolExecutor(16) as pool:
         return [reader for reader in pool.map(open_reader, files) if not reader.is_empty]
@@ -271,16 +270,8 @@ def no_rows(uri: str, key: str = "data.path") -> InputError:
 
 def _file_warnings(readers: list[Reader]) -> list[str]:
     """One for each code page that was guessed, and the first few about the headers of wide tables."""
-
-    def of_encoding(reader: Reader) -> dict[str, str]:
-        if not (dialect := reader.dialect):
-            return {}
-        with reading(reader.file.name):
-            texts = encoding_warnings(reader.filesystem, reader.file.path, dialect, INSPECTED_BYTES // len(readers))
-        return {dialect.encoding: texts[0]} if texts else {}
-
-    with ThreadPoolExecutor(16) as pool:
-        by_encoding = ChainMap(*pool.map(of_encoding, readers))
+    dialects = (reader.dialect for reader in reversed(readers) if reader.dialect)
+    by_encoding = {dialect.encoding: text for dialect in dialects for text in dialect.warnings}
     of_headers = dict.fromkeys(text for reader in readers if reader.unpivot for text in reader.unpivot.warnings)
     return [*by_encoding.values(), *list(of_headers)[:5]]
 

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 from ..core.storage import locate
 from ..readers.cells.names import fold
 from ..readers.cells.numbers import is_text
-from ..readers.formats.encoding import USUAL
 from ..readers.formats.file import File
 from ..readers.formats.workbook import Sheet, Workbook
 from ..readers.layout.files import format_of, reading
@@ -64,9 +63,9 @@ def preview(location: str, all_files: Sequence[File]) -> Preview:
             columns[name] = column
     dialects = [reader.dialect for reader in readers if reader.dialect]
     # A guessed code page goes into the config, so that another night's text cannot change it.
-    guessed = {dialect.encoding if dialect.warnings else USUAL for dialect in dialects}
-    encoding = guessed.pop() if len(guessed) == 1 and USUAL not in guessed else None
-    notes += dialects[0].warnings if encoding else []
+    guessed = [dialect for dialect in dialects if dialect.warnings]
+    encoding = guessed[0].encoding if len({dialect.encoding for dialect in guessed}) == 1 else None
+    notes += guessed[0].warnings if encoding else []
     delimiter = dialects[0].delimiter if dialects else None
     return Preview(columns, delimiter, {"sheet": sheets, "encoding": encoding}, notes, is_whole)
 

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import dropwhile, islice, takewhile
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,7 +15,7 @@ import pyarrow.fs as pafs
 
 from ...core.errors import InputError
 from ..cells.names import match_columns
-from .encoding import USUAL, choose_encoding, cp1252_warnings, error_handler
+from .encoding import choose_encoding
 from .file import HeaderFinder
 
 DELIMITERS = ("\t", ";", "|", ",")  # commas last: they also occur inside numbers
@@ -44,8 +44,14 @@ class Dialect:
 
 
 def sniff(
-    filesystem: pafs.FileSystem, path: str, encoding: str | None, wanted: Sequence[str], find_header: HeaderFinder
+    filesystem: pafs.FileSystem,
+    path: str,
+    encoding: str | None,
+    searched: int,
+    wanted: Sequence[str],
+    find_header: HeaderFinder,
 ) -> Dialect:
+    """The first accent is looked for in `searched` bytes, as it may come long after the head."""
     head = _head(filesystem, path, None)
     compression = next((name for magic, name in COMPRESSIONS.items() if re.match(magic, head)), None)
     if compression:
@@ -53,8 +59,13 @@ def sniff(
     for magic, kind in OTHER_FORMATS.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {kind}. Save it as CSV or Parquet.")
-    encoding, warnings = choose_encoding(head, encoding, path)
-    text = head.decode(encoding, error_handler(encoding, "replace")).replace("\x1a", "")
+    sample = head
+    if head.isascii() and HEAD <= len(head) < searched:
+        with filesystem.open_input_stream(path, compression=compression) as stream:
+            blocks = islice(iter(lambda: stream.read(HEAD), b""), searched // HEAD)
+            sample += b"".join(islice(dropwhile(bytes.isascii, blocks), 2))  # the first may end with its first accent
+    encoding, warnings = choose_encoding(sample, encoding, path)
+    text = head.decode(encoding, "replace").replace("\x1a", "")
     if re.search("[\x00-\x08]", text):
         raise InputError(f"{path} is neither Parquet nor text. Save it as CSV or Parquet.")
     skipped, lines = _first_lines(text, is_cut=len(head) >= HEAD)
@@ -68,20 +79,12 @@ def sniff(
     return Dialect(compression, encoding, delimiter, skipped + rows[last][0], names, warnings)
 
 
-def encoding_warnings(filesystem: pafs.FileSystem, path: str, dialect: Dialect, limit: int) -> list[str]:
-    """The warning that `sniff` gave, or else one for text that is not UTF-8 within the first `limit` bytes."""
-    if dialect.warnings or dialect.encoding != USUAL:
-        return dialect.warnings
-    with filesystem.open_input_stream(path, compression=dialect.compression) as stream:
-        return cp1252_warnings(islice(iter(lambda: stream.read(HEAD), b""), limit // HEAD), path)
-
-
 def read_delimited(
     filesystem: pafs.FileSystem, path: str, dialect: Dialect, columns: dict[str, int], size: int
 ) -> Iterator[pa.Table]:
     """Trimmed text of the columns at these positions, about `size` characters at a time."""
     stream = filesystem.open_input_stream(path, compression=dialect.compression)
-    with io.TextIOWrapper(stream, dialect.encoding, error_handler(dialect.encoding, "strict")) as text:
+    with io.TextIOWrapper(stream, dialect.encoding) as text:
         for _ in range(dialect.header_lines):
             text.readline()
         while chunk := text.read(size) + text.readline():
@@ -90,8 +93,6 @@ def read_delimited(
                     chunk += (line := text.readline())
                     if line.count('"') % 2:
                         break
-                else:
-                    _require_closed_quotes(chunk, dialect.delimiter)
             table = _parse(chunk.replace("\x1a", ""), dialect, sorted(set(columns.values())))
             yield pa.table({name: pc.utf8_trim_whitespace(table[str(i)]) for name, i in columns.items()})
 
@@ -140,8 +141,6 @@ def _parse(chunk: str, dialect: Dialect, positions: list[int]) -> pa.Table:
     for line in ragged:
         if _is_comment(line, dialect.delimiter):
             continue
-        if line.count('"') % 2 and "\n" in line.strip():
-            raise _unclosed_quote(line)
         cells = next(csv.reader([line], delimiter=dialect.delimiter), [])
         if any(cell.strip() for cell in cells[width:]):
             raise InputError(
@@ -160,27 +159,16 @@ def _is_comment(line: str, delimiter: str) -> bool:
     return line[1:2].isspace() or sum(bool(re.search(r"\d", cell)) for cell in line.split(delimiter)[1:]) < 2
 
 
-def _require_closed_quotes(chunk: str, delimiter: str) -> None:
-    """In the last column, an open quote would swallow the lines below it and still leave a row of the right width."""
-    lines, start = io.StringIO(chunk).readlines(), 0
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        for _ in reader:
-            start = reader.line_num
-    except csv.Error:
-        if reader.line_num > start + 1:
-            raise _unclosed_quote(lines[start]) from None
-
-
 def _require_no_quoted_rows(chunk: str, delimiter: str) -> None:
-    """A cell may span lines. But if those look like rows, two stray quotes have made one cell of all between them."""
+    """A cell may span lines. But if it never ends, or those look like rows, a stray quote has swallowed them."""
     lines = io.StringIO(chunk).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     start = 0
     for cells in reader:
         first, *others = lines[start : reader.line_num]
         start = reader.line_num
-        if any(_is_like_row(line, first, cells, delimiter) for line in others):
+        is_open = bool(others) and "".join([first, *others]).count('"') % 2 == 1
+        if is_open or any(_is_like_row(line, first, cells, delimiter) for line in others):
             raise InputError(
                 f"The quote in the line {first.strip()[:80]!r} is never closed within it, and would hide the rows "
                 f"up to {others[-1].strip()[:80]!r}. Mend or remove the quotes in these lines."
@@ -191,7 +179,7 @@ def _require_no_rows_within(headings: list[str], delimiter: str) -> None:
     """A stray quote in a title or the header makes one name of the rows below it."""
     for heading in headings:
         if any(has_figures(line.split(delimiter)) for line in heading.splitlines()[1:]):
-            raise _unclosed_quote(f'"{heading}')
+            raise InputError(f"The quote before {heading.splitlines()[0][:80]!r} is never closed. Mend that line.")
 
 
 def has_figures(cells: Iterable[str]) -> bool:
@@ -211,10 +199,6 @@ def _is_like_row(line: str, first: str, row: list[str], delimiter: str) -> bool:
         return False
     filled = [cells[position] for position in positions if cells[position].strip()]
     return 2 * sum(bool(FIGURES.fullmatch(cell)) for cell in filled) > len(filled)
-
-
-def _unclosed_quote(text: str) -> InputError:
-    return InputError(f"The quote in the line {text.splitlines()[0][:80]!r} is never closed. Mend that line.")
 
 
 def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:

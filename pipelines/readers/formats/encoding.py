@@ -1,72 +1,38 @@
-"""The encoding of a text file: the one that is stated, or UTF-8, or else chardet's guess."""
+"""The encoding of a text file, as chardet tells it from the file's words."""
 
-import codecs
 import re
-from collections.abc import Iterable
 
 from ...core.errors import InputError
 
-USUAL = "utf-8-sig"  # with any byte that is not UTF-8 read as cp1252
 # Those that tables are saved in. Among all that chardet knows, a few names would often fit an obscure one best.
 ENCODINGS = [
-    *("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
     *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "iso8859_2", "koi8_r", "cp866"),
     *("cp874", "cp932", "euc_jp", "gb18030", "big5hkscs", "cp949"),
 ]
-LEAST_CONFIDENCE = 0.04  # a lone name such as España gets less, and fits several code pages alike
-CELL = re.compile(rb'[^,;\t\r\n"]+')
+WORD = re.compile(rb"(?:[\x80-\xff]\d?|[@-~])+")  # in gb18030, a digit may be the second byte of a character
+LATIN_IN_UTF8 = re.compile(rb"(?=.*[a-z]{2})(?:[A-Za-z]|[\xc3-\xc5][\x80-\xbf])+")
+CONTEXT = 20  # words from the start, which hint at the language
 
 
-def choose_encoding(head: bytes, stated: str | None, path: str) -> tuple[str, list[str]]:
-    """From the first bytes of a file. A warning goes with any guess."""
-    is_wide = b"\0" in head  # UTF-16 or UTF-32, whatever code page is stated for the other files
-    if head.startswith(codecs.BOM_UTF8):
-        return USUAL, []
-    if not is_wide and (stated or "\ufffd" not in head.decode("utf-8", "replace")[:-1]):
-        return stated or USUAL, []
+def choose_encoding(sample: bytes, stated: str | None, path: str) -> tuple[str, list[str]]:
+    """Unicode shows itself, whatever is `stated` for the other files. A warning goes with any other guess."""
+    is_wide = b"\0" in sample
+    if not is_wide and "\ufffd" not in sample.decode(errors="replace")[:-1]:  # the last character may be cut short
+        return stated if stated and sample.isascii() else "utf-8-sig", []
     import chardet
 
-    # Only these cells tell code pages apart, and figures and repeats would drown them.
-    telling = b" ".join(cell for cell in dict.fromkeys(CELL.findall(head)) if not _is_utf8(cell))
-    guess = chardet.detect(head if is_wide else telling, include_encodings=ENCODINGS, compat_names=False)
-    encoding = guess["encoding"] if guess["encoding"] and guess["confidence"] > LEAST_CONFIDENCE else "cp1252"
-    warnings = [] if is_wide else [_warning(path, encoding, telling.decode(encoding, "replace")[:40])]
-    return USUAL if encoding == "cp1252" else encoding, warnings
-
-
-def cp1252_warnings(blocks: Iterable[bytes], path: str) -> list[str]:
-    """For a file whose first bytes passed for UTF-8: a warning if any later ones will be read as cp1252."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for block in blocks:
-            decoder.decode(block)
-    except UnicodeDecodeError as error:
-        word = next(match[0] for match in CELL.finditer(error.object) if match.end() > error.start)
-        return [_warning(path, "cp1252", word.decode("cp1252", "replace")[:40])]
-    return []
-
-
-def error_handler(encoding: str, otherwise: str) -> str:
-    return "nightcast-cp1252" if encoding == USUAL else otherwise
-
-
-def _warning(path: str, encoding: str, example: str) -> str:
-    return f"{path} is not UTF-8 and is read as {encoding}. If `{example}` looks wrong, set `data.encoding`."
-
-
-def _is_utf8(text: bytes) -> bool:
-    return "\ufffd" not in text.decode("utf-8", "replace")
-
-
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    if re.match(rb"[\x80-\xff]{4}|(\x83.){2}", error.object[error.start : error.start + 4]):  # \x83 leads katakana
-        raise InputError(
-            "The text is not UTF-8, and too little of it shows its code page. Save it as UTF-8, or set "
-            "`data.encoding`, such as to cp1251 (Cyrillic), cp932 (Japanese), gb18030 (Chinese) or cp949 (Korean)."
-        )
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# The first accent of a Windows file may come long after any sample, so the choice is made byte by byte.
-codecs.register_error("nightcast-cp1252", _as_cp1252)
+    # Figures, repeats and many plain words would drown the few that tell code pages apart.
+    words = list(dict.fromkeys(WORD.findall(sample)))
+    telling = b" ".join(word for place, word in enumerate(words) if place < CONTEXT or not word.isascii())
+    guess = chardet.detect(sample if is_wide else telling, include_encodings=ENCODINGS, compat_names=False)
+    encoding = guess["encoding"] or "utf-8"
+    if encoding.startswith("utf"):
+        return encoding, []
+    if stated:
+        return stated, []
+    accented = [word for word in words if not word.isascii()]
+    if any(map(LATIN_IN_UTF8.fullmatch, accented)):
+        raise InputError(f"{path} is partly UTF-8 and partly in another encoding. Save all of it as UTF-8.")
+    shown = b" ".join(accented).decode(encoding, "replace")[:40]
+    return encoding, [f"{path} is not UTF-8 and is read as {encoding}. If `{shown}` looks wrong, set `data.encoding`."]

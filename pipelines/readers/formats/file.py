@@ -18,6 +18,7 @@ class File:
     constants: dict[str, pa.Scalar] = field(default_factory=dict)  # further columns of one value, which have a type
     names: Mapping[int | str, str] | None = None  # today's name of each column of a table, by field id or stored name
     sheet: str | None = None
+    encoding: str | None = None  # of text that was inspected when the input was opened
     origin: str | None = None  # the query or table of a database, if the file is a copy of its rows
 
     @property

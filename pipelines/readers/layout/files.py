@@ -147,6 +147,12 @@ def reading(path: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(str(error) if path in str(error) else f"{path}: {error}") from None
+    except UnicodeDecodeError as error:
+        found = error.object[max(error.start - 20, 0) : error.end + 20]
+        raise InputError(
+            f"{path} is not all {error.encoding}, as at {found!r}. Save it as UTF-8, or set `data.encoding`, such as "
+            "to cp1252 (Western), cp1251 (Cyrillic), cp932 (Japanese) or gb18030 (Chinese)."
+        ) from None
     except MemoryError:
         raise
     except (pa.ArrowException, OSError, UnicodeError, csv.Error) as error:

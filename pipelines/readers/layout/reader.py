@@ -44,7 +44,7 @@ class Request:
 class Reader:
     """`columns` gives the position of each wanted column that the file or its folders have."""
 
-    def __init__(self, filesystem: pafs.FileSystem, file: File, request: Request) -> None:
+    def __init__(self, filesystem: pafs.FileSystem, file: File, request: Request, searched: int = 0) -> None:
         self.filesystem, self.file = filesystem, file
         file_format, is_wide = format_of(filesystem, file), bool(request.wide)
         if file.sheet is not None and file_format != "workbook":
@@ -53,9 +53,9 @@ class Reader:
         in_header = [*request.wide.id, *request.wide.time[:-1]] if request.wide else request.columns or []
         header = partial(find_header, wanted=in_header, is_wide=is_wide)
         self.parquet = open_parquet(filesystem, file.path) if file_format == "parquet" else None
-        self.dialect = (
-            sniff(filesystem, file.path, request.encoding, in_header, header) if file_format == "text" else None
-        )
+        self.dialect = None
+        if file_format == "text":
+            self.dialect = sniff(filesystem, file.path, file.encoding or request.encoding, searched, in_header, header)
         if self.parquet:
             fields = [(current_name(field, file.names), plain_type(field)) for field in self.parquet.schema_arrow]
         elif self.dialect:

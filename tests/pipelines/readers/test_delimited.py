@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.core.errors import InputError
-from tests.pipelines.ingest.inputs import assert_same, daily, load, load_files, names, source_at, values
+from nightcast.pipelines.readers import source
+from tests.pipelines.ingest.inputs import assert_same, daily, init_and_load, load, load_files, names, source_at, values
 
 CLEAN = pd.concat([daily("Zürich", level=1000.5), daily("007", level=-3.25)], ignore_index=True)
 TEXT = CLEAN.to_csv(index=False)
@@ -53,7 +54,7 @@ def test_a_csv_saved_another_way_is_the_same_as_the_clean_one(tmp_path, way):
         ("cp1252", "España"),
         ("cp1252", "Genève"),
         ("cp1252", "Åmål été größe São"),
-        ("cp1252", "Tromsø Genève Málaga Forlì"),
+        ("cp932", "東京"),
         ("cp1252", "Hafnarfjörður Mývatn Þórshöfn Alþingi"),
         ("cp1252", "Sète Orléans m³ Nºde Cañete"),
         ("cp1250", "Łódź Kraków Wrocław Gdańsk"),
@@ -71,26 +72,57 @@ def test_a_code_page_is_detected_and_named(tmp_path, encoding, places):
     assert encoding in survey.warnings[0] and "data.encoding" in survey.warnings[0]
 
 
+def test_a_wrong_guess_shows_in_the_warning_and_the_key_mends_it(tmp_path):
+    places = ["Forlì", "Genève", "Málaga", "Tromsø"]
+    pd.concat(map(daily, places)).to_csv(tmp_path / "in.csv", index=False, encoding="cp1252")
+    panel, survey = load_files(tmp_path)
+    assert all(name in survey.warnings[0] for name in names(panel))
+    panel, survey = load_files(tmp_path, encoding="cp1252")
+    assert sorted(names(panel)) == places and not survey.warnings
+
+
 @pytest.mark.parametrize(
-    ("encoding", "place", "rows_before"),
-    [("cp932", "東京", 0), ("cp932", "東京", 20_000), ("cp1251", "Москва", 20_000), ("cp949", "서울", 20_000)],
+    ("encoding", "place", "pack"),
+    [
+        ("cp932", "東京", bytes),
+        ("cp1251", "Москва", bytes),
+        ("cp949", "서울", bytes),
+        ("cp1252", "Zürich", bytes),
+        ("cp1250", "Wrocław", gzip.compress),
+    ],
 )
-def test_a_code_page_that_stays_unclear_needs_the_key(tmp_path, encoding, place, rows_before):
-    pd.concat([daily(days=rows_before), daily(place)]).to_csv(tmp_path / "in.csv", index=False, encoding=encoding)
-    with pytest.raises(InputError, match=r"data\.encoding"):
+def test_a_code_page_is_found_even_if_its_first_accent_comes_late(tmp_path, encoding, place, pack):
+    text = pd.concat([daily(days=20_000), daily(place)]).to_csv(index=False)
+    (tmp_path / "in.csv").write_bytes(pack(text.encode(encoding)))
+    panel, survey = load_files(tmp_path)
+    assert place in names(panel)
+    assert f"read as {encoding}. If `{place}` looks wrong, set `data.encoding`" in survey.warnings[0]
+    assert not source_at(tmp_path, encoding=encoding).column_types.warnings
+
+
+def test_an_accent_beyond_the_search_is_named_and_needs_the_key(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "INSPECTED_BYTES", 1 << 18)
+    pd.concat([daily(days=20_000), daily("Wrocław")]).to_csv(tmp_path / "in.csv", index=False, encoding="cp1250")
+    with pytest.raises(InputError, match=r"Wroc.*data\.encoding"):
         load_files(tmp_path)
-    assert place in names(load_files(tmp_path, encoding=encoding)[0])
+    assert "Wrocław" in names(load_files(tmp_path, encoding="cp1250")[0])
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_text_that_is_not_utf8_is_warned_of_even_if_it_comes_late(tmp_path, pack):
-    text = pd.concat([daily(days=20_000), daily("Wrocław")]).to_csv(index=False)
-    (tmp_path / "in.csv").write_bytes(pack(text.encode("cp1250")))
-    [warning] = source_at(tmp_path).column_types.warnings
-    assert "read as cp1252. If `Wroc³aw` looks wrong, set `data.encoding`" in warning
-    assert not source_at(tmp_path, encoding="cp1250").column_types.warnings
-    (tmp_path / "in.csv").write_bytes(pack(text.encode()))
-    assert not source_at(tmp_path).column_types.warnings
+@pytest.mark.parametrize("days", [40, 20_000])
+def test_rows_in_a_code_page_below_rows_in_utf8_are_refused(tmp_path, days):
+    appended = daily("Genève").to_csv(index=False, header=False).encode("cp1252")
+    (tmp_path / "in.csv").write_bytes(daily("Zürich", days).to_csv(index=False).encode() + appended)
+    with pytest.raises(InputError, match=r"in\.csv.*Save.* as UTF-8"):
+        load_files(tmp_path)
+
+
+@pytest.mark.parametrize(("encoding", "days"), [("utf-8", 0), ("utf-8", 20_000), ("utf-16", 0)])
+def test_the_code_page_that_init_writes_down_does_not_garble_a_later_export_in_unicode(tmp_path, encoding, days):
+    daily("Zürich").to_csv(tmp_path / "in.csv", index=False, encoding="cp1252")
+    assert init_and_load(tmp_path / "in.csv")[0].encoding == "cp1252"
+    pd.concat([daily(days=days), daily("Zürich")]).to_csv(tmp_path / "in.csv", index=False, encoding=encoding)
+    panel, survey = load_files(tmp_path / "in.csv", encoding="cp1252")
+    assert "Zürich" in names(panel) and not survey.warnings
 
 
 def test_each_code_page_among_the_files_is_warned_of_once(tmp_path):
