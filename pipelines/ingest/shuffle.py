@@ -1,8 +1,8 @@
 """Bringing each series' rows together, in plain Ray tasks.
 
-Ray Data's own shuffle would split and join blocks by size, but a block here must hold whole series. No task makes more
-than `MOST_BUCKETS` pieces, so their number grows in step with the rows; a bucket that is too large is divided again.
-No task keeps state, so Ray can make any lost block again.
+Ray Data's `repartition(keys=...)` also keeps each series whole. This is here for speed, and benchmarks/shuffle.py times
+the two. No task makes more than `MOST_BUCKETS` pieces, so their number grows in step with the rows; a bucket that is
+too large is divided again. No task keeps state, so Ray can make any lost block again.
 """
 
 from collections import deque
