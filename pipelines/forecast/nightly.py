@@ -17,7 +17,7 @@ from ..readers.source import Source
 from ..tracking.champion import Champion, crown, find_champion, mark_promoted, register
 from ..tracking.pins import name_of
 from ..tracking.tracker import Tracker
-from .adjustments.last_step import incomplete_notes
+from .adjustments.last_step import incomplete_notes, without_incomplete
 from .audit.night import audit
 from .audit.record import watched_series
 from .forecaster.trained import TrainedForecaster
@@ -28,11 +28,13 @@ from .learning.gate import judge, unfit
 from .learning.pretrained import absence
 from .learning.retrain import on_ray, train_challenger
 from .members.kinds import gains_from_gpus
+from .outputs.actuals import save_actuals
 from .outputs.examples import Example, choose_examples
-from .outputs.monitor import Live, earlier_runs, monitor, next_widening
+from .outputs.monitor import Live, earlier_runs, monitor
 from .outputs.outcome import Choice, Outcome, log_night
 from .outputs.predictor import Findings
 from .outputs.report import render_report
+from .outputs.widening import next_widening
 from .outputs.writing import write_forecast
 
 PREDICT_ONLY = Verdict(False, "Asked to predict only.")
@@ -55,11 +57,12 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
             choice = _challenge(run, tracker, gpus, data, champion, verdict.reason)
         else:
             choice = _keep(run, tracker, data, champion, verdict.reason)
+        forecaster = _for_tonight(run, data, choice, widening)
+        live = _keep_for_later(run, data, forecaster, live)
         examples: list[Example] = []
         with run.despite("The report has no charts"):
             examples = choose_examples(data.sample, choice.challenger.backtest if choice.challenger else None, live)
-        forecaster = _for_tonight(run, data, choice, widening)
-        written, findings = _predict(run, gpus, data, forecaster, live, examples)
+        written, findings = _predict(run, gpus, data, forecaster, examples)
         gpus.close()
         with run.stage("audit"), run.despite("The night could not be audited"):
             audit(run, data, {watch: values[:, -1] for watch, values in findings.watched.items()})
@@ -103,10 +106,26 @@ def _monitor(run: Run[ForecastConfig], data: Input) -> tuple[Live | None, float]
             earlier = earlier_runs(run.config, data.survey)
             widening = earlier[-1].get("interval_widening", 1.0) if earlier else 1.0
             live = monitor(run.config, data.survey, data.sample, earlier)
-            return live, next_widening(widening, live.points, data.survey.calendar) if live else widening
+            return live, next_widening(widening, live.settled, data.survey.calendar) if live else widening
         except Exception as error:  # an old run with other columns, say, must not cost tonight's forecast
             run.warn(f"Earlier forecasts could not be scored: {error}")
             return None, widening
+
+
+def _keep_for_later(
+    run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster, live: Live | None
+) -> Live | None:
+    """A step that looks half loaded counts as not yet arrived, so that a later night scores it."""
+    config = run.config
+    with run.stage("monitor"):
+        with run.despite("The values for later nights to compare could not be kept"):
+            whole = without_incomplete(data.sample, forecaster.schema)
+            save_actuals(folder_of(run), whole, config.data.targets, config.scope.silence_limit(data.survey.calendar))
+        if live:
+            live = live.without(forecaster.schema.incomplete)
+            with run.despite("The outliers could not be written"):
+                storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)
+    return live
 
 
 def _verdict(config: ForecastConfig, data: Input, champion: MaybeChampion, live: Live | None) -> Verdict:
@@ -192,7 +211,6 @@ def _predict(
     gpus: GpuPool,
     data: Input,
     forecaster: TrainedForecaster,
-    live: Live | None,
     examples: list[Example],
 ) -> tuple[Written[Findings], Findings]:
     with run.stage("predict", f"Forecasting {data.survey.series:,} series with {forecaster.label}"):
@@ -208,9 +226,6 @@ def _predict(
             # The run's copy gives the run's forecast, so it has tonight's bounds and sums.
             asked = run.config.model_dump(mode="json", include=TONIGHTS_KEYS)
             replace(forecaster, config=forecaster.config | asked).save(folder_of(run, MODEL))
-        if live:
-            with run.despite("The outliers could not be written"):
-                storage.write_parquet(folder_of(run, "outliers.parquet"), live.outliers)
     return written, findings
 
 

@@ -110,6 +110,12 @@ class Tracker:
         )
 
     @guarded
+    def amend(self, run_id: str, metrics: Mapping[str, float | None]) -> None:
+        """The metrics of an earlier run, unless it has been deleted or lies in another store."""
+        if self.client.search_runs([self.run.experiment_id], f"attributes.run_id = '{run_id}'"):
+            self.log(metrics=metrics, run_id=run_id)
+
+    @guarded
     def log_child(self, name: str, kind: str, *, failed: bool = False, **logged: Any) -> None:
         tags = {"mlflow.parentRunId": self.run.run_id, "kind": kind}
         child = self.client.create_run(self.run.experiment_id, tags=tags, run_name=name[:LONGEST_NAME]).info

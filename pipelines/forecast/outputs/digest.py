@@ -7,7 +7,7 @@ from ....models.registry import BASE, BASELINE
 from ...core.words import counted, percent, span
 from ..forecaster.trained import FORECASTER, TrainedForecaster
 from .gains import UNDERTRAINED, NetworkGain
-from .monitor import Live
+from .monitor import Live, scores_by_night
 from .outcome import Outcome
 from .predictor import series_notes
 
@@ -79,9 +79,33 @@ def widening(factor: float) -> str | None:
 def live_error(live: Live | None) -> str | None:
     if live is None:
         return None
-    scores = live.scores()
-    compared = counted(int(scores["points"]), "comparison")
-    return f"Earlier forecasts were off by {_error(scores)}, in {compared} with values that have since arrived."
+    sentences = []
+    if live.scores:
+        compared = f"{counted(len(live.news), 'comparison')} with values that have since arrived"
+        sentences.append(f"Earlier forecasts were off by {_error(live.scores)}, in {compared}.")
+    if share := max(live.restated.values()):
+        sentences.append(
+            f"The history of {percent(share)} of the series was restated, so forecasts made before that are not scored."
+        )
+    return " ".join([*sentences, *_corrections(live)]) or None
+
+
+def _corrections(live: Live) -> list[str]:
+    """A sentence on the earlier nights that were scored again, with the one that moved most."""
+    before = scores_by_night(live.earlier)
+    moves = []
+    for run in live.earlier:
+        then = before[run["origin"]].get("wape")
+        now = live.corrected.get(run["origin"], {}).get("wape")
+        if then is not None and now is not None and percent(then) != percent(now):
+            moves.append((abs(now - then), run["origin_step"], then, now))
+    if not moves:
+        return []
+    _, step, then, now = max(moves)
+    return [
+        f"Late or corrected values have changed the error of {counted(len(moves), 'earlier night')}: "
+        f"that of {live.survey.calendar.label(step)} is {percent(now)}, and not {percent(then)}."
+    ]
 
 
 def repairs(outcome: Outcome) -> dict[str, int]:

@@ -29,7 +29,7 @@ def choose_examples(sample: Panel, backtest: Backtest | None, live: Live | None)
         points = pd.DataFrame({"mase": terms["mase"], "error": terms["mae"], "size": terms["total"]})
         points = points.groupby([backtest.series, backtest.target]).mean()
     elif live:
-        seen, where = live.points, "in earlier forecasts"
+        seen, where = live.news, "in earlier forecasts"
         points = pd.DataFrame(
             {"mase": seen["scaled_error"], "error": seen["error"].abs(), "size": seen["actual"].abs()}
         )

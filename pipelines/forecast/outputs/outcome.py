@@ -13,12 +13,11 @@ from ...tracking.champion import Champion
 from ...tracking.tracker import Tracker
 from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..inputs.config import ForecastConfig
-from ..inputs.metrics import for_json
 from ..inputs.reading import Input
 from ..learning.challenger import Challenger
 from ..members.pretrained import PretrainedMember
 from .gains import NetworkGain, network_gains
-from .monitor import Live
+from .monitor import Live, Scores
 from .predictor import Findings
 
 
@@ -80,7 +79,9 @@ class Outcome:
             "networks": {name: asdict(each) for name, each in self.choice.networks.items()},
             "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
             "live_by_level": self.live.by_level if self.live else {},
-            "live": for_json(self.live.scores() if self.live else {}),
+            "live": self.live.scores if self.live else {},
+            "live_corrected": self.live.corrected if self.live else {},
+            "settled_through": self.live.settled_through if self.live else None,
         }
 
     def _pretrained(self) -> dict[str, Any] | None:
@@ -102,12 +103,24 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     log_run(tracker, run, "night", outcome.data.source, outcome.data.survey)
     if outcome.choice.challenger:
         log_challenger(tracker, outcome.choice.challenger, outcome.choice.networks)
-    live = {f"live_{name}": score for name, score in manifest["live"].items()}
-    live |= _by_level("live_", manifest["live_by_level"])
+    if outcome.live and not run.holds:
+        _log_corrections(tracker, outcome.live)
+    live = _live_metrics(manifest["live"]) | _by_level("live_", manifest["live_by_level"])
     tags = {name: manifest[name] for name in ("decision", "promoted", "model_version")}
     tags["outcome"] = run.outcome
     tags["mlflow.note.content"] = "\n\n".join([*run.holds, manifest["decision"], *run.faults])
     tracker.log(metrics=live | {f"series_{status}": count for status, count in outcome.statuses.items()}, tags=tags)
+
+
+def _live_metrics(scores: Scores) -> Scores:
+    return {f"live_{name}": score for name, score in scores.items()}
+
+
+def _log_corrections(tracker: Tracker, live: Live) -> None:
+    """In the earlier nights' own runs, whose metrics keep their former values as history."""
+    for night in live.earlier:
+        if night["origin"] in live.corrected and night["mlflow_run_id"]:
+            tracker.amend(night["mlflow_run_id"], _live_metrics(live.corrected[night["origin"]]))
 
 
 def log_challenger(tracker: Tracker, challenger: Challenger, networks: dict[str, NetworkGain]) -> None:

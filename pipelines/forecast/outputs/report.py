@@ -21,6 +21,7 @@ from ..inputs.reading import Input
 from . import digest
 from .effect_display import Display, Spellings, display
 from .examples import Example
+from .monitor import scores_by_night
 from .outcome import Outcome
 
 MOST_NIGHTS = 30
@@ -37,6 +38,8 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
     manifest = outcome.manifest()
     earlier = [each for each in manifests(outcome.run.config.output) if each["origin_step"] < survey.origin]
     nights = [*earlier[-MOST_NIGHTS:], manifest]
+    corrected = scores_by_night(nights)
+    nights = [night | {"live": corrected[night["origin"]]} for night in nights]
     return render_page(
         Path(__file__).with_name("report.html"),
         outcome.run,

@@ -117,19 +117,40 @@ def test_nights_between_retrainings_only_predict_until_the_champion_is_old_or_dr
     quiet = night_of(tmp_path, later(4), **keys)
     assert (quiet.choice.challenger, quiet.choice.champion.version) == (None, 1)
     arrived = published.merge(later(4))
-    assert quiet.live.scores()["mae"] == pytest.approx((arrived["forecast"] - arrived["y"]).abs().mean())
+    assert quiet.live.scores["mae"] == pytest.approx((arrived["forecast"] - arrived["y"]).abs().mean())
     assert client_of(first).get_run(quiet.mlflow_run_id).data.metrics["live_points"] == 24
 
-    shifted = later(8)
+    shifted = later(9)
     shifted.loc[(shifted["day"] > END + pd.Timedelta(days=4)) & (shifted["store"] == "s2"), "y"] += 50
-    drifted = night_of(tmp_path, shifted, **keys)
-    assert "drifted" in drifted.choice.reason
-    assert drifted.data.sample.lengths.max() == 128
+    assert not night_of(tmp_path, shifted[shifted["day"] < shifted["day"].max()], **keys).choice.challenger
     outliers = pd.read_parquet(tmp_path / "forecasts" / "latest" / "outliers.parquet")
     assert outliers["store"].tolist()[:4] == ["s2"] * 4
+    drifted = night_of(tmp_path, shifted, **keys)  # the values have stayed, so they are no fault of the load
+    assert "drifted" in drifted.choice.reason
+    assert drifted.data.sample.lengths.max() == 129
 
     assert "older than" in night_of(tmp_path, later(30), **keys).choice.reason
     assert first.run.id not in storage.list_names(tmp_path / "forecasts" / "runs")
+
+
+def test_part_loaded_nights_set_off_no_training_and_their_errors_are_corrected(tmp_path):
+    def loaded(days, stores_cut):
+        frame = later(days, count=30)
+        is_cut = (frame["day"] == frame["day"].max()) & (frame["store"].str[1:].astype(int) < stores_cut)
+        return frame.assign(y=frame["y"] * np.where(is_cut, 0.5, 1))
+
+    keys = {"retrain_every": "30d", "models": ["theta"]}
+    _, some, every, *_, last = nights = [
+        night_of(tmp_path, loaded(days, cut), **keys) for days, cut in enumerate([0, 12, 30, 0, 0])
+    ]
+    assert [night.choice.challenger for night in nights[1:]] == [None] * 4
+    assert last.widening == pytest.approx(1, abs=0.1)
+    assert some.live.scores["wape"] > 0.05
+    assert every.live.news["at"].max() == some.data.survey.origin  # its own step is seen to be incomplete
+    corrected = every.manifest()["live_corrected"]["2024-03-11T00:00:00"]["wape"]
+    assert client_of(some).get_run(some.mlflow_run_id).data.metrics["live_wape"] == corrected < 0.01
+    assert list(nights[3].live.corrected) == ["2024-03-12T00:00:00"]
+    assert "that of 2024-03-11 is 0.1%, and not" in storage.read_bytes(folder_of(every.run, "report.html")).decode()
 
 
 def test_a_restated_history_widens_no_interval_on_that_night_or_the_next(tmp_path):
@@ -139,16 +160,17 @@ def test_a_restated_history_widens_no_interval_on_that_night_or_the_next(tmp_pat
         with_tax = frame.assign(y=frame["y"] * np.where(frame["store"] < "s3", 1.15, 1))
         night = night_of(tmp_path, with_tax, may_train=False)
         assert night.manifest()["interval_widening"] == pytest.approx(1, abs=0.06)
-    restated = night.live.points.groupby("origin")["is_restated"].mean()
-    assert restated.tolist() == pytest.approx([23 / 30, 0])
+        assert night.live.scores["mase"] < 1.2
+    assert list(night.live.restated.values()) == pytest.approx([0, 23 / 30])
 
 
 def test_a_night_that_only_predicts_widens_intervals_that_were_missed_and_says_by_how_much(tmp_path):
     first = night_of(tmp_path, stores(30), models=["theta"])
-    rougher = pd.concat([stores(30), later(6, count=30, noise=1.5).query("day > @END")])
+    rougher = pd.concat([stores(30), later(7, count=30, noise=1.5).query("day > @END")])
     rougher = rougher[rougher["store"] != "s3"]  # as if it had left the input, or were outside the sample
+    unsettled = night_of(tmp_path, rougher[rougher["day"] < rougher["day"].max()], may_train=False)
     widening = night_of(tmp_path, rougher, may_train=False).manifest()["interval_widening"]
-    assert (first.manifest()["interval_widening"], widening > 1.2) == (1, True)
+    assert (first.widening, unsettled.widening, widening > 1.2) == (1, 1, True)
     published = nightcast.read_latest(tmp_path / "forecasts")
     plain = nightcast.load_forecaster(tmp_path / "forecasts", first.run.id).predict(rougher)
     np.testing.assert_allclose(published["q90"] - published["q10"], widening * (plain["q90"] - plain["q10"]))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.core.calendar import HOUR, Calendar
-from nightcast.pipelines.forecast.outputs.monitor import next_widening
+from nightcast.pipelines.forecast.outputs.widening import next_widening
 
 DAILY = Calendar("day")
 HOURLY = Calendar("microsecond", HOUR)
@@ -15,7 +15,7 @@ def night(deviation, widening, times=7, count=700, seed=0):
     reach = 1.2816 * widening
     keys = {"forecast": 100.0, "lower": 100 - reach, "upper": 100 + reach, "lowest": 0.1, "highest": 0.9, "scale": 1.0}
     series, step = np.divmod(np.arange(count), times)
-    keys |= {"series": series, "channel": 0, "origin": 0, "step": step, "at": step, "weight": 1.0, "is_restated": False}
+    keys |= {"series": series, "channel": 0, "origin": 0, "step": step, "at": step, "weight": 1.0}
     return pd.DataFrame({"actual": actual, "widening": widening, **keys})
 
 
