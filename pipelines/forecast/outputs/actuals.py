@@ -43,6 +43,11 @@ class Revision:
         """S×C: whether the history that the night forecast from is no longer the series' own."""
         return (self._moves > RESTATED_BY).sum(axis=1) > RESTATED_SHARE * np.isfinite(self._moves).sum(axis=1)
 
+    @property
+    def misread(self) -> np.ndarray:
+        """S×C: the largest correction, in scales, of a value that the night forecast from."""
+        return np.fmax.reduce(self._moves, axis=1, initial=0)
+
     @cached_property
     def is_changed(self) -> np.ndarray:
         """S×L×C: the values that have since arrived or been corrected."""

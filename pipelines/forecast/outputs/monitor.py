@@ -122,7 +122,10 @@ class Live:
             return None
         weight = points["weight"][usable]
         in_backtest = _weighted_mean(pd.Series(expected[usable], weight.index), weight)
-        ratio = _weighted_mean(points["scaled_error"][usable], weight) / max(in_backtest, LEAST_ERROR)
+        # A forecast from wrong values may be off by as much as they were, and no training would mend that.
+        error = points["scaled_error"]
+        own_error = np.maximum(error - points["misread"], np.minimum(error, expected))
+        ratio = _weighted_mean(own_error[usable], weight) / max(in_backtest, LEAST_ERROR)
         return ratio if ratio > DRIFT else None
 
 
@@ -201,12 +204,15 @@ def monitor(config: ForecastConfig, survey: Survey, sample: Panel, earlier: list
     points["has_settled"] = (settled_before < place) & (place <= settled)
     points["is_news"] = revisions[previous].is_news(series, at, channel)
     is_restated = np.zeros(len(points), bool)
+    misread = np.zeros(len(points))
     restated = {}
     for run in runs:
-        of_series = (revisions.get(run["origin_step"]) or revision(run)).is_restated
-        is_restated |= (origin == run["origin_step"]) & of_series[series, channel]
-        restated[run["origin_step"]] = float(of_series.any(axis=1).mean())
-    return Live(points[~is_restated], settled, restated, earlier, config, survey, sample)
+        since_then = revisions.get(run["origin_step"]) or revision(run)
+        own = np.flatnonzero(origin == run["origin_step"])
+        is_restated[own] = since_then.is_restated[series[own], channel[own]]
+        misread[own] = since_then.misread[series[own], channel[own]]
+        restated[run["origin_step"]] = float(since_then.is_restated.any(axis=1).mean())
+    return Live(points.assign(misread=misread)[~is_restated], settled, restated, earlier, config, survey, sample)
 
 
 def _steps_to_score_again(config: ForecastConfig, survey: Survey, last: Revision) -> int:

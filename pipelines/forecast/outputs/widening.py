@@ -12,6 +12,7 @@ from ..inputs.metrics import FAR_OFF, has_other_unit
 WIDENING_LIMITS = (0.5, 3.0)
 MOST_STEP = 2  # of the factor's logarithm, towards the one that would have held
 MOST_PACE = 0.6  # share of that step which one night takes
+MISREAD = 1  # scales by which a value that a forecast was made from has since been corrected
 PRIOR_POINTS = 100  # with so many points, or so many occasions, it takes half of that
 PRIOR_OCCASIONS = 6  # steps; or days, if steps are shorter
 
@@ -23,6 +24,9 @@ def next_widening(previous: float, points: pd.DataFrame, calendar: Calendar) -> 
     they come to their stated share (Gibbs and Candès, 2021). It is longer the more points and occasions there are,
     since one unusual day says little however many series and hours it had.
     """
+    is_misread = points["misread"] > MISREAD
+    if is_misread.mean() <= 0.5:  # or else that is what forecasts are usually made from
+        points = points[~is_misread]
     occasion = points.groupby(["origin", "step", "channel"]).ngroup().to_numpy()
     actual, lower, upper = (points[name].to_numpy() for name in ("actual", "lower", "upper"))
     points = points[points["scale"].notna() & ~has_other_unit(actual, lower, upper, occasion)]

@@ -159,6 +159,13 @@ def test_a_part_loaded_night_is_corrected_later_and_is_never_drift(nights):
     assert (scores["mae"], scores["points"]) == (1, 4 * STORES)
 
 
+@pytest.mark.parametrize(("error", "has_drifted"), [(9, False), (90, True)])
+def test_an_error_that_part_loaded_input_explains_is_no_drift(nights, error, has_drifted):
+    nights.publish(days_ago=5, error=[error] * 4 + [0] * 4, read=part_loaded(5))
+    nights.publish(days_ago=1, error=0)
+    assert bool(nights.live().drift(1, [0.3] * HORIZON)) == has_drifted
+
+
 def test_a_late_store_is_scored_when_it_arrives_and_in_the_nights_that_it_missed(nights):
     errors = [90, *[2] * 7]
     nights.publish(days_ago=5, error=errors)

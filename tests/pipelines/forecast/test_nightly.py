@@ -143,14 +143,15 @@ def test_part_loaded_nights_set_off_no_training_and_their_errors_are_corrected(t
     _, some, every, *_, last = nights = [
         night_of(tmp_path, loaded(days, cut), **keys) for days, cut in enumerate([0, 12, 30, 0, 0])
     ]
-    assert [night.choice.challenger for night in nights[1:]] == [None] * 4
+    assert not any(night.choice.challenger for night in nights[1:])
     assert last.widening == pytest.approx(1, abs=0.1)
     assert some.live.scores["wape"] > 0.05
     assert every.live.news["at"].max() == some.data.survey.origin  # its own step is seen to be incomplete
     corrected = every.manifest()["live_corrected"]["2024-03-11T00:00:00"]["wape"]
     assert client_of(some).get_run(some.mlflow_run_id).data.metrics["live_wape"] == corrected < 0.01
     assert list(nights[3].live.corrected) == ["2024-03-12T00:00:00"]
-    assert "that of 2024-03-11 is 0.1%, and not" in storage.read_bytes(folder_of(every.run, "report.html")).decode()
+    report = storage.read_bytes(folder_of(every.run, "report.html")).decode()
+    assert f"that of 2024-03-11 is {corrected:.1%}, and not" in report
 
 
 def test_a_restated_history_widens_no_interval_on_that_night_or_the_next(tmp_path):

@@ -15,7 +15,7 @@ def night(deviation, widening, times=7, count=700, seed=0):
     reach = 1.2816 * widening
     keys = {"forecast": 100.0, "lower": 100 - reach, "upper": 100 + reach, "lowest": 0.1, "highest": 0.9, "scale": 1.0}
     series, step = np.divmod(np.arange(count), times)
-    keys |= {"series": series, "channel": 0, "origin": 0, "step": step, "at": step, "weight": 1.0}
+    keys |= {"series": series, "channel": 0, "origin": 0, "step": step, "at": step, "weight": 1.0, "misread": 0.0}
     return pd.DataFrame({"actual": actual, "widening": widening, **keys})
 
 
@@ -58,6 +58,12 @@ def test_they_are_widened_for_the_series_that_matter():
 def test_new_values_in_another_unit_change_nothing(factor):
     points = night(1, 1.2)
     assert next_widening(1.2, points.assign(actual=points["actual"] * factor), DAILY) == 1.2
+
+
+def test_forecasts_from_values_that_were_corrected_later_count_only_where_they_are_the_rule():
+    points = night(np.repeat([3, 1], [280, 420]), 1.0)
+    assert next_widening(1.0, points.assign(misread=5.0 * (points["series"] < 40)), DAILY) < 1.04
+    assert next_widening(1.0, points.assign(misread=5.0), DAILY) > 1.1
 
 
 def test_with_no_interval_published_nothing_changes():
