@@ -13,6 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 STOCKOUT = "stockout"  # N×1: 1 where the flag is set
 COMPARE = "compare"  # N×compare
+SOLD = "sold"  # N×C: the targets as they were given, once demand has taken their place where the flag is set
+LOST = "lost"  # N×C: how much more demand is expected to have been
 
 
 @dataclass(frozen=True)
@@ -131,13 +133,19 @@ class Panel:
         )
 
     def rewind(self, steps: int | np.ndarray, past: int) -> "Panel":
-        """As it stood `steps` earlier: later targets and flags, and the first `past` covariates, are hidden."""
+        """As it stood `steps` earlier: later targets and flags, and the first `past` covariates, are hidden.
+
+        Demand was estimated with hindsight, so the sales take its place again.
+        """
         later = self.steps() > np.repeat(self.origin - steps, self.lengths)
         targets, covariates = self.targets.copy(), self.covariates.copy()
+        if SOLD in self.carried:
+            targets[self.is_out] = self.carried[SOLD][self.is_out]
         targets[later] = covariates[later, :past] = np.nan
         carried = {
             role: rows if role == COMPARE else np.where(later[:, None], np.nan, rows)
             for role, rows in self.carried.items()
+            if role not in (SOLD, LOST)
         }
         return replace(self, origin=self.origin - steps, targets=targets, covariates=covariates, carried=carried)
 

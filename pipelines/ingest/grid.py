@@ -220,6 +220,14 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
         repairs["zero_filled"] += panel.sum_by_series(absent[:, None])
     expected = np.maximum(panel.origin - panel.start + 1, 0)[:, None]
     repairs["missing"] += expected - repairs["observed"] - repairs["zero_filled"]
+    fill_empty_shelves(panel)
+
+
+def fill_empty_shelves(panel: Panel) -> None:
+    """A blank at a step that was out of stock is a zero: the series has neither ended, nor is it late."""
+    if STOCKOUT in panel.carried:
+        has_target = np.repeat(panel.repairs["observed"] > 0, panel.lengths, axis=0)
+        panel.targets[panel.is_out[:, None] & has_target & np.isnan(panel.targets)] = 0
 
 
 def _mask_partial_bins(panel: Panel, rows: Placed, spec: GridSpec) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..core.panel import Panel, offsets_of, ranges
 from ..readers.cells.hashing import BLANK
 from ..readers.joins import quoted
 from ..readers.source import Join, Source
-from .grid import NO_STEP, empty_carried, varying_columns
+from .grid import NO_STEP, empty_carried, fill_empty_shelves, varying_columns
 from .lookup import Lookup, match_keys
 from .survey import Survey, series_name
 
@@ -58,7 +58,7 @@ class Joiner:
         static = self._static(panel, lookups)
         keys = [self._keys(panel, static, join) for join in self.joins]
         goes_on = self._goes_on(panel, lookups, keys)
-        panel = replace(self._widened(panel, goes_on), static=static)
+        panel = replace(self._widened(panel, goes_on, self._is_still_listed(panel, lookups, keys)), static=static)
 
         is_past = _up_to_origin(panel)
         own_rows = panel.present & is_past
@@ -78,6 +78,7 @@ class Joiner:
                 if name not in self.main.future:
                     is_known[name] |= np.repeat(is_list & goes_on, panel.lengths)
 
+        fill_empty_shelves(panel)
         present = history | (~is_past & np.logical_and.reduce(list(is_known.values())))
         for name in self.categorical & set(data.future):
             column = self._column(panel, name)
@@ -153,10 +154,19 @@ class Joiner:
                 goes_on |= lookup.between(key, origin + 1, origin + self.scope.ahead)[1] > 0
         return goes_on
 
-    def _widened(self, panel: Panel, goes_on: np.ndarray) -> Panel:
+    def _is_still_listed(self, panel: Panel, lookups: Sequence[Lookup], keys: Sequence[np.ndarray]) -> np.ndarray:
+        """Whether a table of stock-outs has rows after a series' last one. An empty shelf makes no sale to record."""
+        is_listed = np.zeros(len(panel), bool)
+        for join, lookup, key in zip(self.joins, lookups, keys, strict=True):
+            if self.scope.data.stockout in join.given:
+                is_listed |= lookup.between(key, panel.start + panel.lengths, panel.origin)[1] > 0
+        return is_listed
+
+    def _widened(self, panel: Panel, goes_on: np.ndarray, is_listed: np.ndarray) -> Panel:
         """With empty columns for the joined covariates, and empty rows ahead of the series that go on."""
         data = self.scope.data
-        lengths = np.where(goes_on, panel.origin + self.scope.ahead + 1 - panel.start, panel.lengths)
+        lengths = np.where(is_listed, panel.origin + 1 - panel.start, panel.lengths)
+        lengths = np.where(goes_on, panel.origin + self.scope.ahead + 1 - panel.start, lengths)
         is_old = _leading(panel.lengths, lengths)
         wide = replace(
             panel,

@@ -28,6 +28,7 @@ from .deadline import Deadline
 from .effects import Closure, Effects, Term, Window
 from .evidence import ONE_OCCASION, Chance, Evidence
 from .points import Habits, Points, is_coarse, steps_per_week
+from .stockouts import with_demand
 from .strengths import FIXED, Fit, Response
 
 MOST_CELLS = 400_000
@@ -72,7 +73,7 @@ def learn_effects(sample: Panel, schema: Schema, deadline: Deadline | None = Non
     lags = _lags(schema.calendar, int(np.median(lengths)))
     terms: list[Term] = []
     closures: list[Closure] = []
-    window = Window.of(panel, schema, 0, length, lags)
+    window = Window.of(with_demand(panel, schema), schema, 0, length, lags)
     if schema.future or schema.holidays or candidates.cycles(window.points) or schema.calendar.unit == "month":
         for target in range(len(schema.targets)):
             own = (deadline or Deadline()).part(1 / (len(schema.targets) - target))

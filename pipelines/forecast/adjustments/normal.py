@@ -12,6 +12,7 @@ from ..inputs.schema import Schema
 from .cleaning import Cleaned, clean, steps_needed
 from .effects import Effects, SeriesEffects
 from .points import Points
+from .stockouts import stockout_window, with_demand
 from .sun import Clocks, steps_to_tell
 
 LEAST_TELLING = 0.25  # a value that effects have cut to less than this share says too little about the ordinary level
@@ -78,7 +79,7 @@ class WayBack:
 @dataclass(frozen=True)
 class Normalised:
     panel: NormalPanel
-    given: Panel
+    given: Panel  # with demand in place of the sales that ran out
     original: Panel  # as given, but with what its plan lacks filled in
     schema: Schema
     effects: SeriesEffects
@@ -152,7 +153,10 @@ class Normalised:
 def history_needed(schema: Schema, effects: Effects, context: int) -> int:
     """How many steps decide what the newest `context` steps of a normal panel hold."""
     clock_change = schema.season * (schema.local_calendar != schema.calendar)
-    return max(steps_needed(schema.cleaning, context), context + effects.history, steps_to_tell(schema)) + clock_change
+    steps = max(steps_needed(schema.cleaning, context), context + effects.history, steps_to_tell(schema))
+    if schema.stockout:
+        steps += -steps % stockout_window(schema)
+    return steps + clock_change
 
 
 def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -> Normalised:
@@ -161,7 +165,7 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     It is cleaned with hindsight, so a forecast from an earlier origin needs a panel that is rewound to it. The series'
     responses to effects are read from all but their newest `hidden` steps.
     """
-    given = panel
+    given = with_demand(panel, schema)
     panel = completed(given, len(schema.past), schema.horizon, schema.calendar)
     normal, of_series, clocks = without_effects(panel, schema, effects, hidden)
     incomplete = _incomplete_cells(normal, panel, schema)
@@ -185,6 +189,7 @@ def without_effects(
     panel: Panel, schema: Schema, effects: Effects, hidden: int = 0
 ) -> tuple[NormalPanel, SeriesEffects, Clocks]:
     """A copy that is not cleaned yet. A value that effects have suppressed is missing, and has no weight."""
+    panel = with_demand(panel, schema)
     clocks = Clocks.of(panel, schema)
     if not effects:
         ordinary = _as_normal(replace(panel, targets=panel.targets.copy()), np.ones(panel.targets.shape))

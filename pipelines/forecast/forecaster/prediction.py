@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ...cluster import current_device
 from ...core.errors import one_line
-from ...core.panel import Panel
+from ...core.panel import LOST, Panel
 from ..adjustments.bulk import Bulk
 from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
@@ -39,6 +39,7 @@ class Prediction:
     model: np.ndarray  # S×C: who made each forecast, such as BY_BLEND
     spikes: np.ndarray  # S×C
     dropouts: dict[str, str] = field(default_factory=dict)  # the error of each member that raised one
+    lost: np.ndarray | None = None  # S×C, with a stock-out flag: the sales that are expected to have been lost
 
     @property
     def is_from_peers(self) -> np.ndarray:
@@ -50,8 +51,9 @@ class Prediction:
         part = slice(first, first + count)
         targets = self.status.shape[1]
         reason = self.reason.slice(first * targets, count * targets)
+        lost = None if self.lost is None else self.lost[part]
         return Prediction(
-            self.values[part], self.status[part], reason, self.model[part], self.spikes[part], self.dropouts
+            self.values[part], self.status[part], reason, self.model[part], self.spikes[part], self.dropouts, lost
         )
 
 
@@ -151,7 +153,9 @@ class Block:
             cells = series, slice(None), target
             values[cells] += weight[series, None, target] * (blended[cells] - values[cells])
         _allow_for_return(values, normal)
-        ordinary = Prediction(values, status, reason, model, normal.spikes)
+        given = normal.given
+        lost = given.sum_by_series(given.carried[LOST]) if LOST in given.carried else None
+        ordinary = Prediction(values, status, reason, model, normal.spikes, lost=lost)
         return Draft(ordinary, self.way_back, self.bulk, self.shut, self.floor, self.ceiling)
 
 

@@ -56,6 +56,11 @@ def pinball(*, actual: np.ndarray, forecast: np.ndarray, levels: np.ndarray) -> 
     return 2 * (miss * (levels - (miss < 0))).mean(axis=-1)
 
 
+def nearest(*, actual: np.ndarray, bound: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+    """What an error is measured from. Where only a lower `bound` is known, a forecast above it is no error."""
+    return np.where(np.isnan(bound), actual, np.maximum(bound, forecast))
+
+
 def typical_size(actual: np.ndarray, target: np.ndarray) -> np.ndarray:
     """P means of the absolute `actual` values of each point's target, or NaN for 0.
 
@@ -73,6 +78,7 @@ def terms(
     root_scale: np.ndarray,
     levels: Sequence[float],
     scored: Sequence[float],
+    bound: np.ndarray | None = None,
     target: np.ndarray | None = None,
     weight: np.ndarray | float = 1.0,
     weight_per_unit: np.ndarray | float = 1.0,
@@ -81,11 +87,17 @@ def terms(
 
     `forecast` is P×(Q+1): the quantiles at `levels`, and the mean. The quantile loss is over `scored`.
     `target` numbers each point's target, if there are several. The two weights are those of `Importance`.
+    Where a point has a `bound`, its `actual` is an estimate of demand. Only bias and coverage are measured from that,
+    as they could not be right on average otherwise.
     """
+    bound = np.full(len(actual), np.nan) if bound is None else bound
     lower, median, upper = (forecast[:, levels.index(level)] for level in (0.1, 0.5, 0.9))
-    error = median - actual
-    chosen = [levels.index(round(level, 9)) for level in scored]
-    size = np.abs(actual) + np.abs(median)
+    mean = forecast[:, -1]
+    for_median = nearest(actual=actual, bound=bound, forecast=median)
+    error = median - for_median
+    chosen = forecast[:, [levels.index(round(level, 9)) for level in scored]]
+    chosen = np.fmin(chosen, bound[:, None])  # a quantile above a bound loses as little as one on it
+    size = np.abs(for_median) + np.abs(median)
     typical = typical_size(actual, np.zeros(len(actual), int) if target is None else target)
     table = pd.DataFrame(
         {
@@ -96,14 +108,14 @@ def terms(
             "wape": weight_per_unit * np.abs(error) / typical,
             "relative_total": weight_per_unit * np.abs(actual) / typical,
             "mase": np.abs(error) / scale,
-            "sql": pinball(actual=actual, forecast=forecast[:, chosen], levels=np.array(scored)) / scale,
+            "sql": pinball(actual=np.fmin(actual, bound), forecast=chosen, levels=np.array(scored)) / scale,
             "mae": np.abs(error),
             "rmse": error**2,
             "smape": 200 * np.abs(error) / np.where(size > 0, size, 1),
-            "bias": error,
+            "bias": median - actual,
             "coverage": (lower <= actual) & (actual <= upper),
-            "rmsse": ((forecast[:, -1] - actual) / root_scale) ** 2,
-            "total_bias": forecast[:, -1] - actual,
+            "rmsse": ((mean - nearest(actual=actual, bound=bound, forecast=mean)) / root_scale) ** 2,
+            "total_bias": mean - actual,
             "total": np.abs(actual),
         }
     )

@@ -77,6 +77,7 @@ class Schema:
     flags_month_ends: bool  # if the month is among the cycles
     follows_local_clock: bool  # whether every day has the same steps for the members, even one on which clocks change
     effects: dict[str, dict[str, float | str]] = field(default_factory=dict)  # as in the config
+    stockout: str | None = None  # as in the config
     has_spikes: bool = field(default=False, compare=False)  # so many that networks are shown them
     incomplete: dict[str, int] = field(default_factory=dict, compare=False)  # by target: tonight's half-loaded step
     moves: dict[str, list[int]] = field(default_factory=dict, compare=False)  # tonight's `shared_moves`
@@ -124,6 +125,7 @@ class Schema:
             flags_month_ends=calendar.duration < 2 * DAY,
             follows_local_clock=True,
             effects=config.effects,
+            stockout=data.stockout,
         )
 
     @property
@@ -220,7 +222,7 @@ class Schema:
 
     def covers(self, other: "Schema") -> bool:
         """Whether weights learnt under this schema can go on learning where `other` was learnt."""
-        if (self.cycles, self.has_a_year, self.adjusts) != (other.cycles, other.has_a_year, other.adjusts):
+        if any(getattr(self, name) != getattr(other, name) for name in ("cycles", "has_a_year", "adjusts", "stockout")):
             return False
         return all(
             set(encoding.categories or ()) <= set(self.encodings[name].categories or ())

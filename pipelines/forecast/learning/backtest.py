@@ -20,6 +20,7 @@ from ...cluster import current_device
 from ...core.panel import Panel, offsets_of, ranges
 from ..adjustments.effects import Effects
 from ..adjustments.normal import normalise
+from ..adjustments.stockouts import actuals
 from ..forecaster.peers import Group
 from ..forecaster.prediction import Block, Votes
 from ..forecaster.reconciliation import predict_in_one
@@ -59,7 +60,7 @@ class Points:
     origin: np.ndarray
     step: np.ndarray  # from 1
     target: np.ndarray
-    actual: np.ndarray
+    actual: np.ndarray  # where stock ran out, a draw of the demand
     floor: np.ndarray
     ceiling: np.ndarray
     is_voted_on: np.ndarray  # or else peers or the baseline stood in, and all members have their forecast
@@ -100,6 +101,12 @@ class Backtest(Points):
         """Of each point."""
         of_series = Importance.under(self.schema, self.sample)
         return Importance(of_series.weight[self.series, self.target], of_series.per_unit[self.series, self.target])
+
+    @cached_property
+    def bound(self) -> np.ndarray:
+        """P: the sales where stock ran out, and NaN elsewhere."""
+        _, bounds = actuals(self.sample, self.series, self.origin + self.step, 1)
+        return bounds[np.arange(len(bounds)), 0, self.target]
 
     @property
     def line(self) -> np.ndarray:
@@ -146,6 +153,7 @@ class Backtest(Points):
         """What each point adds to the scores; unless `weighed`, as if all series counted alike."""
         return metrics.terms(
             actual=self.actual,
+            bound=self.bound,
             forecast=self.bounded(forecast),
             scale=self.scale,
             root_scale=self.root_scale,
@@ -238,7 +246,7 @@ class Replay:
         block = Block.of(normalise(panel, self.schema, self.effects), self.config, self.peers)
         votes = Votes.take(self.members.values(), block)
 
-        actual = self.sample.gather(self.sample.targets, series, origins + 1, self.schema.horizon)
+        actual, _ = actuals(self.sample, series, origins + 1, self.schema.horizon)
         scored = ~np.isnan(actual) & (block.status != SKIPPED)[:, None]
         forecasts = {}
         for name, voted_on in votes.series.items():

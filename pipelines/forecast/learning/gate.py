@@ -31,6 +31,8 @@ def unfit(champion: TrainedForecaster, config: ForecastConfig, survey: Survey) -
         return "the config names other models than it was chosen from"
     if champion.schema.importance != config.importance:
         return "it was chosen with another `importance`"
+    if champion.schema.stockout != config.data.stockout:
+        return "it was trained with another `data.stockout`, or none"
     return champion.mismatch(config, survey)
 
 

@@ -22,6 +22,7 @@ from ..adjustments.effect_learning import learn_effects
 from ..adjustments.effects import Effects
 from ..adjustments.last_step import incomplete_steps, without_incomplete
 from ..adjustments.normal import NormalPanel, Reading, normalise
+from ..adjustments.stockouts import with_demand
 from ..adjustments.sun import sun_share
 from ..forecaster.peers import learn_peers
 from ..forecaster.trained import TrainedForecaster, history_read
@@ -160,8 +161,9 @@ def set_up_training(
     if champion and _can_go_on_from(champion, schema, config, survey, offsets[0]):
         schema = replace(champion.schema, calendar=survey.calendar, importance=config.importance)
         members = {name: _warmed(member, champion) for name, member in members.items()}
+    sample = with_demand(sample, schema)
     schema = replace(schema, sun_share=sun_share(sample, schema))
-    before = sample.rewind(offsets[0], 0)
+    before = with_demand(sample.rewind(offsets[0], 0), schema)
     deadline = Deadline.after(budget.effects_seconds(config))
     with ThreadPoolExecutor(1) as beside:
         searching = beside.submit(learn_effects, before, schema, deadline)

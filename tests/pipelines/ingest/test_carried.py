@@ -82,3 +82,13 @@ def test_a_compared_column_forecasts_the_target_that_it_names_or_else_the_first(
     data = DataConfig(path="", time=["time"], targets=["units", "y", "net_units"])
     found = [data.target_compared(name) for name in ("today", "Y old", "sap_net_units")]
     assert found == ["units", "y", "net_units"]
+
+
+@pytest.mark.parametrize("absent", ["zero", "missing"])
+def test_days_without_a_row_sold_nothing_if_a_joined_table_has_them_out_of_stock(tmp_path, absent):
+    sales = pd.concat([rows()[:28], rows()[:20].assign(id="b"), rows()[:28].assign(id="c")])
+    sales[["id", "time", "y"]].to_csv(tmp_path / "sales.csv", index=False)
+    pd.DataFrame({"id": "b", "time": DAYS[20:28], "out": "x"}).to_csv(tmp_path / "out.csv", index=False)
+    config = configure(tmp_path / "sales.csv", join=[str(tmp_path / "out.csv")], stockout="out", absent=absent)
+    panel, _ = ingest_files(open_source(config.data, config.output), config.scope)
+    assert panel.targets[panel.is_out, 0].tolist() == [0] * 8
