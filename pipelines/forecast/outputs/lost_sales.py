@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.panel import Panel
-from ...core.words import counted
+from ...core.words import counted, percent
 from ...ingest.survey import series_name
 from ..forecaster.prediction import Prediction
 from ..inputs.overview import EXAMPLES
 from ..inputs.subtotals import is_subtotal
+
+MOST_LISTED = 10
 
 
 def lost_columns(panel: Panel, prediction: Prediction) -> dict[str, np.ndarray]:
@@ -22,6 +24,13 @@ def lost_columns(panel: Panel, prediction: Prediction) -> dict[str, np.ndarray]:
     return {"out_of_stock": steps, "lost_sales": prediction.lost.ravel()}
 
 
+class Loss(NamedTuple):
+    lost: float
+    sold: float
+    steps: int
+    series: str
+
+
 @dataclass(frozen=True)
 class LostSales:
     """Of the series that are no subtotals."""
@@ -30,7 +39,7 @@ class LostSales:
     steps: int
     lost: dict[str, float]  # by target
     sold: dict[str, float]
-    largest: list[tuple[float, str]]  # of the first target: a few amounts, each with its series
+    largest: list[Loss]  # of the first target
     always_out: list[str]  # a few series that were never in stock
 
     @classmethod
@@ -40,15 +49,15 @@ class LostSales:
         is_part = ~is_subtotal(panel)
         steps = panel.sum_by_series(panel.is_out) * is_part
         lost = prediction.lost * is_part[:, None]
-        sold = panel.sum_by_series(np.nan_to_num(panel.targets))[is_part]
+        sold = panel.sum_by_series(np.nan_to_num(panel.targets)) * is_part[:, None]
         in_stock = panel.sum_by_series(~panel.is_out & ~np.isnan(panel.targets).all(axis=1))
-        largest = [each for each in np.argsort(-lost[:, 0])[:EXAMPLES] if lost[each, 0] > 0]
+        largest = [each for each in np.argsort(-lost[:, 0])[:MOST_LISTED] if lost[each, 0] > 0]
         return cls(
             series=int(np.count_nonzero(steps)),
             steps=int(steps.sum()),
             lost=dict(zip(targets, lost.sum(axis=0).tolist(), strict=True)),
             sold=dict(zip(targets, sold.sum(axis=0).tolist(), strict=True)),
-            largest=[(float(lost[each, 0]), series_name(panel, each)) for each in largest],
+            largest=[Loss(lost[each, 0], sold[each, 0], steps[each], series_name(panel, each)) for each in largest],
             always_out=[series_name(panel, each) for each in np.flatnonzero((steps > 0) & (in_stock == 0))[:EXAMPLES]],
         )
 
@@ -62,32 +71,33 @@ class LostSales:
             steps=sum(part.steps for part in parts),
             lost={target: sum(part.lost[target] for part in parts) for target in parts[0].lost},
             sold={target: sum(part.sold[target] for part in parts) for target in parts[0].sold},
-            largest=sorted((each for part in parts for each in part.largest), reverse=True)[:EXAMPLES],
+            largest=sorted((each for part in parts for each in part.largest), reverse=True)[:MOST_LISTED],
             always_out=sorted(name for part in parts for name in part.always_out)[:EXAMPLES],
         )
 
     def for_manifest(self) -> dict[str, Any]:
         return {"series": self.series, "steps": self.steps, "lost": self.lost, "sold": self.sold}
 
-    def notes(self) -> list[str]:
-        notes = []
-        if self.largest:
-            amounts = ", ".join(map(self._amount, list(self.lost)[:EXAMPLES]))
-            notes.append(
-                f"{self.series:,} series ran out of stock, for {counted(self.steps, 'step')} in all. The sales lost "
-                f"are about {amounts}. The most: {'; '.join(name for _, name in self.largest)}. "
-                "The `series` table has them all."
-            )
-        if self.always_out:
-            notes.append(
-                f"Some series are out of stock at every step, such as {'; '.join(self.always_out)}. Nothing shows how "
-                "far their demand is above their sales, so their forecast may be too low. "
-                "Check that `data.stockout` is set only where stock ran out."
-            )
-        return notes
+    def summary(self) -> str:
+        if not self.series:
+            return "No series was out of stock in the history that was read."
+        amounts = " and ".join(map(self._amount, list(self.lost)[:EXAMPLES]))
+        return (
+            f"In the history that was read, {self.series:,} series ran out of stock for {counted(self.steps, 'step')} "
+            f"in all, and lost sales of about {amounts}. The forecast is of demand."
+        )
+
+    def warnings(self) -> list[str]:
+        if not self.always_out:
+            return []
+        return [
+            f"Some series are out of stock at every step, such as {'; '.join(self.always_out)}. Nothing shows how far "
+            "their demand is above their sales, so their forecast may be too low. "
+            "Check that `data.stockout` is set only where stock ran out."
+        ]
 
     def _amount(self, target: str) -> str:
         lost = self.lost[target]
         demand = lost + self.sold[target]
-        share = f" ({lost / demand:.1%} of demand)" if demand >= lost > 0 else ""
+        share = f" ({percent(lost / demand)} of demand)" if demand >= lost > 0 else ""
         return f"{lost:,.{0 if lost >= 10 else 1}f} of `{target}`{share}"
