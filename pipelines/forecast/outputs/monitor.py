@@ -19,10 +19,12 @@ from ...core import storage
 from ...core.panel import Panel
 from ...ingest.survey import Survey
 from ...publish import Manifest, manifests, run_folder
+from ..adjustments.stockouts import actuals, stockout_window, with_demand
 from ..forecaster.sums import SERIES, group_keys, grouping_name
 from ..inputs.config import ForecastConfig
 from ..inputs.importance import Importance
-from ..inputs.metrics import FAR, beyond, error_scale, for_json, sum_scores, typical_size
+from ..inputs.metrics import FAR, beyond, error_scale, for_json, nearest, sum_scores, typical_size
+from ..inputs.schema import Schema
 from ..inputs.subtotals import is_subtotal
 from .actuals import Revision, revision_since, unsettled_steps
 from .tables import free_name, quantile_column
@@ -89,6 +91,8 @@ class Live:
     def outliers(self) -> pa.Table:
         """The news that lie far outside the interval of their newest forecast, worst first."""
         newest = self.news.sort_values("step").drop_duplicates(["series", "channel", "at"])
+        may_be_inside = newest["bound"] <= newest["upper"]
+        newest = newest.assign(actual=newest["bound"].fillna(newest["actual"]))[~may_be_inside]
         newest = newest.assign(distance=beyond(newest["actual"], newest["lower"], newest["upper"], newest["scale"]))
         far = newest[newest["distance"] > FAR].sort_values("distance", ascending=False)
         columns = {
@@ -138,7 +142,7 @@ def _scores(points: pd.DataFrame) -> Scores:
         "wape": (relative * points["error"].abs()).sum() / relative_total,
         "mase": _weighted_mean(points["scaled_error"], points["weight"]),
         "mae": points["error"].abs().mean(),
-        "bias": points["error"].mean(),
+        "bias": (points["forecast"] - points["actual"]).mean(),
         "coverage": _weighted_mean(points["covered"], points["weight"]),
         "total_bias": (points["mean"] - points["actual"]).sum(min_count=1) / total,
         "points": len(points),
@@ -299,17 +303,22 @@ def _read(uri: str, ids: dict[str, pa.Array], run: Manifest, since: int, survey:
 def _beside_actuals(
     points: pd.DataFrame, config: ForecastConfig, survey: Survey, sample: Panel, scale: np.ndarray
 ) -> pd.DataFrame:
-    """The forecasts that have an actual value, with their errors."""
+    """The forecasts that have an actual value, with their errors. Stock-outs are scored as in `metrics.terms`."""
     series = points["series"].to_numpy()
     channel = pd.Index(config.data.targets).get_indexer(points["target"])
     importance = Importance.of(sample, config.importance, config.data.static, survey.calendar.seasons[0])
-    actual = sample.gather(sample.targets, series, points["at"].to_numpy(), 1)[np.arange(len(points)), 0, channel]
-    error = points["forecast"] - actual
+    if config.data.stockout:
+        schema = Schema.learn(sample, config, survey)
+        sample = with_demand(sample.tail(stockout_window(schema)), schema)
+    cells = np.arange(len(points)), 0, channel
+    actual, bound = (each[cells] for each in actuals(sample, series, points["at"].to_numpy(), 1))
+    error = points["forecast"] - nearest(actual=actual, bound=bound, forecast=points["forecast"].to_numpy())
     points = points.assign(
         channel=channel,
         weight=importance.weight[series, channel],
         per_unit=importance.per_unit[series, channel],
         actual=actual,
+        bound=bound,
         scale=scale[series, channel],
         error=error,
         scaled_error=error.abs() / scale[series, channel],

@@ -19,6 +19,7 @@ from nightcast.pipelines.forecast.learning.backtest import run_backtest
 from nightcast.pipelines.forecast.learning.gate import unfit
 from nightcast.pipelines.ingest.frame import ingest_frame
 from tests.panels import END, config_for
+from tests.pipelines.forecast.test_monitor import Nights
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -129,6 +130,20 @@ def test_a_forecast_above_a_bound_is_no_error_and_one_below_it_is():
     assert found["bias"].tolist() == [1, -10]
 
 
+def test_live_scores_pass_over_an_empty_shelf_and_count_only_forecasts_below_what_sold_out(tmp_path):
+    nights = Nights(tmp_path)
+    nights.publish(days_ago=1, error=[0, 0, -900, 0, 0, 0, 0, 0])
+    frame = nights.history
+    is_out = (frame["day"] == END) & (frame["store"] < 3)
+    nights.history = frame.assign(out=is_out)
+    nights.history.loc[is_out, "y"] = [0, 1500, 2900]  # of 1000, 2000 and 3000
+    nights.config = config_for(output=str(tmp_path), data={"stockout": "out"})
+    live = nights.live()
+    assert sorted(live.news["error"]) == [-800, 0, 0, 0, 0, 0, 0]
+    assert live.scores["bias"] == pytest.approx(-900 / 7, rel=0.1)
+    assert live.outliers.select(["store", "actual"]).to_pylist() == [{"store": 2, "actual": 2900}]
+
+
 @pytest.fixture(scope="module")
 def shops():
     """Two targets and compound ids. Offers double demand and mostly sell out, and one shelf is empty for weeks."""
@@ -146,7 +161,6 @@ def shops():
     return frame, fit_frame(frame, config), (demand - np.minimum(demand, stock))[:, :-7]
 
 
-@pytest.mark.filterwarnings("ignore:.*ran out of stock")
 def test_the_forecast_is_of_demand_on_ordinary_days_and_on_offer(shops, tmp_path):
     frame, challenger, _ = shops
     challenger.forecaster.save(tmp_path)
@@ -205,7 +219,6 @@ def test_a_champion_from_before_the_flag_still_predicts_and_is_then_replaced(sho
     assert "data.stockout" in unfit(older, setup.config, setup.survey)
 
 
-@pytest.mark.filterwarnings("ignore:.*ran out of stock")
 def test_a_lone_series_without_a_value_for_all_of_the_backtest_is_forecast():
     frame = frame_of(np.random.default_rng(0).poisson(20, (1, SHAPE[1])), empty_for(70))
     frame["y"] = frame["y"].mask(frame["out"])
