@@ -11,16 +11,29 @@ import pyarrow.compute as pc
 
 from ...core.calendar import DAY, HOUR, MINUTE, SECOND
 from ...core.errors import InputError
+from .numbers import narrow
 from .time_ranges import clock_range_starts, range_starts
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
 CLOCK = r"(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\.?)?"
 OFFSET = r"(?P<offset>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?"
 DATE_AND_CLOCK = rf"^(?P<date>.{{5,}}?\d)(?:,? |t|_| at ){CLOCK} ?{OFFSET}$"
-MONTH_NAMES = [  # English, German, French, Spanish, Italian, Portuguese and Dutch, by their first letters
-    *("jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "may|ma[ijg]|mei", "jun|juin|giu"),
-    *("jul|juil|lug", "aug|ao[uû]|ago", "sep|set", "oct|okt|ott|out", "nov", "d[eé]c|de[sz]|dic"),
+MONTHS = [  # in English, German, French, Spanish, Italian, Portuguese and Dutch
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février fevrier febrero febbraio fevereiro februari",
+    "march märz maerz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro desember",
 ]
+# Three letters tell a month, except that juin and juillet need four.
+MONTH_STARTS = ["|".join(re.findall(r"\b(?:jui\w|\w{3})", names)) for names in MONTHS]
 RESPELLINGS = [
     (r"^'|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
     (r"(\d)(st|nd|rd|th)\b", r"\1"),
@@ -31,7 +44,7 @@ RESPELLINGS = [
 WORD_RESPELLINGS = [
     *[
         (rf"(^|-|\d)({names})\pL*", rf"\1-{pd.Timestamp(2000, month, 1).month_name()[:3]}-")
-        for month, names in enumerate(MONTH_NAMES, 1)
+        for month, names in enumerate(MONTH_STARTS, 1)
     ],
     *[(rf"^(\d{{4}})-?q{n + 1}$|^q{n + 1}-?(\d{{4}})$", rf"\1\2-{3 * n + 1}") for n in range(4)],
     (r"^(\d{4})-?[sh]1$", r"\1-1"),  # half-years
@@ -146,7 +159,7 @@ def _is_regular(days: np.ndarray) -> bool:
 
 
 def _lower(texts: pa.Array) -> pa.Array:
-    spaced = pc.replace_substring_regex(texts.fill_null(""), r"[\s\pZ]+", " ")
+    spaced = pc.replace_substring_regex(narrow(texts).fill_null(""), r"[\s\pZ]+", " ")
     return pc.utf8_lower(pc.utf8_trim_whitespace(spaced))
 
 

@@ -27,6 +27,11 @@ def match_columns(wanted: Sequence[str], found: Sequence[str]) -> dict[str, int]
     return positions
 
 
+def count_matches(wanted: Sequence[str], found: Sequence[str]) -> int:
+    """For weighing a row or a sheet that may not be the header at all, so a name may repeat."""
+    return len(match_columns(wanted, list(dict.fromkeys(found))))
+
+
 def words(name: str) -> list[str]:
     """`OrderID` and `order_id` both give order, id. A name without letters gives one empty word."""
     return re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()) or [""]

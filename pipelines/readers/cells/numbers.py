@@ -46,15 +46,27 @@ def plain_array(column: pa.ChunkedArray) -> pa.Array:
     return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
 
 
-def is_text(kind: pa.DataType) -> bool:
+def decoded(kind: pa.DataType) -> pa.DataType:
+    """The type that `plain_array` gives."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return decoded(kind) in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def is_number(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean, pa.types.is_null)
-    return any(check(kind) for check in checks)
+    return any(check(decoded(kind)) for check in checks)
+
+
+def narrow(texts: pa.Array) -> pa.Array:
+    """With plain digits and signs for fullwidth ones, but not beside a power: Unicode would make 52 of 5²."""
+    if pc.all(pc.string_is_ascii(texts)).as_py():
+        return texts
+    is_fullwidth = pc.match_substring_regex(texts, r"^\P{No}*[\x{ff10}-\x{ff19}]\P{No}*$")
+    return pc.if_else(is_fullwidth, pc.utf8_normalize(texts, "NFKC"), texts)
 
 
 def to_numbers(column: pa.Array, name: str, markers: Sequence[str], decimal: str | None) -> np.ndarray:
@@ -145,7 +157,7 @@ def _parse(column: pa.Array, name: str, markers: Sequence[str], decimal: str | N
         except pa.ArrowInvalid:
             pass  # not plain numbers, so take the slower way
     distinct = column.dictionary_encode(null_encoding="encode")
-    written = distinct.dictionary
+    written = narrow(distinct.dictionary)
     decimal = decimal or settle_decimal([written], ";")[0] or "."  # with ";", a doubtful mark is an error
     texts, marked = tidy(written), np.asarray(is_marker(written, markers))
     numbers = _read(texts, decimal)
@@ -176,7 +188,7 @@ def is_marker(texts: pa.Array, markers: Sequence[str]) -> pa.Array:
 
 def tidy(texts: pa.Array) -> pa.Array:
     """Without suffixes, outer spaces, currency or percent signs. Yes and no become 1 and 0, and blanks become null."""
-    texts = pc.utf8_lower(_without_suffixes(texts))
+    texts = pc.utf8_lower(_without_suffixes(narrow(texts)))
     for pattern, replacement in RESPELLINGS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     texts = pc.coalesce(pa.array(TRUTH_WORDS.values()).take(pc.index_in(texts, pa.array(list(TRUTH_WORDS)))), texts)

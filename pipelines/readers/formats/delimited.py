@@ -14,7 +14,7 @@ import pyarrow.csv as pacsv
 import pyarrow.fs as pafs
 
 from ...core.errors import InputError
-from ..cells.names import match_columns
+from ..cells.names import count_matches
 from .encoding import choose_encoding
 from .file import HeaderFinder
 
@@ -211,6 +211,6 @@ def _agreement(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple
     """How well a delimiter splits the lines: into the wanted names, into rows of one width, and outside quotes."""
     rows = _rows(lines, delimiter)
     width, count = Counter(len(row) for _, row in rows).most_common(1)[0] if rows else (0, 0)
-    named = max((len(match_columns(wanted, list(dict.fromkeys(row)))) for _, row in rows[:30]), default=0)
+    named = max((count_matches(wanted, row) for _, row in rows[:30]), default=0)
     torn = sum('"' in "".join(row) for _, row in rows)
     return named, width > 1, count, -torn

@@ -8,6 +8,8 @@ from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from itertools import islice, product
+from string import ascii_uppercase
 from typing import Any
 
 import pyarrow as pa
@@ -15,13 +17,15 @@ import pyarrow.fs as pafs
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ...core.errors import InputError, unknown
-from ..cells.names import match_columns
+from ..cells.names import count_matches, match_columns
 from ..cells.numbers import spell_without_marks
 from .file import HeaderFinder
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 ROW = re.compile(rb'<row [^>]*?\br="(\d+)')
 ROW_REFERENCE = re.compile(rb'( r="[A-Z]*| ref="[A-Z]+|:[A-Z]+)(\d+)(?=[":][^<>]*>)')
+FAR_COLUMN = re.compile(rb' r="([A-Z]{2,3})\d')  # beyond Z
+FAR_COLUMN_REFERENCE = re.compile(rb'( r="| ref="|:)([A-Z]{2,3})(?=\d+[":][^<>]*>)')
 TYPED_DATE = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-]\d{2,4}\b")
 
 
@@ -30,10 +34,6 @@ class Sheet:
     name: str
     names: list[str]
     rows: list[list[Any]]  # below the header; an empty cell is ""
-
-    @property
-    def unique_names(self) -> list[str]:
-        return list(dict.fromkeys(self.names))
 
     def column(self, position: int, is_id: bool = False) -> pa.Array:
         cells = [row[position] for row in self.rows]
@@ -57,7 +57,7 @@ class Workbook:
         with filesystem.open_input_stream(path, compression=None) as stream:
             content = io.BytesIO(stream.read())
         try:
-            self.book = CalamineWorkbook.from_filelike(_without_empty_rows(content))
+            self.book = CalamineWorkbook.from_filelike(_without_gaps(content))
         except (CalamineError, zipfile.BadZipFile, zlib.error):
             raise InputError(
                 f"{path} is a zip archive, or an Excel workbook that is damaged or has a password. "
@@ -78,8 +78,8 @@ class Workbook:
                 raise InputError(f"{unknown('sheet', name, self.book.sheet_names)} Mend `data.sheet`.")
             return self._read(self.book.sheet_names[found[name]])
         sheets = self.tables()
-        scores = [len(match_columns(wanted, sheet.unique_names)) for sheet in sheets]
-        best = [sheet for sheet in sheets if enough and len(match_columns(enough, sheet.unique_names)) == len(enough)]
+        scores = [count_matches(wanted, sheet.names) for sheet in sheets]
+        best = [sheet for sheet in sheets if enough and count_matches(enough, sheet.names) == len(enough)]
         best = best or [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
         if len(best) > 1:
             names = ", ".join(sheet.name for sheet in best)
@@ -104,8 +104,8 @@ class Workbook:
         return Sheet(name, names, [row for row in rows[last + 1 :] if not _is_note(row)])
 
 
-def _without_empty_rows(content: io.BytesIO) -> io.BytesIO:
-    """calamine allocates every cell of an .xlsx sheet down to the last, so a stray one far below costs a gigabyte."""
+def _without_gaps(content: io.BytesIO) -> io.BytesIO:
+    """calamine allocates every cell of an .xlsx sheet up to the last, so a stray one far off costs gigabytes."""
     if not content.getvalue().startswith(SIGNATURES[0]):
         return content
     source = zipfile.ZipFile(content)
@@ -121,9 +121,14 @@ def _without_empty_rows(content: io.BytesIO) -> io.BytesIO:
 
 def _renumbered(xml: bytes) -> bytes:
     rows = [int(number) for number in ROW.findall(xml)]
-    if not rows or rows[-1] < 2 * len(rows) + 10_000:
-        return xml
-    return ROW_REFERENCE.sub(lambda match: b"%s%d" % (match[1], max(bisect(rows, int(match[2])), 1)), xml)
+    if rows and rows[-1] > 2 * len(rows) + 10_000:
+        xml = ROW_REFERENCE.sub(lambda match: b"%s%d" % (match[1], max(bisect(rows, int(match[2])), 1)), xml)
+    columns = sorted(int(name, 36) for name in set(FAR_COLUMN.findall(xml)))  # in base 36, names keep their order
+    names = (bytes(letters) for count in (2, 3) for letters in product(ascii_uppercase.encode(), repeat=count))
+    closed = list(islice(names, len(columns)))
+    if columns and columns[-1] > 2 * int(closed[-1], 36):
+        xml = FAR_COLUMN_REFERENCE.sub(lambda match: match[1] + closed[bisect(columns, int(match[2], 36), 1) - 1], xml)
+    return xml
 
 
 def _is_note(row: list[Any]) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from ..cells.names import match_columns
+from ..cells.names import count_matches
 from .time_labels import month_number
 
 Row = Sequence[str]
@@ -18,18 +18,15 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str] = (), is_wide: bool =
     filled = [sum(map(bool, row)) for row in rows]
     usual = sorted(filled)[len(filled) // 2]
 
-    def named(names: Row) -> int:
-        return len(match_columns(wanted, list(dict.fromkeys(names))))
-
     def is_full(index: int) -> bool:
         return filled[index] >= usual or (not rows[index][0] and filled[index] == usual - 1)
 
     candidates = range(min(len(rows), 100))
-    single = max(candidates, key=lambda index: (named(rows[index]), is_full(index)))
+    single = max(candidates, key=lambda index: (count_matches(wanted, rows[index]), is_full(index)))
     for index in range(min(max(candidates, key=is_full) + 1, len(rows) - 2)):
         if stacked := _stack(rows[index : index + 3], usual):
             depth, names = stacked
-            if named(names) + (is_wide or not wanted) > named(rows[single]):
+            if count_matches(wanted, names) + (is_wide or not wanted) > count_matches(wanted, rows[single]):
                 return index + depth - 1, names
     return single, list(rows[single])
 

@@ -12,24 +12,10 @@ import pyarrow as pa
 
 from ...core.calendar import DAY
 from ...core.errors import InputError
-from ..cells.dates import NO_TIME, parse_in_any_order, parse_times, settle_order
+from ..cells.dates import MONTHS, NO_TIME, parse_in_any_order, parse_times, settle_order
 
 Kind = Literal["date", "month", "number"]  # a number is a count, a quarter, a week, a day, or a time of day
 
-MONTHS = [  # in the languages of dates.MONTH_NAMES
-    "january januar jänner janvier enero gennaio janeiro januari",
-    "february februar février fevrier febrero febbraio fevereiro februari",
-    "march märz maerz mrz mars marzo março maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei maj",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august août aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember décembre decembre diciembre dicembre dezembro desember",
-]
 DATE_WORD = re.compile(
     r"[qwmdshtz年月日]|[ap]m|to|st|nd|rd|th|de|utc|gmt|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
 )

@@ -77,7 +77,7 @@ def _dated_rows(table: pa.Table, name: str) -> pa.Table:
     texts = plain_array(table[name]).cast(pa.string()).fill_null("")
     is_blank = pc.equal(texts, "")
     table = table.set_column(table.column_names.index(name), name, pc.if_else(is_blank, None, plain_array(table[name])))
-    return table.filter(pc.or_(is_blank, pc.match_substring_regex(texts, r"\d")))
+    return table.filter(pc.or_(is_blank, pc.match_substring_regex(texts, r"\pN")))
 
 
 def _labels(names: dict[int, str], data: DataConfig) -> tuple[Kind, list[Label]]:

@@ -1,7 +1,7 @@
 """What the columns mean, settled once so that every task reads them alike."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ...core.data_config import DataConfig
 from ...core.errors import InputError, unknown
-from ..cells.numbers import is_marker, is_number, is_text, plain_array, settle_decimal, spells_number, tidy
+from ..cells.numbers import decoded, is_marker, is_number, is_text, plain_array, settle_decimal, spells_number, tidy
 from .times import TimeStyle, is_written, settle_time_style
 
 JUDGED_CELLS = 10_000_000  # drawn evenly from all files. A later cell that contradicts them is an error
@@ -20,9 +20,8 @@ Scan = Callable[[Sequence[str], Callable[[pa.DataType], bool], int | None], Iter
 MOST_CODES = 20  # distinct numbers that may stand beside words in a category; more are amounts with faults among them
 MOST_DISTINCT = 1000  # with more distinct numbers than this, the rest of a column is not looked at
 YES_AND_NO = ({"yes", "no"}, {"true", "false"}, {"y", "n"}, {"t", "f"})
-LETTERED_CODE = re.compile(
-    r"\d+ ?([a-zA-Z]{1,2}|\*+|[(\[].[)\]])"
-)  # 720p, 5 b or 4*, which could also be a flagged number
+# 720p, 5 b or 4*, which could also be a flagged number
+LETTERED_CODE = re.compile(r"\d+ ?([a-zA-Z]{1,2}|\*+|[(\[].[)\]])")
 CODE_NAME = re.compile(r"((^|[\W_])(?i:code|id)|[a-z](Code|Id|ID))$")
 
 
@@ -71,7 +70,7 @@ def settle_column_types(
     id_types = [_id_type(types[name]) for name in data.id]
     if not data.time:  # a joined list of items
         return ColumnTypes(id_types, TimeStyle(), decimal, categorical, either, warnings)
-    time_types = [_decoded(kind) for kind in types[data.time[0]] if not pa.types.is_null(kind)]
+    time_types = [decoded(kind) for kind in types[data.time[0]] if not pa.types.is_null(kind)]
 
     def scan_times(count: int, accept: Callable[[pa.DataType], bool]) -> Iterator[list[pa.Array]]:
         names = data.time[:count]
@@ -98,26 +97,26 @@ def _categories(
     texts = [name for name in (*data.past, *data.future, *data.static) if any(map(is_text, types[name]))]
     certain = {*data.categorical, *(name for name in data.static if name in data.id)}
     certain |= {name for name in texts if any(map(pa.types.is_dictionary, types[name]))}
-    names = [name for name in texts if name not in certain]
-    batches = scan(names, is_text, JUDGED_CELLS) if names else ()
-    tables = ({name: plain_array(table[name]) for name in table.column_names} for table in batches)
-    verdicts, either = find_categories(tables, names, data.missing, is_typed)
-    for name in names:
+    columns = {name: Spellings() for name in texts if name not in certain}
+    for table in scan(list(columns), is_text, JUDGED_CELLS) if columns else ():
+        for name in table.column_names:
+            if not columns[name].are_settled:
+                columns[name].add(plain_array(table[name]), data.missing)
+        if all(column.are_settled for column in columns.values()):
+            break
+    for name, column in columns.items():
         is_number_elsewhere = any(is_number(kind) and not pa.types.is_null(kind) for kind in types[name])
-        if verdicts.get(name, True) and not (is_number_elsewhere and name in either):
+        # Where numbers are stored as numbers, digits that are stored as text are codes.
+        is_category = not column.filled or column.are_categories(is_typed or bool(CODE_NAME.search(name)))
+        if is_category and not (is_number_elsewhere and column.are_all_numbers):
             certain.add(name)
-    return frozenset(certain), frozenset(either)
-
-
-def _decoded(kind: pa.DataType) -> pa.DataType:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return pa.large_string() if pa.types.is_string_view(kind) else kind
+    return frozenset(certain), frozenset(name for name, column in columns.items() if column.are_all_numbers)
 
 
 def _id_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
     """The type that holds the ids of all files without merging any."""
     kinds = [kind for kind in kinds if not pa.types.is_null(kind)] or [pa.string()]
-    plain = {_decoded(kind) for kind in kinds}
+    plain = {decoded(kind) for kind in kinds}
     if len(plain) == 1:
         return pa.dictionary(pa.int32(), *plain) if all(map(pa.types.is_dictionary, kinds)) else plain.pop()
     if any(map(pa.types.is_integer, plain)) and all(map(is_number, plain)):
@@ -142,7 +141,7 @@ class Spellings:
         numeric = spells_number(texts)
         self.filled += counts.sum()
         self.numeric += counts[numeric].sum()
-        has_digit = pc.match_substring_regex(texts, r"(?i)\d|inf").to_numpy(zero_copy_only=False)
+        has_digit = pc.match_substring_regex(texts, r"(?i)\pN|inf").to_numpy(zero_copy_only=False)
         self.numbers.update(texts.filter(numeric & has_digit)[: MOST_DISTINCT + 1].to_pylist())
         self.words.update(pc.utf8_lower(texts.filter(~(numeric & has_digit))[:MOST_DISTINCT]).to_pylist())
 
@@ -168,25 +167,3 @@ class Spellings:
             return False
         is_padded = any(text.startswith("0") and len(text) > 1 for text in self.numbers)
         return is_padded or (text_means_code and len(self.numbers) <= MOST_DISTINCT)
-
-
-def find_categories(
-    tables: Iterable[dict[str, pa.Array]], names: Sequence[str], markers: Sequence[str], is_typed: bool
-) -> tuple[dict[str, bool], set[str]]:
-    """Whether each text column with anything in it is a category, and those that could be read either way.
-
-    In `is_typed` input numbers are stored as numbers, so digits that are stored as text are codes.
-    """
-    columns = {name: Spellings() for name in names}
-    for table in tables:
-        for name, column in table.items():
-            if not columns[name].are_settled:
-                columns[name].add(column, markers)
-        if all(column.are_settled for column in columns.values()):
-            break
-    verdicts = {
-        name: column.are_categories(is_typed or bool(CODE_NAME.search(name)))
-        for name, column in columns.items()
-        if column.filled
-    }
-    return verdicts, {name for name, column in columns.items() if column.are_all_numbers}

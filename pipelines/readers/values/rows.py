@@ -33,7 +33,7 @@ def normalise(raw: pa.Table, column_types: ColumnTypes, data: DataConfig, as_of:
         if not is_text(raw[data.time[0]].type):
             raise
         # Try again without repeated headers and rows of units, which have no digit in their time.
-        raw = raw.filter(pc.match_substring_regex(plain_array(raw[data.time[0]]).cast(pa.string()), r"\d"))
+        raw = raw.filter(pc.match_substring_regex(plain_array(raw[data.time[0]]).cast(pa.string()), r"\pN"))
         values = {name: read_values(raw, name, column_types, data) for name in data.values}
     ids = [_ids(plain_array(raw[name]), kind, name) for name, kind in zip(data.id, column_types.id_types, strict=True)]
     ids = _with_blank_parts(ids)

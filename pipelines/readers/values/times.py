@@ -13,7 +13,7 @@ from ...core.data_config import DataConfig
 from ...core.errors import InputError
 from ...core.frequency import parse_frequency
 from ..cells.dates import NO_TIME, parse_clock, parse_times, settle_order, spelling_of, summary_labels
-from ..cells.numbers import is_number, is_text
+from ..cells.numbers import is_number, is_text, narrow
 from ..cells.time_parts import (
     NO_NUMBER,
     Periods,
@@ -168,7 +168,7 @@ def as_text(column: pa.Array) -> pa.Array:
         column = pc.if_else(pc.is_finite(column), column, None)
         if pc.all(pc.equal(pc.floor(column), column)).as_py():
             column = column.cast(pa.int64(), safe=False)
-    return column.cast(pa.string())
+    return narrow(column.cast(pa.string()))
 
 
 def _localise(wall: np.ndarray, zone: str | None) -> np.ndarray:

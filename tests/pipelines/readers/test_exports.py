@@ -212,3 +212,23 @@ def test_a_stray_quote_above_long_lines_hides_no_file(tmp_path, row):
 def test_inch_marks_and_notes_over_lines_lose_no_row(tmp_path, note):
     (tmp_path / "in.csv").write_text(with_notes({2: note, 9: note}))
     assert_same(load_files(tmp_path)[0], load(daily(days=300))[0])
+
+
+FULLWIDTH = {code: code + 0xFEE0 for code in range(ord("%"), ord("9") + 1)}
+
+
+@pytest.mark.parametrize("time", [["time"], ["year", "month", "day"]])
+def test_fullwidth_digits_are_digits_but_an_id_stays_as_written(time):
+    frame = daily("07", level=-3.5).assign(share=[f"{day}%" for day in range(40)])
+    frame = frame.assign(**{part: getattr(frame["time"].dt, part) for part in ("year", "month", "day")})
+    typed = frame.astype(str).map(lambda text: text.translate(FULLWIDTH))
+    panel, survey = load(typed, time=time, past="share")
+    assert values(panel) == {"07".translate(FULLWIDTH): frame["y"].tolist()}
+    assert panel.covariates[:, 0] == pytest.approx(np.arange(40) / 100)
+    assert next_times(survey, 1) == [pd.Timestamp("2024-03-11")]
+
+
+@pytest.mark.parametrize("text", ["5²", "5²".translate(FULLWIDTH), "1½"])
+def test_a_power_or_a_fraction_is_no_digit(text):
+    with pytest.raises(InputError, match="not a number"):
+        load(daily(days=3).assign(y=["1", text, "3"]))

@@ -90,10 +90,21 @@ def test_a_csv_file_is_not_read_once_for_each_sheet(tmp_path):
         load_files(tmp_path, sheet=["2023", "2024"])
 
 
-def test_a_stray_cell_far_below_costs_no_rows_between(tmp_path):
+@pytest.mark.parametrize("stray", ["Z1048576", "XFD1", "XFD3", "ZZ20", "XFD1048576"])
+def test_a_stray_cell_far_off_costs_no_cells_between(tmp_path, stray):
     path = save(tmp_path, ["A4:A43"], Sales=[["Sales"], [], *rows_of(daily())])
     book = openpyxl.load_workbook(path)
-    book["Sales"]["Z1048576"] = "x"
+    book["Sales"][stray] = "x"
     book.save(path)
-    assert Workbook(LocalFileSystem(), str(path), find_header).book.get_sheet_by_name("Sales").height < 50
+    sheet = Workbook(LocalFileSystem(), str(path), find_header).book.get_sheet_by_name("Sales")
+    assert sheet.height < 50 and sheet.width < 30
     assert_same(load_files(path)[0], load(daily())[0])
+
+
+def test_a_wide_table_keeps_its_columns_beside_a_stray_cell(tmp_path):
+    frame = pd.concat([daily("a", 800), daily("b", 800, level=5)])
+    path = save(tmp_path, Sales=rows_of(frame.pivot(index="id", columns="time", values="y").reset_index()))
+    book = openpyxl.load_workbook(path)
+    book["Sales"]["XFD2"] = "x"
+    book.save(path)
+    assert_same(load_files(path, layout="wide")[0], load(frame)[0])
