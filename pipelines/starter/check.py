@@ -32,12 +32,13 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> st
         ahead += f", {calendar.label(survey.origin + 1)} to {calendar.label(survey.origin + config.horizon)}"
     else:
         ahead += " from the end of each series"
-    covariates = [f"{name} (category)" if name in survey.categorical else name for name in data.values]
+    inputs = [*data.past, *data.future, *data.static]
+    covariates = [f"{name} (category)" if name in survey.categorical else name for name in inputs]
     history = f"{calendar.label(survey.first)} to {calendar.label(survey.origin)}"
     facts = {
         "Series": f"{survey.series:,}, from {survey.rows:,} rows ({panel_bytes / 1e6:,.1f} MB in memory)",
         "Targets": ", ".join(data.targets),
-        "Covariates": ", ".join(covariates[len(data.targets) :]) or "none",
+        "Covariates": ", ".join(covariates) or "none",
         "Frequency": f"{calendar.frequency} (a step is {span(calendar, 1).removeprefix('1 step of ')})"
         + (f", in {calendar.zone}" if calendar.zone else ""),
         "History": f"{span(calendar, survey.origin - survey.first + 1)}, {history}",
@@ -46,6 +47,10 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> st
         "Repairs": ", ".join(f"{name} ({count:,})" for name, count in survey.repairs_made().items())
         or "none: there are no gaps or duplicates",
     }
+    if data.stockout:
+        facts["Stock-outs"] = data.stockout
+    if data.compare:
+        facts["Compared"] = ", ".join(f"{name} (with {data.target_compared(name)})" for name in data.compare)
     lines = [f"{name:<11} {fact}" for name, fact in facts.items()]
     warnings = [f"Warning: {text}" for text in overview.warnings(config)]
     return "\n".join([*lines, "", *_statuses(overview, config), *warnings])

@@ -14,7 +14,10 @@ WEATHER = re.compile(
     r"|cloud\w*|visibility|pressure|radiation|irradiance|sunshine|weather\w*|sky"
 )
 WIND_WORDS = {"speed", "direction", "dir", "gust", "deg"}  # `wind` alone may be what a wind farm makes
-PLAN_WORDS = {"price", "discount", "promo", "promotion", "markdown", "cost", "budget", "plan", "forecast"}
+PRICE_WORDS = {"price", "discount", "promo", "promotion", "markdown", "cost"}
+FORECAST_WORDS = {"forecast", "forecasts", "forecasted", "fcst", "fcast", "fc", "prediction", "predicted", "pred"}
+FORECAST_WORDS |= {"yhat", "hat", "expected", "projected", "projection", "plan", "planned", "budget", "baseline"}
+FORECAST_WORDS |= {"incumbent", "prognose", "prevision"}
 DEMAND_WORDS = {"y", "target", "sales", "sold", "units", "quantity", "qty", "revenue", "orders", "demand", "count"}
 DEMAND_WORDS |= {"cnt", "rentals", "rented", "rides", "trips", "hires", "visitors", "visits", "customers", "guests"}
 DEMAND_WORDS |= {"passengers", "traffic", "volume", "load", "consumption", "usage", "calls", "bookings", "bikes"}
@@ -29,7 +32,7 @@ def is_weather_name(name: str) -> bool:
 
 
 def is_covariate_name(name: str) -> bool:
-    return is_weather_name(name) or bool(PLAN_WORDS & set(words(name)))
+    return is_weather_name(name) or bool((PRICE_WORDS | FORECAST_WORDS) & set(words(name)))
 
 
 def is_demand_name(name: str) -> bool:

@@ -11,7 +11,8 @@ from ..core.errors import InputError
 from ..core.storage import redact
 from ..readers.cells.numbers import is_text
 from . import roles
-from .covariates import guess_covariates, without_weather
+from .carried import Carried, guess_carried, is_forecast_name
+from .covariates import guess_covariates, is_demand_name, without_weather
 from .events import amounts_among, guess_binning, is_order_number
 from .layouts import Wide, free_name, guess_wide
 from .markers import guess_markers, guess_status
@@ -62,6 +63,9 @@ def _guess_long(seen: Preview, location: str) -> Guess:
             return Guess({"id": [], "time": time, "count": count} | binning.keys, unused, notes + binning.notes)
     if not numbers:
         raise InputError(f"{redact(location)} has no column of numbers to forecast. Found: {', '.join(columns)[:600]}.")
+    carried = _guess_carried(usable, numbers, ids, time)
+    usable = {name: column for name, column in usable.items() if name not in carried.names}
+    numbers = {name: values for name, values in numbers.items() if name in usable}
     measured = without_weather(roles.guess_targets(numbers, []))
     measures = {name: numbers[name] for name in measured}
     ranks = time_ranks(columns, time, instants)
@@ -84,16 +88,29 @@ def _guess_long(seen: Preview, location: str) -> Guess:
         taken = (*ids, *time, *other_times, *targets, *future)
         spare = {name: column for name, column in usable.items() if name not in taken}
         covariates = guess_covariates(spare, numbers, keys["targets"], series)
+    carried_keys, remarks = carried.keys(keys["targets"])
+    keys |= carried_keys
     values = [*keys["targets"], *keys.get("future", ())]
     keys["missing"], doubts = guess_markers(columns, {name: numbers[name] for name in values})
-    unused = [name for name in columns if name not in (*keys["id"], *time, *values)]
+    unused = [name for name in columns if name not in (*keys["id"], *time, *values, *keys["compare"], keys["stockout"])]
     # In a log of orders, a status such as `failed` is about the order and not about the reading.
     is_log = keys.get("aggregate") == "sum"
     keys["status"] = {} if is_log else guess_status({name: columns[name] for name in unused}, keys["targets"])
     statuses = keys["status"].values()
     unused = [name for name in unused if name not in statuses]
     covariates = {role: [name for name in names if name not in statuses] for role, names in covariates.items()}
-    return Guess(keys, unused, notes + doubts, covariates)
+    return Guess(keys, unused, notes + remarks + doubts, covariates)
+
+
+def _guess_carried(
+    columns: dict[str, pa.Array], numbers: dict[str, np.ndarray], ids: list[str], time: list[str]
+) -> Carried:
+    measured = roles.guess_targets(numbers, [columns[name] for name in ids])[:MOST_TARGETS]
+    likeliest = sorted(measured, key=lambda name: (is_forecast_name(name), not is_demand_name(name)))
+    ahead = _known_ahead(numbers, likeliest, columns[time[0]]) if len(time) == 1 else []
+    others = {name: column for name, column in columns.items() if name not in (*ids, *time)}
+    carried = guess_carried(others, numbers, likeliest, ahead)
+    return carried if numbers.keys() - carried.names else Carried()  # a flag alone is what is to be forecast
 
 
 def _is_amount(name: str, values: np.ndarray) -> bool:

@@ -41,6 +41,8 @@ COMMENTS = {
     "layout": "times are across the columns",
     "id": "what tells the series apart",
     "targets": "forecast together",
+    "stockout": "where it is set, sales are only a lower bound of demand",
+    "compare": "other forecasts: scored beside Nightcast's, and never an input",
     "missing": "values that stand for no value",
     "status": "the column that says whether a reading is valid",
     "count": "an added column that holds 1 in each row",

@@ -19,6 +19,7 @@ from ..readers.layout.files import list_files
 from ..readers.layout.reader import Request
 from ..readers.source import open_readers
 from . import roles
+from .carried import Carried, could_forecast, is_forecast_name, stock_flags, target_among
 from .covariates import is_covariate_name, is_demand_name, is_fixed, is_weather_name
 from .guess import Guess, guess_table
 from .markers import guess_markers
@@ -186,21 +187,38 @@ def _with_columns_of(table: Table, main: Table, guess: Guess) -> Guess:
     own = {name: column for name, column in own.items() if not main.has(name)}
     numbers = roles.guess_numbers(own, table.seen.delimiter)
     useful = _useful(own, numbers)
-    if not useful:
-        raise InputError("none of its columns looks like a covariate.")
     keys = dict(guess.keys)
     keys["static"] = [*static, *(name for name in matched if name in fixed)]
+    carried = _carried(own, numbers, main) if time else Carried()
+    carried_keys, remarks = carried.keys(main.keys["targets"])
+    keys["stockout"] = keys.get("stockout") or carried_keys["stockout"]
+    keys["compare"] = [*keys.get("compare", []), *carried_keys["compare"]]
+    useful = [name for name in useful if name not in carried.names]
+    if not (useful or keys["stockout"] in own or carried_keys["compare"]):
+        raise InputError(" ".join(["none of its columns looks like a covariate.", *remarks]))
     ends = _ends_ahead(time, {name: numbers.get(name) for name in useful}, main) if time else {}
     for name in useful:
         role = "future" if name in ends else "past" if time else "static"
         keys[role] = [*keys.get(role, []), name]
     markers, _ = guess_markers(own, {name: numbers[name] for name in useful if name in numbers})
-    notes = [f"{table.name} is joined on {', '.join(matched)}."]
+    notes = [f"{table.name} is joined on {', '.join(matched)}.", *remarks]
     if new := [str(marker) for marker in markers if marker not in keys.get("missing", [])]:
         notes.append(f"If {', '.join(new)} in {table.name} stands for no value, add it to `data.missing`.")
-    unused = [name for name in (*guess.unused, *own) if name not in (*useful, *keys["static"])]
+    used = [*useful, *keys["static"], *keys["compare"], keys["stockout"]]
+    unused = [name for name in (*guess.unused, *own) if name not in used]
     known_until = min([*ends.values(), *filter(None, [guess.known_until])], default=None)
     return replace(guess, keys=keys, unused=unused, notes=guess.notes + notes, known_until=known_until)
+
+
+def _carried(columns: dict[str, pa.Array], numbers: dict[str, np.ndarray], main: Table) -> Carried:
+    """The rows of two tables are not matched yet, so a forecast is known only by its name and its level."""
+    targets = {name: main.seen.columns[name] for name in main.keys["targets"] if name in main.seen.columns}
+    actuals = roles.guess_numbers(targets, main.seen.delimiter)
+    compared = {}
+    for name in filter(is_forecast_name, numbers):
+        if likely := [each for each, actual in actuals.items() if could_forecast(name, numbers[name], each, actual)]:
+            compared[name] = target_among(name, likely)
+    return Carried(compared, *stock_flags(columns))
 
 
 def _are_unique(columns: dict[str, pa.Array], keys: list[str]) -> bool:
