@@ -34,21 +34,27 @@ def assert_same(found, published):
     pd.testing.assert_frame_equal(*tables, atol=1e-3)
 
 
+def assert_same_sums(forecaster, stored):
+    for table in ("totals", "cumulative", "periods", "period_totals"):
+        if any(stored.glob(f"forecasts/runs/*/{table}")):
+            again = forecaster.predict(pd.read_parquet(stored / "in.parquet"), table)
+            assert_same(again, nightcast.read_latest(stored / "forecasts", table))
+
+
 def test_a_stored_forecaster_makes_the_forecast_that_it_published(stored):
     history, published = pd.read_parquet(stored / "in.parquet"), nightcast.read_latest(stored / "forecasts")
     assert len(published) == len(nightcast.read_history(stored / "forecasts")) == 12
     assert_same(nightcast.load_forecaster(stored / "forecasts").predict(history), published)
     assert_same(mlflow.pyfunc.load_model(str(stored / "model")).predict(history), published)
     assert nightcast.load_forecaster(stored / "forecasts").predict(history)["mean"].notna().all()
-    for table in (path.name for path in stored.glob("forecasts/runs/*/*") if path.name in ("totals", "cumulative")):
-        again = nightcast.load_forecaster(stored / "forecasts").predict(history, table)
-        assert_same(again, nightcast.read_latest(stored / "forecasts", table))
+    assert_same_sums(nightcast.load_forecaster(stored / "forecasts"), stored)
 
 
 def test_a_migrated_forecaster_is_stored_again_without_a_change_to_its_forecast(stored):
     TrainedForecaster.load(stored / "model" / "data" / "forecaster").save(stored / "again")
     again = nightcast.Forecaster(stored / "again").predict(pd.read_parquet(stored / "in.parquet"))
     assert_same(again, nightcast.read_latest(stored / "forecasts"))
+    assert_same_sums(nightcast.Forecaster(stored / "again"), stored)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -68,7 +68,7 @@ class Delivery(Section):
     to: Annotated[str, Field(min_length=1)]
     format: Literal["sql", "delta"] = "sql"
     name: Annotated[str, Field(min_length=1)] | None = None
-    table: Literal["forecast", "series", "totals", "cumulative", "periods", "period_totals"] = "forecast"
+    table: Literal["forecast", "series", "totals", "cumulative", "periods", "period_totals", "paths"] = "forecast"
     mode: Literal["replace", "append"] = "replace"
 
     @model_validator(mode="after")

@@ -10,6 +10,8 @@ LIMITS = {
     "steps of history": 20_000_000,
     "grid cells in one block": 250_000_000,
     "grid cells": 20_000_000_000,
+    "rows of paths": 1_000_000_000,
+    "rows of paths in one table in memory": 50_000_000,
 }
 
 

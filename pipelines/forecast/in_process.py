@@ -15,7 +15,7 @@ from .adjustments.last_step import incomplete_notes
 from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import TABLES, ForecastConfig
-from .inputs.overview import count_statuses, join_censuses, overview_of
+from .inputs.overview import check_paths, count_statuses, join_censuses, overview_of
 from .inputs.subtotals import mark_subtotals
 from .learning.challenger import Challenger, select
 from .learning.pretrained import Audition, Site, absence, audition
@@ -62,13 +62,16 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
+    if table != "paths":
+        config = config.model_copy(update={"paths": None})
+    check_paths(config, survey.series, in_memory=survey.series)
     forecaster = forecaster.for_tonight(panel)
     prediction = predict_in_one(forecaster, panel, config)
     predictor = Predictor(forecaster, config, survey, ready=(panel.key, prediction))
     tables, findings = predictor.make(panel)
     predictor.verify(panel, tables)
     if table not in tables:
-        totals = Totals.merge([Totals.of(panel, prediction, schema, config)])
+        totals = Totals.merge([Totals.of(panel, prediction, forecaster, config)])
         raw = read_frame(frame, config.data)[0]
         tables = totals_tables(totals, forecaster, config, survey, lambda name: [raw[name]])
         verify_adding_up(verified_sums(tables, totals, schema, config, survey), findings.means)

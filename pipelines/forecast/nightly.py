@@ -38,7 +38,7 @@ from .outputs.widening import next_widening
 from .outputs.writing import write_forecast
 
 PREDICT_ONLY = Verdict(False, "Asked to predict only.")
-TONIGHTS_KEYS = {"bounds", "totals", "cumulative", "periods"}  # they may differ from those of the champion's night
+TONIGHTS_KEYS = {"bounds", "totals", "cumulative", "periods", "paths"}  # may differ from the champion's night's
 
 MaybeChampion = Champion[TrainedForecaster] | None
 

@@ -21,6 +21,8 @@ FORECASTING_KEYS = {
     "totals",
     "cumulative",
     "periods",
+    "paths",
+    "edits",
 }
 
 

@@ -23,10 +23,10 @@ from ..inputs.schema import Schema
 from ..inputs.status import opening_history
 from ..members.kinds import kind_of
 from ..members.member import Member
-from .formats import FORMAT, read_effects, read_forecaster
+from .dependence import Sums
+from .formats import FORMAT, read_effects, read_forecaster, read_sums
 from .peers import PEERS, Group
 from .prediction import BY_BASELINE, JOINED, Block, Draft, Prediction, Shares, Votes, among, blend, stretch
-from .sums import Sums
 
 FORECASTER = "forecaster"  # its name among its members' scores
 STORED_AS_THEY_ARE = ("weights", "mean_weights", "trained_through", "held_out", "config", "widening", "cpu_seconds")
@@ -132,7 +132,7 @@ class TrainedForecaster:
         asked_for = Adjustments(**self.config["adjustments"])
         if asked_for != config.adjustments:
             return f"it was trained with adjustments {dict(asked_for)}, and the config has {dict(config.adjustments)}"
-        return self.schema.mismatch(config, survey) or self.sums.mismatch(config)
+        return self.schema.mismatch(config, survey) or self.sums.dependence.mismatch(config)
 
     def unseen_steps(self, config: ForecastConfig, survey: Survey) -> int:
         """How many steps up to tonight's origin its held-out parameters have not learnt from."""
@@ -253,7 +253,7 @@ class TrainedForecaster:
             held_out_parameters={name: each["arrays"]["held_out"] for name, each in stored["members"].items()},
             held_out_effects=read_effects(stored["held_out_effects"]),
             scorecard=Scorecard(**stored["scorecard"]),
-            sums=Sums(**stored["sums"]),
+            sums=read_sums(stored["sums"]),
             **{name: stored[name] for name in STORED_AS_THEY_ARE},
         )
 

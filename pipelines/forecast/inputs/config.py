@@ -22,6 +22,7 @@ TABLES = {  # that a night may write, each with the keys that it needs
     "cumulative": ("cumulative",),
     "periods": ("periods",),
     "period_totals": ("periods", "totals"),
+    "paths": ("paths",),
 }
 IN_ORDER = AfterValidator(lambda numbers: sorted(set(numbers)))
 SHORTEST_FIRST = AfterValidator(lambda periods: sorted(set(periods), key="WMQ".index))
@@ -57,8 +58,9 @@ class ForecastConfig(Config):
     effects: dict[str, dict[str, float | str]] = Field(default={})  # by target and known-future column
     importance: str | None = None
     totals: list[Columns] = Field(default=[])
-    cumulative: Annotated[list[Count], IN_ORDER] = Field(default=[])
+    cumulative: Annotated[list[Count], IN_ORDER] | str = Field(default=[])  # or a static column
     periods: Annotated[list[Literal["W", "M", "Q"]], SHORTEST_FIRST] = Field(default=[])
+    paths: Count | None = None
 
     @field_validator("horizon")
     @classmethod
@@ -134,14 +136,19 @@ class ForecastConfig(Config):
             raise ValueError("`totals` has one grouping twice. Remove one")
         if self.totals and self.origin == "per_series":
             raise ValueError("`totals` need series that are forecast for the same times. Remove `origin: per_series`")
-        steps = max(self.cumulative, default=0)
-        if steps > self.horizon:
+        if isinstance(self.cumulative, str):
+            if self.cumulative not in self.data.static:
+                raise ValueError(
+                    f"`cumulative` is `{self.cumulative}`. List that column under `data.static` too, "
+                    "or write numbers of steps, such as [7, 28]"
+                )
+        elif (steps := max(self.cumulative, default=0)) > self.horizon:
             raise ValueError(f"`cumulative` sums {steps} steps, and `horizon` is {self.horizon}. Raise `horizon`")
         return self
 
     @property
     def has_sums(self) -> bool:
-        return bool(self.totals or self.cumulative or self.periods)
+        return bool(self.totals or self.cumulative or self.periods or self.paths)
 
     def key_lacking_for(self, table: str) -> str | None:
         return next((key for key in TABLES[table] if not getattr(self, key)), None)

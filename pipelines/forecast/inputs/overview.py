@@ -8,11 +8,13 @@ import numpy as np
 
 from ...core.calendar import Calendar
 from ...core.errors import InputError
+from ...core.limits import require_within
 from ...core.panel import Panel
 from ...ingest.sample import Sampler, join_samples
 from ...ingest.survey import Survey, series_name
 from .config import ForecastConfig, HolidayColumn
 from .holidays import place_of
+from .leads import check_leads, leads_warning, without_lead
 from .periods import check_periods
 from .status import NEVER, NEW, REASONS, SILENT, SKIPPED, UNPLANNED, triage
 
@@ -37,6 +39,8 @@ class Census:
     placeless: list[str]  # a few series whose column of holidays names no country
     placed: int  # how many name one
     longest_wait: int  # the most steps that a series which looks new has had without a value
+    leadless: int  # series whose lead time cannot be summed
+    leadless_names: list[str]  # of a few
 
     def examples(self, reason: str) -> list[str]:
         return [name for _, why, name in sorted(self.named) if why == reason][:EXAMPLES]
@@ -54,6 +58,8 @@ class Census:
                 f"The column of `holidays` names no country for {'; '.join(self.placeless)}. Such series get no "
                 "holidays. Write ISO 3166 codes in it, such as DE or DE-BY."
             )
+        if self.leadless:
+            warnings.append(leads_warning(self.leadless, self.leadless_names, config))
         return warnings
 
 
@@ -75,6 +81,7 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     is_new = (codes == list(REASONS).index(NEW)).any(axis=1)
     wait = int((block.origin - block.start + 1)[is_new].max(initial=0))
     has_place = _has_place(block, config)
+    leadless, leadless_names = without_lead(block, config, EXAMPLES)
     return Census(
         reasons=Counter(dict(zip(REASONS, counts, strict=True))),
         skipped=skipped,
@@ -82,6 +89,8 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
         placeless=[series_name(block, series) for series in np.flatnonzero(~has_place)[:EXAMPLES]],
         placed=int(has_place.sum()),
         longest_wait=wait,
+        leadless=leadless,
+        leadless_names=leadless_names,
     )
 
 
@@ -96,6 +105,9 @@ def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Surve
             f"The column of `holidays` names no country for any series, such as {placeless[0]}. "
             "Write ISO 3166 codes in it, such as DE or DE-BY, or remove `holidays`."
         )
+    leadless = sum(part.leadless for part in parts)
+    leadless_names = sorted(name for part in parts for name in part.leadless_names)[:EXAMPLES]
+    check_leads(leadless, leadless_names, config, survey)
     return Census(
         reasons=sum((part.reasons for part in parts), Counter()),
         skipped=skipped,
@@ -103,7 +115,17 @@ def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Surve
         placeless=placeless[:EXAMPLES],
         placed=placed,
         longest_wait=max(part.longest_wait for part in parts),
+        leadless=leadless,
+        leadless_names=leadless_names,
     )
+
+
+def check_paths(config: ForecastConfig, series: int, *, in_memory: int) -> None:
+    """A night holds the paths of one series at once, or more if they are few. Python holds those of all."""
+    rows = (config.paths or 0) * config.horizon * len(config.data.targets)
+    remedy = "Lower `paths`. The quantiles of `cumulative`, `periods` and `totals` need no paths."
+    require_within("rows of paths", rows * series, remedy)
+    require_within("rows of paths in one table in memory", rows * in_memory, remedy)
 
 
 def _has_place(block: Panel, config: ForecastConfig) -> np.ndarray:
@@ -154,6 +176,7 @@ def take_overview(
     data = config.data
     calendar = survey.calendar
     check_periods(config.periods, calendar)
+    check_paths(config, survey.series, in_memory=1)
     affordable = BACKTEST_POINTS // (config.horizon * len(data.targets))
     size = min(survey.series, int(np.clip(affordable, LEAST_SERIES, MOST_SERIES)))
     columns = len(data.values) - len(data.static)

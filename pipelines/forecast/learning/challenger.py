@@ -10,9 +10,9 @@ from ....models.registry import BASE, BASELINE, FOR_TOTALS
 from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
+from ..forecaster.dependence import Sums
 from ..forecaster.peers import learn_peers
 from ..forecaster.prediction import Shares, among
-from ..forecaster.sums import Sums
 from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.metrics import METRICS, for_json, scores
@@ -39,6 +39,7 @@ KEPT_KEYS = {  # of the config, beside `data`
     "totals",
     "cumulative",
     "periods",
+    "paths",
 }
 
 

@@ -6,81 +6,79 @@ series or total.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...core.calendar import Calendar
 from ...core.panel import Panel
 from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ..adjustments.last_step import without_incomplete
-from ..forecaster.sums import DEVIATIONS, SERIES, TERMS, as_terms, period_name, values_of_sums
+from ..forecaster.dependence import Lines, by_line, terms_width, with_estimates
+from ..forecaster.sums import SERIES, period_name
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.periods import Period, elapsed_part, periods_after
 from ..inputs.schema import Schema
 from .tables import free_name, quantile_columns, verify_values
 
-ACTUAL = TERMS  # after the terms, on the last axis of an elapsed part
 
-
-@dataclass(frozen=True)
-class Lines:
-    """What each line adds to its periods."""
-
-    origins: np.ndarray  # N
-    terms: np.ndarray  # N×H×TERMS, of the forecast
-    elapsed: np.ndarray  # N×kinds×·, of the period under way: the terms of its missing values, and its actual sum
-    levels: np.ndarray | None = None  # N names of the totals' groupings
-
-
-def elapsed_sums(panel: Panel, terms: np.ndarray, schema: Schema, kinds: Sequence[str]) -> np.ndarray:
-    """S×C×kinds×·, as `Lines` has them. An estimate of a missing value is as uncertain as an average forecast."""
+def period_sums(panel: Panel, lines: Lines, forecaster: TrainedForecaster, kinds: Sequence[str]) -> np.ndarray:
+    """For each line of the panel and each of its periods, R×·: the sum of what has happened, and then the terms."""
+    schema = forecaster.schema
+    dependence = forecaster.sums.dependence
+    targets = len(schema.targets)
     panel = without_incomplete(panel, schema)
-    sums = np.zeros((len(panel), len(schema.targets), len(kinds), ACTUAL + 1))
-    for place, kind in enumerate(kinds):
-        for origin in np.unique(panel.origin).tolist():
-            steps = periods_after(origin, schema.horizon, kind, schema.calendar)[0].elapsed
-            series = np.flatnonzero(panel.origin == origin)
-            observed, estimates = elapsed_part(panel, series, steps, schema.calendar)
-            deviation = (estimates != 0) * terms[series, :, :, DEVIATIONS].mean(axis=1, keepdims=True)
-            missing = as_terms(estimates, deviation, is_signed=estimates < 0, is_fractional=estimates % 1 != 0)
-            sums[series, :, place, :ACTUAL] = missing.sum(axis=1)
-            sums[series, :, place, ACTUAL] = observed.sum(axis=1)
+    layout = Layout.of(panel.origin.repeat(targets), schema, kinds)
+    sums = np.zeros((len(layout.line), 1 + terms_width(schema)))
+    for number, period in enumerate(layout.periods):
+        rows = np.flatnonzero(layout.period == number)
+        own = lines.where(layout.line[rows])
+        terms = dependence.terms(own, period.steps)
+        if period.elapsed:
+            series = layout.line[rows][::targets] // targets
+            observed, estimates = map(by_line, elapsed_part(panel, series, period.elapsed, schema.calendar))
+            terms = with_estimates(terms, estimates, own)
+            sums[rows, 0] = observed.sum(axis=1)
+        sums[rows, 1:] = terms
     return sums
 
 
 def periods_table(
-    by_step: pa.Table, lines: Lines, forecaster: TrainedForecaster, kinds: Sequence[str], survey: Survey
+    by_step: pa.Table,
+    sums: np.ndarray,
+    layout: "Layout",
+    forecaster: TrainedForecaster,
+    survey: Survey,
+    groupings: np.ndarray | None = None,
 ) -> pa.Table:
-    """A row has the columns of the row of `by_step` for the period's last step, with the period's start as its time."""
+    """From the `period_sums` of its rows, and for totals the names of the N lines' groupings.
+
+    A row has the columns of the row of `by_step` for the period's last step, with the period's start as its time.
+    """
     schema = forecaster.schema
-    layout = _Layout.of(lines.origins, schema, kinds)
-    values = np.empty((len(layout.line), len(schema.levels) + 1))
-    actual = np.zeros(len(layout.line))
-    levels = np.full(len(lines.origins), SERIES) if lines.levels is None else lines.levels
-    for number, period in enumerate(layout.periods):
-        rows = np.flatnonzero(layout.period == number)
-        line = layout.line[rows]
-        sums = lines.terms[line, period.steps].sum(axis=1)
-        if period.elapsed:
-            elapsed = lines.elapsed[line, kinds.index(period.kind)]
-            sums = sums + elapsed[:, :ACTUAL]
-            actual[rows] = elapsed[:, ACTUAL]
-        for level in np.unique(levels[line]).tolist():
-            chosen = levels[line] == level
-            spread = forecaster.sums.spreads[period_name(period.kind, level)]
-            values[rows[chosen]] = values_of_sums(sums[chosen], spread, schema.levels)
+    dependence = forecaster.sums.dependence
+    last = by_step.take(layout.last_rows)
+    target = pc.index_in(last["target"], pa.array(schema.targets)).to_numpy()
+    values = np.empty((len(sums), len(schema.levels) + 1))
+    actual = sums[:, 0]
+    kinds = np.array([period.kind for period in layout.periods], str)[layout.period]
+    groupings = np.full(len(sums), SERIES) if groupings is None else groupings[layout.line]
+    for kind, grouping in product(np.unique(kinds).tolist(), np.unique(groupings).tolist()):
+        rows = (kinds == kind) & (groupings == grouping)
+        correlation = dependence.correlation(grouping, target[rows])
+        values[rows] = dependence.values(sums[rows, 1:], schema.levels, correlation, period_name(kind, grouping))
     values += actual[:, None]
 
-    last = by_step.take(layout.last_rows)
     columns = {name: last[name] for name in last.column_names}
     columns[survey.time_column] = _as_times([period.start for period in layout.periods], survey.calendar).take(
         layout.period
     )
     columns |= quantile_columns(schema, values) | {"mean": values[:, -1]}
     own = {
-        "period": pa.array([period.kind for period in layout.periods], pa.string()).take(layout.period),
+        "period": pa.array(kinds, pa.string()),
         "actual": actual,
     }
     for name, column in own.items():
@@ -88,11 +86,8 @@ def periods_table(
     return pa.table(columns)
 
 
-def verify_periods(
-    periods: pa.Table, by_step: pa.Table, origins: np.ndarray, schema: Schema, kinds: Sequence[str]
-) -> None:
+def verify_periods(periods: pa.Table, by_step: pa.Table, layout: "Layout", schema: Schema) -> None:
     """One row for each line and period. The mean of one that lies wholly ahead is the sum of its steps' means."""
-    layout = _Layout.of(origins, schema, kinds)
     if not periods.select(["target", "step"]).equals(by_step.select(["target", "step"]).take(layout.last_rows)):
         raise Unverified(f"the rows of the periods are not the {len(layout.line):,} that the forecast calls for")
     means = by_step["mean"].to_numpy().reshape(-1, schema.horizon)
@@ -106,7 +101,7 @@ def verify_periods(
 
 
 @dataclass(frozen=True)
-class _Layout:
+class Layout:
     """The table's R rows: for each line, each period that ends within its horizon."""
 
     periods: list[Period]  # those after each distinct origin
@@ -115,7 +110,7 @@ class _Layout:
     last_rows: np.ndarray  # R rows of the table by step
 
     @classmethod
-    def of(cls, origins: np.ndarray, schema: Schema, kinds: Sequence[str]) -> "_Layout":
+    def of(cls, origins: np.ndarray, schema: Schema, kinds: Sequence[str]) -> "Layout":
         periods = []
         lines = [np.zeros(0, np.int64)]
         for origin in np.unique(origins).tolist():

@@ -13,16 +13,17 @@ from ...core.words import counted
 from ...inference.tables import Tables
 from ...ingest.survey import Survey, series_name
 from ...training.results import dropout_warnings
+from ..forecaster.paths import draw_paths
 from ..forecaster.peers import PEERS
 from ..forecaster.prediction import Prediction
-from ..forecaster.sums import terms_of
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
+from ..inputs.leads import leads_of
 from ..inputs.overview import EXAMPLES, Census
 from ..inputs.status import SKIPPED, STATUSES
 from ..inputs.subtotals import is_subtotal
-from .periods import Lines, elapsed_sums, periods_table, verify_periods
-from .tables import cumulative_table, forecast_table, series_table, verify, verify_cumulative
+from .periods import Layout, period_sums, periods_table, verify_periods
+from .tables import cumulative_table, forecast_table, paths_table, series_table, verify, verify_cumulative, verify_paths
 
 SOURCES = {  # of a fallback, in words
     PEERS: "from similar series",
@@ -85,25 +86,29 @@ class Predictor:
     ready: tuple[np.ndarray, Prediction] | None = None  # a block's keys and forecast, if that is already made
 
     def rows(self, panel: Panel) -> int:
-        return panel.was_negative.size * self.config.horizon
+        return panel.was_negative.size * self.config.horizon * (self.config.paths or 1)
 
     def make(self, panel: Panel) -> tuple[Tables, Findings]:
         prediction = self._prediction(panel)
         forecast = forecast_table(panel, prediction, self.forecaster, self.survey)
         series = series_table(panel, prediction, self.forecaster.schema)
-        tables = {"forecast": forecast, "series": series} | self._sums_over_steps(panel, prediction, forecast)
+        tables = {"forecast": forecast, "series": series} | self._of_several_steps(panel, prediction, forecast)
         return tables, self._findings(panel, prediction, series)
 
     def verify(self, panel: Panel, tables: Tables) -> None:
         schema = self.forecaster.schema
         forecast = tables["forecast"]
         verify(forecast, tables["series"], list(panel.ids), schema)
-        if self.config.cumulative:
-            verify_cumulative(tables["cumulative"], forecast, list(panel.ids), schema, self.config.cumulative)
-        if self.config.periods:
-            is_forecast = tables["series"]["status"].to_numpy() != STATUSES[SKIPPED]
-            origins = panel.origin.repeat(len(schema.targets))[is_forecast]
-            verify_periods(tables["periods"], forecast, origins, schema, self.config.periods)
+        config = self.config
+        if not (config.cumulative or config.periods or config.paths):
+            return
+        series = np.flatnonzero(tables["series"]["status"].to_numpy() != STATUSES[SKIPPED]) // len(schema.targets)
+        if config.cumulative:
+            verify_cumulative(tables["cumulative"], forecast, list(panel.ids), schema, leads_of(panel, config)[series])
+        if config.periods:
+            verify_periods(tables["periods"], forecast, Layout.of(panel.origin[series], schema, config.periods), schema)
+        if config.paths:
+            verify_paths(tables["paths"], forecast, config.paths)
 
     def _prediction(self, panel: Panel) -> Prediction:
         if self.ready is None:
@@ -111,22 +116,27 @@ class Predictor:
         keys, prediction = self.ready
         return prediction.of(int(np.searchsorted(keys, panel.key[0])), len(panel))
 
-    def _sums_over_steps(self, panel: Panel, prediction: Prediction, forecast: pa.Table) -> Tables:
+    def _of_several_steps(self, panel: Panel, prediction: Prediction, forecast: pa.Table) -> Tables:
         config = self.config
-        schema = self.forecaster.schema
+        forecaster = self.forecaster
+        schema = forecaster.schema
         tables: Tables = {}
-        if not (config.cumulative or config.periods):
+        if not (config.cumulative or config.periods or config.paths):
             return tables
-        series, target = np.nonzero(prediction.status != SKIPPED)
-        terms = terms_of(prediction.values, panel, schema)
+        is_forecast = prediction.status != SKIPPED
+        series = np.nonzero(is_forecast)[0]
+        values = np.where(is_forecast[:, None, :, None], prediction.values, 0)
+        every_line = forecaster.sums.dependence.lines(values, panel, schema)
+        lines = every_line.where(is_forecast.ravel())
         if config.cumulative:
-            tables["cumulative"] = cumulative_table(
-                forecast, terms[series, :, target], self.forecaster, config.cumulative
-            )
+            tables["cumulative"] = cumulative_table(forecast, lines, leads_of(panel, config)[series], forecaster)
         if config.periods:
-            elapsed = elapsed_sums(panel, terms, schema, config.periods)
-            lines = Lines(panel.origin[series], terms[series, :, target], elapsed[series, target])
-            tables["periods"] = periods_table(forecast, lines, self.forecaster, config.periods, self.survey)
+            line_of_row = Layout.of(panel.origin.repeat(len(schema.targets)), schema, config.periods).line
+            sums = period_sums(panel, every_line, forecaster, config.periods)[is_forecast.ravel()[line_of_row]]
+            layout = Layout.of(panel.origin[series], schema, config.periods)
+            tables["periods"] = periods_table(forecast, sums, layout, forecaster, self.survey)
+        if config.paths:
+            tables["paths"] = paths_table(forecast, draw_paths(lines, panel, is_forecast, forecaster, config))
         return tables
 
     def _findings(self, panel: Panel, prediction: Prediction, series: pa.Table) -> Findings:

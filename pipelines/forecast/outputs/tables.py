@@ -1,4 +1,4 @@
-"""The `forecast`, `series` and `cumulative` tables of some series, the checks they must pass, and their history."""
+"""The `forecast`, `series`, `cumulative` and `paths` tables of some series, their checks, and their history."""
 
 from collections.abc import Container, Sequence
 from decimal import Decimal
@@ -13,8 +13,9 @@ from ...core.panel import Panel
 from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ...publish import manifests, nothing_published, read_table
+from ..forecaster.dependence import Lines
 from ..forecaster.prediction import Prediction
-from ..forecaster.sums import steps_name, values_of_sums
+from ..forecaster.sums import steps_name
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED, STATUSES
@@ -84,19 +85,29 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
     )
 
 
-def cumulative_table(
-    forecast: pa.Table, terms: np.ndarray, forecaster: TrainedForecaster, steps: list[int]
-) -> pa.Table:
-    """From the ·×H×· `terms` of the forecast's rows. A row has the keys of the row for the last step that it sums."""
+def cumulative_table(forecast: pa.Table, lines: Lines, leads: np.ndarray, forecaster: TrainedForecaster) -> pa.Table:
+    """Of the forecast's N lines, each over its N×· `leads`. A row has the keys of the last step that it sums."""
     schema = forecaster.schema
-    by_count = []
-    for count in steps:
-        spread = forecaster.sums.spreads[steps_name(count)]
-        by_count.append(values_of_sums(terms[:, :count].sum(axis=1), spread, schema.levels))
-    values = np.stack(by_count, axis=1).reshape(-1, len(schema.levels) + 1)
-    last = forecast.take(_last_rows(len(terms), schema.horizon, steps))
+    dependence = forecaster.sums.dependence
+    values = np.empty((*leads.shape, len(schema.levels) + 1))
+    for steps in np.unique(leads[leads > 0]).tolist():
+        line, place = np.nonzero(leads == steps)
+        terms = dependence.terms(lines.where(line), slice(0, steps))
+        values[line, place] = dependence.values(terms, schema.levels, level=steps_name(steps))
+    values = values[leads > 0]
+    last = forecast.take(_last_rows(leads, schema.horizon))
     columns = {name: last[name] for name in last.column_names}
     return pa.table(columns | quantile_columns(schema, values) | {"mean": values[:, -1]})
+
+
+def paths_table(forecast: pa.Table, paths: np.ndarray) -> pa.Table:
+    """From the N×H×P paths of the forecast's lines. A path's steps follow each other."""
+    lines, horizon, count = paths.shape
+    rows = np.arange(len(forecast)).reshape(lines, 1, horizon).repeat(count, axis=1).ravel()
+    keys = forecast.select(range(forecast.column_names.index("forecast"))).take(rows)
+    path = np.tile(np.arange(1, count + 1).repeat(horizon), lines)
+    keys = keys.append_column(free_name("path", keys.column_names), [path])
+    return keys.append_column(free_name("value", keys.column_names), [paths.swapaxes(1, 2).ravel()])
 
 
 def verify(forecast: pa.Table, series: pa.Table, ids: Sequence[str], schema: Schema) -> None:
@@ -124,12 +135,12 @@ def verify_values(forecast: pa.Table, schema: Schema) -> None:
 
 
 def verify_cumulative(
-    cumulative: pa.Table, forecast: pa.Table, ids: list[str], schema: Schema, steps: list[int]
+    cumulative: pa.Table, forecast: pa.Table, ids: list[str], schema: Schema, leads: np.ndarray
 ) -> None:
     """One row for each series, target and number of steps, whose mean is the sum of the forecast's."""
     means = forecast["mean"].to_numpy().reshape(-1, schema.horizon)
     keys = [*ids, "target", "step"]
-    last_rows = _last_rows(len(means), schema.horizon, steps)
+    last_rows = _last_rows(leads, schema.horizon)
     if not cumulative.select(keys).equals(forecast.select(keys).take(last_rows)):
         raise Unverified(f"the cumulative table's rows are not the {len(last_rows):,} that the forecast calls for")
     sums = means.cumsum(axis=1).ravel()[last_rows]
@@ -137,6 +148,13 @@ def verify_cumulative(
     if not (np.abs(cumulative["mean"].to_numpy() - sums) <= 1e-9 * sizes).all():
         raise Unverified("the cumulative means are not the sums of the forecast's")
     verify_values(cumulative.drop_columns(ids), schema)
+
+
+def verify_paths(paths: pa.Table, forecast: pa.Table, count: int) -> None:
+    if len(paths) != len(forecast) * count:
+        raise Unverified(f"the paths' {len(paths):,} rows are not {count:,} for each of the forecast's")
+    if not np.isfinite(paths.columns[-1].to_numpy()).all():
+        raise Unverified("the paths hold a value that is missing or not finite")
 
 
 def read_history(output: str | Path) -> pd.DataFrame:
@@ -151,8 +169,8 @@ def read_history(output: str | Path) -> pd.DataFrame:
     return history.drop_duplicates(keys, keep="last").sort_index(ignore_index=True)
 
 
-def _last_rows(count: int, horizon: int, steps: list[int]) -> np.ndarray:
-    return (np.arange(count)[:, None] * horizon + np.array(steps) - 1).ravel()
+def _last_rows(leads: np.ndarray, horizon: int) -> np.ndarray:
+    return (np.arange(len(leads))[:, None] * horizon + leads - 1)[leads > 0]
 
 
 def _texts(texts: Sequence[str], places: np.ndarray) -> pa.Array:

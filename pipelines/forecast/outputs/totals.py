@@ -15,13 +15,13 @@ from ...readers.cells.numbers import plain_array, to_categories, to_numbers
 from ...readers.source import ColumnValues
 from ...readers.values.spellings import require_one_spelling
 from ..forecaster.prediction import Prediction
-from ..forecaster.sums import Groups, Partial, group_keys, grouping_name, static_columns, terms_of, values_of_sums
+from ..forecaster.sums import Groups, Partial, group_keys, grouping_name, static_columns
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import OUTPUT_COLUMNS, ForecastConfig
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED
 from ..inputs.subtotals import is_subtotal
-from .periods import Lines, elapsed_sums, periods_table, verify_periods
+from .periods import Layout, period_sums, periods_table, verify_periods
 from .tables import free_name, point_columns, quantile_columns, verify_values
 
 
@@ -30,27 +30,35 @@ class Totals(Partial):
     """T totals as far as some blocks hold their parts."""
 
     grouping: np.ndarray  # T places in the config's `totals`
-    sums: np.ndarray  # T×H×C×· of the parts' terms
-    elapsed: np.ndarray  # T×C×kinds×· of their calendar periods under way
+    sums: np.ndarray  # T×C×H×· of the parts' terms
+    periods: np.ndarray  # T×C×periods×· of their `period_sums`
     parts: np.ndarray  # T×C: how many have a forecast
     skipped: np.ndarray  # T×C: how many have none
     ids: pa.Table  # of any one part
     static: np.ndarray
 
-    summed = ("sums", "elapsed", "parts", "skipped")
+    summed = ("sums", "periods", "parts", "skipped")
 
     @classmethod
-    def of(cls, panel: Panel, prediction: Prediction, schema: Schema, config: ForecastConfig) -> "Totals":
+    def of(
+        cls, panel: Panel, prediction: Prediction, forecaster: TrainedForecaster, config: ForecastConfig
+    ) -> "Totals":
         groups = Groups.of(group_keys(panel, config))
         is_part = ~is_subtotal(panel)[:, None]
         counted = is_part & (prediction.status != SKIPPED)
-        terms = np.where(counted[:, None, :, None], terms_of(prediction.values, panel, schema), 0)
-        elapsed = elapsed_sums(panel, terms, schema, config.periods) * counted[:, :, None, None]
+        dependence = forecaster.sums.dependence
+        values = np.where(counted[:, None, :, None], prediction.values, 0)
+        lines = dependence.lines(values, panel, forecaster.schema)
+
+        def summed(of_lines: np.ndarray) -> np.ndarray:
+            by_series = of_lines.reshape(*counted.shape, -1, of_lines.shape[-1])
+            return groups.sum(by_series * counted[:, :, None, None])
+
         return cls(
             keys=groups.keys,
             grouping=groups.grouping,
-            sums=groups.sum(terms),
-            elapsed=groups.sum(elapsed),
+            sums=summed(dependence.terms_by_step(lines)),
+            periods=summed(period_sums(panel, lines, forecaster, config.periods)),
             parts=groups.sum(counted),
             skipped=groups.sum(is_part & ~counted),
             ids=pa.table({"": panel.key, **panel.ids}).take(groups.first_row),  # no column of a user's is nameless
@@ -82,13 +90,15 @@ def totals_tables(
 ) -> Tables:
     """`raw` gives the input's values of a static column, since the panel has only their hashes."""
     schema = forecaster.schema
+    dependence = forecaster.sums.dependence
     names = [grouping_name(columns) for columns in config.totals]
     by_total = np.empty((*totals.sums.shape[:-1], len(schema.levels) + 1))
     for number, name in enumerate(names):
         chosen = totals.grouping == number
-        by_total[chosen] = values_of_sums(totals.sums[chosen], forecaster.sums.spreads[name], schema.levels)
+        correlation = dependence.correlation(name, np.arange(len(schema.targets))[:, None])
+        by_total[chosen] = dependence.values(totals.sums[chosen], schema.levels, correlation, name)
     total, target = totals.lines
-    values = by_total[total, :, target].reshape(-1, by_total.shape[-1])
+    values = by_total[total, target].reshape(-1, by_total.shape[-1])
     total_of_row = total.repeat(schema.horizon)
     step = np.tile(np.arange(1, schema.horizon + 1), len(total))
     origin = np.full(len(step), survey.origin)
@@ -108,13 +118,9 @@ def totals_tables(
     tables = {"totals": _blanked(by_step, is_empty)}
     if not config.periods:
         return tables
-    lines = Lines(
-        origins=np.full(len(total), survey.origin),
-        terms=totals.sums[total, :, target],
-        elapsed=totals.elapsed[total, target],
-        levels=np.array(names)[totals.grouping[total]],
-    )
-    by_period = periods_table(by_step, lines, forecaster, config.periods, survey)
+    layout = Layout.of(np.full(len(total), survey.origin), schema, config.periods)
+    sums = totals.periods[total, target].reshape(-1, totals.periods.shape[-1])
+    by_period = periods_table(by_step, sums, layout, forecaster, survey, np.array(names)[totals.grouping[total]])
     return tables | {"period_totals": _blanked(by_period, is_empty)}
 
 
@@ -166,7 +172,8 @@ def verified_sums(tables: Tables, totals: Totals, schema: Schema, config: Foreca
     verify_values(table.select(table.column_names[table.column_names.index("target") :]), schema)
     if config.periods:
         by_period = tables["period_totals"].filter(_of_rows(has_parts, tables["period_totals"]))
-        verify_periods(by_period, table, np.full(has_parts.sum(), survey.origin), schema, config.periods)
+        layout = Layout.of(np.full(has_parts.sum(), survey.origin), schema, config.periods)
+        verify_periods(by_period, table, layout, schema)
     names = list(map(grouping_name, config.totals))
     sums = np.zeros((len(names), len(schema.targets), schema.horizon))
     for row in table.group_by(["grouping", "target", "step"]).aggregate([("mean", "sum")]).to_pylist():

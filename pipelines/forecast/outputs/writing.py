@@ -82,7 +82,7 @@ def _write_block(
     panel, drafted = draft
     prediction = drafted.reconciled(ray.get(multipliers))
     parts = write_parts(panel, replace(predictor, ready=(panel.key, prediction)), folder)
-    return {"parts": parts, "totals": Totals.of(panel, prediction, predictor.forecaster.schema, predictor.config)}
+    return {"parts": parts, "totals": Totals.of(panel, prediction, predictor.forecaster, predictor.config)}
 
 
 def _write_totals(

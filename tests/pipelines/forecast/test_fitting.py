@@ -104,7 +104,7 @@ def test_one_calm_stretch_does_not_set_the_intervals_if_only_a_slow_learner_miss
     assert set(partly.backtest.offset) == {20}
     assert partly.forecaster.weights == alone.forecaster.weights
     assert partly.forecaster.calibration.factors[..., 0].mean() > 1.3 * of_alone.mean()
-    assert partly.forecaster.sums.spreads != alone.forecaster.sums.spreads
+    assert partly.forecaster.sums.dependence != alone.forecaster.sums.dependence
 
 
 def test_a_network_that_diverges_drops_out_and_the_others_go_on():

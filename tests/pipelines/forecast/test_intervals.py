@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import poisson
 
+from nightcast.pipelines.forecast.forecaster.dependence import Dependence, Lines
 from nightcast.pipelines.forecast.forecaster.prediction import stretch
-from nightcast.pipelines.forecast.forecaster.sums import Spread, as_terms, values_of_sums
 from nightcast.pipelines.forecast.forecaster.trained import FORECASTER, TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs.importance import restrained_scale, restraint
@@ -29,6 +30,13 @@ def frame_of(values):
 
 def widths(forecast):
     return (forecast["q90"] - forecast["q10"]).groupby(forecast["store"]).mean()
+
+
+def variance_of_a_week(backtest):
+    """What is learnt for a sum of noise, over the variance that it would have if its errors were independent."""
+    dependence = learn_sums(backtest, [], CONFIG, {}).dependence
+    noise = Lines(np.zeros((1, 7, 4)), np.ones((1, 7)), is_whole=np.zeros(1, bool), persistence=np.zeros(1))
+    return dependence.makeup(noise).variances(noise.deviation, slice(0, 7)).sum() / 7
 
 
 @pytest.fixture(scope="module")
@@ -96,8 +104,16 @@ def test_a_change_of_unit_in_the_backtest_widens_neither_steps_nor_sums(backtest
     has_changed = (backtest.step > backtest.offset - 7) & (backtest.offset > 7)
     changed = replace(backtest, actual=backtest.actual * np.where(has_changed, factor, 1))
     assert calibrate(changed, changed.forecasts[FORECASTER][:, :-1]).factors.max() < 1.2
-    spread = Spread(*learn_sums(changed, [], CONFIG, {}).spreads["first 7 steps"])
-    assert spread.scale * (1 + 6 * spread.correlation) < 1.5
+    assert variance_of_a_week(changed) < 1.5
+
+
+def test_what_one_origin_shows_is_trusted_less_than_what_many_do(backtest):
+    lasting = np.random.default_rng(0).normal(1000, 1, (backtest.offset.max() + 1, 100))
+    many = replace(backtest, actual=lasting[backtest.offset, backtest.series])
+    oldest = backtest.offset == backtest.offset.max()
+    arrays = {name: each[oldest] for name, each in vars(many).items() if isinstance(each, np.ndarray)}
+    one = replace(many, **arrays, forecasts={FORECASTER: many.forecasts[FORECASTER][oldest]})
+    assert 3 < variance_of_a_week(one) < 4.5 < 5.5 < variance_of_a_week(many) <= 7
 
 
 @pytest.mark.parametrize("factor", [1000, 1 / 1000])
@@ -112,11 +128,8 @@ def test_the_spread_of_sums_suits_the_series_that_matter(backtest):
     by_volume = replace(backtest, schema=replace(backtest.schema, importance="volume"))
     actual = np.random.default_rng(0).normal(1000, np.where(by_volume.importance.weight > 1, 2.5, 0.7))
 
-    def variance(each):
-        spread = Spread(*learn_sums(replace(each, actual=actual), [], CONFIG, {}).spreads["first 7 steps"])
-        return spread.scale * (1 + 6 * spread.correlation)
-
-    assert variance(by_volume) > 1.3 * variance(backtest)
+    weighed, alike = (variance_of_a_week(replace(each, actual=actual)) for each in (by_volume, backtest))
+    assert weighed > 1.3 * alike
 
 
 @pytest.fixture(scope="module")
@@ -147,14 +160,16 @@ def test_only_sums_of_whole_numbers_have_whole_quantiles(slow_movers):
 
 
 def test_a_lift_leaves_the_means_and_large_sums_as_they_are():
-    mean = np.array([0, 0.2, 1000])
-    terms = as_terms(mean, np.sqrt(mean), is_signed=mean < 0, is_fractional=mean < 0)
-    plain, lifted = (values_of_sums(terms, Spread(1, 0, lift, rounding=1), [0.95]) for lift in (0, 1))
-    assert plain.tolist() == [[0, 0], [1, 0.2], [1053, 1000]]
-    assert lifted.tolist() == [[0, 0], [2, 0.2], [1053, 1000]]
+    mean = np.array([0, 0.2, 1000])[:, None] * np.full(20, 1 / 20)
+    values = np.stack([poisson.ppf(0.95, mean), mean], axis=-1)
+    lines = Lines(values, np.sqrt(mean), is_whole=np.ones(3, bool), persistence=np.zeros(3))
+    terms = Dependence().terms(lines, slice(0, 20))
+    plain, lifted = (Dependence(lift=lift).values(terms, [0.95]).round(9) for lift in (0, 1))
+    assert plain.tolist() == [[0, 0], [1, 0.2], [1052, 1000]]
+    assert lifted.tolist() == [[0, 0], [2, 0.2], [1052, 1000]]
 
 
-def test_kinds_and_spreads_are_stored(slow_movers, tmp_path):
+def test_kinds_and_dependence_are_stored(slow_movers, tmp_path):
     frame, _, forecaster = slow_movers
     factors = forecaster.calibration.factors * np.arange(1, 5)[:, None, None]
     forecaster = replace(forecaster, calibration=replace(forecaster.calibration, factors=factors))

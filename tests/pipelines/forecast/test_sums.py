@@ -13,9 +13,8 @@ from nightcast.pipelines.explore.detail import look_up
 from nightcast.pipelines.explore.index import Index
 from nightcast.pipelines.explore.published import Published
 from nightcast.pipelines.forecast.forecaster.reconciliation import solve_multipliers
-from nightcast.pipelines.forecast.forecaster.sums import Groups, Spread
+from nightcast.pipelines.forecast.forecaster.sums import Groups
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from nightcast.pipelines.forecast.learning.sums import towards_usual
 from nightcast.pipelines.forecast.outputs.totals import Totals
 from nightcast.pipelines.inference import kept
 from nightcast.pipelines.inference.tables import Unverified
@@ -148,6 +147,7 @@ def test_a_totals_interval_follows_how_errors_move_together(common):
         ({"totals": [["size", "region"], ["region", "size"]]}, "twice"),
         ({"origin": "per_series"}, "same times"),
         ({"cumulative": [8]}, "Raise `horizon`"),
+        ({"cumulative": "lead"}, "under `data.static`"),
     ],
 )
 def test_a_sum_that_cannot_be_made_is_refused_with_the_config(keys, said):
@@ -181,8 +181,8 @@ def test_a_night_publishes_the_same_sums_however_it_is_sharded_and_scores_them(r
     assert "<td>by region and size</td>" in (output / "latest" / "report.html").read_text()
     client = mlflow.MlflowClient(later.run.config.tracking_uri)
     assert "live_relative_error/by_region" in client.get_run(later.mlflow_run_id).data.metrics
-    with pytest.raises(InputError, match="has not learnt the sums of the level `first 2 steps`"):
-        night_of(tmp_path, chain(), may_train=False, **KEYS | {"cumulative": [2]})
+    with pytest.raises(InputError, match="has not learnt the sums of the level `by store`"):
+        night_of(tmp_path, chain(), may_train=False, **KEYS | {"totals": [["store"]]})
 
 
 def test_subtotals_are_found_across_blocks_and_count_in_no_total_that_explore_shows(ray_cluster, tmp_path, monkeypatch):
@@ -229,8 +229,3 @@ def test_a_new_store_is_not_pulled_down_by_a_total_that_never_had_it(days):
     np.testing.assert_allclose(ratios, 1, atol=0.01)
     total = nightcast.forecast(frame, **keys, totals=[[]], table="totals")
     assert total["mean"].sum() == pytest.approx(reconciled["mean"].sum())
-
-
-def test_a_spread_is_trusted_by_its_number_of_origins():
-    assert towards_usual(Spread(4.0, 0.9), origins=1)[:2] == pytest.approx([2.0, 0.5])
-    assert towards_usual(Spread(4.0, 0.9), origins=60)[:2] == pytest.approx([4.0, 0.9], rel=0.03)

@@ -5,6 +5,8 @@ from typing import Any
 
 from ....tracking.model_files import ModelFormat
 from ...adjustments.effects import Effects
+from ..dependence import Dependence, Sums
+from .level_spreads import LevelSpreads
 from .migrations import MIGRATIONS
 from .state_effects import StateEffects
 
@@ -23,6 +25,13 @@ def read_forecaster(folder: str | Path) -> dict[str, Any]:
     if "kinds" not in stored:  # one calibration served all series
         stored |= {"kinds": [0.0], "calibration": [stored["calibration"]]}
     return stored
+
+
+def read_sums(stored: dict[str, Any]) -> Sums:
+    spreads = stored.pop("spreads", None)
+    dependence = stored.pop("dependence", {"spreads": spreads} if spreads else {})
+    kind = LevelSpreads if "spreads" in dependence else Dependence
+    return Sums(dependence=kind(**dependence), **stored)
 
 
 def read_effects(stored: dict[str, Any]) -> Effects:
