@@ -20,7 +20,7 @@ docker:
     - --ulimit nofile=65536:65536
     - --env NVIDIA_VISIBLE_DEVICES=all
     - --env NVIDIA_DRIVER_CAPABILITIES=compute,utility
-    - --env RAY_AUTH_MODE=token  # the key `auth_mode` would do the same, but Ray 2.55 refuses it
+    - --env RAY_AUTH_MODE=token
     - --env RAY_USAGE_STATS_ENABLED=0
     - --env MLFLOW_DISABLE_TELEMETRY=true
     - --env RAY_TMPDIR=/home/ray/private

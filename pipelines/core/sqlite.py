@@ -5,12 +5,8 @@ which has escapes of its own.
 """
 
 import re
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
-
-from .errors import InputError
 
 _URL = re.compile(r"(?P<scheme>(sqlite|duckdb)(\+\w+)?:///)(?P<path>[^?]*)(?P<options>.*)", re.DOTALL)
 _AS_URI = re.compile(r"[?&]uri=(true|t|yes|y|on|1)(&|$)", re.IGNORECASE)
@@ -22,7 +18,7 @@ def sqlite_file(uri: str) -> Path | None:
     url = _URL.match(uri)
     if not url or "mode=memory" in url["options"]:
         return None
-    path = unquote(url["path"]) if "%" in url["path"] and _reads_escapes() else url["path"]
+    path = unquote(url["path"])
     if _AS_URI.search(url["options"]) and path.startswith("file:"):
         path = unquote(urlsplit(path).path)
     return None if _NO_FILE.match(path) else Path(path)
@@ -37,17 +33,4 @@ def with_file(uri: str, file: Path) -> str:
     url = _URL.match(uri)
     assert url
     path = f"file:{quote(str(file))}" if _AS_URI.search(url["options"]) else str(file)
-    if {"%", "?"} & set(path) and _reads_escapes():
-        path = path.replace("%", "%25").replace("?", "%3F")
-    if "?" in path:
-        raise InputError(f"SQLAlchemy 2.0 cannot open {file}. Upgrade it, or set `tracking_uri` to a path without `?`.")
-    return url["scheme"] + path + url["options"]
-
-
-@cache
-def _reads_escapes() -> bool:
-    """SQLAlchemy 2.0, which older versions of MLflow need, takes a path literally."""
-    try:
-        return not metadata.version("sqlalchemy").startswith("2.0.")
-    except metadata.PackageNotFoundError:  # a served model has no use for the store
-        return True
+    return url["scheme"] + path.replace("%", "%25").replace("?", "%3F") + url["options"]

@@ -1,6 +1,5 @@
 """Ingest on Ray: Ray Data reads, a summary decides the grid, and the shuffle makes blocks of whole series."""
 
-import inspect
 import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -142,10 +141,8 @@ def _read(
 def _read_options(source: Source, tasks: int) -> dict[str, Any]:
     if source.is_shared:
         return {}
-    options = placement(source)
-    if "label_selector" not in inspect.signature(ray.data.read_datasource).parameters:  # an older Ray
-        options = {"ray_remote_args": options}
-    return options | {"concurrency": min(tasks, os.cpu_count() or 1)}  # or tasks that ask for no CPU would all start
+    most = min(tasks, os.cpu_count() or 1)  # or tasks that ask for no CPU would all start
+    return placement(source) | {"concurrency": most}
 
 
 def _cutoff(

@@ -1,8 +1,6 @@
 """Running functions on the workers of Ray Train runs, and getting back what they return."""
 
-import hmac
 import os
-import secrets
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
@@ -11,7 +9,6 @@ from typing import Any
 import ray
 import ray.train
 import ray.train.torch
-from ray import cloudpickle
 from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
 from ..cluster import WorkerPlan, is_embedded
@@ -57,16 +54,14 @@ def _run(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, seconds: float, fo
 
     So a run whose workers do not start is followed by one that fits, which finds the checkpoints in the same folder.
     """
-    key = secrets.token_bytes(32)
     for _ in range(MOST_STARTS):
-        outcome = _start(partial(_leave_result, work, plan, folder, key), plan, folder)
+        outcome = _start(partial(_on_a_worker, work, plan), plan, folder)
         if wait([outcome], 2 * seconds + FIRST_SECONDS).not_done:
             break
         if _found_no_workers(outcome.exception()):
             plan = obtain(plan, say)
             continue
-        outcome.result()
-        result, unusable, notes = _take_result(folder, key)
+        result, unusable, notes = outcome.result().return_value
         if unusable:
             raise GpuFailed(unusable)
         for note in notes:
@@ -80,24 +75,15 @@ def _found_no_workers(error: BaseException | None) -> bool:
     return type(cause).__name__.startswith("WorkerGroupStartup")  # Ray does not export these classes
 
 
-def _leave_result(work: Callable[[WorkerPlan], Any], plan: WorkerPlan, folder: str, key: bytes) -> None:
-    """Older versions of Ray Train return nothing. The file is signed, as others may write to the same bucket."""
+def _on_a_worker(work: Callable[[WorkerPlan], Any], plan: WorkerPlan) -> tuple[Any, str | None, list[str]]:
+    """What `work` returns, why a GPU cannot be used, and notes for the user."""
     result, notes = with_slowdowns(lambda: None if gpu_fault() else work(plan))
     if nccl_fault():
         notes.append(f"The GPUs exchanged gradients through Gloo, which is slower, because {nccl_fault()}")
-    if ray.train.get_context().get_world_rank() == 0:
-        pickled = cloudpickle.dumps((result, gpu_fault(), notes))
-        storage.write_bytes(storage.join(folder, "result"), hmac.digest(key, pickled, "sha256") + pickled)
+    return result, gpu_fault(), notes
 
 
-def _take_result(folder: str, key: bytes) -> Any:
-    signed = storage.read_bytes(storage.join(folder, "result"))
-    if not hmac.compare_digest(signed[:32], hmac.digest(key, signed[32:], "sha256")):
-        raise OSError(f"the result of training was changed in {folder}")
-    return cloudpickle.loads(signed[32:])
-
-
-def _start(work: Callable[[], None], plan: WorkerPlan, folder: str) -> Future[Any]:
+def _start(work: Callable[[], Any], plan: WorkerPlan, folder: str) -> Future[Any]:
     """One Train run. Lost workers are replaced, or done without."""
     os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.25")  # each report waits for the next check
     os.environ.setdefault("RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S", str(CLAIM_SECONDS))

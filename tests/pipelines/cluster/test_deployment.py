@@ -33,7 +33,6 @@ def test_cluster_yaml_is_valid_and_scales_gpus_from_zero():
     cluster = yaml.safe_load((ROOT / "cluster.yaml").read_text())
     jsonschema.validate(cluster, json.loads((files("ray.autoscaler") / "ray-schema.json").read_text()))
     validate_config(prepare_config(cluster))
-    assert "auth_mode" not in cluster  # the oldest Ray refuses it; .ci/oldest checks the rest against that schema
     assert "--env RAY_AUTH_MODE=token" in cluster["docker"]["run_options"]
     assert "~/.ray/auth_token" in cluster["file_mounts"]
     assert not any(kind.get("min_workers") for kind in cluster["available_node_types"].values())
@@ -118,7 +117,7 @@ def test_the_oldest_stack_that_is_run_is_the_oldest_that_is_allowed():
     floors = {each.name: Version(spec.version) for each in required for spec in each.specifier if spec.operator == ">="}
     pins = [Requirement(line) for line in (ROOT / ".ci/oldest.txt").read_text().splitlines() if line[0] != "#"]
     assert {pin.name: Version(str(pin.specifier).lstrip("=")) for pin in pins}.items() <= floors.items()
-    assert (floors["ray"], floors["pandas"].release[:2]) == (Version("2.55"), (2, 2))
+    assert (floors["ray"], floors["pandas"].release[:2]) == (Version("2.61"), (2, 2))
 
 
 def test_the_deployment_files_name_the_tested_ray():
