@@ -15,6 +15,7 @@ from ..core.config import Config
 from ..core.credentials import redact
 from ..core.errors import InputError
 from .embedded import embedded_ray
+from .environment import attributes
 from .paths import check_shared
 from .quiet import quiet_ray, shut_down_quietly
 
@@ -33,6 +34,7 @@ def connect(config: Config) -> Iterator[None]:
 def running_ray(num_cpus: int | None = None) -> Iterator[None]:
     """Use the Ray that is initialised, else join RAY_ADDRESS (which a Ray job sets), else start an embedded one."""
     import ray
+    from ray.data import DataContext
 
     with ExitStack() as stack:
         stack.enter_context(quiet_ray())
@@ -46,12 +48,14 @@ def running_ray(num_cpus: int | None = None) -> Iterator[None]:
             stack.enter_context(embedded_ray(num_cpus) if address == "local" else _joined(address))
             if handles_signals:  # Ray's own would print a native stack trace first
                 signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        # Making the context takes slow imports, which here pass while the workers start.
+        stack.enter_context(attributes(DataContext.get_current(), enable_progress_bars=False))
         yield
 
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
-    """Join a cluster through Ray's public interfaces only, as it may run any version of Ray."""
+    """Join a cluster through Ray's public interfaces only, as it may run a later version of Ray."""
     import ray
     from ray.exceptions import AuthenticationError
 

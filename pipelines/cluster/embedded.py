@@ -4,10 +4,11 @@ import ipaddress
 import os
 import secrets
 import shlex
+import stat
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,9 @@ from ..core.errors import InputError
 from .environment import variables
 from .quiet import shut_down_quietly
 from .sweeper import sweeper
-from .temporary import private_temporary_folder
 
 MARK = "NIGHTCAST_RAY_IS_EMBEDDED"
+LONGEST_PATH = 35  # bytes; Ray adds up to 68 for a socket, whose whole path may have 103
 
 
 def is_embedded() -> bool:
@@ -58,7 +59,9 @@ def embedded_ray(num_cpus: int | None) -> Iterator[None]:
             raise InputError("This Ray would listen on the network. Set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0.")
         with ExitStack() as start:
             start.enter_context(variables(stack.enter_context(sweeper())))
-            if not start.enter_context(ray_private.without_api_server()):
+            if ray_private.HAS_SHORTCUTS:
+                start.enter_context(ray_private.trimmed_start())
+            else:
                 runtime_env["env_vars"] = {"HOME": str(Path.home())}
                 start.enter_context(variables({"HOME": stack.enter_context(_home_of_a_local_cluster())}))
             stack.callback(shut_down_quietly)
@@ -69,10 +72,35 @@ def embedded_ray(num_cpus: int | None) -> Iterator[None]:
                 log_to_driver=False,
                 job_config=ray_private.job_config_with_path(_search_path()),
                 runtime_env=runtime_env or None,
-                **start.enter_context(ray_private.trimmed_start()),
+                _system_config=dict(ray_private.SYSTEM_CONFIG) if ray_private.HAS_SHORTCUTS else None,
             )
-        with ray_private.trimmed_data():
+        with ray_private.trimmed_data() if ray_private.HAS_SHORTCUTS else nullcontext():
             yield
+
+
+@contextmanager
+def private_temporary_folder() -> Iterator[None]:
+    """For logs, sockets and the rows that do not fit in memory. Ray opens every folder that it makes to all users."""
+    usual = os.environ.get("TMPDIR", "/tmp") if sys.platform == "linux" else "/tmp"
+    folder = _closed_folder_in(Path(os.environ.get("RAY_TMPDIR", usual)).absolute())
+    with ExitStack() as stack:
+        if len(bytes(folder)) > LONGEST_PATH or {"?", "#"} & set(str(folder)):  # torch reads the path as a URL
+            link = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")), "link")
+            link.symlink_to(folder)
+            folder = link
+        stack.enter_context(variables({"RAY_TMPDIR": str(folder)}))
+        yield
+
+
+def _closed_folder_in(parent: Path) -> Path:
+    """The same one for each run of a user, unless someone else has taken its name or may enter it."""
+    folder = parent / f"nightcast-{os.geteuid()}"
+    with suppress(FileExistsError):
+        folder.mkdir(mode=0o700, parents=True)
+    found = folder.lstat()
+    if stat.S_ISDIR(found.st_mode) and found.st_uid == os.geteuid() and not found.st_mode & 0o077:
+        return folder
+    return Path(tempfile.mkdtemp(prefix=f"{folder.name}-", dir=parent))
 
 
 def _search_path() -> list[str]:

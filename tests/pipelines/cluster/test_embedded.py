@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from nightcast.pipelines.cluster import WorkerPlan, connect, plan_workers
+from nightcast.pipelines.cluster.embedded import private_temporary_folder
 from nightcast.pipelines.cluster.quiet import shut_down_quietly
-from nightcast.pipelines.cluster.temporary import private_temporary_folder
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.clusters import is_alive, wait_until
@@ -153,7 +153,7 @@ import os, psutil, ray
 from nightcast.pipelines.cluster import ray_private
 from nightcast.pipelines.cluster.connection import running_ray
 
-ray_private.KNOWN_VERSIONS = ((0, 0), (0, 0))
+ray_private.HAS_SHORTCUTS = False
 with running_ray(num_cpus=1):
     server = next(each for each in psutil.Process().children() if "dashboard.py" in " ".join(each.cmdline()))
     print(open(server.environ()["HOME"] + "/ray_bootstrap_config.yaml").read().strip())
