@@ -2,6 +2,10 @@
 
 import errno
 import re
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _ERRNOS = {errno.EIO, errno.ESTALE, errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH}
 # Arrow raises a plain OSError for all of these, with the words of the cloud's own client.
@@ -30,6 +34,19 @@ def is_outage(error: BaseException) -> bool:
     if isinstance(error, ConnectionError | TimeoutError):
         return True
     return isinstance(error, OSError) and (error.errno in _ERRNOS or bool(_WORDS.search(str(error))))
+
+
+def retried(call: Callable[[], T], pauses: Sequence[float], when: Callable[[BaseException], bool] = is_outage) -> T:
+    """What `call` returns. If it fails in a way that may pass, it is tried again after each pause, in seconds."""
+    from tenacity import Retrying, retry_if_exception, stop_after_attempt, wait_chain, wait_fixed, wait_none
+
+    retrying = Retrying(
+        retry=retry_if_exception(when),
+        wait=wait_chain(*map(wait_fixed, pauses), wait_none()),
+        stop=stop_after_attempt(len(pauses) + 1),
+        reraise=True,
+    )
+    return retrying(call)
 
 
 def is_database_outage(error: BaseException | None) -> bool:

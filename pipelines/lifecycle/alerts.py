@@ -2,7 +2,6 @@
 
 import json
 import os
-import time
 import urllib.request
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,11 +13,13 @@ from urllib.parse import urlsplit
 
 from ..core.config import Config
 from ..core.errors import cause_of
+from ..core.outages import retried
 from ..core.storage import redact
 from ..publish import Notice, post_notice
 
-PAUSES = (0, 1, 4)  # seconds before each try
+PAUSES = (1, 4)  # seconds before each further try
 TIMEOUT = 10
+FAULTS = (OSError, ValueError, HTTPException)
 MOVED = (301, 307, 308)  # 302 and 303 often lead to a login page, which would answer 200
 
 
@@ -68,12 +69,14 @@ def alert(config: Config, outcome: str, causes: Sequence[str], run_id: str | Non
     # Chat services show `text`, and would read a user's <…> as a link or a mention.
     text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     body = {"text": text, "name": config.name, "outcome": outcome, "causes": causes, "run_id": run_id}
-    for pause in PAUSES:
-        time.sleep(pause)
-        try:
-            request = urllib.request.Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})
-            urllib.request.build_opener(_PostAgain).open(request, timeout=TIMEOUT).close()
-            return None
-        except (OSError, ValueError, HTTPException) as error:  # its message may hold the URL, which is a secret
-            answer = f"status {error.code}" if isinstance(error, HTTPError) else type(error).__name__
-    return f"The webhook could not be told ({answer}). Check `webhook`."
+    try:
+        retried(lambda: _post(url, body), PAUSES, when=lambda error: isinstance(error, FAULTS))
+    except FAULTS as error:  # its message may hold the URL, which is a secret
+        answer = f"status {error.code}" if isinstance(error, HTTPError) else type(error).__name__
+        return f"The webhook could not be told ({answer}). Check `webhook`."
+    return None
+
+
+def _post(url: str, body: dict[str, Any]) -> None:
+    request = urllib.request.Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})
+    urllib.request.build_opener(_PostAgain).open(request, timeout=TIMEOUT).close()

@@ -1,15 +1,15 @@
 """Delivering a run to each of the config's destinations. One that fails does not stop the others."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 from ...core.config import Config, Delivery
 from ...core.credentials import redact, safe_uri
 from ...core.databases import is_postgres
 from ...core.errors import InputError, cause_of
-from ...core.outages import is_outage
+from ...core.outages import retried
 from ..layout import is_held, read_manifest, run_ids
 from ..reading import latest_manifest, nothing_published
 from .ownership import Owner
@@ -30,7 +30,9 @@ def deliver(config: Config, manifest: dict[str, Any], *, is_latest: bool, take_o
     for delivery in config.deliver:
         try:
             is_due = is_latest or delivery.mode == "append"
-            receipt = _through_outages(delivery, owner, manifest) if is_due else _held_back(delivery)
+            attempt = partial(_deliver_once, delivery, owner, manifest)
+            # Trying again is safe even if only the answer to the commit was lost.
+            receipt = retried(attempt, PAUSES) if is_due else _held_back(delivery)
         except Exception as error:
             cause = cause_of(error)
             again = "nightcast deliver" + ("" if delivery.mode == "replace" else f" --run {manifest['run_id']}")
@@ -54,18 +56,6 @@ def deliver_again(config: Config, run_id: str | None, *, take_over: bool = False
     if manifest is None:
         raise InputError(f"{redact(config.output)} has no complete run `{run_id}`. Give the name of a folder in runs/.")
     return deliver(config, manifest, is_latest=manifest["run_id"] == latest["run_id"], take_over=take_over)
-
-
-def _through_outages(delivery: Delivery, owner: Owner, manifest: dict[str, Any]) -> Receipt:
-    """Trying again is safe even if only the answer to the commit was lost."""
-    for pause in PAUSES:
-        try:
-            return _deliver_once(delivery, owner, manifest)
-        except OSError as error:
-            if not is_outage(error):
-                raise
-        time.sleep(pause)
-    return _deliver_once(delivery, owner, manifest)
 
 
 def _deliver_once(delivery: Delivery, owner: Owner, manifest: dict[str, Any]) -> Receipt:

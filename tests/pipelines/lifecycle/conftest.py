@@ -11,7 +11,7 @@ from nightcast.pipelines.lifecycle import alerts
 @pytest.fixture
 def webhook(monkeypatch):
     """Refuses as many posts as `refusals` says, and keeps the others. `moved` has a status and a place by path."""
-    monkeypatch.setattr(alerts, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(alerts, "PAUSES", (0, 0))
     hook = SimpleNamespace(posts=[], refusals=0, moved={})
 
     class Handler(BaseHTTPRequestHandler):
