@@ -10,6 +10,7 @@ import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
@@ -21,6 +22,7 @@ import pyarrow.parquet as pq
 
 from ...core.data_config import SQL, DataConfig
 from ...core.errors import InputError
+from ...core.outages import retried
 from ..cells.names import fold
 from .file import File, Listing
 from .snapshots import AS_WRITTEN, REMEDY, snapshot
@@ -39,8 +41,6 @@ class Copies:
     """The results of a config's queries. Their files are removed with this object, but not with a pickled one."""
 
     def __init__(self, data: DataConfig) -> None:
-        from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_chain, wait_fixed, wait_none
-
         self.folder = Path(tempfile.mkdtemp(prefix="nightcast-query-"))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self.listings: dict[tuple[str, str], Listing] = {}  # by URL and query
@@ -48,14 +48,9 @@ class Copies:
         by_database: dict[str, list[str]] = {}
         for url, query in data.queries:
             by_database.setdefault(url, []).append(query)
-        retrying = Retrying(
-            retry=retry_if_exception_type(ConnectionError),
-            wait=wait_chain(*map(wait_fixed, RETRY_SECONDS), wait_none()),
-            stop=stop_after_attempt(len(RETRY_SECONDS) + 1),
-            reraise=True,
-        )
         for url, queries in by_database.items():
-            retrying(self._copy, url, queries, data)
+            copy = partial(self._copy, url, queries, data)
+            retried(copy, RETRY_SECONDS, when=lambda error: isinstance(error, ConnectionError))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder}  # a task has no use for the credentials
