@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+import scipy  # which loads its slow parts on first use
 
 from ...core.calendar import WEEK
 from ..inputs.holidays import days_by_holiday, days_in_lieu, years_of
@@ -160,7 +160,7 @@ class StretchFinder:
         self.overlap = comparisons.overlap
         steps = np.arange(points.steps.min(), points.steps.max() + 1)
         places, place_of_series = ([None], 0) if isinstance(scale, Dates) else points.places
-        self.shares = sparse.vstack([self._shares(points, place, steps) for place in places], format="csr")
+        self.shares = scipy.sparse.vstack([self._shares(points, place, steps) for place in places], format="csr")
         self.rows = (points.steps.T - steps[0] + place_of_series * len(steps)).T.ravel()  # of the shares, by cell
         either = self.shares[:, :positions] + self.shares[:, positions:]
         seen = np.bincount(self.rows, np.isfinite(comparisons.values), either.shape[0]) / comparisons.count
@@ -175,7 +175,7 @@ class StretchFinder:
             sums[self.ends, self.ends] - 2 * sums[self.starts, self.ends] + sums[self.starts, self.starts]
         )
 
-    def _shares(self, points: Points, place: str | None, steps: np.ndarray) -> sparse.csr_array:
+    def _shares(self, points: Points, place: str | None, steps: np.ndarray) -> "scipy.sparse.csr_array":
         """The share of each step at each position, on even occasions and then on odd ones."""
         positions = self.scale.positions
         first, end = days_of_steps(points.schema.calendar, steps)
@@ -185,13 +185,13 @@ class StretchFinder:
         inside = (position >= 0) & (position < len(positions))
         columns = self.scale.occasions(days) % 2 * len(positions) + position
         shares = 1 / (end - first)[step[inside]]
-        return sparse.csr_array((shares, (step[inside], columns[inside])), shape=(len(steps), 2 * len(positions)))
+        return scipy.sparse.csr_array((shares, (step[inside], columns[inside])), shape=(len(steps), 2 * len(positions)))
 
     def find(self, net_misses: np.ndarray) -> list[Stretch]:
         """For all series together, and for the few whose even and odd occasions are most alike."""
         count = len(net_misses)
         starts = np.arange(count + 1) * net_misses.shape[1]
-        by_step = sparse.csr_array((net_misses.ravel(), self.rows, starts), shape=(count, self.shares.shape[0]))
+        by_step = scipy.sparse.csr_array((net_misses.ravel(), self.rows, starts), shape=(count, self.shares.shape[0]))
         scores = (by_step @ self.shares).toarray().reshape(count, 2, -1)
         found = self._best(scores.sum(axis=0) / np.sqrt(count), STRETCHES_AT_ONCE)
         running = scores.cumsum(axis=2)
