@@ -210,7 +210,10 @@ def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
 def _agreement(lines: list[str], delimiter: str, wanted: Sequence[str]) -> tuple[int, bool, int, int]:
     """How well a delimiter splits the lines: into the wanted names, into rows of one width, and outside quotes."""
     rows = _rows(lines, delimiter)
-    width, count = Counter(len(row) for _, row in rows).most_common(1)[0] if rows else (0, 0)
+    # Titles do not count: one with a comma would pass for a row with a decimal comma.
+    above = next((index for index, line in enumerate(lines) if has_figures(re.split(r"[\t;|,]", line, maxsplit=50))), 0)
+    widths = Counter(len(row) for number, row in rows if number >= above)
+    width, count = widths.most_common(1)[0] if widths else (0, 0)
     named = max((count_matches(wanted, row) for _, row in rows[:30]), default=0)
     torn = sum('"' in "".join(row) for _, row in rows)
     return named, width > 1, count, -torn

@@ -185,3 +185,9 @@ def test_an_id_that_starts_with_a_hash_is_no_comment(tmp_path):
     rows = "#12,2024-01-01,1,\n#12,2024-01-02,2,\n#12,2024-01-03,3,\n"
     (tmp_path / "in.csv").write_text(f"id,time,y\n{rows}# tills 1, 2, 3, 4\n#rows,3\n")
     assert values(load_files(tmp_path)[0]) == {"#12": [1, 2, 3]}
+
+
+def test_commas_in_titles_and_in_numbers_do_not_make_the_separator(tmp_path):
+    text = "Sales, by day\nBerlin, March\n" + CLEAN.to_csv(index=False, sep=";", decimal=",")
+    (tmp_path / "in.csv").write_bytes(text.encode())
+    assert_same(init_and_load(tmp_path / "in.csv")[2], load(CLEAN)[0])
