@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from nightcast.pipelines.core.errors import InputError
-from nightcast.pipelines.forecast.adjustments import effect_learning
+from nightcast.pipelines.forecast.adjustments import selection
 from nightcast.pipelines.forecast.adjustments.effect_learning import learn_effects
 from nightcast.pipelines.forecast.adjustments.effects import Effects
 from nightcast.pipelines.forecast.adjustments.normal import normalise
@@ -363,7 +363,7 @@ def test_remembering_fewer_contrasts_saves_memory_and_changes_no_effect(monkeypa
     panel, schema = ingested(table(LEVELS.repeat(5, axis=0) * (1 + 0.3 * offer), DAYS, offer=offer))
 
     def effects_and_peak(pairs):
-        monkeypatch.setattr(effect_learning, "REMEMBERED_PAIRS", pairs)
+        monkeypatch.setattr(selection, "REMEMBERED_PAIRS", pairs)
         tracemalloc.start()
         try:
             return learn_effects(panel, schema), tracemalloc.get_traced_memory()[1]
