@@ -25,6 +25,7 @@ OFTEN_ZERO = 0.1  # of the exact values. Demand then comes in lumps, and its uni
 STEADIER = 0.6  # of the variance of chance arrivals: counts that vary less are taken to be steadier than those
 FAR = 6.0  # deviations above the mean, beyond which a value counts no more
 MOST_OVER_SALES = 2.0  # times the greatest sale. Days that always sell out set no limit of their own
+ROUNDING = 1e-6  # of the greatest sale: sales that differ by less are the same
 CLOSED = 0.02  # of the level: where less is expected, nothing was lost
 
 Cells = tuple[np.ndarray, np.ndarray]  # rows and steps
@@ -271,7 +272,8 @@ def _lower_quartile_of_sales(sales: np.ndarray) -> np.ndarray:
 
 def _pack_size(sales: np.ndarray) -> np.ndarray:
     """R×1: what all sales are multiples of, as those of crates or the takings of single items are, or else 0."""
-    least = np.where(sales > 0, sales, np.inf).min(axis=1, keepdims=True)
-    is_multiple = (np.abs(sales / least - np.round(sales / least)) < 1e-4).all(axis=1, keepdims=True)
+    gaps = np.diff(np.sort(sales, axis=1), axis=1, prepend=0)
+    least = np.where(gaps > ROUNDING * sales.max(axis=1, keepdims=True), gaps, np.inf).min(axis=1, keepdims=True)
+    is_multiple = (np.abs(sales / least - np.round(sales / least)) < 0.01).all(axis=1, keepdims=True)
     is_whole = (sales == np.round(sales)).all(axis=1, keepdims=True)
     return np.where(is_multiple, least, is_whole)

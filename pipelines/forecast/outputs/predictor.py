@@ -22,6 +22,7 @@ from ..inputs.leads import leads_of
 from ..inputs.overview import EXAMPLES, Census
 from ..inputs.status import SKIPPED, STATUSES
 from ..inputs.subtotals import is_subtotal
+from .lost_sales import LostSales
 from .periods import Layout, period_sums, periods_table, verify_periods
 from .tables import cumulative_table, forecast_table, paths_table, series_table, verify, verify_cumulative, verify_paths
 
@@ -45,6 +46,7 @@ class Findings:
     statuses: Counter[tuple[str, str, str]]  # targets of series, by status, reason and model
     watched: dict[Watch, np.ndarray]  # H×4: the 80% interval around the median, and the mean
     spikes: int
+    lost: LostSales | None  # with a stock-out flag
     means: np.ndarray  # 2×C×H: the sums of the means, and of their sizes, over the series that are no subtotals
     subtotals: int
     subtotal_names: list[str]  # of a few
@@ -59,6 +61,7 @@ class Findings:
             statuses=sum((part.statuses for part in parts), Counter()),
             watched={watch: values for part in parts for watch, values in part.watched.items()},
             spikes=sum(part.spikes for part in parts),
+            lost=LostSales.join([part.lost for part in parts]),
             means=np.sum([part.means for part in parts], axis=0),
             subtotals=sum(part.subtotals for part in parts),
             subtotal_names=sorted(name for part in parts for name in part.subtotal_names)[:EXAMPLES],
@@ -152,6 +155,7 @@ class Predictor:
             statuses=statuses,
             watched=self._watched(panel, prediction),
             spikes=int(prediction.spikes.sum()),
+            lost=LostSales.of(panel, prediction, self.config.data.targets),
             means=np.array([means.sum(axis=0).T, np.abs(means).sum(axis=0).T]),
             subtotals=len(subtotals),
             subtotal_names=[series_name(panel, each) for each in subtotals[:EXAMPLES]],
@@ -175,7 +179,7 @@ class Predictor:
 
 def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str]:
     """A forecast here is that of one target of one series."""
-    notes = []
+    notes = findings.lost.warnings() if findings.lost else []
     forecasts = counted(findings.statuses.total(), "forecast")
     for (status, reason, model), count in findings.statuses.most_common():
         if status == "ok":

@@ -19,6 +19,7 @@ from ..forecaster.sums import steps_name
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.schema import Schema
 from ..inputs.status import SKIPPED, STATUSES
+from .lost_sales import lost_columns
 
 
 def quantile_column(level: float) -> str:
@@ -81,6 +82,7 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
             "reason": prediction.reason,
             **{name: counts.ravel() for name, counts in panel.repairs.items()},
             "spikes": prediction.spikes.ravel(),
+            **{free_name(name, panel.ids): column for name, column in lost_columns(panel, prediction).items()},
         }
     )
 

@@ -174,6 +174,23 @@ def test_the_forecast_is_of_demand_on_ordinary_days_and_on_offer(shops, tmp_path
     assert stored.schema.stockout == "out"
 
 
+def test_the_series_table_has_the_steps_out_of_stock_and_the_sales_lost(shops):
+    frame, challenger, lost = shops
+    table = predict_frame(challenger.forecaster, frame, "series").set_index(["target", "store", "item"]).sort_index()
+    steps = frame.dropna().groupby(["store", "item"])["out"].sum()
+    assert table.loc["y", "out_of_stock"].tolist() == steps.tolist()
+    assert table.loc[("y", 0, "000"), "lost_sales"] == pytest.approx(lost[0].sum(), rel=0.15)
+    assert table.groupby("target")["lost_sales"].sum().tolist() == pytest.approx(
+        [2.5 * lost.sum(), lost.sum()], rel=0.15
+    )
+
+
+def test_a_series_that_is_never_in_stock_is_named(shops):
+    frame, challenger, _ = shops
+    with pytest.warns(match="out of stock at every step, such as store=1, item=002"):
+        predict_frame(challenger.forecaster, frame.assign(out=(frame["store"] == 1) & (frame["item"] == "002")))
+
+
 def test_the_backtest_scores_days_that_sold_out_and_not_empty_shelves(shops):
     _, challenger, _ = shops
     bound = challenger.backtest.bound
