@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ INLINE_BYTES = 100 << 10  # Ray keeps a smaller result in the driver's memory
 class PackedRows:
     narrow: pa.Table
     schema: pa.Schema
+    runs: dict[str, pa.ChunkedArray] = field(default_factory=dict)  # kept apart, as Ray cannot send them in a table
 
     @classmethod
     def of(cls, rows: pa.Table) -> "PackedRows":
@@ -28,13 +29,15 @@ class PackedRows:
         A piece is sent unpacked if only packing would make it small enough to end up in the driver's memory.
         """
         joined = pa.concat_tables(parts).combine_chunks()
-        piece = replace(self, narrow=pa.table([_as_runs(column) for column in joined.columns], joined.column_names))
-        is_small = piece.narrow.nbytes < INLINE_BYTES
-        return replace(self, narrow=wide) if is_small and (wide := piece.rows()).nbytes > INLINE_BYTES else piece
+        runs = {name: pc.run_end_encode(joined[name]) for name in joined.column_names if _goes_in_runs(joined[name])}
+        piece = PackedRows(joined.drop_columns(list(runs)), self.schema, runs)
+        is_small = sum(part.nbytes for part in (piece.narrow, *runs.values())) < INLINE_BYTES
+        return PackedRows(wide, self.schema) if is_small and (wide := piece.rows()).nbytes > INLINE_BYTES else piece
 
     def rows(self) -> pa.Table:
-        columns = [pc.run_end_decode(each) if pa.types.is_run_end_encoded(each.type) else each for each in self.narrow]
-        return pa.table(columns, self.schema.names).cast(self.schema, safe=False)
+        names = self.schema.names
+        columns = [pc.run_end_decode(self.runs[name]) if name in self.runs else self.narrow[name] for name in names]
+        return pa.table(columns, names).cast(self.schema, safe=False)
 
 
 def has_runs(values: np.ndarray) -> bool:
@@ -60,6 +63,6 @@ def _fits_float32(values: np.ndarray) -> bool:
         return not ((values.astype(np.float32) != values) & ~np.isnan(values)).any()
 
 
-def _as_runs(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def _goes_in_runs(column: pa.ChunkedArray) -> bool:
     is_whole = column.type in (pa.int32(), pa.int64()) and not column.null_count and len(column) >= LOOKED_AT
-    return pc.run_end_encode(column) if is_whole and has_runs(column[:LOOKED_AT].to_numpy()) else column
+    return is_whole and has_runs(column[:LOOKED_AT].to_numpy())

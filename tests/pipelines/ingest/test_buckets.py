@@ -1,6 +1,7 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+import ray
 
 from nightcast.pipelines.ingest.buckets import divide, with_keys
 from nightcast.pipelines.ingest.packed import PackedRows
@@ -26,6 +27,13 @@ def test_values_travel_narrow_only_if_that_loses_nothing(last, is_narrowed):
 def test_whole_numbers_come_back_as_they_were(last, run):
     rows = pa.table({"id0": [*(np.arange(ROWS) // run).tolist(), last]})
     assert divide(with_keys(rows), 1)[0].rows().equals(rows)
+
+
+def test_a_piece_with_runs_passes_through_ray(ray_cluster):
+    rows = pa.table({"id0": np.arange(ROWS) // 100, "v0": np.arange(ROWS) / 3})
+    (piece,) = divide(with_keys(rows), 1)
+    assert list(piece.runs) == ["id0"]
+    assert ray.get(ray.put(piece)).rows().equals(rows)
 
 
 def test_dividing_twice_is_dividing_once_into_more():
