@@ -1,5 +1,7 @@
 """Keeps every test and its subprocesses off the network, and shares the components that are slow to start."""
 
+import gc
+import math
 import os
 import secrets
 import shutil
@@ -35,6 +37,7 @@ OFFLINE = {
 
 def pytest_configure(config):
     """Runs before any test module imports Ray or MLflow, which read these settings once."""
+    gc.set_threshold(100_000)  # as the command does, or imports set off hundreds of fruitless collections
     home = Path(tempfile.mkdtemp(prefix="nightcast-home-"))
     config.add_cleanup(lambda: shutil.rmtree(home, ignore_errors=True))
     # Without this file, `ray start --head` asks cloud metadata addresses where it is.
@@ -54,6 +57,9 @@ def pytest_collection_modifyitems(items):
         servers = {"ray_cluster", "s3_endpoint", "gs", "postgres_server", "mariadb_server"}
         if servers & set(item.fixturenames) or {"s3", "postgres", "mariadb"} & set(map(str, parameters)):
             item.add_marker(pytest.mark.cluster)
+    # The slow files go first, so that neither process is left with a long one while the other has finished.
+    slow = {item.path for item in items if item.get_closest_marker("cluster")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 @pytest.fixture(scope="session")
@@ -63,6 +69,12 @@ def ray_cluster():
 
     with running_ray(num_cpus=2):
         yield
+
+
+@pytest.fixture
+def in_tasks(ray_cluster, monkeypatch):
+    """Networks train in plain Ray tasks, as under a short budget. That spares ten seconds for each Ray Train run."""
+    monkeypatch.setattr("nightcast.pipelines.training.train.BRIEF_SECONDS", math.inf)
 
 
 @pytest.fixture(scope="session")

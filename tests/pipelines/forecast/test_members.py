@@ -83,7 +83,7 @@ def test_a_member_that_raises_drops_out_with_a_warning_and_leaves_its_weight_to_
     pd.testing.assert_frame_equal(table[values], predict_frame(alone, stores())[values])
 
 
-def test_a_night_whose_only_member_raises_is_published_as_degraded(ray_cluster, tmp_path):
+def test_a_night_whose_only_member_raises_is_published_as_degraded(in_tasks, tmp_path):
     name = "tests.networks:Scripted"
     keys = {"models": [name], "settings": {name: {"folder": str(tmp_path)}}}
     night_of(tmp_path, stores(), **keys)

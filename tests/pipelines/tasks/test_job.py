@@ -21,9 +21,7 @@ from tests.pipelines.tasks.frames import assert_same, meters, troubled, write_pr
 
 
 @pytest.mark.parametrize("task", KINDS)
-def test_a_command_publishes_and_its_model_gives_the_same_later_however_sharded(
-    task, ray_cluster, tmp_path, monkeypatch
-):
+def test_a_command_publishes_and_its_model_gives_the_same_later_however_sharded(task, in_tasks, tmp_path, monkeypatch):
     frame = troubled(15).replace({"m00": "m00<b>", "noon": "noon<b>"})
     config, output = write_project(tmp_path, frame, horizon=3), tmp_path / "out" / task
     done = CliRunner().invoke(app, [task, str(config)], catch_exceptions=False)
