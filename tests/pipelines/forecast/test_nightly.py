@@ -192,7 +192,7 @@ def test_a_backfill_uses_nothing_later_and_moves_neither_latest_nor_the_alias(tm
     assert latest_manifest(tmp_path / "forecasts")["run_id"] == newest.run.id
 
 
-def test_a_challenger_that_loses_is_registered_but_the_champion_forecasts(tmp_path):
+def test_a_challenger_that_loses_is_registered_but_the_champion_forecasts(in_tasks, tmp_path):
     first = night_of(tmp_path, stores(noise=1), models=["linear"], steps=150)
     untrained = {"linear": {"context_length": 16, "steps": 1}}
     night = night_of(tmp_path, later(1, noise=1), models=["linear"], settings=untrained)
