@@ -13,7 +13,8 @@ from .databases import is_database
 from .errors import unknown
 
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
-LOCATIONS = ("path", "join", "output", "to", "tracking_uri", "registry_uri", "pretrained")  # keys at any depth
+# Keys at any depth.
+LOCATIONS = ("path", "join", "lifecycle", "output", "to", "tracking_uri", "registry_uri", "pretrained")
 TABLE = re.compile(r"""[\w."`\[\]$ -]+""")
 
 

@@ -66,7 +66,8 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
 
 def _locate_data(data: DataConfig, folder: Path) -> DataConfig:
     joins = [join.model_copy(update={"path": join.path and locate(join.path, folder)}) for join in data.join]
-    return data.model_copy(update={"path": locate(data.path, folder), "join": joins})
+    lifecycle = data.lifecycle and locate(data.lifecycle, folder)
+    return data.model_copy(update={"path": locate(data.path, folder), "join": joins, "lifecycle": lifecycle})
 
 
 def _locate_model(source: str, folder: Path) -> str:

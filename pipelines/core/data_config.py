@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from .calendar import DAY, WEEK, YEAR, Calendar
+from .credentials import safe_uri
 from .databases import is_database
 from .limits import require_within
 
@@ -97,7 +98,7 @@ class DataConfig(BaseModel):
         return max(named, key=len, default=self.targets[0])
 
     def without_carried(self) -> Self:
-        return self.model_copy(update={"stockout": None, "compare": []})
+        return self.model_copy(update={"stockout": None, "compare": [], "lifecycle": None})
 
     @property
     def sums_rows(self) -> bool:
@@ -119,7 +120,8 @@ class DataConfig(BaseModel):
 
     def without_source(self) -> Self:
         """As a model stores it. A model is given whole rows, and where they came from may hold credentials."""
-        return self.model_copy(update={"path": "", "query": None, "join": [], "compare": []})
+        lifecycle = self.lifecycle and safe_uri(self.lifecycle)
+        return self.model_copy(update={"path": "", "query": None, "join": [], "compare": [], "lifecycle": lifecycle})
 
     @field_validator("join", mode="before")
     @classmethod

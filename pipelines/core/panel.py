@@ -38,6 +38,7 @@ class Panel:
     carried: dict[str, np.ndarray] = field(
         default_factory=dict
     )  # N×· float64 each, by role: columns that are no inputs
+    facts: dict[str, pa.Array] = field(default_factory=dict)  # S each: what a task has added, such as a series' end
 
     def __len__(self) -> int:
         return len(self.key)
@@ -111,6 +112,7 @@ class Panel:
             static=self.static[series],
             was_negative=self.was_negative[series],
             repairs={name: counts[series] for name, counts in self.repairs.items()},
+            facts={name: column.take(series) for name, column in self.facts.items()},
             present=self.present[rows],
             carried=self.carry(lambda columns: columns[rows]),
         )
@@ -162,6 +164,7 @@ class Panel:
         return pa.table(
             {
                 **{f"id:{name}": column for name, column in self.ids.items()},
+                **{f"fact:{name}": column for name, column in self.facts.items()},
                 **{f"repair:{name}": _pack(counts, one_row_each) for name, counts in self.repairs.items()},
                 **{f"carried:{rows.shape[1]}:{role}": _pack(rows, self.offsets) for role, rows in self.carried.items()},
                 "key": self.key,
@@ -191,6 +194,7 @@ class Panel:
                 carried[role] = _flat(column).reshape(rows, int(width))
         return cls(
             ids={name.removeprefix("id:"): column for name, column in columns.items() if name.startswith("id:")},
+            facts={name.removeprefix("fact:"): column for name, column in columns.items() if name.startswith("fact:")},
             key=columns["key"].to_numpy(),
             start=columns["start"].to_numpy(),
             origin=columns["origin"].to_numpy(),

@@ -1,12 +1,15 @@
 """The same stages without Ray, for a table that fits in memory."""
 
 import time
+from collections.abc import Collection
 
 import pandas as pd
 
+from ..core.calendar import Calendar
 from ..core.errors import InputError, unknown, warn_of
 from ..core.panel import Panel
 from ..ingest.frame import ingest_frame
+from ..ingest.survey import Survey
 from ..readers.frame import read_frame
 from ..training import budget
 from ..training.results import Result, dropout_warnings, errors_of
@@ -16,6 +19,7 @@ from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import TABLES, ForecastConfig
 from .inputs.overview import check_paths, count_statuses, join_censuses, overview_of
+from .inputs.range_changes import change_panel
 from .inputs.subtotals import mark_subtotals
 from .learning.challenger import Challenger, select
 from .learning.pretrained import Audition, Site, absence, audition
@@ -26,8 +30,7 @@ from .outputs.totals import Totals, totals_tables, verified_sums, verify_adding_
 
 def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedForecaster | None = None) -> Challenger:
     """Train, backtest and weigh the members. What a night would warn of comes as Python warnings."""
-    panel, survey = ingest_frame(frame, config.scope)
-    panel = mark_subtotals(panel, config)
+    panel, survey = _read(frame, config)
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
     warn_of(setup.warnings)
     began = time.monotonic()
@@ -44,6 +47,18 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
     return challenger
 
 
+def _read(
+    frame: pd.DataFrame,
+    config: ForecastConfig,
+    calendar: Calendar | None = None,
+    categorical: Collection[str] | None = None,
+) -> tuple[Panel, Survey]:
+    panel, survey = ingest_frame(frame, config.scope, calendar=calendar, categorical=categorical)
+    if config.data.lifecycle:
+        panel, survey = change_panel(panel, survey, config, read_frame(frame, config.data)[1])
+    return mark_subtotals(panel, config), survey
+
+
 def _audition(setup: TrainingSetup, panel: Panel) -> Audition | None:
     try:
         return audition(setup, Site.here(panel), setup.config.time_budget)
@@ -57,8 +72,7 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     config = ForecastConfig.model_validate(forecaster.config)
     check_table(table, config)
     schema = forecaster.schema
-    panel, survey = ingest_frame(frame, config.scope, calendar=schema.calendar, categorical=schema.categorical)
-    panel = mark_subtotals(panel, config)
+    panel, survey = _read(frame, config, schema.calendar, schema.categorical)
     census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")

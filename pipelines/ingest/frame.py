@@ -46,10 +46,14 @@ def ingest_files(source: Source, scope: Scope, as_of: str | None = None) -> tupl
     panel, survey = ingest_rows(
         pa.concat_tables(tables), source.column_types, replace(scope, data=source.data), instant
     )
-    if not source.joins:
-        return panel, survey
+    return join_in_memory(panel, source, scope, survey, instant) if source.joins else (panel, survey)
+
+
+def join_in_memory(
+    panel: Panel, source: Source, scope: Scope, survey: Survey, as_of: int | None = None
+) -> tuple[Panel, Survey]:
     joiner = Joiner.of(source, scope, survey.calendar, survey.first, survey.origin)
-    lookups = [joiner.lookup(join, read_joined(join, source.column_types, instant)) for join in source.joins]
+    lookups = [joiner.lookup(join, read_joined(join, source.column_types, as_of)) for join in source.joins]
     panel, misses = joiner.apply(panel, lookups)
     return panel, joiner.conclude(survey, [misses])
 

@@ -6,6 +6,7 @@ from ..core.run import Run
 from ..core.words import counted, span
 from ..forecast.inputs.config import ForecastConfig
 from ..forecast.inputs.overview import Overview, overview_of
+from ..forecast.inputs.range_changes import change_panel
 from ..forecast.inputs.status import REASONS, SILENT, STATUSES, TOO_FEW, enough
 from ..ingest.frame import ingest_files
 from ..readers.source import Source
@@ -16,6 +17,7 @@ SMALL_BYTES = 16 << 20  # up to here, reading takes less time than starting Ray
 def check_input(run: Run[ForecastConfig], source: Source) -> str:
     if sum(table.bytes for table in source.all_tables) <= SMALL_BYTES:
         panel, survey = ingest_files(source, run.config.scope, run.as_of)
+        panel, survey = change_panel(panel, survey, run.config, source.column_types, source)
         return describe(overview_of(panel, run.config, survey), run.config, panel.to_arrow().nbytes)
     from ..cluster import connect
     from ..forecast.inputs.reading import read_input

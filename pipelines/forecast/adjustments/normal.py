@@ -9,8 +9,10 @@ import numpy as np
 from ...core.panel import Panel, offsets_of, ranges
 from ..inputs.plans import completed
 from ..inputs.schema import Schema
+from ..inputs.selling import IS_INHERITED, is_inherited, with_inherited
 from .cleaning import Cleaned, clean, steps_needed
 from .effects import Effects, SeriesEffects
+from .own_level import level_factors
 from .points import Points
 from .stockouts import stockout_window, with_demand
 from .sun import Clocks, steps_to_tell
@@ -165,7 +167,8 @@ def normalise(panel: Panel, schema: Schema, effects: Effects, hidden: int = 0) -
     It is cleaned with hindsight, so a forecast from an earlier origin needs a panel that is rewound to it. The series'
     responses to effects are read from all but their newest `hidden` steps.
     """
-    given = with_demand(panel, schema)
+    given = with_demand(with_inherited(panel, schema.season), schema)
+    given = _at_own_level(given, schema, effects, hidden) if IS_INHERITED in given.carried else given
     panel = completed(given, len(schema.past), schema.horizon, schema.calendar)
     normal, of_series, clocks = without_effects(panel, schema, effects, hidden)
     incomplete = _incomplete_cells(normal, panel, schema)
@@ -204,6 +207,17 @@ def without_effects(
     is_ahead = (points.steps > panel.origin[points.series])[:, None]
     weight = np.where(telling, weight, is_ahead * LEAST_TELLING)
     return _on_local_steps(_as_normal(replace(panel, targets=values), weight), schema, clocks), of_series, clocks
+
+
+def _at_own_level(panel: Panel, schema: Schema, effects: Effects, hidden: int) -> Panel:
+    rows = is_inherited(panel)
+    has_own = panel.count(~rows & ~np.isnan(panel.targets).all(axis=1), panel.start, panel.origin) > 0
+    series = np.flatnonzero(has_own & (panel.sum_by_series(rows) > 0))
+    if not len(series):
+        return panel
+    factors = np.ones(panel.was_negative.shape)
+    factors[series] = level_factors(without_effects(panel.take(series), schema, effects, hidden)[0], schema.season)
+    return replace(panel, targets=panel.targets * np.where(rows[:, None], factors.repeat(panel.lengths, axis=0), 1))
 
 
 def _incomplete_cells(panel: NormalPanel, original: Panel, schema: Schema) -> tuple[np.ndarray, np.ndarray]:

@@ -37,6 +37,7 @@ class Comparison:
     now: Record
     seen: Sightings  # `then`'s witnesses
     history: int | None  # the steps that tonight has read, unless it has read all
+    has_ended: np.ndarray | np.bool_ = np.False_  # as planned, for each of `then`'s witnesses
 
     def holds(self) -> list[str]:
         """The reasons to hold tonight: at most one of each kind."""
@@ -216,7 +217,7 @@ class Comparison:
         return np.where(is_shared[..., None], witnesses.values, np.nan), now
 
     def _gone(self) -> np.ndarray:
-        gone = self._active()
+        gone = self._active() & ~self.has_ended
         gone[self.seen.place] = False
         return gone
 

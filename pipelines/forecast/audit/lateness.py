@@ -5,6 +5,7 @@ import numpy as np
 from ...core.calendar import Calendar
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
+from ..inputs.selling import is_on_sale
 
 CHANCE = 0.05  # that a series' usual gaps would make a silence so long
 LEAST_CYCLES = 2  # in the window, for a time of the cycle without rows to count as closed
@@ -26,7 +27,7 @@ def silences(panel: Panel, is_observed: np.ndarray, config: ForecastConfig, cale
         is_open = np.stack([seen[:, phase::season].any(axis=1) for phase in range(season)], axis=1)
         is_due &= is_open[:, lags % season]
     silence = seen.argmax(axis=1)
-    is_active = seen.any(axis=1)
+    is_active = seen.any(axis=1) & is_on_sale(panel, series, panel.origin[:, None])[:, 0]
     has_any = ~np.isnan(panel.gather(panel.targets, series, first, window)[:, ::-1]).all(axis=(0, 2))
     is_due &= lags >= has_any.argmax()  # a step under way is masked in all series
     is_since = lags < silence[:, None]

@@ -1,9 +1,12 @@
 """The audit of a night: what it holds, what degrades it, and what the reader is told."""
 
+import re
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from ...core.run import Run
 from ...ingest.stage import map_blocks
@@ -17,7 +20,7 @@ from .comparison import Comparison, are_many
 from .lateness import silences
 from .record import Means, Record
 
-PLACES = {"path", "query", "join", "sheet"}  # the keys of `data` that say where the rows are, and not what they mean
+PLACES = {"path", "query", "join", "sheet", "lifecycle"}  # the keys of `data` that do not say what the rows mean
 STRETCHES = 4  # of the window that decides a status. Series that end one by one are spread over them
 
 
@@ -50,9 +53,20 @@ def audit(run: Run[ForecastConfig], data: Input, means: Means) -> None:
         run.hold(f"The input's frequency is {survey.calendar.frequency}, and was {last['frequency']} in the last run.")
     elif then := Record.load(run_folder(config.output, last["run_id"])):
         seen = then.sightings(at_each_block, config, survey.calendar)
-        comparison = Comparison(config, then, now, seen, data.history)
+        has_ended = _have_ended(then.witnesses.name, data)
+        comparison = Comparison(config, then, now, seen, data.history, has_ended)
         run.hold(*comparison.holds())
         run.warn(*comparison.facts())
+
+
+def _have_ended(names: np.ndarray, data: Input) -> np.ndarray:
+    """Which of these series `data.lifecycle` ends by tonight. Their rows may have left the input."""
+    if not data.lifecycle:
+        return np.zeros(len(names), bool)
+    pattern = ", ".join(f"{re.escape(column)}=(.*)" for column in data.sample.ids)
+    parts = pd.Series(names).str.extract(f"^{pattern}$")
+    ids = {name: pa.array(parts[place], pa.string()) for place, name in enumerate(data.sample.ids)}
+    return data.lifecycle.ends_by(data.survey.origin, data.survey.calendar, ids)
 
 
 def lateness(data: Overview, config: ForecastConfig) -> str | None:

@@ -19,7 +19,8 @@ from ...core.panel import Panel
 from ...ingest.survey import series_name
 from ..inputs.config import ForecastConfig
 from ..inputs.overview import Overview
-from ..inputs.status import OK, REASONS, SHORT_PLAN, triage
+from ..inputs.selling import has_ended, is_changing, is_inherited, is_on_sale
+from ..inputs.status import OK, REASONS, SHORT_PLAN, SKIPPED, triage
 
 FILE = "audit.npz"
 FORMAT_VERSION = 1
@@ -67,7 +68,7 @@ class Outlook:
     key: np.ndarray  # S
     origin: np.ndarray  # S
     plan: np.ndarray  # S×H: a checksum of each step's known-future values
-    mean: np.ndarray  # S×H×C, and NaN where a target was skipped
+    mean: np.ndarray  # S×H×C, and NaN where a target was skipped or the range changes
     highest: np.ndarray  # S×C: the greatest size of a value. The newest are left out, as they may be the fault
     lowest: np.ndarray  # S×C: likewise the least mean of a stretch, and 0 if a value was negative
 
@@ -129,6 +130,7 @@ def _outlook(watched: Panel, means: Means, config: ForecastConfig, window: int) 
     nothing = np.full(config.horizon, np.nan)
     targets = range(len(config.data.targets))
     mean = np.array([[means.get((key, target), nothing) for target in targets] for key in watched.key.tolist()])
+    mean[is_changing(watched, config.horizon) | (watched.sum_by_series(is_inherited(watched)) > 0)] = np.nan
     ahead = watched.gather(watched.covariates, series, watched.origin + 1, config.horizon)
     plan = np.nan_to_num(ahead[..., len(config.data.past) :].astype(np.float64), nan=np.inf).view(np.uint64)
     odd = 2 * np.arange(plan.shape[-1], dtype=np.uint64) + 1
@@ -156,13 +158,15 @@ def _witnesses(
     is_large[np.argsort(-volume)[: int(np.ceil(share * len(block)))]] = True
     chosen = np.flatnonzero(is_large | (block.key / 2.0**64 < share))
     panel = block.take(chosen)
+    steps = panel.origin[:, None] - lags
+    is_on_sale_now = is_on_sale(panel, np.arange(len(panel)), panel.origin[:, None] + 1)
     return Witnesses(
         key=panel.key,
         name=np.array([series_name(panel, series)[:LONGEST_NAME] for series in range(len(panel))]),
         stands_for=np.where(is_large[chosen], 1, 1 / share),
         origin=panel.origin,
-        status=_statuses(panel, config, calendar),
-        values=values_at(panel, panel.origin[:, None] - lags),
+        status=np.where(is_on_sale_now, _statuses(panel, config, calendar), SKIPPED),  # then nobody will miss it
+        values=np.where(_is_inherited_at(panel, steps), np.nan, values_at(panel, steps)),
     )
 
 
@@ -172,7 +176,17 @@ def _sightings(config: ForecastConfig, calendar: Calendar, then: Record, block: 
     panel = block.take(series)
     steps = witnesses.origin[place, None] - then.lags
     shift = _shifts(panel, steps[:, then.is_recent], witnesses.values[place, :, 0][:, then.is_recent])
-    return Sightings(place, shift, panel.origin, _statuses(panel, config, calendar), values_at(panel, steps))
+    values = values_at(panel, steps)
+    is_covariate = np.arange(values.shape[2]) >= panel.targets.shape[1]
+    values = np.where(_is_inherited_at(panel, steps) & is_covariate, witnesses.values[place], values)
+    return Sightings(place, shift, panel.origin, _statuses(panel, config, calendar), values)
+
+
+def _is_inherited_at(panel: Panel, steps: np.ndarray) -> np.ndarray:
+    """S×L×1 from S×L steps: whether the covariates there may be a predecessor's."""
+    series = np.arange(len(panel)).repeat(steps.shape[1])
+    flags = panel.gather(is_inherited(panel)[:, None].astype(np.float32), series, steps.ravel(), 1)
+    return flags.reshape(*steps.shape, 1) == 1
 
 
 def _shifts(panel: Panel, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -191,12 +205,12 @@ def _shifts(panel: Panel, steps: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _statuses(panel: Panel, config: ForecastConfig, calendar: Calendar) -> np.ndarray:
-    """S×C. A plan that lacks a few steps costs a series no other step, so it counts as `ok`."""
+    """S×C. A plan that lacks a few steps costs a series no other step, so it counts as `ok`. So does an end."""
     if not len(panel):
         return np.zeros((0, panel.targets.shape[1]), np.int8)
     status, reasons = triage(panel, config, calendar)
     is_short = reasons.indices.to_numpy().reshape(status.shape) == list(REASONS).index(SHORT_PLAN)
-    return np.where(is_short, OK, status)
+    return np.where(is_short | has_ended(panel)[:, None], OK, status)
 
 
 def values_at(panel: Panel, steps: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
 from ..inputs.schema import Schema
+from ..inputs.selling import with_inherited
 from .sums import deviations, grouping_name, groupings_of
 
 MOST_SKEW = 9  # the deviation over the mean, beyond which the approximation of a gamma distribution fails
@@ -69,6 +70,7 @@ class Dependence:
 
     def lines(self, values: np.ndarray, panel: Panel, schema: Schema) -> Lines:
         """From the panel's S×H×C×(Q+1) forecast: each target of the first series, then of the second."""
+        panel = with_inherited(panel, schema.season)
         length = min(RATE_STEPS, int(panel.lengths.max(initial=1)))
         history = by_line(panel.gather(panel.targets, np.arange(len(panel)), panel.origin + 1 - length, length))
         values = by_line(values)

@@ -13,6 +13,7 @@ import numpy as np
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
 from ..inputs.quantities import may_be_negative
+from ..inputs.selling import selling_shares, with_inherited
 from .dependence import TINY, Lines, Makeup, normal_scores
 from .prediction import limits
 from .sums import grouping_name, groupings_of, keys_by
@@ -94,7 +95,8 @@ def draw_paths(
         if lines.is_whole[line]:  # rounded by lot, which keeps the mean
             values = np.floor(values + random.random(shape)).clip(np.ceil(floor[line]), np.floor(ceiling[line]))
         paths[line] = values
-    return paths.clip(floor, ceiling)
+    is_selling = selling_shares(with_inherited(panel, schema.season), schema.horizon) > 0
+    return paths.clip(floor, ceiling) * is_selling[np.nonzero(is_forecast)[0], :, None]
 
 
 def _in_batches(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: np.ndarray) -> Iterator[np.ndarray]:

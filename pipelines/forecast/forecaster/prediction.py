@@ -19,7 +19,8 @@ from ..adjustments.normal import Normalised, WayBack
 from ..inputs.config import ForecastConfig
 from ..inputs.quantities import is_amount, may_be_negative
 from ..inputs.schema import Schema
-from ..inputs.status import FALLBACK, FROM_PEERS, OK, SKIPPED, TOO_FEW, UNPLANNED, never_open, triage
+from ..inputs.selling import is_inherited, selling_shares
+from ..inputs.status import FALLBACK, FROM_PEERS, SKIPPED, TOO_FEW, UNPLANNED, never_open, triage
 from ..members.member import Member
 from .peers import Group, forecast_from_peers
 
@@ -65,17 +66,22 @@ class Draft:
     way_back: WayBack
     bulk: Bulk | None
     shut: np.ndarray  # S×H×C: the series is never open then, and so has none of the target
+    selling: np.ndarray  # S×H: the share of the forecast that it keeps, which is 0 outside its selling time
     floor: np.ndarray  # S×C
     ceiling: np.ndarray
 
     def unbounded(self) -> np.ndarray:
         values = self.ordinary.values
         values = self.way_back.apply(self.bulk.added_to(values) if self.bulk else values)
-        return np.where(self.shut[..., None], 0, values) if self.shut.any() else values
+        values = np.where(self.shut[..., None], 0, values) if self.shut.any() else values
+        return self._while_selling(values * self.selling[..., None, None]) if (self.selling < 1).any() else values
 
     def finish(self) -> Prediction:
         values = self.unbounded().clip(self.floor[:, None, :, None], self.ceiling[:, None, :, None])
-        return replace(self.ordinary, values=values)
+        return replace(self.ordinary, values=values if self.selling.all() else self._while_selling(values))
+
+    def _while_selling(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.selling[..., None, None] > 0, values, 0)
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,7 @@ class Block:
     way_back: WayBack
     bulk: Bulk | None
     shut: np.ndarray
+    selling: np.ndarray
     floor: np.ndarray
     ceiling: np.ndarray
 
@@ -99,11 +106,13 @@ class Block:
         schema = normal.schema
         status, reason = triage(panel, config, schema.calendar, has_peers=bool(peers))
         reason = reason.cast(pa.string())
-        is_voted_on = (status == OK) | _has_reason(reason, UNPLANNED, status.shape)
+        is_voted_on = _has_reason(reason, ["", *UNPLANNED], status.shape)
         way_back = normal.way_back(np.arange(len(panel)), panel.origin)
         bulk = Bulk.of(normal)
         floor, ceiling = limits(may_be_negative(panel, schema) | (status == SKIPPED), config)
-        return cls(normal, status, reason, is_voted_on, peers, way_back, bulk, _shut(panel, schema), floor, ceiling)
+        shut = _shut(panel, schema)
+        selling = selling_shares(panel, schema.horizon)
+        return cls(normal, status, reason, is_voted_on, peers, way_back, bulk, shut, selling, floor, ceiling)
 
     def blank(self) -> np.ndarray:
         """S×H×C×(Q+1) forecasts that are all NaN."""
@@ -154,9 +163,10 @@ class Block:
             values[cells] += weight[series, None, target] * (blended[cells] - values[cells])
         _allow_for_return(values, normal)
         given = normal.given
-        lost = given.sum_by_series(given.carried[LOST]) if LOST in given.carried else None
+        is_own = ~is_inherited(given)[:, None]  # a predecessor reports what it has lost
+        lost = given.sum_by_series(given.carried[LOST] * is_own) if LOST in given.carried else None
         ordinary = Prediction(values, status, reason, model, normal.spikes, lost=lost)
-        return Draft(ordinary, self.way_back, self.bulk, self.shut, self.floor, self.ceiling)
+        return Draft(ordinary, self.way_back, self.bulk, self.shut, self.selling, self.floor, self.ceiling)
 
 
 @dataclass(frozen=True)

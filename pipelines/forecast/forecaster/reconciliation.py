@@ -189,6 +189,7 @@ class Reconciler:
         ordinary = draft.ordinary
         # A total's history cannot foretell a series that has next to none, so such a series is only added afterwards.
         counted = (ordinary.status != SKIPPED) & ~ordinary.is_from_peers & ~is_subtotal(panel)[:, None]
+        counted &= (draft.selling == 1).all(axis=1, keepdims=True)  # nor can it foretell a start or an end
         means = np.where(counted[:, None], np.maximum(ordinary.values[..., -1], draft.floor[:, None]), 0)
         leeway = np.where(counted, (deviations(ordinary.values, schema) ** 2).mean(axis=1), 0)
         if not forecaster.sums.goes_by_variance:

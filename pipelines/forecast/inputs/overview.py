@@ -16,7 +16,7 @@ from .config import ForecastConfig, HolidayColumn
 from .holidays import place_of
 from .leads import check_leads, leads_warning, without_lead
 from .periods import check_periods
-from .status import NEVER, NEW, REASONS, SILENT, SKIPPED, UNPLANNED, triage
+from .status import LONG_ENDED, NEVER, NEW, REASONS, SILENT, SKIPPED, UNPLANNED, triage
 
 BACKTEST_POINTS = 250_000
 LEAST_SERIES = 8
@@ -74,7 +74,7 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
         for series in np.flatnonzero((codes == code).any(axis=1))[:EXAMPLES]:
             target = targets[(codes[series] == code).argmax()]
             named.append((int(block.key[series]), reason, f"{series_name(block, series)} ({target})"))
-    dead = (status == SKIPPED).all(axis=1)
+    dead = ((status == SKIPPED) & (codes != list(REASONS).index(LONG_ENDED))).all(axis=1)
     silent = int((dead & (codes == list(REASONS).index(SILENT)).any(axis=1)).sum())
     counts = np.bincount(codes.ravel(), minlength=len(REASONS)).tolist()
     skipped = Counter({SILENT: silent, NEVER: int(dead.sum()) - silent})
@@ -97,7 +97,8 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
 def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
     """The census of all blocks, or an error if most series get no forecast or none gets its holidays."""
     skipped = sum((part.skipped for part in parts), Counter())
-    _require_most(skipped, config, survey)
+    reasons = sum((part.reasons for part in parts), Counter())
+    _require_most(skipped, survey.series - reasons[LONG_ENDED] // len(config.data.targets), config, survey)
     placeless = sorted(name for part in parts for name in part.placeless)
     placed = sum(part.placed for part in parts)
     if placeless and not placed:
@@ -109,7 +110,7 @@ def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Surve
     leadless_names = sorted(name for part in parts for name in part.leadless_names)[:EXAMPLES]
     check_leads(leadless, leadless_names, config, survey)
     return Census(
-        reasons=sum((part.reasons for part in parts), Counter()),
+        reasons=reasons,
         skipped=skipped,
         named=[example for part in parts for example in part.named],
         placeless=placeless[:EXAMPLES],
@@ -136,8 +137,8 @@ def _has_place(block: Panel, config: ForecastConfig) -> np.ndarray:
     return np.isin(places, [value for value in np.unique(places) if place_of(value)])
 
 
-def _require_most(skipped: Counter[str], config: ForecastConfig, survey: Survey) -> None:
-    if 2 * skipped.total() <= survey.series:
+def _require_most(skipped: Counter[str], series: int, config: ForecastConfig, survey: Survey) -> None:
+    if 2 * skipped.total() <= series:
         return
     if skipped[NEVER] > skipped[SILENT]:
         cause = f"they have no value of {', '.join(config.data.targets[:5])}. Check `data.targets`, or leave them out."
@@ -148,7 +149,7 @@ def _require_most(skipped: Counter[str], config: ForecastConfig, survey: Survey)
             "If the series end at different times, set `origin: per_series`. "
             "If no row means zero, set `data.absent: zero`. If data is late, wait for it or give an earlier --as-of."
         )
-    raise MostSkipped(f"{skipped.total():,} of {survey.series:,} series would be skipped: {cause}")
+    raise MostSkipped(f"{skipped.total():,} of {series:,} series would be skipped: {cause}")
 
 
 Look = Callable[[Panel], tuple[Panel, Census]]

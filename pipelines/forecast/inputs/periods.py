@@ -11,6 +11,7 @@ from ...core.errors import InputError
 from ...core.panel import Panel
 from ...core.words import span
 from .clock import dates_of
+from .selling import is_on_sale
 
 WORDS = {"W": "week", "M": "month", "Q": "quarter"}
 MOST_DAYS = {"W": 7, "M": 31, "Q": 92}
@@ -76,7 +77,7 @@ def elapsed_part(panel: Panel, series: np.ndarray, steps: int, calendar: Calenda
     values = panel.gather(panel.targets, series, panel.origin[series] + 1 - length, length)
     elapsed = values[:, length - steps :]
     at = panel.origin[series, None] + np.arange(1 - steps, 1)
-    is_missing = np.isnan(elapsed) & (at >= panel.start[series, None])[..., None]
+    is_missing = np.isnan(elapsed) & ((at >= panel.start[series, None]) & is_on_sale(panel, series, at))[..., None]
     estimates = np.zeros(elapsed.shape)
     rows, targets = np.nonzero(is_missing.any(axis=1))
     if len(rows):

@@ -15,9 +15,12 @@ from ...inference.mapping import map_to_blocks
 from ...ingest.stage import ingest, map_blocks
 from ...readers.source import Source
 from .config import ForecastConfig
+from .lifecycle_table import LifecycleTable
 from .overview import Overview, take_overview
+from .range_stage import change_blocks
 from .schema import Schema
 from .subtotals import Matches, Rows, looks_for_subtotals, marked, matches_in, search, split_by_group
+from .succession import Succession
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Input(Overview):
     source: Source
     blocks: Dataset
     history: int | None  # the steps that were read, if those are only what a forecast needs
+    lifecycle: LifecycleTable | None = None
 
 
 def read_input(
@@ -32,21 +36,29 @@ def read_input(
 ) -> Input:
     """All rows; or, for a forecaster with this `schema`, only the `history` steps that it reads."""
     config = run.config
+    lifecycle = LifecycleTable.read(config.data, source.column_types)
+    steps = None if history is None else history + config.horizon
+    is_enough = True
     with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
         blocks, survey = ingest(
             source,
             config.scope,
             as_of=run.as_of,
-            history=None if history is None else history + config.horizon,
+            history=steps,
             calendar=schema.calendar if schema else None,
             categorical=schema.categorical if schema else None,
         )
+        if lifecycle:
+            succession = Succession.of(lifecycle, config, survey, partial(map_blocks, blocks))
+            is_enough = not (steps and succession.needs_all_rows(steps))
+            blocks, survey = change_blocks(blocks, succession, source)
         blocks = _mark_subtotals(blocks, config)
         overview = take_overview(partial(map_blocks, blocks), config, survey)
-    if history is not None and overview.census.longest_wait >= history:  # a series that looks new may have had values
+    # A series that looks new may have had values.
+    if not is_enough or (history is not None and overview.census.longest_wait >= history):
         return read_input(run, source, schema)
     run.warn(*overview.warnings(config))
-    return Input(survey, overview.sample, overview.census, source, blocks, history)
+    return Input(survey, overview.sample, overview.census, source, blocks, history, lifecycle)
 
 
 def _mark_subtotals(blocks: Dataset, config: ForecastConfig) -> Dataset:

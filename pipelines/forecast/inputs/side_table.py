@@ -202,19 +202,25 @@ class Selection:
 
     def pairs(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         """Rows, and for each a series of the panel that it names."""
-        rows, series, fit = self._candidates(panel)
+        return self.pairs_by(list(panel.ids.values()), panel.static)
+
+    def pairs_by(self, ids: Sequence[pa.Array], static: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for series of which only these are known."""
+        rows, series, fit = self._candidates(ids, static)
         is_best = fit <= self.fit[rows]
         return rows[is_best], series[is_best]
 
     def _count_by_fit(self, panel: Panel) -> np.ndarray:
-        rows, _, fit = self._candidates(panel)
+        rows, _, fit = self._candidates(list(panel.ids.values()), panel.static)
         return np.bincount(3 * rows + fit, minlength=3 * len(self.fit)).reshape(-1, 3)
 
-    def _candidates(self, panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        own = dict(zip(self.data.id, panel.ids.values(), strict=True))
+    def _candidates(
+        self, all_ids: Sequence[pa.Array], all_static: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        own = dict(zip(self.data.id, all_ids, strict=True))
         ids = [_texts(own[name]) for name in self.keys if name in own]
-        static = [panel.static[:, self.data.static.index(name)] for name in self.keys if name not in own]
-        exact, respelt = _hashes(ids, static, len(panel))
+        static = [all_static[:, self.data.static.index(name)] for name in self.keys if name not in own]
+        exact, respelt = _hashes(ids, static, len(all_static))
         found = [np.zeros((2, 0), np.int64)]
         for columns in np.unique(self.is_named, axis=0):
             rows = np.flatnonzero((self.is_named == columns).all(axis=1))

@@ -8,6 +8,7 @@ from ...core.panel import Panel
 from .clock import clock_cycles, to_local
 from .config import ForecastConfig
 from .plans import lacking
+from .selling import START, has_ended, selling_shares, selling_time, with_inherited
 
 OK, FALLBACK, SKIPPED = 0, 1, 2
 STATUSES = ("ok", "fallback", "skipped")
@@ -19,8 +20,13 @@ NO_FUTURE = "known-future values are missing over the horizon"
 SHORT_PLAN = "known-future values are missing for some steps"
 SILENT = "no recent observation"
 NEVER = "no observation in the history read"
+NOT_STARTED = "not on sale yet"
+ENDED = "ended as planned"
+LONG_ENDED = "ended as planned, long ago"
 REASONS = {
     "": OK,
+    NOT_STARTED: OK,
+    ENDED: OK,
     TOO_FEW: FALLBACK,
     NEW: FALLBACK,
     RETURNING: FALLBACK,
@@ -28,6 +34,7 @@ REASONS = {
     SHORT_PLAN: FALLBACK,
     SILENT: SKIPPED,
     NEVER: SKIPPED,
+    LONG_ENDED: SKIPPED,
 }
 FROM_PEERS = (TOO_FEW, NEW, RETURNING)
 UNPLANNED = (NO_FUTURE, SHORT_PLAN)  # the members forecast these, with usual values in place of the missing ones
@@ -42,8 +49,11 @@ def triage(
     panel: Panel, config: ForecastConfig, calendar: Calendar, *, has_peers: bool = True
 ) -> tuple[np.ndarray, pa.Array]:
     """S×C statuses and S·C reasons. Only peers can forecast a series that has no recent value."""
+    panel = with_inherited(panel, calendar.seasons[0])
+    since = panel.origin - config.scope.silence_limit(calendar) + 1
+    first, last = selling_time(panel)
     seen = ~np.isnan(panel.targets)
-    recent = panel.count(seen, panel.origin - config.scope.silence_limit(calendar) + 1, panel.origin)
+    recent = panel.count(seen, since, panel.origin)
     ever = panel.count(seen, panel.start, panel.origin) > 0
     if "observed" in panel.repairs:
         ever |= panel.repairs["observed"] > 0
@@ -55,16 +65,20 @@ def triage(
     planned = np.zeros(len(panel), bool)
     if config.data.future:
         missing = _unplanned_steps(panel, config, calendar)
-        planned = 2 * missing <= config.horizon
+        planned = 2 * missing <= np.count_nonzero(selling_shares(panel, config.horizon), axis=1)
         reason[missing > 0] = code(SHORT_PLAN)
         reason[~planned] = code(NO_FUTURE)
     reason[recent < enough(config, calendar)] = code(TOO_FEW)
     reason[recent == 0] = code(SILENT)
     reason[~ever] = code(NEVER)
-    if has_peers:  # rows for the horizon say that a series is expected to run
-        expected = planned & (recent == 0).all(axis=1)
+    if has_peers:  # rows for the horizon say that a series is expected to run, and so does a fresh start
+        expected = (planned | (first >= since)) & (recent == 0).all(axis=1)
         reason[expected[:, None] & ever] = code(RETURNING)
         reason[expected & ~ever.any(axis=1)] = code(NEW)
+    if START in panel.facts:
+        reason[~selling_shares(panel, config.horizon).any(axis=1)] = code(NOT_STARTED)
+        reason[has_ended(panel)] = code(ENDED)
+        reason[last < since] = code(LONG_ENDED)
     status = np.array(list(REASONS.values()), np.int8)[reason]
     return status, pa.DictionaryArray.from_arrays(reason.ravel(), list(REASONS))
 
@@ -74,7 +88,7 @@ def _unplanned_steps(panel: Panel, config: ForecastConfig, calendar: Calendar) -
     horizon = config.horizon
     is_missing = lacking(panel, len(config.data.past), horizon).any(axis=2)
     if is_missing.any():
-        is_missing &= ~never_open(panel, calendar, horizon)
+        is_missing &= ~never_open(panel, calendar, horizon) & (selling_shares(panel, horizon) > 0)
     count = is_missing.sum(axis=1)
     holidays = -(-horizon // 10) if calendar.unit == "business day" and horizon > 1 else 0  # they have no row
     return np.where(count > holidays, count, 0)

@@ -20,7 +20,7 @@ from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.leads import leads_of
 from ..inputs.overview import EXAMPLES, Census
-from ..inputs.status import SKIPPED, STATUSES
+from ..inputs.status import LONG_ENDED, SKIPPED, STATUSES
 from ..inputs.subtotals import is_subtotal
 from .lost_sales import LostSales
 from .periods import Layout, period_sums, periods_table, verify_periods
@@ -182,7 +182,7 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
     notes = findings.lost.warnings() if findings.lost else []
     forecasts = counted(findings.statuses.total(), "forecast")
     for (status, reason, model), count in findings.statuses.most_common():
-        if status == "ok":
+        if status == "ok" or reason == LONG_ENDED:
             continue
         source = SOURCES.get(model, f"by {model.replace('_', ' ')}")
         fate = "skipped" if status == "skipped" else f"made {source}"

@@ -18,6 +18,7 @@ from ..forecaster.prediction import Prediction
 from ..forecaster.sums import steps_name
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.schema import Schema
+from ..inputs.selling import lifecycle_columns
 from ..inputs.status import SKIPPED, STATUSES
 from .lost_sales import lost_columns
 
@@ -83,6 +84,7 @@ def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Tab
             **{name: counts.ravel() for name, counts in panel.repairs.items()},
             "spikes": prediction.spikes.ravel(),
             **{free_name(name, panel.ids): column for name, column in lost_columns(panel, prediction).items()},
+            **lifecycle_columns(panel, series, schema.calendar),
         }
     )
 

@@ -19,6 +19,7 @@ from ..forecaster.sums import Groups, Partial, group_keys, grouping_name, static
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import OUTPUT_COLUMNS, ForecastConfig
 from ..inputs.schema import Schema
+from ..inputs.selling import has_ended
 from ..inputs.status import SKIPPED
 from ..inputs.subtotals import is_subtotal
 from .periods import Layout, period_sums, periods_table, verify_periods
@@ -33,7 +34,7 @@ class Totals(Partial):
     sums: np.ndarray  # T×C×H×· of the parts' terms
     periods: np.ndarray  # T×C×periods×· of their `period_sums`
     parts: np.ndarray  # T×C: how many have a forecast
-    skipped: np.ndarray  # T×C: how many have none
+    skipped: np.ndarray  # T×C: how many have none, though they have not ended
     ids: pa.Table  # of any one part
     static: np.ndarray
 
@@ -60,7 +61,7 @@ class Totals(Partial):
             sums=summed(dependence.terms_by_step(lines)),
             periods=summed(period_sums(panel, lines, forecaster, config.periods)),
             parts=groups.sum(counted),
-            skipped=groups.sum(is_part & ~counted),
+            skipped=groups.sum(is_part & ~counted & ~has_ended(panel)[:, None]),
             ids=pa.table({"": panel.key, **panel.ids}).take(groups.first_row),  # no column of a user's is nameless
             static=panel.static[groups.first_row],
         )
