@@ -130,7 +130,7 @@ def _outlook(watched: Panel, means: Means, config: ForecastConfig, window: int) 
     nothing = np.full(config.horizon, np.nan)
     targets = range(len(config.data.targets))
     mean = np.array([[means.get((key, target), nothing) for target in targets] for key in watched.key.tolist()])
-    mean[is_changing(watched, config.horizon) | (watched.sum_by_series(is_inherited(watched)) > 0)] = np.nan
+    is_steady = ~is_changing(watched, config.horizon) & (watched.sum_by_series(is_inherited(watched)) == 0)
     ahead = watched.gather(watched.covariates, series, watched.origin + 1, config.horizon)
     plan = np.nan_to_num(ahead[..., len(config.data.past) :].astype(np.float64), nan=np.inf).view(np.uint64)
     odd = 2 * np.arange(plan.shape[-1], dtype=np.uint64) + 1
@@ -143,7 +143,7 @@ def _outlook(watched: Panel, means: Means, config: ForecastConfig, window: int) 
         key=watched.key,
         origin=watched.origin,
         plan=(plan * odd).sum(axis=-1),
-        mean=mean.transpose(0, 2, 1),
+        mean=np.where(is_steady[:, None, None], mean.transpose(0, 2, 1), np.nan),
         highest=np.fmax.reduce(np.abs(shown), axis=1),
         lowest=np.where((shown < 0).any(axis=1), 0, levels.min(axis=1).filled(0)),
     )
