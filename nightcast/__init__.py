@@ -6,6 +6,7 @@ from nightcast._api import (
     Forecaster,
     RunError,
     _load_pyfunc,  # noqa: F401  # stored MLflow models name this package as their loader
+    backtest,
     build_network,
     forecast,
     load_forecaster,
@@ -22,6 +23,7 @@ __all__ = [
     "InputError",
     "RunError",
     "__version__",
+    "backtest",
     "build_network",
     "classify",
     "cluster",

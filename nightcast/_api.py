@@ -56,6 +56,23 @@ def forecast(frame: Frame, *, horizon: int, table: str = "forecast", **keys: Any
     return predict_frame(fit_frame(frame, config).forecaster, frame, table)
 
 
+def backtest(
+    frame: Frame, *, horizon: int, start: Any = None, end: Any = None, every: int | None = None, **keys: Any
+) -> dict[str, pd.DataFrame]:
+    """The tables of `nightcast backtest` by name, in this process and storing nothing. `keys` are as for `forecast`.
+
+    The origins lie `every` so many steps from `start` to `end`, and nothing is learnt from after the first.
+    """
+    from nightcast.pipelines.forecast.in_process import backtest_frame
+    from nightcast.pipelines.forecast.inputs.config import ForecastConfig
+    from nightcast.pipelines.forecast.learning.rolling import Origins
+    from nightcast.pipelines.forecast.members.kinds import check_settings
+
+    frame, config = frame_and_config(ForecastConfig, frame, keys | {"horizon": horizon})
+    check_settings(config)
+    return backtest_frame(frame, config, Origins.of(start, end, every))
+
+
 def run(
     config: str | Path = "nightcast.yaml", *, as_of: str | None = None, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:

@@ -161,14 +161,29 @@ def tune(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides 
 
 
 @app.command()
-def backtest(config: ConfigPath = DEFAULT, as_of: AsOf = None, overrides: Overrides = None) -> None:
-    """Train, and write backtest forecasts and scores."""
+def backtest(
+    config: ConfigPath = DEFAULT,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help="The first origin. Nothing is learnt from after it.")
+    ] = None,
+    end: Annotated[
+        str | None,
+        typer.Option("--to", metavar="TIME", help="No origin is later. By default, a horizon before the end."),
+    ] = None,
+    every: Annotated[
+        int | None, typer.Option(metavar="N", help="The steps from one origin to the next. By default, a horizon.")
+    ] = None,
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Train, and write backtest forecasts, their scores and a report."""
     with _running(config, as_of, overrides) as (started, source):
         from nightcast._console import summarise_backtest
         from nightcast.pipelines.forecast.experiments import write_backtest
+        from nightcast.pipelines.forecast.learning.rolling import Origins
 
-        challenger, folder = write_backtest(started, source)
-    summarise_backtest(started, challenger, folder)
+        written = write_backtest(started, source, Origins.of(start, end, every))
+    summarise_backtest(started, written)
 
 
 @app.command()

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nightcast.pipelines.core.config import Config
     from nightcast.pipelines.core.run import Run
+    from nightcast.pipelines.forecast.experiments import WrittenBacktest
     from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
-    from nightcast.pipelines.forecast.learning.challenger import Challenger
     from nightcast.pipelines.forecast.outputs.gains import NetworkGain
     from nightcast.pipelines.forecast.outputs.outcome import Outcome
     from nightcast.pipelines.tasks.outcome import TaskOutcome
@@ -56,6 +56,7 @@ def summarise_night(outcome: Outcome) -> None:
         choice.reason,
         digest.against_baseline(choice.champion.model),
         digest.live_error(outcome.live),
+        *(comparison.sentence() for comparison in outcome.comparisons),
         digest.widening(outcome.widening),
         repairs and f"Repairs: {repairs}.",
     )
@@ -87,12 +88,14 @@ def summarise_task(outcome: TaskOutcome) -> None:
     _close(run, places, superseded=not outcome.is_latest)
 
 
-def summarise_backtest(run: Run[Config], challenger: Challenger, folder: str) -> None:
+def summarise_backtest(run: Run[Config], written: WrittenBacktest) -> None:
+    from nightcast.pipelines.core.storage import join
     from nightcast.pipelines.forecast.outputs.outcome import networks_of
 
-    _leaderboard(challenger.forecaster)
-    _networks(networks_of(challenger))
-    _close(run, {"Backtest": folder})
+    _leaderboard(written.challenger.forecaster)
+    _networks(networks_of(written.challenger))
+    _paragraphs(*(comparison.sentence() for comparison in written.comparisons))
+    _close(run, {"Backtest": written.folder, "Report": join(written.folder, "report.html")})
 
 
 def summarise_search(run: Run[Config], search: Search) -> None:

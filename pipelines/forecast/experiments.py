@@ -1,24 +1,36 @@
 """Runs that publish no forecast: `tune` and `backtest`."""
 
 from contextlib import closing
-
-import pyarrow as pa
+from dataclasses import dataclass, replace
+from functools import partial
 
 from ..core import storage
 from ..core.run import Run
+from ..core.words import counted
 from ..inference.gpus import GpuPool
-from ..ingest.survey import Survey
+from ..ingest.stage import map_blocks
 from ..lifecycle.session import log_run, session
+from ..publish import REPORT
 from ..readers.source import Source
+from ..tracking.tracker import Tracker
+from ..training.results import dropout_warnings
 from ..training.searches import Search
 from .inputs.config import ForecastConfig
-from .inputs.metrics import scores
-from .inputs.reading import read_input
-from .learning.backtest import Backtest
+from .inputs.reading import Input, read_input
 from .learning.challenger import Challenger
-from .learning.retrain import search_settings, train_challenger
-from .outputs.outcome import log_challenger, networks_of
-from .outputs.tables import id_columns, point_columns, quantile_columns
+from .learning.retrain import on_ray, search_settings, train_challenger
+from .learning.rolling import Origins, roll_forward
+from .outputs.backtest_tables import backtest_tables
+from .outputs.comparison import Comparison, compare_backtest
+from .outputs.outcome import log_challenger, log_comparisons, networks_of
+from .outputs.report import render_backtest
+
+
+@dataclass(frozen=True)
+class WrittenBacktest:
+    challenger: Challenger
+    comparisons: list[Comparison]
+    folder: str
 
 
 def run_search(run: Run[ForecastConfig], source: Source) -> Search:
@@ -29,48 +41,42 @@ def run_search(run: Run[ForecastConfig], source: Source) -> Search:
     return search
 
 
-def write_backtest(run: Run[ForecastConfig], source: Source) -> tuple[Challenger, str]:
-    """Train afresh, and write every model's backtest forecasts and scores. Also returns their folder."""
-    folder = storage.join(run.config.output, "backtests", run.id)
+def write_backtest(run: Run[ForecastConfig], source: Source, origins: Origins | None = None) -> WrittenBacktest:
+    """Train afresh, and write every model's backtest forecasts and scores, with a report."""
+    config = run.config
+    folder = storage.join(config.output, "backtests", run.id)
     with session(run, "backtest") as tracker, closing(GpuPool(run)) as gpus:
         data = read_input(run, source)
-        challenger = train_challenger(run, tracker, gpus, data, champion=None)
-        assert challenger  # there is no champion to stand in
-        tables = backtest_tables(data.survey, challenger.backtests)
-        if by_level := challenger.forecaster.sums.scores:
-            rows = [{"level": level, "coverage": None, **each} for level, each in by_level.items()]
-            tables["scores_by_level"] = pa.Table.from_pylist(rows)
-        for name, table in tables.items():
+        challenger = _from_origins(run, tracker, gpus, data, origins) if origins else _train(run, tracker, gpus, data)
+        comparisons = compare_backtest(challenger.backtest, config.data, data.survey, source.column_values)
+        for name, table in backtest_tables(data.survey, challenger, comparisons).items():
             storage.write_parquet(storage.join(folder, f"{name}.parquet"), table)
         log_run(tracker, run, "backtest", source, data.survey)
         log_challenger(tracker, challenger, networks_of(challenger))
-    return challenger, folder
+        log_comparisons(tracker, comparisons)
+        with run.despite("The report could not be written"):
+            page = render_backtest(run, data.survey, challenger, comparisons, is_chosen_on_them=origins is None)
+            storage.write_bytes(storage.join(folder, REPORT), page.encode())
+            tracker.log_text(REPORT, page)
+    return WrittenBacktest(challenger, comparisons, folder)
 
 
-def backtest_tables(survey: Survey, backtests: dict[str, Backtest]) -> dict[str, pa.Table]:
-    """Every model's forecasts beside the actual values, and their scores by model, target, step and series."""
-    by_model = [_tables_of(name, backtest, survey) for name, backtest in backtests.items()]
-    return {table: pa.concat_tables(each[table] for each in by_model) for table in by_model[0]}
+def _train(run: Run[ForecastConfig], tracker: Tracker, gpus: GpuPool, data: Input) -> Challenger:
+    challenger = train_challenger(run, tracker, gpus, data, champion=None)
+    assert challenger  # there is no champion to stand in
+    return challenger
 
 
-def _tables_of(model: str, backtest: Backtest, survey: Survey) -> dict[str, pa.Table]:
-    sample = backtest.sample
-    schema = backtest.schema
-    forecast = backtest.forecasts[model]
-    points = id_columns(sample, backtest.series)
-    points |= point_columns(survey, schema, target=backtest.target, origin=backtest.origin, step=backtest.step)
-    values = backtest.bounded(forecast)
-    beside = {"model": pa.repeat(model, len(values)), "actual": backtest.actual, "mean": values[:, -1]}
-    tables = {"forecasts": pa.table(points | quantile_columns(schema, values) | beside)}
-    groupings = {"model": None, "target": backtest.target, "step": backtest.step, "series": backtest.series}
-    for by, group in groupings.items():
-        # Within one series importance means nothing, and one that has none is scored too.
-        table = scores(backtest.terms(forecast, weighed=by != "series"), group)
-        groups = table.index.to_numpy(int)
-        keys = {"model": pa.array([model] * len(table), pa.large_string())}
-        if by == "series":
-            keys |= id_columns(sample, groups)
-        elif by != "model":
-            keys[by] = pa.array(schema.targets).take(groups) if by == "target" else groups
-        tables[f"scores_by_{by}"] = pa.table(keys | {name: table[name].to_numpy() for name in table})
-    return tables
+def _from_origins(
+    run: Run[ForecastConfig], tracker: Tracker, gpus: GpuPool, data: Input, origins: Origins
+) -> Challenger:
+    """The training is a backfill's as of the first origin, so no later value is even read for it."""
+    steps = origins.steps(data.survey, data.source.column_types, run.config.horizon)
+    then = replace(run, as_of=origins.start)
+    trained = _train(then, tracker, gpus, read_input(then, data.source))
+    tracker.log(parameters={"backtest": {"from": origins.start, "to": origins.end, "every": steps.step}})
+    with run.stage("backtest", f"Forecasting from {counted(len(steps), 'origin')}"):
+        at_each_block = partial(map_blocks, data.blocks)
+        challenger = roll_forward(trained, data.survey, at_each_block, steps, partial(on_ray, gpus))
+    run.degrade(*dropout_warnings(challenger.backtest.dropouts))
+    return challenger

@@ -22,15 +22,21 @@ from .inputs.overview import check_paths, count_statuses, join_censuses, overvie
 from .inputs.range_changes import change_panel
 from .inputs.subtotals import mark_subtotals
 from .learning.challenger import Challenger, select
+from .learning.compared import with_compared
 from .learning.pretrained import Audition, Site, absence, audition
+from .learning.rolling import Origins, roll_forward
 from .learning.setup import TrainingSetup, set_up_training
+from .outputs.backtest_tables import backtest_tables
+from .outputs.comparison import compare_backtest
 from .outputs.predictor import Predictor, series_notes
 from .outputs.totals import Totals, totals_tables, verified_sums, verify_adding_up
 
 
-def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedForecaster | None = None) -> Challenger:
+def fit_frame(
+    frame: pd.DataFrame, config: ForecastConfig, champion: TrainedForecaster | None = None, as_of: str | None = None
+) -> Challenger:
     """Train, backtest and weigh the members. What a night would warn of comes as Python warnings."""
-    panel, survey = _read(frame, config)
+    panel, survey = _read(frame, config, as_of=as_of)
     setup = set_up_training(config, survey, overview_of(panel, config, survey).sample, champion=champion)
     warn_of(setup.warnings)
     began = time.monotonic()
@@ -47,13 +53,30 @@ def fit_frame(frame: pd.DataFrame, config: ForecastConfig, champion: TrainedFore
     return challenger
 
 
+def backtest_frame(frame: pd.DataFrame, config: ForecastConfig, origins: Origins | None) -> dict[str, pd.DataFrame]:
+    """The tables that `nightcast backtest` would write."""
+    raw, column_types = read_frame(frame, config.data)
+    panel, survey = _read(frame, config)
+    warn_of(survey.warnings)
+    if origins:
+        steps = origins.steps(survey, column_types, config.horizon)
+        trained = fit_frame(frame, config, as_of=origins.start)
+        challenger = roll_forward(trained, survey, lambda work: [work(panel)], steps)
+        warn_of(dropout_warnings(challenger.backtest.dropouts))
+    else:
+        challenger = with_compared(fit_frame(frame, config))
+    comparisons = compare_backtest(challenger.backtest, config.data, survey, lambda _: lambda name: [raw[name]])
+    return {name: table.to_pandas() for name, table in backtest_tables(survey, challenger, comparisons).items()}
+
+
 def _read(
     frame: pd.DataFrame,
     config: ForecastConfig,
     calendar: Calendar | None = None,
     categorical: Collection[str] | None = None,
+    as_of: str | None = None,
 ) -> tuple[Panel, Survey]:
-    panel, survey = ingest_frame(frame, config.scope, calendar=calendar, categorical=categorical)
+    panel, survey = ingest_frame(frame, config.scope, as_of=as_of, calendar=calendar, categorical=categorical)
     if config.data.lifecycle:
         panel, survey = change_panel(panel, survey, config, read_frame(frame, config.data)[1])
     return mark_subtotals(panel, config), survey

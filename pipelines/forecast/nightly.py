@@ -29,6 +29,7 @@ from .learning.pretrained import absence
 from .learning.retrain import on_ray, train_challenger
 from .members.kinds import gains_from_gpus
 from .outputs.actuals import save_actuals
+from .outputs.comparison import LIVE, Comparison, compare, compare_backtest, comparison_table
 from .outputs.examples import Example, choose_examples
 from .outputs.monitor import Live, earlier_runs, monitor
 from .outputs.outcome import Choice, Outcome, log_night
@@ -66,7 +67,8 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
         gpus.close()
         with run.stage("audit"), run.despite("The night could not be audited"):
             audit(run, data, {watch: values[:, -1] for watch, values in findings.watched.items()})
-        outcome = Outcome(run, data, live, widening, choice, written.rows, findings, tracker.run_id())
+        comparisons = _compare(run, data, choice, live)
+        outcome = Outcome(run, data, live, widening, choice, written.rows, findings, comparisons, tracker.run_id())
         _track(tracker, outcome)
         is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
         return replace(outcome, is_latest=is_latest)
@@ -227,6 +229,21 @@ def _predict(
             asked = run.config.model_dump(mode="json", include=TONIGHTS_KEYS)
             replace(forecaster, config=forecaster.config | asked).save(folder_of(run, MODEL))
     return written, findings
+
+
+def _compare(run: Run[ForecastConfig], data: Input, choice: Choice, live: Live | None) -> list[Comparison]:
+    """With the columns of `data.compare`: in tonight's backtest if there is one, and live."""
+    keys = run.config.data
+    read = data.source.column_values
+    comparisons = []
+    with run.stage("monitor"), run.despite("The forecast could not be set beside `data.compare`"):
+        if choice.challenger:
+            comparisons += compare_backtest(choice.challenger.backtest, keys, data.survey, read)
+        if live:
+            comparisons += compare(LIVE, live.points, live.sample, keys, data.survey, read)
+        if comparisons:
+            storage.write_parquet(folder_of(run, "comparison.parquet"), comparison_table(comparisons))
+    return comparisons
 
 
 def _track(tracker: Tracker, outcome: Outcome) -> None:

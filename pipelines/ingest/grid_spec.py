@@ -68,7 +68,7 @@ def specify_grid(
 
     earliest = int(times[0])
     latest = int(times[-1])
-    ending = find_ending(summary, latest, calendar, scope) if as_of is None else Ending(_step_until(as_of, calendar))
+    ending = find_ending(summary, latest, calendar, scope) if as_of is None else Ending(step_until(as_of, calendar))
     origin = ending.origin
     history = history if known and known.same_grid(calendar) else None
     first = int(calendar.bins(times[:1])[0])
@@ -124,7 +124,7 @@ def specify_grid(
     )
 
 
-def _step_until(instant: int, calendar: Calendar) -> int:
+def step_until(instant: int, calendar: Calendar) -> int:
     """The last step whose time is not after the instant."""
     step = calendar.bins(np.array([instant]))
     return int(step[0] - (calendar.instants(step)[0] > instant))

@@ -164,6 +164,17 @@ class Backtest(Points):
             weight_per_unit=self.importance.per_unit if weighed else 1.0,
         )
 
+    def scores(self, model: str, by: np.ndarray | None = None, *, weighed: bool = True) -> pd.DataFrame:
+        """Of each group. A forecast that lacks quantiles has no scores of them."""
+        forecast = self.forecasts[model]
+        table = metrics.scores(self.terms(forecast, weighed=weighed), by)
+        return table.assign(sql=np.nan, coverage=np.nan) if np.isnan(forecast[:, 0]).all() else table
+
+    def where(self, points: np.ndarray) -> "Backtest":
+        arrays: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self)}
+        chosen = {name: array[points] for name, array in arrays.items() if isinstance(array, np.ndarray)}
+        return replace(self, **chosen, forecasts={name: each[points] for name, each in self.forecasts.items()})
+
     def published(self, forecaster: TrainedForecaster, config: ForecastConfig) -> np.ndarray:
         """The P×(Q+1) forecasts that the forecaster, whose members made this backtest, would have published."""
         if config.totals:
@@ -316,6 +327,7 @@ def _as_they_stood(sample: Panel, series: np.ndarray, origins: np.ndarray, histo
         static=sample.static[series],
         was_negative=was_negative,
         repairs={},
+        facts={name: column.take(series) for name, column in sample.facts.items()},
         present=sample.present[rows],
         carried=sample.carry(lambda columns: columns[rows]),
     )

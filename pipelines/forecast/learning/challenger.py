@@ -128,7 +128,7 @@ def select(
     if audition:
         backtests[audition.member.name] = audition.backtest
     sums = learn_sums(backtest, older, config, forecaster.sums.weights)
-    forecaster = replace(forecaster, scorecard=_scorecard(backtests), sums=sums)
+    forecaster = replace(forecaster, scorecard=scorecard_of(backtests), sums=sums)
     return Challenger(forecaster, backtest, setup, results, backtests, blended)
 
 
@@ -208,7 +208,7 @@ def _kept_keys(config: ForecastConfig) -> dict[str, Any]:
     return {"data": data} | config.model_dump(mode="json", include=KEPT_KEYS)
 
 
-def _scorecard(backtests: dict[str, Backtest]) -> Scorecard:
+def scorecard_of(backtests: dict[str, Backtest]) -> Scorecard:
     backtest = backtests[FORECASTER]
     terms = {name: each.terms(each.forecasts[name]) for name, each in backtests.items()}
     models = {name: for_json(scores(each).iloc[0]) for name, each in terms.items()}

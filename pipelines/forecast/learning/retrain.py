@@ -33,6 +33,7 @@ from ..members.learner import Learner
 from ..members.member import Member
 from .backtest import Points, Replay, in_this_process
 from .challenger import Challenger, Predictors, select
+from .compared import with_compared
 from .gate import unfit
 from .pretrained import Audition, Pace, Site, absence, audition
 from .setup import TrainingSetup, set_up_training
@@ -68,7 +69,7 @@ def train_challenger(
     with run.stage("backtest", f"Backtesting {len(data.sample):,} series"):
         challenger = _select(run, gpus, setup, results, heard)
     run.degrade(*dropout_warnings(challenger.backtest.dropouts))
-    return challenger
+    return with_compared(challenger)
 
 
 def _await_workers(run: Run[ForecastConfig]) -> WorkerPlan:

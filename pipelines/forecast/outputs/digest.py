@@ -3,9 +3,13 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from ....models.registry import BASE, BASELINE
 from ...core.words import counted, percent, span
+from ...ingest.survey import Survey
 from ..forecaster.trained import FORECASTER, TrainedForecaster
+from ..learning.backtest import Backtest
 from .gains import UNDERTRAINED, NetworkGain
 from .monitor import Live, scores_by_night
 from .outcome import Outcome
@@ -24,9 +28,23 @@ def made(outcome: Outcome) -> list[str]:
     return [f"The forecast has {what} for {survey.series:,} series, over {when} ({rows})."]
 
 
-def against_baseline(forecaster: TrainedForecaster) -> str:
-    ours, naive = (forecaster.scorecard.models[name] for name in (FORECASTER, BASELINE))
-    sentences = [f"Tested on past data that it had not learnt from, the champion was off by {_error(ours)}."]
+def backtested(backtest: Backtest, survey: Survey, *, is_chosen_on_them: bool) -> list[str]:
+    """What `nightcast backtest` forecast, and what it had learnt from."""
+    origins = np.unique(backtest.origin).tolist()
+    when = " to ".join(dict.fromkeys(map(survey.calendar.label, (origins[0], origins[-1]))))
+    series = f"{survey.series:,} series"
+    if len(backtest.sample) < survey.series:
+        series = f"a random {len(backtest.sample):,} of the {series}"
+    learnt = "Nothing was learnt from after the first origin."
+    if is_chosen_on_them:
+        learnt = "The blend and its intervals were chosen on these same values, so its scores are a little optimistic."
+    ahead = span(survey.calendar, backtest.schema.horizon)
+    return [f"It forecast {series} over {ahead}, from {counted(len(origins), 'origin')}: {when}.", learnt]
+
+
+def against_baseline(forecaster: TrainedForecaster, name: str = "the champion") -> str:
+    ours, naive = (forecaster.scorecard.models[model] for model in (FORECASTER, BASELINE))
+    sentences = [f"Tested on past data that it had not learnt from, {name} was off by {_error(ours)}."]
     if ours["mase"] is not None and naive["mase"]:
         sentences.append(f"Repeating the last season (seasonal naive) was off by {_error(naive)}.")
     if forecaster.schema.importance:

@@ -16,6 +16,7 @@ from ..inputs.config import ForecastConfig
 from ..inputs.reading import Input
 from ..learning.challenger import Challenger
 from ..members.pretrained import PretrainedMember
+from .comparison import Comparison, scores_by_column
 from .gains import NetworkGain, network_gains
 from .monitor import Live, Scores
 from .predictor import Findings
@@ -49,6 +50,7 @@ class Outcome:
     choice: Choice
     rows: Counter[str]  # by table
     findings: Findings
+    comparisons: list[Comparison]
     mlflow_run_id: str | None
     is_latest: bool = False
 
@@ -80,6 +82,7 @@ class Outcome:
             "backtest_by_level": challenger.forecaster.sums.scores if challenger else {},
             "live_by_level": self.live.by_level if self.live else {},
             "live": self.live.scores if self.live else {},
+            "compared": scores_by_column(self.comparisons),
             "live_corrected": self.live.corrected if self.live else {},
             "settled_through": self.live.settled_through if self.live else None,
         }
@@ -103,6 +106,7 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     log_run(tracker, run, "night", outcome.data.source, outcome.data.survey)
     if outcome.choice.challenger:
         log_challenger(tracker, outcome.choice.challenger, outcome.choice.networks)
+    log_comparisons(tracker, outcome.comparisons)
     if outcome.live and not run.holds:
         _log_corrections(tracker, outcome.live)
     live = _live_metrics(manifest["live"]) | _by_level("live_", manifest["live_by_level"])
@@ -110,6 +114,12 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     tags["outcome"] = run.outcome
     tags["mlflow.note.content"] = "\n\n".join([*run.holds, manifest["decision"], *run.faults])
     tracker.log(metrics=live | {f"series_{status}": count for status, count in outcome.statuses.items()}, tags=tags)
+
+
+def log_comparisons(tracker: Tracker, comparisons: list[Comparison]) -> None:
+    for each in comparisons:
+        name = f"{each.source}_beside/{each.column}"
+        tracker.log(metrics={f"{name}/{metric}": score for metric, score in each.scores.items()})
 
 
 def _live_metrics(scores: Scores) -> Scores:
@@ -124,7 +134,7 @@ def _log_corrections(tracker: Tracker, live: Live) -> None:
 
 
 def log_challenger(tracker: Tracker, challenger: Challenger, networks: dict[str, NetworkGain]) -> None:
-    """Its scores, and a child run for each model."""
+    """Its scores, and a child run for each model and compared column."""
     setup = challenger.setup
     baseline = challenger.scores(BASELINE)
     figures = {name: asdict(each) for name, each in networks.items()}
@@ -135,7 +145,9 @@ def log_challenger(tracker: Tracker, challenger: Challenger, networks: dict[str,
         | {f"{key}/{name}": figure for name, each in figures.items() for key, figure in each.items()},
         tags={f"training/{name}": ending for name, ending in endings.items()},
     )
-    for name in setup.members | challenger.forecaster.members:
+    for name in dict.fromkeys([*setup.members, *challenger.forecaster.members, *challenger.backtests]):
+        if name == FORECASTER:
+            continue
         scores = challenger.scores(name)
         result = challenger.results.get(name)
         error = (result.error if result else None) or challenger.backtest.dropouts.get(name)

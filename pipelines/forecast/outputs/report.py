@@ -5,24 +5,30 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
+from .... import __version__
 from ...core.errors import InputError
+from ...core.run import Run
 from ...core.words import percent
+from ...ingest.survey import Survey
 from ...publish import manifests
-from ...readers.cells.numbers import plain_array, to_categories
 from ...readers.source import Source
 from ...report.charts import Band, Chart, Line, time_labels
 from ...report.page import render_page
 from ..adjustments.causes import Cause
 from ..adjustments.points import Points
+from ..adjustments.stockouts import with_demand
 from ..forecaster.trained import FORECASTER, Scorecard, TrainedForecaster
+from ..inputs.config import ForecastConfig
 from ..inputs.reading import Input
+from ..learning.challenger import Challenger
 from . import digest
+from .comparison import Comparison, verdict
 from .effect_display import Display, Spellings, display
 from .examples import Example
 from .monitor import scores_by_night
-from .outcome import Outcome
+from .outcome import Outcome, networks_of
+from .spellings import spell_out
 
 MOST_NIGHTS = 30
 MOST_OUTLIERS = 15
@@ -47,6 +53,7 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         manifest,
         made=digest.made(outcome),
         quality=[
+            *map(Comparison.sentence, outcome.comparisons),
             digest.against_baseline(forecaster),
             digest.live_error(live),
             digest.widening(outcome.widening),
@@ -58,12 +65,46 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         sample=outcome.data.sample,
         forecaster=forecaster,
         whole=FORECASTER,
+        is_chosen_on_them=True,
+        live_by_level=manifest["live_by_level"],
+        comparisons=outcome.comparisons,
+        verdict=verdict,
         networks=digest.network_table(outcome.choice.networks),
         examples=[drawn for example in examples if (drawn := _example(outcome, example))],
         effects=_effects(forecaster, outcome.data),
         by_step=_by_step(forecaster.scorecard),
         by_night=_by_night(nights) if earlier else [],
         outliers=live.outliers.slice(0, MOST_OUTLIERS).to_pylist() if live else [],
+    )
+
+
+def render_backtest(
+    run: Run[ForecastConfig],
+    survey: Survey,
+    challenger: Challenger,
+    comparisons: list[Comparison],
+    *,
+    is_chosen_on_them: bool,
+) -> str:
+    """`is_chosen_on_them` if the weights come from the values that are scored."""
+    forecaster = challenger.forecaster
+    return render_page(
+        Path(__file__).with_name("backtest_report.html"),
+        run,
+        survey,
+        {"nightcast_version": __version__},
+        made=digest.backtested(challenger.backtest, survey, is_chosen_on_them=is_chosen_on_them),
+        quality=[*map(Comparison.sentence, comparisons), digest.against_baseline(forecaster, "Nightcast")],
+        attention=[*run.faults, *run.warnings],
+        repairs=survey.repairs_made(),
+        forecaster=forecaster,
+        whole=FORECASTER,
+        is_chosen_on_them=is_chosen_on_them,
+        live_by_level={},
+        comparisons=comparisons,
+        verdict=verdict,
+        networks=digest.network_table(networks_of(challenger)),
+        by_step=_by_step(forecaster.scorecard),
     )
 
 
@@ -103,7 +144,8 @@ def _effects(forecaster: TrainedForecaster, data: Input) -> dict[str, Display]:
         return {}
     sample = data.sample
     count = min(len(sample), max(EFFECT_STEPS // effects.history, 1))
-    rows = Points.of_rows(sample.take(np.arange(count)).tail(effects.history), forecaster.schema)
+    some = with_demand(sample.take(np.arange(count)), forecaster.schema)
+    rows = Points.of_rows(some.tail(effects.history), forecaster.schema)
     of_series = effects.of_series(rows, hidden=0)
     targets = enumerate(forecaster.schema.targets[:MOST_EFFECT_TARGETS])
     spellings: Spellings = {}
@@ -113,20 +155,12 @@ def _effects(forecaster: TrainedForecaster, data: Input) -> dict[str, Display]:
 
 
 def _spellings(causes: Iterable[Cause], rows: Points, source: Source) -> Spellings:
-    """A panel holds categories as hashes, so the input is read until it has shown those of the causes' columns."""
-    wanted = {}
+    """Of the categories in the causes' columns."""
+    spellings = {}
     for column in {cause.group for cause in causes} & rows.schema.future.keys():
         if categories := rows.schema.future[column].categories:
-            wanted[column] = set(np.intersect1d(categories, rows.values(column)).tolist())
-    written = source.column_values(list(wanted))
-    spellings: Spellings = {column: {} for column in wanted}
-    for column, texts in spellings.items():
-        for batch in written(column):
-            distinct = plain_array(batch).unique()
-            hashes = to_categories(distinct, source.data.missing)
-            texts.update(zip(hashes.tolist(), distinct.cast(pa.string()).to_pylist(), strict=True))
-            if wanted[column] <= texts.keys():
-                break
+            wanted = np.intersect1d(categories, rows.values(column)).tolist()
+            spellings[column] = spell_out(wanted, source.column_values([column])(column), source.data.missing)
     return spellings
 
 

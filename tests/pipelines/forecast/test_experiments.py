@@ -14,7 +14,7 @@ PLAIN = "tests.networks:Plain"
 LOGGED = "tests.networks.Plain"  # MLflow allows no colon
 
 
-def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(tmp_path):
+def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(in_tasks, tmp_path):
     space = {"gain": [1.0, 1e39], "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True}}  # 1e39 overflows
     keys = {"models": [PLAIN], "steps": 12}
     first = run_search(*begin(tmp_path, stores(), tune={"space": {PLAIN: space}, "trials": 6}, **keys))
@@ -47,7 +47,7 @@ def test_a_search_resumes_lets_no_diverged_trial_win_and_serves_later_runs(tmp_p
     assert search_subject(backfill.run.config, backfill.data).latest(backfill.run.config) is None
 
 
-def test_a_night_tunes_when_that_is_due_with_several_workers_per_trial(tmp_path):
+def test_a_night_tunes_when_that_is_due_with_several_workers_per_trial(in_tasks, tmp_path):
     name = "tests.networks:Scripted"
     tune = {"every": "30d", "trials": 1, "workers_per_trial": 2}
     night = night_of(tmp_path, stores(), models=[name], tune=tune, settings={name: {"folder": str(tmp_path)}})
@@ -58,7 +58,7 @@ def test_a_night_tunes_when_that_is_due_with_several_workers_per_trial(tmp_path)
 
 def test_a_backtest_writes_forecasts_and_scores_that_agree_and_publishes_nothing(tmp_path):
     frame = stores(150).assign(z=lambda f: 2 * f["y"])  # enough windows to be shared out
-    _, folder = write_backtest(*begin(tmp_path, frame, models=["theta"], data={"targets": ["y", "z"]}))
+    folder = write_backtest(*begin(tmp_path, frame, models=["theta"], data={"targets": ["y", "z"]})).folder
     forecasts = pd.read_parquet(f"{folder}/forecasts.parquet")
     assert set(forecasts["model"]) == {"theta", "seasonal_naive", "forecaster"}
     naive = forecasts.query("model == 'seasonal_naive' and target == 'y'")
