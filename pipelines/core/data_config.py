@@ -200,6 +200,7 @@ class Scope:
     to_last_row: bool = False  # a series ends at its last row, even if that holds no value
     masks_under_way: bool = False  # the values of a last period that has not ended are missing
     needs_local_days: str | None = None  # a key of the task's that asks which day each step falls on
+    expects_thin_end: bool = False  # most series have ended as planned, so the few that go on are not early
 
     def silence_limit(self, calendar: Calendar) -> int:
         """The steps without an observation after which a series is taken to have ended."""

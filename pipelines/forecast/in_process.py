@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection
+from functools import partial
 
 import pandas as pd
 
@@ -76,9 +77,10 @@ def _read(
     categorical: Collection[str] | None = None,
     as_of: str | None = None,
 ) -> tuple[Panel, Survey]:
-    panel, survey = ingest_frame(frame, config.scope, as_of=as_of, calendar=calendar, categorical=categorical)
+    read = partial(ingest_frame, frame, as_of=as_of, calendar=calendar, categorical=categorical)
+    panel, survey = read(config.scope)
     if config.data.lifecycle:
-        panel, survey = change_panel(panel, survey, config, read_frame(frame, config.data)[1])
+        panel, survey = change_panel(panel, survey, config, read_frame(frame, config.data)[1], read_again=read)
     return mark_subtotals(panel, config), survey
 
 

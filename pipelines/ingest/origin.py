@@ -27,7 +27,7 @@ class Ending:
 def find_ending(summary: RowSummary, latest: int, calendar: Calendar, scope: Scope) -> Ending:
     """`latest` is the last observation that is no stray."""
     newest = int(calendar.bins(np.array([latest]))[0])
-    if scope.per_series:
+    if scope.per_series or scope.expects_thin_end:
         return Ending(newest)
     reach = scope.silence_limit(calendar)  # series that ended before that have no say
     rows = _rows_by_step(summary, latest, calendar, reach + 1 + CYCLES * opening_cycle(calendar))

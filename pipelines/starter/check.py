@@ -1,6 +1,7 @@
 """`nightcast check`: what a run would see, in words."""
 
 from dataclasses import replace
+from functools import partial
 
 from ..core.run import Run
 from ..core.words import counted, span
@@ -16,8 +17,8 @@ SMALL_BYTES = 16 << 20  # up to here, reading takes less time than starting Ray
 
 def check_input(run: Run[ForecastConfig], source: Source) -> str:
     if sum(table.bytes for table in source.all_tables) <= SMALL_BYTES:
-        panel, survey = ingest_files(source, run.config.scope, run.as_of)
-        panel, survey = change_panel(panel, survey, run.config, source.column_types, source)
+        read = partial(ingest_files, source, as_of=run.as_of)
+        panel, survey = change_panel(*read(run.config.scope), run.config, source.column_types, source, read)
         return describe(overview_of(panel, run.config, survey), run.config, panel.to_arrow().nbytes)
     from ..cluster import connect
     from ..forecast.inputs.reading import read_input

@@ -33,6 +33,8 @@ class LifecycleTable:
     def read(cls, data: DataConfig, types: ColumnTypes) -> "LifecycleTable | None":
         if not data.lifecycle:
             return None
+        if not data.id:
+            raise InputError("`data.lifecycle` names series by their ids, and `data.id` has none. Add a column of ids.")
         if clashing := [name for name in data.id if name in COLUMNS]:
             raise InputError(f"`data.lifecycle` has a column {quoted(clashing)} of its own. Rename that id.")
         by_ids_alone = data.model_copy(update={"static": []})

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.data_config import Scope
 from ...core.panel import Panel
 from ...ingest.frame import join_in_memory
 from ...ingest.grid import empty_carried
@@ -20,18 +21,29 @@ Join = Callable[[Panel], Panel]  # adds the columns of the joined tables
 
 
 def change_panel(
-    panel: Panel, survey: Survey, config: ForecastConfig, types: ColumnTypes, source: Source | None = None
+    panel: Panel,
+    survey: Survey,
+    config: ForecastConfig,
+    types: ColumnTypes,
+    source: Source | None = None,
+    read_again: Callable[[Scope], tuple[Panel, Survey]] | None = None,
 ) -> tuple[Panel, Survey]:
-    """A whole panel in memory. `source` has the joined tables, if it came from files."""
+    """A whole panel in memory. `source` has the joined tables, if it came from files.
+
+    `read_again` serves if the origin was held back for series that have ended.
+    """
     lifecycle = LifecycleTable.read(config.data, types)
     if lifecycle is None:
         return panel, survey
+    succession = Succession.of(lifecycle, config, survey, lambda work: [work(panel)])
+    if read_again and succession.explains_thin_end:
+        return change_panel(*read_again(replace(config.scope, expects_thin_end=True)), config, types, source)
 
     def join(new: Panel) -> Panel:
         assert source
         return join_in_memory(new, source, config.scope, survey)[0]
 
-    changes, amended = prepare(Succession.of(lifecycle, config, survey, lambda work: [work(panel)]), source, join)
+    changes, amended = prepare(succession, source, join)
     return changes.applied([panel.to_arrow(), changes.new.to_arrow()]), amended
 
 

@@ -1,6 +1,6 @@
 """Tonight's input, ingested on Ray."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -38,18 +38,22 @@ def read_input(
     config = run.config
     lifecycle = LifecycleTable.read(config.data, source.column_types)
     steps = None if history is None else history + config.horizon
+    read = partial(
+        ingest,
+        source,
+        as_of=run.as_of,
+        history=steps,
+        calendar=schema.calendar if schema else None,
+        categorical=schema.categorical if schema else None,
+    )
     is_enough = True
     with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
-        blocks, survey = ingest(
-            source,
-            config.scope,
-            as_of=run.as_of,
-            history=steps,
-            calendar=schema.calendar if schema else None,
-            categorical=schema.categorical if schema else None,
-        )
+        blocks, survey = read(config.scope)
         if lifecycle:
             succession = Succession.of(lifecycle, config, survey, partial(map_blocks, blocks))
+            if succession.explains_thin_end:
+                blocks, survey = read(replace(config.scope, expects_thin_end=True))
+                succession = Succession.of(lifecycle, config, survey, partial(map_blocks, blocks))
             is_enough = not (steps and succession.needs_all_rows(steps))
             blocks, survey = change_blocks(blocks, succession, source)
         blocks = _mark_subtotals(blocks, config)

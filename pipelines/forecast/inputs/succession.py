@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...core.panel import Panel
+from ...ingest.origin import FEW
 from ...ingest.survey import Survey, series_name
 from ...readers.cells.hashing import hash_ids
 from ...readers.cells.numbers import is_number, plain_array, to_categories
@@ -67,6 +68,13 @@ class Succession:
         """Whether a start goes by a first sale, which may lie before the `history` steps that were read."""
         new = self._links.loc[self._links["is_undated"], "new"]
         return bool((self.roster.start[new] <= self.roster.origin[new] - history + 1).any())
+
+    @property
+    def explains_thin_end(self) -> bool:
+        """Whether the origin was held back to wait for series that have in fact ended."""
+        survey = self.survey
+        ended = np.count_nonzero((self._selling_time[1] <= survey.origin) & ~self._fact("is_new"))
+        return survey.early_series > 0 and survey.early_series >= FEW * (survey.series - ended)
 
     def warnings(self) -> list[str]:
         lifecycle = self.lifecycle

@@ -11,12 +11,13 @@ import nightcast
 from nightcast import InputError
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.core.panel import Panel
-from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
+from nightcast.pipelines.forecast.in_process import backtest_frame, fit_frame, predict_frame
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.forecast.inputs.lifecycle_table import LifecycleTable
 from nightcast.pipelines.forecast.inputs.range_changes import change_panel
 from nightcast.pipelines.forecast.inputs.range_stage import change_blocks
 from nightcast.pipelines.forecast.inputs.succession import Succession
+from nightcast.pipelines.forecast.learning.rolling import Origins
 from nightcast.pipelines.ingest.frame import ingest_files
 from nightcast.pipelines.ingest.stage import map_blocks
 from nightcast.pipelines.starter.check import check_input
@@ -155,6 +156,34 @@ def test_series_that_ended_long_ago_may_be_most_and_are_not_missed_in_a_total(ta
     text = "item,end\nold,2023-12-31\n"
     assert set(tables(text, frame, "series").query("item == 'old'")["status"]) == {"skipped"}
     assert not tables(text, frame, "totals")["skipped"].any()
+
+
+def test_the_origin_does_not_wait_for_series_that_have_ended_even_if_they_are_most(tables):
+    frame = shop(sold("old", 50, last="2024-03-07", stores=range(1, 40)))
+    assert set(tables("item,end\n", frame)["origin"]) == {pd.Timestamp("2024-03-07")}
+    assert set(tables("item,end\nold,2024-03-07\n", frame)["origin"]) == {END}
+
+
+def test_a_predecessors_empty_shelf_is_inherited_as_such_and_its_lost_sales_are_its_own(tmp_path):
+    frame = shop()
+    frame["out"] = (frame["item"] == "a") & (frame["day"] > "2024-03-03")
+    frame.loc[frame["out"], ["y", "money"]] = 0
+    (tmp_path / "range.csv").write_text("item,follows,share\nnew,a,0.5\n")
+    config = parse_config(ForecastConfig, keys_for(DATA | {"stockout": "out"}), tmp_path)
+    forecaster = fit_frame(frame, config).forecaster
+    assert means(predict_frame(forecaster, frame), "new").mean() == pytest.approx(101.5, rel=0.05)
+    lost = predict_frame(forecaster, frame, "series").query("store == 1 and target == 'y'").set_index("item")
+    assert lost.loc[["a", "new"], "lost_sales"].tolist() == pytest.approx([7 * 203, 0], rel=0.05)
+
+
+def test_a_backtest_forecasts_a_successor_before_its_launch_and_scores_each_sale_once(tmp_path):
+    (tmp_path / "range.csv").write_text("item,follows,start\nnew,old,2024-02-28\n")
+    frame = shop(sold("old", 50, last="2024-02-27"), sold("new", 50, first="2024-02-28"))
+    config = parse_config(ForecastConfig, keys_for(DATA), tmp_path)
+    points = backtest_frame(frame, config, Origins("2024-02-25"))["forecasts"].query("model == 'forecaster'")
+    points = points.query("item in ['old', 'new'] and store == 1 and target == 'y'").sort_values("day")
+    assert points["item"].tolist() == ["old"] * 2 + ["new"] * 12
+    assert points["mean"].to_numpy() == near(points["actual"].to_numpy())
 
 
 @pytest.mark.parametrize(
