@@ -22,6 +22,7 @@ CONTEXT = 768  # steps. The cost grows with their square
 WAVES = {"month": 8, "year": 4}  # harmonics of the cycles that have no whole number of steps
 WAVE_HEIGHT = 0.25
 MOST_CATEGORIES = 24
+AROUND = {-2: 0.4, -1: 0.6, 0: 1.0, 1: 0.4}  # a state's height at so many steps from it: people prepare for an event
 LENGTH_DIGITS = 5  # binary ones. Contexts of like length are cut to one, which they can then share a covariance for
 
 
@@ -46,7 +47,8 @@ class RegressionMember(Member):
         first = origins + 1 - length
         span = length + schema.horizon
         known = panel.gather(panel.covariates, series, first, span)[..., len(schema.past) :]
-        features = np.stack([np.zeros(known.shape[:2]), *_states(schema, known), *_waves(schema, first, span)], axis=1)
+        states = [each for state in _states(schema, known) for each in _around(state)]
+        features = np.stack([np.zeros(known.shape[:2]), *states, *_waves(schema, first, span)], axis=1)
         context = fill_seasonally(panel.gather(panel.targets, series, first, length), schema.season)
         context = fill_seasonally(context[:, ::-1], schema.season)[:, ::-1]
         scores = np.array([*map(NormalDist().inv_cdf, schema.levels), 0])
@@ -66,6 +68,13 @@ def _states(schema: Schema, known: np.ndarray) -> Iterator[np.ndarray]:
             yield from (column == category[:, None] for category in _distinct(column[:, -2 * schema.horizon :]).T)
         elif encoding.takes_few:
             yield np.nan_to_num(column - encoding.mean) / (2 * encoding.deviation)
+
+
+def _around(state: np.ndarray) -> Iterator[np.ndarray]:
+    reach = max(map(abs, AROUND))
+    padded = np.pad(state, ((0, 0), (reach, reach)))
+    for distance, height in AROUND.items():
+        yield height * padded[:, reach - distance :][:, : state.shape[1]]
 
 
 def _distinct(categories: np.ndarray) -> np.ndarray:
