@@ -90,7 +90,11 @@ def worthwhile_weights(
 
 
 def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
-    """The members' weights in a total's own forecast. Totals are smoother than their parts, so others may suit them."""
+    """The members' weights in a total's own forecast. Totals are smoother than their parts, so others may suit them.
+
+    A total counts as much as it has parts. Each grouping then has the same say, and the many small totals, which are
+    much like their parts, cannot hide that a member fails on the large ones, which move the parts most.
+    """
     sample = folds[0].sample
     schema = folds[0].schema
     groups = Groups.of(group_keys(sample, folds[0].config))
@@ -99,11 +103,13 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
     errors = defaultdict(list)
     totals = []
+    parts = []
     for fold in folds:
         normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
         length = min(context + oldest, int(normal.lengths.max()) + 1)
         history = TotalsHistory.of(normal, schema, groups, counted, length)
-        largest = np.argsort(-history.counts.sum(axis=(1, 2)), kind="stable")[:MOST_TOTALS]
+        counts = history.counts.max(axis=(1, 2))
+        largest = np.argsort(-counts, kind="stable")[:MOST_TOTALS]
         panel = history.where(largest).panel(schema, int(normal.origin.max()))
         offsets = fold.offsets
         if len(offsets) == 1:  # all that a large sample has time for, but its totals are few
@@ -115,6 +121,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
         actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
         scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
         totals.append(panel.key[series].repeat(actual[0].size))
+        parts.append(counts[largest][series].repeat(actual[0].size))
         for name in names:
             mean = fold.members[name].forecast(panel, schema, series, origins)[..., -1]
             errors[name].append(((mean - actual) / scale).ravel())
@@ -122,7 +129,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     is_scored = np.isfinite(table).all(axis=0)
     table = table[:, is_scored]
     table *= restraint(np.abs(table).mean(axis=0), np.concatenate(totals)[is_scored])
-    return weigh(names, list(table), np.abs)
+    return weigh(names, list(table * np.concatenate(parts)[is_scored]), np.abs)
 
 
 def weigh(names: Sequence[str], by_member: list[np.ndarray], losses: Losses) -> Shares:
