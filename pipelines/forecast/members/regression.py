@@ -72,7 +72,7 @@ def _states(schema: Schema, known: np.ndarray) -> Iterator[np.ndarray]:
 
 def _around(state: np.ndarray) -> Iterator[np.ndarray]:
     reach = max(map(abs, AROUND))
-    padded = np.pad(state, ((0, 0), (reach, reach)))
+    padded = np.pad(state.astype(float), ((0, 0), (reach, reach)), "mean")  # what lies beyond is not known
     for distance, height in AROUND.items():
         yield height * padded[:, reach - distance :][:, : state.shape[1]]
 

@@ -49,6 +49,17 @@ def test_it_learns_a_rare_event_among_more_than_the_schema_keeps():
     assert np.abs(forecast["mean"] - actual)[forecast["step"] == 4].max() < 1.4
 
 
+def test_it_learns_the_rush_before_an_event():
+    frame = stores(2, days=420, noise=0.2)
+    age = (END - frame["day"]).dt.days
+    feasts = np.array([2, 75, 181, 250, 367])
+    frame["event"] = np.where(age.isin(feasts), "feast", None)
+    frame["y"] += 3 * age.isin(feasts + 1) - 2 * age.isin(feasts)
+    known, actual = split(frame)
+    forecast = forecast_of(known, data={"future": ["event"]}).sort_values(["store", "day"])
+    assert np.abs(forecast["mean"] - actual).max() < 1
+
+
 def test_it_follows_a_random_walk_and_averages_noise():
     frame = stores(2, days=300, noise=1)
     walk = np.random.default_rng(2).normal(0, 5, 300).cumsum()
@@ -86,6 +97,17 @@ def test_a_total_gives_its_sparse_parts_a_pattern_that_none_of_them_shows(tmp_pa
 
     assert worst_miss(stored) < 0.12
     assert worst_miss(replace(stored, sums=replace(sums, goes_by_variance=True))) > 0.15
+
+
+def test_many_small_totals_do_not_choose_the_member_for_the_large_one():
+    """Only the sum of all shows the month's pattern, and in the sums of two it would be noise to learn."""
+    days = pd.date_range(end=END, periods=200)
+    rate = 0.5 * (1 + 0.15 * np.cos(2 * np.pi * days.day.to_numpy() / 30.4))
+    frame = pd.MultiIndex.from_product([range(400), days], names=["store", "day"]).to_frame(False)
+    frame["y"] = np.random.default_rng(0).poisson(np.tile(rate, 400))
+    frame["pair"] = frame["store"] // 2
+    keys = ALONE | {"models": ["smoothing", "regression"], "totals": [[], ["pair"]], "data": {"static": ["pair"]}}
+    assert fit_frame(frame, config_for(**keys)).forecaster.sums.weights["regression"] > 0.8
 
 
 def test_with_the_default_models_it_competes_for_totals_alone():
