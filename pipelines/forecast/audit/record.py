@@ -5,7 +5,7 @@ Axes: S series, L steps that are kept, C targets, K covariates, H horizon.
 
 import io
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -160,13 +160,15 @@ def _witnesses(
     panel = block.take(chosen)
     steps = panel.origin[:, None] - lags
     is_on_sale_now = is_on_sale(panel, np.arange(len(panel)), panel.origin[:, None] + 1)
+    is_empty_shelf = panel.is_out[:, None] & (panel.targets == 0)  # such zeros are no fault of the input
+    panel_in_stock = replace(panel, targets=np.where(is_empty_shelf, np.nan, panel.targets))
     return Witnesses(
         key=panel.key,
         name=np.array([series_name(panel, series)[:LONGEST_NAME] for series in range(len(panel))]),
         stands_for=np.where(is_large[chosen], 1, 1 / share),
         origin=panel.origin,
         status=np.where(is_on_sale_now, _statuses(panel, config, calendar), SKIPPED),  # then nobody will miss it
-        values=np.where(_is_inherited_at(panel, steps), np.nan, values_at(panel, steps)),
+        values=np.where(_is_inherited_at(panel, steps), np.nan, values_at(panel_in_stock, steps)),
     )
 
 

@@ -25,7 +25,10 @@ def made(outcome: Outcome) -> list[str]:
     when = f"the {span(survey.calendar, config.horizon)} after "
     when += survey.origin_label if config.origin == "common" else "the end of each series"
     rows = counted(outcome.rows["forecast"], "row")
-    return [f"The forecast has {what} for {survey.series:,} series, over {when} ({rows})."]
+    sentences = [f"The forecast has {what} for {survey.series:,} series, over {when} ({rows})."]
+    if lost := outcome.findings.lost:
+        sentences.append(lost.summary())
+    return sentences
 
 
 def backtested(backtest: Backtest, survey: Survey, *, is_chosen_on_them: bool) -> list[str]:

@@ -73,6 +73,7 @@ class Outcome:
             PRETRAINED: self._pretrained(),
             "interval_widening": self.widening,
             "spikes": self.findings.spikes,
+            "stockouts": self.findings.lost.for_manifest() if self.findings.lost else None,
             "trained": challenger is not None,
             "promoted": self.choice.promoted,
             "decision": self.choice.reason,

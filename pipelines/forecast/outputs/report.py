@@ -62,6 +62,7 @@ def render_report(outcome: Outcome, examples: list[Example]) -> str:
         ],
         attention=digest.attention(outcome),
         repairs=digest.repairs(outcome),
+        lost=outcome.findings.lost,
         sample=outcome.data.sample,
         forecaster=forecaster,
         whole=FORECASTER,

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy
 
+import nightcast
 from nightcast.pipelines.core.panel import LOST
 from nightcast.pipelines.forecast.adjustments.censored import Counts
 from nightcast.pipelines.forecast.adjustments.normal import normalise
@@ -18,7 +19,7 @@ from nightcast.pipelines.forecast.inputs.schema import Schema
 from nightcast.pipelines.forecast.learning.backtest import run_backtest
 from nightcast.pipelines.forecast.learning.gate import unfit
 from nightcast.pipelines.ingest.frame import ingest_frame
-from tests.panels import END, config_for
+from tests.panels import END, config_for, night_of, stores
 from tests.pipelines.forecast.test_monitor import Nights
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -243,3 +244,28 @@ def test_a_lone_series_without_a_value_for_all_of_the_backtest_is_forecast():
     made = predict_frame(fit_frame(frame, config).forecaster, frame)
     assert made["mean"].mean() == pytest.approx(20, rel=0.12)
     assert (made["q90"] - made["q10"]).mean() == pytest.approx(2.56 * 20**0.5, rel=0.3)
+
+
+@pytest.mark.usefixtures("ray_cluster")
+def test_nights_report_a_week_of_empty_shelves_and_go_on_forecasting_demand(tmp_path):
+    frame = stores()
+    frame["out"] = frame["store"].isin(["s0", "s1", "s2"]) & (frame["day"] > DAYS[-9])
+    lost = frame.loc[frame["out"], "y"].sum()
+    frame.loc[frame["out"], "y"] = 0
+    night_of(tmp_path, frame[frame["day"] <= DAYS[-10]])
+    night_of(tmp_path, frame[frame["day"] <= DAYS[-9]], may_train=False, data={"stockout": "out"})
+    outcome = night_of(tmp_path, frame, may_train=False, data={"stockout": "out"})
+    assert outcome.run.exit_status == 0
+    manifest = outcome.manifest()
+    assert manifest["stockouts"]["series"] == 3
+    assert manifest["stockouts"]["steps"] == 24
+    assert manifest["stockouts"]["lost"]["y"] == pytest.approx(lost, rel=0.03)
+    assert manifest["live"]["wape"] < 0.03
+    output = tmp_path / "forecasts"
+    made = nightcast.read_latest(output).sort_values(["store", "day"])
+    assert made.query("store == 's0'")["mean"].mean() == pytest.approx(13.4, rel=0.05)
+    again = nightcast.load_forecaster(output).predict(frame).sort_values(["store", "day"])
+    np.testing.assert_allclose(again["mean"], made["mean"])
+    page = (output / "latest" / "report.html").read_text()
+    assert "3 series ran out of stock for 24 steps" in page
+    assert "<td>store=s2</td><td>8</td>" in page
