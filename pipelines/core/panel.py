@@ -35,9 +35,7 @@ class Panel:
     was_negative: np.ndarray  # S×C bool: a negative value came before `start`, in rows that were not kept
     repairs: dict[str, np.ndarray]  # S×C int64 each: what ingest observed and mended, by column of the series table
     present: np.ndarray  # N bool: the input had a row at this step, if only a blank one
-    carried: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # N×· float64 each, by role: columns that are no inputs
+    carried: dict[str, np.ndarray] = field(default_factory=dict)  # N×· float64 each, by role: never inputs
     facts: dict[str, pa.Array] = field(default_factory=dict)  # S each: what a task has added, such as a series' end
 
     def __len__(self) -> int:

@@ -15,6 +15,7 @@ ROUNDS = 9
 PACE_ROUNDS = (2, 5)  # in which it is chosen how fast the level wanders
 PACES = np.geomspace(1e-5, 0.3, 6)  # the variance of the level's steps, over that of a value's noise
 LONGEST_STEP = 1.0  # of a logarithm, in one round
+DISPERSION_STEP = 5  # times
 USUAL_PROFILE = 0.3  # the deviation of a season's logarithms, before a row has shown its own
 LEAST_CYCLES = 1.5  # of a season, for a row to have its profile
 USUAL_NOISE = 0.3  # as a share of the mean. It counts only in a row with
@@ -164,12 +165,10 @@ class Demand:
         dispersion = unit + counts.excess[:, :1] * self.size
         prior = 2 * np.exp(-values / FEW_VALUES)
         usual = self.pack + USUAL_NOISE**2 * self.size
-        found = (dispersion * squares + prior * usual) / (
-            np.maximum(values - freedom * (1 - alike), values / 2) + prior
-        )
-        self.dispersion = found.clip(dispersion / 5, dispersion * 5).clip(
-            LEAST_NOISE**2 * self.size, self.most_dispersion
-        )
+        free_values = np.maximum(values - freedom * (1 - alike), values / 2)
+        found = (dispersion * squares + prior * usual) / (free_values + prior)
+        found = found.clip(dispersion / DISPERSION_STEP, dispersion * DISPERSION_STEP)
+        self.dispersion = found.clip(LEAST_NOISE**2 * self.size, self.most_dispersion)
 
 
 class Level:

@@ -9,8 +9,9 @@ import pytest
 from nightcast.pipelines.core.data_config import DataConfig
 from nightcast.pipelines.core.errors import InputError
 from nightcast.pipelines.core.panel import COMPARE, Panel
-from nightcast.pipelines.ingest.frame import ingest_files
+from nightcast.pipelines.ingest.frame import ingest_files, ingest_frame
 from nightcast.pipelines.readers.source import open_source
+from nightcast.pipelines.tasks.impute import Imputer
 from tests.pipelines.ingest.inputs import assert_same, configure, load
 
 DAYS = pd.date_range("2024-01-01", periods=35)  # five weeks, of which the last is ahead
@@ -92,3 +93,9 @@ def test_days_without_a_row_sold_nothing_if_a_joined_table_has_them_out_of_stock
     config = configure(tmp_path / "sales.csv", join=[str(tmp_path / "out.csv")], stockout="out", absent=absent)
     panel, _ = ingest_files(open_source(config.data, config.output), config.scope)
     assert panel.targets[panel.is_out, 0].tolist() == [0] * 8
+
+
+def test_another_task_reads_neither():
+    data = configure(**KEYS).data
+    panel, _ = ingest_frame(rows().drop(columns=["out", "today"]), Imputer.scope(data))
+    assert panel.carried == {}
