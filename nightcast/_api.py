@@ -53,7 +53,7 @@ def forecast(frame: Frame, *, horizon: int, table: str = "forecast", **keys: Any
     frame, config = frame_and_config(ForecastConfig, frame, keys | {"horizon": horizon})
     check_settings(config)
     check_table(table, config)
-    return predict_frame(fit_frame(frame, config).forecaster, frame, table)
+    return predict_frame(fit_frame(frame, config).forecaster, frame, table, config.edits)
 
 
 def backtest(

@@ -14,7 +14,7 @@ from .errors import unknown
 
 UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 # Keys at any depth.
-LOCATIONS = ("path", "join", "lifecycle", "output", "to", "tracking_uri", "registry_uri", "pretrained")
+LOCATIONS = ("path", "join", "lifecycle", "edits", "output", "to", "tracking_uri", "registry_uri", "pretrained")
 TABLE = re.compile(r"""[\w."`\[\]$ -]+""")
 
 
@@ -69,7 +69,9 @@ class Delivery(Section):
     to: Annotated[str, Field(min_length=1)]
     format: Literal["sql", "delta"] = "sql"
     name: Annotated[str, Field(min_length=1)] | None = None
-    table: Literal["forecast", "series", "totals", "cumulative", "periods", "period_totals", "paths"] = "forecast"
+    table: Literal["forecast", "series", "totals", "cumulative", "periods", "period_totals", "paths", "edits"] = (
+        "forecast"
+    )
     mode: Literal["replace", "append"] = "replace"
 
     @model_validator(mode="after")

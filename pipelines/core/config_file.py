@@ -61,6 +61,8 @@ def parse_config(kind: type[C], keys: Mapping[str, Any], folder: Path) -> C:
         "tracking_uri": _locate_database(tracking_uri, folder),
         "registry_uri": config.registry_uri and _locate_database(config.registry_uri, folder),
     }
+    if edits := getattr(config, "edits", None):  # which only forecasting has
+        located["edits"] = locate(edits, folder)
     return config.model_copy(update=located)
 
 

@@ -12,6 +12,7 @@ LIMITS = {
     "grid cells": 20_000_000_000,
     "rows of paths": 1_000_000_000,
     "rows of paths in one table in memory": 50_000_000,
+    "edited values": 30_000_000,
 }
 
 

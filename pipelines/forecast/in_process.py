@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -16,9 +17,12 @@ from ..training import budget
 from ..training.results import Result, dropout_warnings, errors_of
 from ..training.worker import Worker
 from .adjustments.last_step import incomplete_notes
+from .forecaster.editing import Changes, Claims, settle
+from .forecaster.prediction import Prediction
 from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import TABLES, ForecastConfig
+from .inputs.edits import Edits
 from .inputs.overview import check_paths, count_statuses, join_censuses, overview_of
 from .inputs.range_changes import change_panel
 from .inputs.subtotals import mark_subtotals
@@ -92,9 +96,14 @@ def _audition(setup: TrainingSetup, panel: Panel) -> Audition | None:
         return None
 
 
-def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str = "forecast") -> pd.DataFrame:
-    """One of the tables that a night would publish for this history, verified in the same way."""
-    config = ForecastConfig.model_validate(forecaster.config)
+def predict_frame(
+    forecaster: TrainedForecaster, frame: pd.DataFrame, table: str = "forecast", edits: str | None = None
+) -> pd.DataFrame:
+    """One of the tables that a night would publish for this history, verified in the same way.
+
+    A forecaster keeps no `edits`, as they belong to one night.
+    """
+    config = ForecastConfig.model_validate(forecaster.config | {"edits": edits})
     check_table(table, config)
     schema = forecaster.schema
     panel, survey = _read(frame, config, schema.calendar, schema.categorical)
@@ -107,10 +116,12 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     forecaster = forecaster.for_tonight(panel)
     prediction = predict_in_one(forecaster, panel, config)
     predictor = Predictor(forecaster, config, survey, ready=(panel.key, prediction))
+    if edits:
+        predictor = replace(predictor, changes=_changes(frame, panel, prediction, predictor))
     tables, findings = predictor.make(panel)
     predictor.verify(panel, tables)
     if table not in tables:
-        totals = Totals.merge([Totals.of(panel, prediction, forecaster, config)])
+        totals = Totals.merge([predictor.totals(panel)])
         raw = read_frame(frame, config.data)[0]
         tables = totals_tables(totals, forecaster, config, survey, lambda name: [raw[name]])
         verify_adding_up(verified_sums(tables, totals, schema, config, survey), findings.means)
@@ -121,6 +132,16 @@ def predict_frame(forecaster: TrainedForecaster, frame: pd.DataFrame, table: str
     if repairs:
         warn_of([f"Repairs: {repairs}."])
     return tables[table].to_pandas()
+
+
+def _changes(frame: pd.DataFrame, panel: Panel, prediction: Prediction, predictor: Predictor) -> Changes | None:
+    config = predictor.config
+    overview = overview_of(panel, config, predictor.survey)
+    edits = Edits.read(config, read_frame(frame, config.data)[1], overview, lambda work: [work(panel)])
+    if edits is None:
+        return None
+    warn_of(edits.warnings)
+    return settle(edits, [Claims.of(edits, panel, prediction, predictor.forecaster, config)])
 
 
 def check_table(table: str, config: ForecastConfig) -> None:

@@ -176,10 +176,11 @@ def _compare(scratch: str, folder: str, named: pa.Table) -> None:
     plan = storage.read_parquet(storage.join(scratch, "plan", table, file))
     imagined = storage.read_parquet(storage.join(scratch, "scenario", table, file))
     if table != "series":
-        keys = plan.column_names[: plan.column_names.index("forecast")]
+        compared = {plan.column_names[-1]: COMPARED["forecast"]} if table == "paths" else COMPARED
+        keys = plan.column_names[: plan.column_names.index(next(iter(compared)))]
         if not plan.select(keys).equals(imagined.select(keys)):
             raise Unverified(f"the scenario's {table} table has other rows than the plan's")
-        for column, (planned, difference) in COMPARED.items():
+        for column, (planned, difference) in compared.items():
             planned += "_" * (planned in keys)
             imagined = imagined.append_column(planned, plan[column])
             imagined = imagined.append_column(difference, pc.subtract(imagined[column], plan[column]))

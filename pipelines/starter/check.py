@@ -6,6 +6,7 @@ from functools import partial
 from ..core.run import Run
 from ..core.words import counted, span
 from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.edits import Edits
 from ..forecast.inputs.overview import Overview, overview_of
 from ..forecast.inputs.range_changes import change_panel
 from ..forecast.inputs.status import REASONS, SILENT, STATUSES, TOO_FEW, enough
@@ -19,16 +20,18 @@ def check_input(run: Run[ForecastConfig], source: Source) -> str:
     if sum(table.bytes for table in source.all_tables) <= SMALL_BYTES:
         read = partial(ingest_files, source, as_of=run.as_of)
         panel, survey = change_panel(*read(run.config.scope), run.config, source.column_types, source, read)
-        return describe(overview_of(panel, run.config, survey), run.config, panel.to_arrow().nbytes)
+        overview = overview_of(panel, run.config, survey)
+        edits = Edits.read(run.config, source.column_types, overview, lambda work: [work(panel)])
+        return describe(overview, run.config, panel.to_arrow().nbytes, edits)
     from ..cluster import connect
     from ..forecast.inputs.reading import read_input
 
     with connect(run.config):
         data = read_input(replace(run, say=lambda _: None), source)
-        return describe(data, run.config, data.blocks.size_bytes() or 0)
+        return describe(data, run.config, data.blocks.size_bytes() or 0, data.edits)
 
 
-def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> str:
+def describe(overview: Overview, config: ForecastConfig, panel_bytes: int, edits: Edits | None = None) -> str:
     data, survey, calendar = config.data, overview.survey, overview.survey.calendar
     ahead = span(calendar, config.horizon)
     if config.origin == "common":
@@ -54,8 +57,10 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int) -> st
         facts["Stock-outs"] = data.stockout
     if data.compare:
         facts["Compared"] = ", ".join(f"{name} (with {data.target_compared(name)})" for name in data.compare)
+    if edits:
+        facts["Edits"] = edits.summary
     lines = [f"{name:<11} {fact}" for name, fact in facts.items()]
-    warnings = [f"Warning: {text}" for text in overview.warnings(config)]
+    warnings = [f"Warning: {text}" for text in [*overview.warnings(config), *(edits.warnings if edits else [])]]
     return "\n".join([*lines, "", *_statuses(overview, config), *warnings])
 
 

@@ -31,8 +31,8 @@ TINY = 1e-300  # keeps a divisor from zero
 # The last axis of a sum's *terms*. They add up over series, and are all that its quantiles need.
 SQUARES = slice(0, 2)  # the variances of the passing and of the lasting part
 ROOTS = slice(2, 4)  # and their deviations
-DEVIATIONS, SIGNED, FRACTIONAL = range(4, 7)  # summed over the steps
-QUANTILES = slice(7, -1)
+DEVIATIONS, SIGNED, FRACTIONAL, SYSTEM = range(4, 8)  # summed over the steps
+QUANTILES = slice(8, -1)
 MEAN = -1
 
 
@@ -44,6 +44,7 @@ class Lines(ParallelArrays):
     deviation: np.ndarray  # N×H
     is_whole: np.ndarray  # N
     persistence: np.ndarray  # N: 0 for noise, and 1 - 1/LAG for a random walk
+    system: np.ndarray  # N×H: the means without a planner's edits
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,11 @@ class Dependence:
                 return f"it has not learnt the sums of the level `{level}`"
         return None
 
-    def lines(self, values: np.ndarray, panel: Panel, schema: Schema) -> Lines:
-        """From the panel's S×H×C×(Q+1) forecast: each target of the first series, then of the second."""
+    def lines(self, values: np.ndarray, panel: Panel, schema: Schema, system: np.ndarray | None = None) -> Lines:
+        """From the panel's S×H×C×(Q+1) forecast: each target of the first series, then of the second.
+
+        `system` is the same without edits.
+        """
         panel = with_inherited(panel, schema.season)
         length = min(RATE_STEPS, int(panel.lengths.max(initial=1)))
         history = by_line(panel.gather(panel.targets, np.arange(len(panel)), panel.origin + 1 - length, length))
@@ -86,6 +90,7 @@ class Dependence:
             deviation=np.maximum(deviations(values, schema), lumpy),
             is_whole=is_count & (sales == sales.round()).all(axis=1),
             persistence=persistence_of(history, schema.season),
+            system=mean if system is None else by_line(system[..., -1]),
         )
 
     def shares(self, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -101,12 +106,12 @@ class Dependence:
         makeup = self.makeup(lines)
         passing = makeup.passing / makeup.whole
         variances = lines.deviation[..., None] ** 2 * np.stack([passing, 1 - passing], axis=-1)
-        return as_terms(variances, lines.deviation[..., None], lines.values[:, :, None], lines.is_whole[:, None])
+        return _as_terms(variances, lines, np.newaxis)
 
     def terms(self, lines: Lines, steps: slice) -> np.ndarray:
         """N×·, of the sums over these steps of the horizon."""
         variances = self.makeup(lines).variances(lines.deviation, steps)
-        return as_terms(variances, lines.deviation[:, steps], lines.values[:, steps], lines.is_whole)
+        return _as_terms(variances, lines, steps)
 
     def correlation(self, grouping: str, target: np.ndarray) -> np.ndarray:
         """…×2 for totals of these targets."""
@@ -184,12 +189,13 @@ class Makeup:
         return np.sqrt(self.passing) * passing[1:] + lasting
 
 
-def as_terms(variances: np.ndarray, deviation: np.ndarray, values: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
-    """Of sums with these …×2 `variances`, from their steps' …×steps deviations and …×steps×(Q+1) values."""
+def _as_terms(variances: np.ndarray, lines: Lines, steps: slice | None) -> np.ndarray:
+    """Of the sums over these steps, or of each step alone, which have these …×2 `variances`."""
+    values = lines.values[..., steps, :]
     is_signed = (values < 0).any(axis=(-2, -1))
-    is_fractional = ~is_whole & values.any(axis=(-2, -1))
-    others = np.stack([deviation.sum(axis=-1), is_signed, is_fractional], axis=-1)
-    return np.concatenate([variances, np.sqrt(variances), others, values.sum(axis=-2)], axis=-1)
+    is_fractional = (values.any(axis=(-2, -1)).T & ~lines.is_whole).T
+    others = [lines.deviation[..., steps].sum(axis=-1), is_signed, is_fractional, lines.system[..., steps].sum(axis=-1)]
+    return np.concatenate([variances, np.sqrt(variances), np.stack(others, axis=-1), values.sum(axis=-2)], axis=-1)
 
 
 def terms_width(schema: Schema) -> int:
@@ -207,6 +213,7 @@ def with_estimates(terms: np.ndarray, estimates: np.ndarray, lines: Lines) -> np
     terms[:, DEVIATIONS] += count * usual
     terms[:, SIGNED] += (estimates < 0).any(axis=1)
     terms[:, FRACTIONAL] += (estimates % 1 != 0).any(axis=1)
+    terms[:, SYSTEM] += estimates.sum(axis=1)
     terms[:, QUANTILES.start :] += estimates.sum(axis=1, keepdims=True) + count[:, None] * around_mean
     return terms
 

@@ -13,7 +13,6 @@ import numpy as np
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
 from ..inputs.quantities import may_be_negative
-from ..inputs.selling import selling_shares, with_inherited
 from .dependence import TINY, Lines, Makeup, normal_scores
 from .prediction import limits
 from .sums import grouping_name, groupings_of, keys_by
@@ -60,6 +59,7 @@ def draw_paths(
     dependence = forecaster.sums.dependence
     shape = schema.horizon, config.paths or 0
     floor, ceiling = (each[is_forecast][:, None, None] for each in limits(may_be_negative(panel, schema), config))
+    floor = np.minimum(floor, lines.values[..., -1:])  # a series that does not sell at a step has nothing then
     groupings = groupings_of(config)
     totals = [keys_by(panel, config, columns) for columns in groupings]
     shocks = np.stack([dependence.shocks[grouping_name(columns)] for columns in groupings], axis=1)  # C×G×2
@@ -95,8 +95,7 @@ def draw_paths(
         if lines.is_whole[line]:  # rounded by lot, which keeps the mean
             values = np.floor(values + random.random(shape)).clip(np.ceil(floor[line]), np.floor(ceiling[line]))
         paths[line] = values
-    is_selling = selling_shares(with_inherited(panel, schema.season), schema.horizon) > 0
-    return paths.clip(floor, ceiling) * is_selling[np.nonzero(is_forecast)[0], :, None]
+    return paths.clip(floor, ceiling)
 
 
 def _in_batches(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: np.ndarray) -> Iterator[np.ndarray]:

@@ -23,6 +23,7 @@ TABLES = {  # that a night may write, each with the keys that it needs
     "periods": ("periods",),
     "period_totals": ("periods", "totals"),
     "paths": ("paths",),
+    "edits": ("edits",),
 }
 IN_ORDER = AfterValidator(lambda numbers: sorted(set(numbers)))
 SHORTEST_FIRST = AfterValidator(lambda periods: sorted(set(periods), key="WMQ".index))
@@ -61,6 +62,7 @@ class ForecastConfig(Config):
     cumulative: Annotated[list[Count], IN_ORDER] | str = Field(default=[])  # or a static column
     periods: Annotated[list[Literal["W", "M", "Q"]], SHORTEST_FIRST] = Field(default=[])
     paths: Count | None = None
+    edits: Annotated[str, Field(min_length=1)] | None = None
 
     @field_validator("horizon")
     @classmethod

@@ -15,6 +15,7 @@ from ...inference.mapping import map_to_blocks
 from ...ingest.stage import ingest, map_blocks
 from ...readers.source import Source
 from .config import ForecastConfig
+from .edits import Edits
 from .lifecycle_table import LifecycleTable
 from .overview import Overview, take_overview
 from .range_stage import change_blocks
@@ -29,6 +30,7 @@ class Input(Overview):
     blocks: Dataset
     history: int | None  # the steps that were read, if those are only what a forecast needs
     lifecycle: LifecycleTable | None = None
+    edits: Edits | None = None
 
 
 def read_input(
@@ -61,8 +63,9 @@ def read_input(
     # A series that looks new may have had values.
     if not is_enough or (history is not None and overview.census.longest_wait >= history):
         return read_input(run, source, schema)
-    run.warn(*overview.warnings(config))
-    return Input(survey, overview.sample, overview.census, source, blocks, history, lifecycle)
+    edits = Edits.read(config, source.column_types, overview, partial(map_blocks, blocks))
+    run.warn(*overview.warnings(config), *(edits.warnings if edits else []))
+    return Input(survey, overview.sample, overview.census, source, blocks, history, lifecycle, edits)
 
 
 def _mark_subtotals(blocks: Dataset, config: ForecastConfig) -> Dataset:

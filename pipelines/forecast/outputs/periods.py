@@ -17,12 +17,12 @@ from ...core.panel import Panel
 from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ..adjustments.last_step import without_incomplete
-from ..forecaster.dependence import Lines, by_line, terms_width, with_estimates
+from ..forecaster.dependence import SYSTEM, Lines, by_line, terms_width, with_estimates
 from ..forecaster.sums import SERIES, period_name
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.periods import Period, elapsed_part, periods_after
 from ..inputs.schema import Schema
-from .tables import free_name, quantile_columns, verify_values
+from .tables import free_name, quantile_columns, system_column, verify_values
 
 
 def period_sums(panel: Panel, lines: Lines, forecaster: TrainedForecaster, kinds: Sequence[str]) -> np.ndarray:
@@ -77,6 +77,7 @@ def periods_table(
         layout.period
     )
     columns |= quantile_columns(schema, values) | {"mean": values[:, -1]}
+    columns |= system_column(last, actual + sums[:, 1 + SYSTEM])
     own = {
         "period": pa.array(kinds, pa.string()),
         "actual": actual,

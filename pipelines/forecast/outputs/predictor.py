@@ -13,6 +13,8 @@ from ...core.words import counted
 from ...inference.tables import Tables
 from ...ingest.survey import Survey, series_name
 from ...training.results import dropout_warnings
+from ..forecaster.dependence import Lines
+from ..forecaster.editing import Changes
 from ..forecaster.paths import draw_paths
 from ..forecaster.peers import PEERS
 from ..forecaster.prediction import Prediction
@@ -24,7 +26,18 @@ from ..inputs.status import LONG_ENDED, SKIPPED, STATUSES
 from ..inputs.subtotals import is_subtotal
 from .lost_sales import LostSales
 from .periods import Layout, period_sums, periods_table, verify_periods
-from .tables import cumulative_table, forecast_table, paths_table, series_table, verify, verify_cumulative, verify_paths
+from .tables import (
+    cumulative_table,
+    edits_table,
+    forecast_table,
+    paths_table,
+    series_table,
+    verify,
+    verify_cumulative,
+    verify_paths,
+    with_system,
+)
+from .totals import Totals
 
 SOURCES = {  # of a fallback, in words
     PEERS: "from similar series",
@@ -53,6 +66,7 @@ class Findings:
     new_values: Counter[str]  # by known-future column: the series that plan a value beyond those seen
     new_value_names: dict[str, list[str]]  # of a few of those
     dropouts: dict[str, str]  # the error of each member that raised one
+    unmet_edits: list[str]  # a warning, which every part repeats
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
@@ -71,6 +85,7 @@ class Findings:
                 for column in new_values
             },
             dropouts={name: error for part in parts for name, error in part.dropouts.items()},
+            unmet_edits=parts[0].unmet_edits,
         )
 
     @property
@@ -87,16 +102,31 @@ class Predictor:
     survey: Survey
     watches: Sequence[Watch] = ()
     ready: tuple[np.ndarray, Prediction] | None = None  # a block's keys and forecast, if that is already made
+    changes: Changes | None = None  # if the config has `edits`
 
     def rows(self, panel: Panel) -> int:
         return panel.was_negative.size * self.config.horizon * (self.config.paths or 1)
 
     def make(self, panel: Panel) -> tuple[Tables, Findings]:
-        prediction = self._prediction(panel)
-        forecast = forecast_table(panel, prediction, self.forecaster, self.survey)
-        series = series_table(panel, prediction, self.forecaster.schema)
-        tables = {"forecast": forecast, "series": series} | self._of_several_steps(panel, prediction, forecast)
-        return tables, self._findings(panel, prediction, series)
+        system = self._prediction(panel)
+        published = self._published(panel, system)
+        forecast = forecast_table(panel, published, self.forecaster, self.survey)
+        series = series_table(panel, system, self.forecaster.schema)
+        tables = {"series": series}
+        if self.changes:
+            unedited = forecast_table(panel, system, self.forecaster, self.survey)
+            tables["edits"] = edits_table(panel, system, unedited, self.changes)
+            forecast = with_system(forecast, unedited["mean"].to_numpy())
+        tables = {"forecast": forecast} | tables
+        if self.config.cumulative or self.config.periods or self.config.paths:
+            tables |= self._of_several_steps(panel, system, self._lines(panel, system, published), forecast)
+        return tables, self._findings(panel, system, published, series)
+
+    def totals(self, panel: Panel) -> Totals:
+        """As far as these series are their parts."""
+        system = self._prediction(panel)
+        lines = self._lines(panel, system, self._published(panel, system))
+        return Totals.of(panel, system, lines, self.forecaster, self.config)
 
     def verify(self, panel: Panel, tables: Tables) -> None:
         schema = self.forecaster.schema
@@ -119,17 +149,23 @@ class Predictor:
         keys, prediction = self.ready
         return prediction.of(int(np.searchsorted(keys, panel.key[0])), len(panel))
 
-    def _of_several_steps(self, panel: Panel, prediction: Prediction, forecast: pa.Table) -> Tables:
+    def _published(self, panel: Panel, system: Prediction) -> Prediction:
+        return self.changes.applied(panel, system, self.forecaster) if self.changes else system
+
+    def _lines(self, panel: Panel, system: Prediction, published: Prediction) -> Lines:
+        """One for each target of each series. Those that are skipped are zero."""
+        is_forecast = (system.status != SKIPPED)[:, None, :, None]
+        values = np.where(is_forecast, published.values, 0)
+        means = np.where(is_forecast, system.values[..., -1:], 0)
+        return self.forecaster.sums.dependence.lines(values, panel, self.forecaster.schema, means)
+
+    def _of_several_steps(self, panel: Panel, system: Prediction, every_line: Lines, forecast: pa.Table) -> Tables:
         config = self.config
         forecaster = self.forecaster
         schema = forecaster.schema
         tables: Tables = {}
-        if not (config.cumulative or config.periods or config.paths):
-            return tables
-        is_forecast = prediction.status != SKIPPED
+        is_forecast = system.status != SKIPPED
         series = np.nonzero(is_forecast)[0]
-        values = np.where(is_forecast[:, None, :, None], prediction.values, 0)
-        every_line = forecaster.sums.dependence.lines(values, panel, schema)
         lines = every_line.where(is_forecast.ravel())
         if config.cumulative:
             tables["cumulative"] = cumulative_table(forecast, lines, leads_of(panel, config)[series], forecaster)
@@ -142,12 +178,13 @@ class Predictor:
             tables["paths"] = paths_table(forecast, draw_paths(lines, panel, is_forecast, forecaster, config))
         return tables
 
-    def _findings(self, panel: Panel, prediction: Prediction, series: pa.Table) -> Findings:
+    def _findings(self, panel: Panel, prediction: Prediction, published: Prediction, series: pa.Table) -> Findings:
+        """All but the sums of the means are of the system's `prediction`."""
         kinds = series.select(["status", "reason"]).append_column("model", [prediction.model.ravel()])
         statuses: Counter[tuple[str, str, str]] = Counter()
         for row in kinds.group_by(kinds.column_names).aggregate([([], "count_all")]).to_pylist():
             statuses[row["status"], row["reason"], self.forecaster.labels[row["model"]]] += row["count_all"]
-        means = np.where(prediction.status[:, None] != SKIPPED, prediction.values[..., -1], 0)
+        means = np.where(prediction.status[:, None] != SKIPPED, published.values[..., -1], 0)
         subtotals = np.flatnonzero(is_subtotal(panel))
         means[subtotals] = 0
         new_values = self.forecaster.effects.new_values(panel, self.forecaster.schema)
@@ -165,6 +202,7 @@ class Predictor:
                 for column, places in new_values.items()
             },
             dropouts=prediction.dropouts,
+            unmet_edits=self.changes.warnings if self.changes else [],
         )
 
     def _watched(self, panel: Panel, prediction: Prediction) -> dict[Watch, np.ndarray]:
@@ -195,6 +233,7 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
             f"For example: {'; '.join(findings.subtotal_names)}. "
             "If they are parts in their own right, set `adjustments.subtotals: false`."
         )
+    notes += findings.unmet_edits
     for column, count in findings.new_values.items():
         notes.append(
             f"The planned `{column}` of {count:,} series lies outside the values seen in the history, "

@@ -1,4 +1,4 @@
-"""The `forecast`, `series`, `cumulative` and `paths` tables of some series, their checks, and their history."""
+"""Some series' `forecast`, `series`, `cumulative`, `paths` and `edits` tables, their checks, and their history."""
 
 from collections.abc import Container, Sequence
 from decimal import Decimal
@@ -13,7 +13,8 @@ from ...core.panel import Panel
 from ...inference.tables import Unverified
 from ...ingest.survey import Survey
 from ...publish import manifests, nothing_published, read_table
-from ..forecaster.dependence import Lines
+from ..forecaster.dependence import SYSTEM, Lines
+from ..forecaster.editing import Changes
 from ..forecaster.prediction import Prediction
 from ..forecaster.sums import steps_name
 from ..forecaster.trained import TrainedForecaster
@@ -73,6 +74,32 @@ def forecast_table(panel: Panel, prediction: Prediction, forecaster: TrainedFore
     return pa.table(points | quantile_columns(schema, values) | {"model": model, "mean": values[:, -1]})
 
 
+def with_system(table: pa.Table, means: np.ndarray) -> pa.Table:
+    """With the means that it would have without edits, after its own."""
+    return table.add_column(table.column_names.index("mean") + 1, _system_name(table), [means])
+
+
+def system_column(table: pa.Table, means: np.ndarray) -> dict[str, np.ndarray]:
+    """What takes the place of that column, if the table has it."""
+    return {name: means} if (name := _system_name(table)) in table.column_names else {}
+
+
+def edits_table(panel: Panel, system: Prediction, unedited: pa.Table, changes: Changes) -> pa.Table:
+    """The rows of the `unedited` forecast that edits have set, each with its new mean and the edit that gave it."""
+    series, cells = changes.in_panel(panel)
+    line = (system.status != SKIPPED).cumsum().reshape(system.status.shape)[series, cells.target] - 1
+    table = unedited.take(line * system.values.shape[1] + cells.step)
+    own = {
+        "edited": pa.array(cells.mean),
+        "reason": changes.reasons.take(cells.row),
+        "edit": pa.array(changes.numbers[cells.row]),
+        "grouping": changes.groupings.take(cells.row),
+    }
+    for name, column in own.items():
+        table = table.append_column(free_name(name, table.column_names), column)
+    return table
+
+
 def series_table(panel: Panel, prediction: Prediction, schema: Schema) -> pa.Table:
     series, target = np.divmod(np.arange(prediction.status.size), len(schema.targets))
     return pa.table(
@@ -94,13 +121,15 @@ def cumulative_table(forecast: pa.Table, lines: Lines, leads: np.ndarray, foreca
     schema = forecaster.schema
     dependence = forecaster.sums.dependence
     values = np.empty((*leads.shape, len(schema.levels) + 1))
+    system = np.empty(leads.shape)
     for steps in np.unique(leads[leads > 0]).tolist():
         line, place = np.nonzero(leads == steps)
         terms = dependence.terms(lines.where(line), slice(0, steps))
         values[line, place] = dependence.values(terms, schema.levels, level=steps_name(steps))
+        system[line, place] = terms[:, SYSTEM]
     values = values[leads > 0]
     last = forecast.take(_last_rows(leads, schema.horizon))
-    columns = {name: last[name] for name in last.column_names}
+    columns = {name: last[name] for name in last.column_names} | system_column(last, system[leads > 0])
     return pa.table(columns | quantile_columns(schema, values) | {"mean": values[:, -1]})
 
 
@@ -171,6 +200,10 @@ def read_history(output: str | Path) -> pd.DataFrame:
     # With `origin: per_series`, a series that has not advanced is forecast from the same origin night after night.
     keys = list(frames[-1].loc[:, :"origin"].columns)
     return history.drop_duplicates(keys, keep="last").sort_index(ignore_index=True)
+
+
+def _system_name(table: pa.Table) -> str:
+    return free_name("system", table.column_names[: table.column_names.index("forecast")])
 
 
 def _last_rows(leads: np.ndarray, horizon: int) -> np.ndarray:

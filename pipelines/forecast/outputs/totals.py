@@ -14,6 +14,7 @@ from ...ingest.survey import Survey
 from ...readers.cells.numbers import plain_array, to_categories, to_numbers
 from ...readers.source import ColumnValues
 from ...readers.values.spellings import require_one_spelling
+from ..forecaster.dependence import SYSTEM, Lines
 from ..forecaster.prediction import Prediction
 from ..forecaster.sums import Groups, Partial, group_keys, grouping_name, static_columns
 from ..forecaster.trained import TrainedForecaster
@@ -23,7 +24,7 @@ from ..inputs.selling import has_ended
 from ..inputs.status import SKIPPED
 from ..inputs.subtotals import is_subtotal
 from .periods import Layout, period_sums, periods_table, verify_periods
-from .tables import free_name, point_columns, quantile_columns, verify_values
+from .tables import free_name, point_columns, quantile_columns, verify_values, with_system
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,12 @@ class Totals(Partial):
 
     @classmethod
     def of(
-        cls, panel: Panel, prediction: Prediction, forecaster: TrainedForecaster, config: ForecastConfig
+        cls, panel: Panel, prediction: Prediction, lines: Lines, forecaster: TrainedForecaster, config: ForecastConfig
     ) -> "Totals":
+        """From the `lines` of every target of every series."""
         groups = Groups.of(group_keys(panel, config))
         is_part = ~is_subtotal(panel)[:, None]
         counted = is_part & (prediction.status != SKIPPED)
-        dependence = forecaster.sums.dependence
-        values = np.where(counted[:, None, :, None], prediction.values, 0)
-        lines = dependence.lines(values, panel, forecaster.schema)
 
         def summed(of_lines: np.ndarray) -> np.ndarray:
             by_series = of_lines.reshape(*counted.shape, -1, of_lines.shape[-1])
@@ -58,7 +57,7 @@ class Totals(Partial):
         return cls(
             keys=groups.keys,
             grouping=groups.grouping,
-            sums=summed(dependence.terms_by_step(lines)),
+            sums=summed(forecaster.sums.dependence.terms_by_step(lines)),
             periods=summed(period_sums(panel, lines, forecaster, config.periods)),
             parts=groups.sum(counted),
             skipped=groups.sum(is_part & ~counted & ~has_ended(panel)[:, None]),
@@ -113,6 +112,8 @@ def totals_tables(
             "grouping": pa.array(names).take(totals.grouping[total_of_row]),
         }
     )
+    if config.edits:
+        by_step = with_system(by_step, totals.sums[total, target, :, SYSTEM].ravel())
     skipped = totals.skipped[total, target].astype(np.int64).repeat(schema.horizon)
     by_step = by_step.append_column(free_name("skipped", by_step.column_names), [skipped])
     is_empty = totals.parts[total, target] == 0

@@ -35,7 +35,13 @@ def widths(forecast):
 def variance_of_a_week(backtest):
     """What is learnt for a sum of noise, over the variance that it would have if its errors were independent."""
     dependence = learn_sums(backtest, [], CONFIG, {}).dependence
-    noise = Lines(np.zeros((1, 7, 4)), np.ones((1, 7)), is_whole=np.zeros(1, bool), persistence=np.zeros(1))
+    noise = Lines(
+        np.zeros((1, 7, 4)),
+        np.ones((1, 7)),
+        is_whole=np.zeros(1, bool),
+        persistence=np.zeros(1),
+        system=np.zeros((1, 7)),
+    )
     return dependence.makeup(noise).variances(noise.deviation, slice(0, 7)).sum() / 7
 
 
@@ -162,7 +168,7 @@ def test_only_sums_of_whole_numbers_have_whole_quantiles(slow_movers):
 def test_a_lift_leaves_the_means_and_large_sums_as_they_are():
     mean = np.array([0, 0.2, 1000])[:, None] * np.full(20, 1 / 20)
     values = np.stack([poisson.ppf(0.95, mean), mean], axis=-1)
-    lines = Lines(values, np.sqrt(mean), is_whole=np.ones(3, bool), persistence=np.zeros(3))
+    lines = Lines(values, np.sqrt(mean), is_whole=np.ones(3, bool), persistence=np.zeros(3), system=mean)
     terms = Dependence().terms(lines, slice(0, 20))
     plain, lifted = (Dependence(lift=lift).values(terms, [0.95]).round(9) for lift in (0, 1))
     assert plain.tolist() == [[0, 0], [1, 0.2], [1052, 1000]]
