@@ -57,6 +57,7 @@ def summarise_night(outcome: Outcome) -> None:
         digest.against_baseline(choice.champion.model),
         digest.live_error(outcome.live),
         *(comparison.sentence() for comparison in outcome.comparisons),
+        digest.edits(outcome.edit_scores),
         digest.widening(outcome.widening),
         repairs and f"Repairs: {repairs}.",
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ..core import storage
+from ..core.credentials import redact
 from ..core.run import Run
 from ..core.words import counted
 from ..inference.gpus import GpuPool
@@ -43,10 +44,13 @@ def run_search(run: Run[ForecastConfig], source: Source) -> Search:
 
 def write_backtest(run: Run[ForecastConfig], source: Source, origins: Origins | None = None) -> WrittenBacktest:
     """Train afresh, and write every model's backtest forecasts and scores, with a report."""
-    config = run.config
+    config = run.config.model_copy(update={"edits": None})  # they are about the future
+    run = replace(run, config=config)
     folder = storage.join(config.output, "backtests", run.id)
     with session(run, "backtest") as tracker, closing(GpuPool(run)) as gpus:
         data = read_input(run, source)
+        for warning in replace(data.census, placeless=[]).warnings(config):
+            run.warnings.remove(redact(warning))  # a backtest needs no plan for after the data's end
         challenger = _from_origins(run, tracker, gpus, data, origins) if origins else _train(run, tracker, gpus, data)
         comparisons = compare_backtest(challenger.backtest, config.data, data.survey, source.column_values)
         for name, table in backtest_tables(data.survey, challenger, comparisons).items():

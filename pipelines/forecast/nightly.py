@@ -30,6 +30,7 @@ from .learning.retrain import on_ray, train_challenger
 from .members.kinds import gains_from_gpus
 from .outputs.actuals import save_actuals
 from .outputs.comparison import LIVE, Comparison, compare, compare_backtest, comparison_table
+from .outputs.edit_scores import EditScores, score_edits
 from .outputs.examples import Example, choose_examples
 from .outputs.monitor import Live, earlier_runs, monitor
 from .outputs.outcome import Choice, Outcome, log_night
@@ -68,7 +69,10 @@ def run_night(run: Run[ForecastConfig], source: Source, *, may_train: bool) -> O
         with run.stage("audit"), run.despite("The night could not be audited"):
             audit(run, data, {watch: values[:, -1] for watch, values in findings.watched.items()})
         comparisons = _compare(run, data, choice, live)
-        outcome = Outcome(run, data, live, widening, choice, written.rows, findings, comparisons, tracker.run_id())
+        edit_scores = _score_edits(run, data, forecaster, live) if run.config.edits else None
+        outcome = Outcome(
+            run, data, live, widening, choice, written.rows, findings, comparisons, edit_scores, tracker.run_id()
+        )
         _track(tracker, outcome)
         is_latest = finish(run, tracker, outcome.manifest(), partial(render_report, outcome, examples))
         return replace(outcome, is_latest=is_latest)
@@ -245,6 +249,16 @@ def _compare(run: Run[ForecastConfig], data: Input, choice: Choice, live: Live |
         if comparisons:
             storage.write_parquet(folder_of(run, "comparison.parquet"), comparison_table(comparisons))
     return comparisons
+
+
+def _score_edits(
+    run: Run[ForecastConfig], data: Input, forecaster: TrainedForecaster, live: Live | None
+) -> EditScores | None:
+    with run.stage("monitor"), run.despite("Earlier edits could not be scored"):
+        if scores := score_edits(run.config, data, forecaster.schema, live):
+            scores.save(folder_of(run))
+            return scores
+    return None
 
 
 def _track(tracker: Tracker, outcome: Outcome) -> None:

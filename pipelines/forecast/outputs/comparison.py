@@ -54,8 +54,8 @@ class Comparison:
         if np.isnan(scores["wape"]):
             return f"{where}, {self.target} was zero wherever “{self.column}” has a forecast, so it is not compared."
         return (
-            f"{where}, Nightcast missed {self.target} by {percent(scores['wape'])} and “{self.column}” by "
-            f"{percent(scores['compared_wape'])}: Nightcast's error is {verdict(scores)}."
+            f"{where}, Nightcast's forecast of {self.target} was off by {percent(scores['wape'])}, and “{self.column}” "
+            f"was off by {percent(scores['compared_wape'])}. Nightcast's error is {verdict(scores)}."
         )
 
     def details(self) -> str:
@@ -123,8 +123,9 @@ def compare(
         shared = points.assign(compared=values)[~np.isnan(values)]
         terms = _terms(shared)
         groups = {ALL: _scores(terms.sum().to_frame(ALL).T), STEP: _scores(terms.groupby(shared["step"]).sum())}
+        by_series = terms.groupby(shared["series"]).sum()
         for name, of_series in labels.items():
-            sums = terms.groupby(of_series[shared["series"]]).sum()
+            sums = by_series.groupby(of_series[by_series.index]).sum()
             groups[grouping_name([name])] = _scores(sums.sort_values("size", ascending=False, kind="stable"))
         ours = np.count_nonzero(channel == data.targets.index(target))
         comparisons.append(Comparison(column, target, source, 1 - len(shared) / max(ours, 1), groups))

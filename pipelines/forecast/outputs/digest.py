@@ -10,6 +10,7 @@ from ...core.words import counted, percent, span
 from ...ingest.survey import Survey
 from ..forecaster.trained import FORECASTER, TrainedForecaster
 from ..learning.backtest import Backtest
+from .edit_scores import EditScores
 from .gains import UNDERTRAINED, NetworkGain
 from .monitor import Live, scores_by_night
 from .outcome import Outcome
@@ -127,6 +128,10 @@ def _corrections(live: Live) -> list[str]:
         f"Late or corrected values have changed the error of {counted(len(moves), 'earlier night')}: "
         f"that of {live.survey.calendar.label(step)} is {percent(now)}, and not {percent(then)}."
     ]
+
+
+def edits(scores: EditScores | None) -> str | None:
+    return scores.sentence() if scores else None
 
 
 def repairs(outcome: Outcome) -> dict[str, int]:

@@ -17,6 +17,7 @@ from ..inputs.reading import Input
 from ..learning.challenger import Challenger
 from ..members.pretrained import PretrainedMember
 from .comparison import Comparison, scores_by_column
+from .edit_scores import EditScores
 from .gains import NetworkGain, network_gains
 from .monitor import Live, Scores
 from .predictor import Findings
@@ -51,6 +52,7 @@ class Outcome:
     rows: Counter[str]  # by table
     findings: Findings
     comparisons: list[Comparison]
+    edit_scores: EditScores | None
     mlflow_run_id: str | None
     is_latest: bool = False
 
@@ -84,6 +86,7 @@ class Outcome:
             "live_by_level": self.live.by_level if self.live else {},
             "live": self.live.scores if self.live else {},
             "compared": scores_by_column(self.comparisons),
+            "edit_scores": self.edit_scores.counts if self.edit_scores else {},
             "live_corrected": self.live.corrected if self.live else {},
             "settled_through": self.live.settled_through if self.live else None,
         }
@@ -111,6 +114,7 @@ def log_night(tracker: Tracker, outcome: Outcome) -> None:
     if outcome.live and not run.holds:
         _log_corrections(tracker, outcome.live)
     live = _live_metrics(manifest["live"]) | _by_level("live_", manifest["live_by_level"])
+    live |= {f"edit_scores/{name}": count for name, count in manifest["edit_scores"].items()}
     tags = {name: manifest[name] for name in ("decision", "promoted", "model_version")}
     tags["outcome"] = run.outcome
     tags["mlflow.note.content"] = "\n\n".join([*run.holds, manifest["decision"], *run.faults])

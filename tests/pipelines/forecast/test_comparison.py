@@ -122,7 +122,7 @@ def test_the_command_writes_the_same_tables_and_a_page_that_fits_a_phone(ray_clu
     assert run.faults == []
     pd.testing.assert_frame_equal(pd.read_parquet(f"{written.folder}/comparison.parquet"), tables["comparison"])
     summarise_backtest(run, written)
-    assert "Nightcast missed units by" in capsys.readouterr().out
+    assert "and “today” was off by" in capsys.readouterr().out
     with browser_page(viewport={"width": 375, "height": 700}) as page:
         page.goto(f"file://{written.folder}/report.html")
         text = page.locator("body").inner_text()
@@ -148,4 +148,4 @@ def test_nights_compare_in_their_backtest_and_live_over_recent_weeks(ray_cluster
     assert tracked.data.metrics["live_beside/today/compared_wape"] == live["compared_wape"]
     (child,) = client.search_runs([tracked.info.experiment_id], "params.model = 'today'")
     assert child.data.metrics["mae"] == pytest.approx(3)
-    assert "On recent nights, Nightcast missed units by" in Path(folder_of(last.run, "report.html")).read_text()
+    assert "On recent nights, Nightcast" in Path(folder_of(last.run, "report.html")).read_text()
