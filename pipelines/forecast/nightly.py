@@ -229,9 +229,10 @@ def _predict(
         if set(forecaster.voters) <= set(findings.dropouts):
             run.degrade("Every member of the champion has dropped out, so seasonal naive stood in.")
         with run.despite("The model could not be kept with the run"):
-            # The run's copy gives the run's forecast, so it has tonight's bounds, sums and stock-out flag.
+            # The run's copy gives the run's forecast, so it has tonight's bounds, sums, stock-out flag and range.
             asked = run.config.model_dump(mode="json", include=TONIGHTS_KEYS)
-            asked["data"] = forecaster.config["data"] | {"stockout": run.config.data.stockout}
+            of_data = run.config.data.without_source().model_dump(include={"stockout", "lifecycle"})
+            asked["data"] = forecaster.config["data"] | of_data
             replace(forecaster, config=forecaster.config | asked).save(folder_of(run, MODEL))
     return written, findings
 

@@ -277,3 +277,5 @@ def test_planned_ends_trouble_no_night_and_a_champion_needs_no_training_for_them
     made = nightcast.read_latest(tmp_path / "forecasts")
     assert means(made, "new") == near(usual(400)[2:9])
     assert means(made, "b").tolist() == [0] * 7
+    with warnings.catch_warnings(action="ignore"):
+        pd.testing.assert_frame_equal(nightcast.load_forecaster(tmp_path / "forecasts").predict(frame), made)
