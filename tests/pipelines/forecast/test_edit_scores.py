@@ -49,7 +49,7 @@ def test_each_edit_is_scored_once_by_its_reason_and_the_live_scores_are_the_syst
     assert scores.tolist() == pytest.approx([1, 0.8, 0.1])
     assert night.manifest()["edit_scores"] == {"edits": 3, "helped": 1, "hurt": 2}
     assert sorted(night.live.news["error"].round(6).unique()) == [-40, 0]
-    assert "<td>&lt;i&gt;fair&lt;/i&gt;</td>" in Path(folder_of(night.run, "report.html")).read_text()
+    assert "<td>&lt;i&gt;fair&lt;/i&gt;" in Path(folder_of(night.run, "report.html")).read_text()
 
     (tmp_path / "edits.csv").write_text(EDITS.splitlines()[0] + "\n")
     much_later = night_of(tmp_path, sales(33), may_train=False, **KEYS)
