@@ -81,14 +81,19 @@ def draw_paths(
     curves = _in_batches(lines, nodes, floor, ceiling)
     for line, (series, target) in enumerate(np.argwhere(is_forecast)):
         curve = next(curves)
-        likeness = _likeness(curve, nodes, lines.deviation[line])
+        deviation = lines.deviation[line]
+        # What its quantiles keep a step from varying by itself, it makes up for by varying with the other steps.
+        lacking = 1 - _variance(curve, nodes, lines.is_whole[line]).sum() / ((deviation**2).sum() + TINY)
+        over_steps = np.clip(lasting[line] + lacking / max(schema.horizon - 1, 1), 0, 1)
         shared = shocks[target].copy()
-        shared[:, 0] *= _of_normals(shared[:, 0].sum(), likeness) / (shared[:, 0].sum() + TINY)
+        over_series = shared[:, 0].sum()
+        normal = _of_normals(np.array([over_steps, over_series]), curve, deviation, nodes)
+        shared[:, 0] *= normal[1] / (over_series + TINY)
         random = generator(panel.origin[series], target, 0, panel.key[series])
         parts = np.sqrt(np.maximum(1 - shared.sum(axis=0), 0))[:, None, None] * standard(random)
         for number, (keys, shares) in enumerate(zip(totals, shared, strict=True), 1):
             parts += np.sqrt(shares)[:, None, None] * shock(panel.origin[series], target, number, keys[series])
-        makeup = Makeup.of(_of_normals(lasting[[line]], likeness), wandering[[line]], schema.horizon)
+        makeup = Makeup.of(normal[:1], wandering[[line]], schema.horizon)
         ranks = makeup.errors(*parts).argsort(axis=1).argsort(axis=1)
         # Each of P equal slices of a step's distribution gets one path, so that few paths already have its quantiles.
         values = nodes.read(curve, (ranks + random.random(shape)) / shape[1])
@@ -101,10 +106,10 @@ def draw_paths(
 def _in_batches(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: np.ndarray) -> Iterator[np.ndarray]:
     """Each line's H×U quantile functions."""
     for some in np.array_split(np.arange(len(floor)), 1 + lines.deviation.size // STEPS_AT_ONCE):
-        yield from _quantile_functions(lines.where(some), nodes, floor[some], ceiling[some])
+        yield from quantile_functions(lines.where(some), nodes, floor[some], ceiling[some])
 
 
-def _quantile_functions(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+def quantile_functions(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     """N×H×U, through the published quantiles and with the published mean, on which sums over many series centre.
 
     The tails beyond the quantiles are free, so they are chosen to give the deviation that sums take the step to have.
@@ -140,8 +145,7 @@ def _quantile_functions(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: 
         curves += gap * np.where(gap > 0, upper / nodes.mean(upper), lower / nodes.mean(lower))
         curves = _within(curves, mean, nodes, floor, ceiling)
 
-        rounding = (curves % 1) * (1 - curves % 1) * lines.is_whole[:, None, None]
-        miss = np.abs(np.sqrt(nodes.mean((curves - mean) ** 2 + rounding)) - deviation)
+        miss = np.abs(np.sqrt(_variance(curves, nodes, lines.is_whole[:, None, None])) - deviation)
         is_better = miss < least - 1e-9 * deviation  # or rounding errors would decide a tie
         best = np.where(is_better, curves, best)
         least = np.where(is_better, miss, least)
@@ -149,12 +153,25 @@ def _quantile_functions(lines: Lines, nodes: Nodes, floor: np.ndarray, ceiling: 
 
 
 def _within(curves: np.ndarray, mean: np.ndarray, nodes: Nodes, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
-    """Inside the bounds, and still with their mean. If the quantiles leave no room for that, they give way."""
+    """Inside the bounds, and still with their mean. If the quantiles leave no room for that, they give way.
+
+    An item that is out of stock may have a mean far below its quantiles. Its lowest values then drop to the floor,
+    and the high ones, which decide an order, stay.
+    """
     curves = curves.clip(floor, ceiling)
     found = nodes.mean(curves)
-    bound = np.where(found > mean, floor, ceiling)
-    bound = np.where(np.isinf(bound), found, bound)
-    return curves + (bound - curves) * np.divide(mean - found, bound - found, out=0 * found, where=bound != found)
+    over_floor = curves - np.where(np.isinf(floor), curves, floor)
+    mass = over_floor * nodes.weights
+    dropped = np.divide(found - mean - (mass.cumsum(axis=-1) - mass), mass, out=0 * mass, where=mass > 0).clip(0, 1)
+    under_ceiling = np.where(np.isinf(ceiling), curves, ceiling) - curves
+    room = nodes.mean(under_ceiling)
+    raised = np.divide(mean - found, room, out=0 * room, where=room > 0).clip(0, 1)
+    return curves - dropped * over_floor + raised * under_ceiling
+
+
+def _variance(curves: np.ndarray, nodes: Nodes, is_whole: np.ndarray | bool = False) -> np.ndarray:
+    rounding = (curves % 1) * (1 - curves % 1) * is_whole
+    return nodes.mean((curves - nodes.mean(curves)) ** 2 + rounding)
 
 
 def _places(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,13 +181,13 @@ def _places(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return below, places - below
 
 
-def _likeness(curves: np.ndarray, nodes: Nodes, deviation: np.ndarray) -> float:
-    """The share of a line's variance that follows the normal error in a straight line. In sparse demand it is small."""
-    slopes = nodes.mean(curves * nodes.scores)
-    return min(float((slopes**2).sum() / ((deviation**2).sum() + TINY)), 1)
+def _of_normals(correlation: np.ndarray, curves: np.ndarray, deviation: np.ndarray, nodes: Nodes) -> np.ndarray:
+    """The correlations of normal errors that give one line's values these. Those of sparse demand must be far higher.
 
-
-def _of_normals(correlation: np.ndarray, likeness: float) -> np.ndarray:
-    """The r of normal errors that gives values this correlation, which is about likeness·r + (1 - likeness)·r²."""
-    root = np.sqrt(likeness**2 + 4 * (1 - likeness) * correlation)
-    return np.minimum(2 * correlation / (likeness + root + TINY), 1)
+    A correlation r carries over in full to the share of the variance that follows the error in a straight line, and
+    about as r² to the share that bends.
+    """
+    variance = (deviation**2).sum() + TINY
+    straight = (nodes.mean(curves * nodes.scores) ** 2).sum() / variance
+    bent = max(_variance(curves, nodes).sum() / variance - straight, 0)
+    return np.minimum(2 * correlation / (straight + np.sqrt(straight**2 + 4 * bent * correlation) + TINY), 1)

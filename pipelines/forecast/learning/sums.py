@@ -34,9 +34,26 @@ from ..inputs.subtotals import is_subtotal
 from .backtest import Backtest
 from .calibration import in_other_unit
 
-USUAL = Dependence(kinds=[0, 0.3, 0.6, 0.85], lasting=[0.1, 0.3, 0.6, 0.95], wandering=[0.5, 0.5, 0.5, 0.8])
+USUAL = Dependence(kinds=[0.1, 0.35, 0.6, 0.85], lasting=[0.03, 0.25, 0.6, 0.95], wandering=[0.5, 0.5, 0.5, 0.8])
 USUAL_CORRELATION = 0.1
-LASTING = [0, 0.01, 0.025, 0.05, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.65, 0.8, 0.9, 1]  # the values that are tried
+LASTING = [
+    0,
+    0.01,
+    0.02,
+    0.035,
+    0.05,
+    0.075,
+    0.11,
+    0.16,
+    0.22,
+    0.3,
+    0.4,
+    0.5,
+    0.65,
+    0.8,
+    0.9,
+    1,
+]  # the values that are tried
 WANDERING = [0, 0.5, 1]
 LIFTS = [0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3]
 CORRELATIONS = [0, *np.geomspace(3e-4, 1, 24).tolist()]
@@ -211,7 +228,8 @@ def _over_steps(nights: list[Night], usual: Dependence, levels: Sequence[float],
     says = np.array([np.interp(lines.persistence, usual.kinds, is_own) for is_own in np.eye(len(usual.kinds))])
     windows = says.sum(axis=1)
     kept = trust * windows / (windows + PRIOR_WINDOWS)
-    says = np.tile(says, len(spans)) * sums.weight
+    # A short sum tells more of its steps' own intervals than of what lasts.
+    says = np.hstack([says * steps.stop for steps in spans]) * sums.weight
     unit = 1 / sums.error_scale
 
     def losses(tried: Dependence) -> np.ndarray:

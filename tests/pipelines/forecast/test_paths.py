@@ -8,7 +8,8 @@ import pytest
 
 import nightcast
 from nightcast import InputError
-from nightcast.pipelines.forecast.forecaster.dependence import Makeup
+from nightcast.pipelines.forecast.forecaster.dependence import Lines, Makeup
+from nightcast.pipelines.forecast.forecaster.paths import Nodes, quantile_functions
 from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.ingest import grid_spec
@@ -111,6 +112,15 @@ def test_paths_share_the_shocks_of_a_site_only_within_it_and_only_in_the_target_
     by_site = first.groupby(["target", "site", "path"]).sum().groupby(["target", "site"]).var().groupby("target").sum()
     assert (by_site / alone).tolist() == pytest.approx([3.5, 1], rel=0.3)
     assert first["level"].groupby("path").sum().var() < 2 * by_site["level"]
+
+
+def test_a_mean_far_below_its_quantiles_leaves_the_high_ones_as_they_are():
+    nodes = Nodes.around([0.1, 0.5, 0.9])
+    values = np.array([[[2.0, 4, 6, 1]]])
+    lines = Lines(values, np.full((1, 1), 3.0), np.zeros(1, bool), persistence=np.zeros(1), system=values[..., -1])
+    (curves,) = quantile_functions(lines, nodes, floor=np.zeros((1, 1, 1)), ceiling=np.full((1, 1, 1), np.inf))
+    assert nodes.mean(curves).item() == pytest.approx(1)
+    assert nodes.read(curves, np.array([[0.5, 0.9]]))[0].tolist() == pytest.approx([0, 6])
 
 
 def test_paths_keep_to_the_bounds(forecaster):
