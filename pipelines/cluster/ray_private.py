@@ -69,7 +69,7 @@ def private_node() -> Iterator[None]:
 @contextmanager
 def trimmed_start() -> Iterator[None]:
     """A shortcut around `ray.init`: no API server, dashboard agent, autoscaler or log relay."""
-    from ray._private import node, ray_constants, services
+    from ray._private import node, ray_constants, services, utils
     from ray._raylet import persist_port  # type: ignore[attr-defined]
 
     start_raylet = node.Node.start_raylet
@@ -100,6 +100,7 @@ def trimmed_start() -> Iterator[None]:
         attributes(node.Node, start_api_server=publish_a_closed_port, start_raylet=start),
         attributes(node.Node, start_monitor=_skip, start_log_monitor=_skip),
         attributes(services, _build_python_executable_command_memory_profileable=command),
+        attributes(utils, get_dashboard_dependency_error=_skip),  # a slow trial import, for that agent's sake
         variables({"PYTHONPATH": os.pathsep.join(filter(None, folders))}),
     ):
         yield
