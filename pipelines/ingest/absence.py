@@ -24,10 +24,10 @@ MOST_MISSED = 0.2  # of its opening times, by a steady series
 MOST_CHANCE = 0.05  # that it would miss so many in a row
 
 # The share of its opening times, and the number of stretches, for which a series is often absent.
-UNITS_SHARE = 0.1
+UNITS_SHARE = 0.1  # of its steps must a series of units or packs lack, for its zeros to look left out
 UNITS_STRETCHES = 3
 LARGE_SHARE = 0.25  # of larger counts, which are seldom zero by chance
-LARGE_STRETCHES = 6
+LARGE_STRETCHES = 6  # separate stretches that such larger counts must lack
 MANY = 0.05  # absent rows of large counts, for each row of the panel. Fewer are closures and outages
 ERRATIC = 0.4  # the mean change from row to row, as a share of the mean. A measurement goes on from where it was
 MOSTLY_POSITIVE = 0.9  # the sum of an amount, over that of its sizes. The rest is refunds

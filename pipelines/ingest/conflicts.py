@@ -12,7 +12,7 @@ from .survey import series_name
 LEAST = 3  # steps of one series, if they are to be frequent
 SHARE = 0.05  # of its steps that have a row
 RECENT_STEPS = 8  # or a day, which outlasts the hour that clocks repeat in autumn
-RECENT_SHARE = 1 / 3
+RECENT_SHARE = 1 / 3  # of those steps: conflicts at more of them are frequent too
 LEAST_TALLY = 10  # steps with more or fewer rows than the one before
 TALLY_SHARE = 0.2  # of the steps that have a row
 

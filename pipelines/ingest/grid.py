@@ -206,9 +206,9 @@ def _fill(panel: Panel, rows: Placed, spec: GridSpec) -> None:
     if np.count_nonzero(panel.present) < len(cells):
         shared = np.bincount(cells)[cells] > 1
         _merge(panel, cells[shared], rows.time[shared], values[:, shared].T, spec)
-    for column, name in enumerate(data.future, len(data.past)):
+    for place, name in enumerate(data.future, len(data.past)):
         if name in spec.column_types.categorical:
-            panel.covariates[panel.present & np.isnan(panel.covariates[:, column]), column] = BLANK
+            panel.covariates[panel.present & np.isnan(panel.covariates[:, place]), place] = BLANK
     is_whole = _mask_partial_bins(panel, rows, spec)
     repairs["observed"] += panel.sum_by_series(~np.isnan(panel.targets))
     if data.absent == "zero":

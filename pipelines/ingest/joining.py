@@ -145,7 +145,7 @@ class Joiner:
         if not data.known_ahead:
             return np.zeros(len(panel), bool)
         since = origin - self.scope.silence_limit(self.calendar) + 1
-        goes_on = panel.count(~np.isnan(panel.targets), since, origin).any(axis=1)
+        goes_on = panel.count(~np.isnan(panel.targets), since, origin).sum(axis=1) > 0
         if self.main.future:
             goes_on |= panel.start + panel.lengths - 1 > origin
         for join, lookup, key in zip(self.joins, lookups, keys, strict=True):

@@ -21,7 +21,7 @@ MOST_SPREAD = 8  # times the size of a series' usual order. What is larger still
 LEAST_REPEATING = 0.2  # of the series with a rise: those with several
 LEAST_STEPS = 10  # at which the panel has had one. A bad load lifts all series, but at one step
 MARGIN = 2  # times the size that nine in ten of the panel's orders stay under
-CHANCE = 0.01
+CHANCE = 0.01  # orders have stopped if so long a silence is less likely than this
 IDLE, BUSY = 0.1, 0.25  # of a series' mean. A step with less than the first gets no orders; from the second on, all
 
 

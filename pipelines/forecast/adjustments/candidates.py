@@ -26,7 +26,7 @@ from .causes import (
 from .comparisons import Comparisons
 from .points import Points, Rest, days_of_steps, is_coarse, steps_per_week
 
-DAYS_AROUND = (-2, -1, 1, 2)
+DAYS_AROUND = (-2, -1, 1, 2)  # a holiday, each of which may have an effect of its own
 DATED_BY_ITS_END = 6  # days by which a holiday must be moved to fall into such a week
 WEEKS_AROUND = (-7, DATED_BY_ITS_END, 7)
 LEAST_BETWEEN_FEASTS = 300  # days

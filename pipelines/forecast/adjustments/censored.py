@@ -29,7 +29,7 @@ MOST_OVER_SALES = 2.0  # times the greatest sale. Days that always sell out set 
 ROUNDING = 1e-6  # of the greatest sale: sales that differ by less are the same
 CLOSED = 0.02  # of the level: where less is expected, nothing was lost
 
-Cells = tuple[np.ndarray, np.ndarray]  # rows and steps
+Cells = tuple[np.ndarray, ...]  # rows and steps
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Counts:
     mean: np.ndarray
     excess: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Counts":
+    def __getitem__(self, chosen: np.ndarray | Cells) -> "Counts":
         return Counts(self.mean[chosen], self.excess[chosen])
 
     @cached_property

@@ -20,7 +20,7 @@ MOST_CELLS = 400_000
 LEAST_STEPS = 1200  # of a series are read, however many targets it has
 OWN_HISTORY = 400  # steps that show a series' own strengths, or
 OWN_YEARS = 3.1  # for what comes once a year, but at most
-MOST_OWN_HISTORY = 9000
+MOST_OWN_HISTORY = 9000  # steps
 LEAST_STRETCHES = 3  # of that length, to tell whether a series' own strengths last
 TRUSTED_DEPARTURE = 0.3  # of the shared strength: each series counts as if one this large had lasted
 

@@ -13,8 +13,8 @@ from ...core.calendar import DAY
 from .comparisons import Comparisons
 from .strengths import Fit
 
-LEAST_EFFECT = 0.02
-LEAST_OWN_EFFECT = 0.1
+LEAST_EFFECT = 0.02  # of the target: an effect that all series share is dropped if it is smaller
+LEAST_OWN_EFFECT = 0.1  # the same, for one that only single series show
 AGREEING = 0.75  # of the occasions must show at least
 SOME = 1 / 3  # of the effect, if the cause was picked by the data
 ONE_OCCASION = 2.0  # more standard errors are needed if there is only one

@@ -18,11 +18,11 @@ from .effects import Effects
 from .normal import without_effects
 from .patterns import quantiles
 
-LEAST_SERIES = 3
+LEAST_SERIES = 3  # with fewer, a last step must fall as far as any masked value
 MOST_CELLS = 500_000
-LEAST_FALL = 1.15
+LEAST_FALL = 1.15  # the usual index over the last step's, so a fall of 13%
 MOST = 0.6  # of the series
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9  # of the series: if more have a row that says zero, the day was a closure
 EVENTFUL = 0.8  # a step that effects cut to less than this share is expected to be low
 
 

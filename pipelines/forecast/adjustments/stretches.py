@@ -13,7 +13,7 @@ RETURNED = 0.4  # a level is back if it is left with no more than this share of 
 LEAST_RETURN = 3  # values that show a long stretch to be over
 HABIT_COUNT, HABIT_SHARE = 4, 0.04  # so many like stretches, over this share of the steps, are the series' nature
 UNTESTED_AGE = 0.6  # of a year
-ABSURD = math.log(10)
+ABSURD = math.log(10)  # a change of more than tenfold is taken for a wrong unit, even in most series at once
 LEAST_SHARED = 2  # steps. A single one may be a feast or a file that was loaded twice, however many series have it
 LONGEST_SHIFT = 8  # memories since the break; the members have had time to see an older one
 

@@ -13,7 +13,7 @@ from ...core.panel import Panel
 from ..inputs.schema import Schema
 
 PEERS = "peers"  # its name in the `model` column
-LEAST_PEERS = 3
+LEAST_PEERS = 3  # series that share static categories, for them to be a group of peers
 WIDER = 1.5  # than what the peers themselves show
 LEAST_NOISE = 0.05  # as a share of the level: one observation is never certain
 NEWEST = 28  # a series' own values that give its level, however old they are

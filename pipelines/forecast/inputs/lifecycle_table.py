@@ -61,7 +61,7 @@ class LifecycleTable:
     @property
     def filled(self) -> np.ndarray:
         """R numbers, with a bit for each place in `data.id` that the row fills."""
-        return sum(self.table.is_filled(name) << place for place, name in enumerate(self.table.data.id))
+        return np.sum([self.table.is_filled(name) << place for place, name in enumerate(self.table.data.id)], axis=0)
 
     @property
     def has_whole_id(self) -> np.ndarray:

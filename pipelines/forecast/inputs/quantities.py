@@ -30,7 +30,7 @@ LEAST_CROSSING = 0.05  # of the series: those that have passed through zero
 STEADY = 0.015  # the median change from one step to the next, as a share of the value. Demand is noisier
 CALM = 0.05  # the same, for a series that wanders
 WANDERING = 0.6  # that change, over the one from week to week
-SMALL_COUNT = 1000
+SMALL_COUNT = 1000  # a whole number below this that mostly stays the same is a standing order, not a price
 
 
 def signed_targets(sample: Panel, targets: list[str]) -> list[str]:

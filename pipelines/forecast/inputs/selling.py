@@ -83,7 +83,7 @@ def selling_shares(panel: Panel, horizon: int) -> np.ndarray:
 
 def is_changing(panel: Panel, horizon: int) -> np.ndarray:
     """S: some step of the horizon lies before the series' start or handover, or after its end."""
-    return (selling_shares(panel, horizon) < 1).any(axis=1)
+    return np.asarray((selling_shares(panel, horizon) < 1).any(axis=1))
 
 
 def lifecycle_columns(panel: Panel, series: np.ndarray, calendar: Calendar) -> dict[str, pa.Array]:

@@ -57,7 +57,7 @@ class SideTable:
         except InputError as error:
             raise InputError(str(error).replace("data.path", key)) from None
         readers = open_readers(path, files, Request(wanted, data.encoding, ids=data.id))
-        tables = []
+        tables: list[pa.Table] = []
         for reader in readers:
             with reading(reader.file.name):
                 tables += map(_with_nulls, reader.tables(wanted))
@@ -129,7 +129,7 @@ class SideTable:
         if name in self.types.categorical:
             return to_categories(column, self.data.missing)
         with reading(self.name):
-            decimal = self.data.decimal
+            decimal: str | None = self.data.decimal
             if not decimal and is_text(column.type):  # the planner's spreadsheet may have a locale of its own
                 decimal = settle_decimal([column], self.delimiter)[0]
             numbers = to_numbers(column, name, self.data.missing, decimal)

@@ -24,9 +24,9 @@ from .config import ForecastConfig
 
 MARK = "sum_of_others"  # among a panel's repairs, and so in the `series` table
 STEPS = 96  # up to the origin, that are compared
-MOST_TARGETS = 8
+MOST_TARGETS = 8  # only the first ones are compared
 APART_IN_GROUP = 6  # the largest series are kept apart, and the others in two lumps, so that a group stays small
-APART_IN_PANEL = 64
+APART_IN_PANEL = 64  # the largest series, any set of which may be the parts of a sum
 NEAR = 0.03  # of a sum, for rounding
 CLOSE = 0.25  # of the noise in the parts. A series that is merely as large as their sum cannot follow that noise
 AGREEING = 0.6  # share of the steps

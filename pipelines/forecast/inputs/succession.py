@@ -73,7 +73,7 @@ class Succession:
     def explains_thin_end(self) -> bool:
         """Whether the origin was held back to wait for series that have in fact ended."""
         survey = self.survey
-        ended = np.count_nonzero((self._selling_time[1] <= survey.origin) & ~self._fact("is_new"))
+        ended = int(np.count_nonzero((self._selling_time[1] <= survey.origin) & ~self._fact("is_new")))
         return survey.early_series > 0 and survey.early_series >= FEW * (survey.series - ended)
 
     def warnings(self) -> list[str]:

@@ -36,28 +36,14 @@ from .calibration import in_other_unit
 
 USUAL = Dependence(kinds=[0.1, 0.35, 0.6, 0.85], lasting=[0.03, 0.25, 0.6, 0.95], wandering=[0.5, 0.5, 0.5, 0.8])
 USUAL_CORRELATION = 0.1
-LASTING = [
-    0,
-    0.01,
-    0.02,
-    0.035,
-    0.05,
-    0.075,
-    0.11,
-    0.16,
-    0.22,
-    0.3,
-    0.4,
-    0.5,
-    0.65,
-    0.8,
-    0.9,
-    1,
-]  # the values that are tried
+
+# The values that are tried
+LASTING = [0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.11, 0.16, 0.22, 0.3, 0.4, 0.5, 0.65, 0.8, 0.9, 1]
 WANDERING = [0, 0.5, 1]
 LIFTS = [0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.3]
 CORRELATIONS = [0, *np.geomspace(3e-4, 1, 24).tolist()]
 ROUNDS = 2  # of choosing each of these in turn
+
 MOST_POINTS = 60_000  # of the forecasts that choose what lasts
 MOST_SUMS = 4_000  # of a grouping, that choose its correlations
 MOST_TARGETS = 8  # that each get correlations of their own
@@ -198,7 +184,7 @@ def _levels(
     for grouping, sums in with_totals(night.by_step(dependence)).items():
         yield grouping, grouping, sums
     leads = leads_of(night.panel, config).repeat(len(schema.targets), axis=0)
-    names = [config.cumulative] if isinstance(config.cumulative, str) else config.cumulative
+    names: Sequence[int | str] = [config.cumulative] if isinstance(config.cumulative, str) else config.cumulative
     for name, of_lines in zip(names, leads.T, strict=True):
         for steps in np.unique(of_lines[of_lines > 0]).tolist():
             yield steps_name(name), SERIES, night.over(slice(0, steps), dependence).where(of_lines == steps)

@@ -127,7 +127,7 @@ def compare(
         for name, of_series in labels.items():
             sums = by_series.groupby(of_series[by_series.index]).sum()
             groups[grouping_name([name])] = _scores(sums.sort_values("size", ascending=False, kind="stable"))
-        ours = np.count_nonzero(channel == data.targets.index(target))
+        ours = int(np.count_nonzero(channel == data.targets.index(target)))
         comparisons.append(Comparison(column, target, source, 1 - len(shared) / max(ours, 1), groups))
     return comparisons
 

@@ -46,8 +46,8 @@ SOURCES = {  # of a fallback, in words
 }
 
 # Nearly every panel has a few spikes. They need attention only if there are this many, and this share of the values.
-MANY_SPIKES = 10
-SPIKES_SHARE = 0.01
+MANY_SPIKES = 10  # masked values that it takes for a warning, if they are also
+SPIKES_SHARE = 0.01  # of the observed ones
 
 Watch = tuple[int, int]  # a series' key and a target's place, whose forecast the driver wants to see
 

@@ -103,7 +103,10 @@ def _read_by_tables(panel: Panel, forecaster: TrainedForecaster, config: Forecas
 
 def _finished(draft: Draft, multipliers: ray.ObjectRef | None) -> tuple[Panel, Prediction]:
     panel, drafted = draft
-    return panel, drafted if isinstance(drafted, Prediction) else drafted.reconciled(ray.get(multipliers))
+    if isinstance(drafted, Prediction):
+        return panel, drafted
+    assert multipliers is not None
+    return panel, drafted.reconciled(ray.get(multipliers))
 
 
 def _claim(edits: Edits, predictor: Predictor, multipliers: ray.ObjectRef | None, draft: Draft) -> Parts:

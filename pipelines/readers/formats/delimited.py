@@ -63,7 +63,8 @@ def sniff(
     if head.isascii() and HEAD <= len(head) < searched:
         with filesystem.open_input_stream(path, compression=compression) as stream:
             blocks = islice(iter(lambda: stream.read(HEAD), b""), searched // HEAD)
-            sample += b"".join(islice(dropwhile(bytes.isascii, blocks), 2))  # the first may end with its first accent
+            telling = dropwhile(bytes.isascii, blocks)
+            sample += b"".join(islice(telling, 2))  # the first may end with its first accent
     encoding, warnings = choose_encoding(sample, encoding, path)
     text = head.decode(encoding, "replace").replace("\x1a", "")
     if re.search("[\x00-\x08]", text):
