@@ -1,4 +1,4 @@
-"""What there is to remark on single steps of one series: holidays, repairs and anomalies. Each is a step and a text."""
+"""What there is to remark on single steps of one series: holidays, edits, repairs and anomalies, each with a text."""
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +10,10 @@ from ..forecast.inputs.clock import dates_of
 from ..forecast.inputs.holidays import days_by_holiday, place_of, years_of
 from ..forecast.inputs.metrics import FAR, beyond, error_scale
 from ..forecast.inputs.schema import Schema
+from ..forecast.inputs.selling import is_on_sale
 from ..ingest.grid_spec import GridSpec
 from ..readers.cells.dates import NO_TIME
+from .figures import is_edited
 
 Events = list[tuple[int, str]]
 
@@ -44,7 +46,7 @@ def repairs(rows: pa.Table, panel: Panel, target: int, spec: GridSpec) -> Events
     masked = np.isin(steps, at[np.isinf(rows[f"v{target}"].to_numpy()[time != NO_TIME])])
     distinct, counts = np.unique(at, return_counts=True)
     found = {
-        "No value": np.isnan(values) & ~masked,
+        "No value": np.isnan(values) & ~masked & is_on_sale(panel, np.zeros(1, int), steps[None])[0],
         "An infinite or marked value, which was masked": masked,
         "No row, which was read as zero": (present == 0) & (values == 0),
         "Several rows, which were merged": np.isin(steps, distinct[counts > 1]) & (not data.aggregate),
@@ -65,9 +67,19 @@ def spikes(normal: Normalised, target: int) -> Events:
 def surprises(panel: Panel, target: int, season: int, at: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Events:
     """The values far outside the intervals that were forecast for the steps `at`."""
     actual = panel.gather(panel.targets, np.zeros(len(at), int), at, 1)[:, 0, target]
+    is_bound = np.isin(at, panel.steps()[panel.is_out])
+    actual = np.where(is_bound, np.maximum(actual, lower), actual)  # demand may well have been inside
     with np.errstate(divide="ignore", invalid="ignore"):
         far = beyond(actual, lower, upper, error_scale(panel, season)[0, target]) > FAR
     return [(step, "Far outside the interval that was forecast") for step in at[far].tolist()]
+
+
+def edits(rows: pa.Table) -> Events:
+    """From rows with the step `at` and its `reason`."""
+    if "edited" in rows.column_names:  # a part that is not on sale has a row, but gets nothing of its total's edit
+        rows = rows.filter(is_edited(rows["edited"].to_numpy(), rows["mean"].to_numpy()))
+    pairs = sorted(set(zip(rows["at"].to_pylist(), rows["reason"].to_pylist(), strict=True)))
+    return [(step, f"Edited: {reason}" if reason else "Edited") for step, reason in pairs]
 
 
 def _step_of(day: int, calendar: Calendar) -> int:

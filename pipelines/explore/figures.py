@@ -6,25 +6,33 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.panel import Panel
 from ..forecast.inputs.config import VOLUME, ForecastConfig
 from .entries import Entries
+from .misses import COMPARED, SYSTEM
 
 
 @dataclass(frozen=True)
 class Figures:
-    """E×C each, with NaN where there is nothing to tell."""
+    """E×C each, with NaN where there is nothing to tell. Changes and errors are the system's, as in the report."""
 
     size: np.ndarray  # the mean that is forecast, on average over the horizon
     change: np.ndarray  # rises plus falls of the mean since the run before, as a share, over the steps of both
     net_change: np.ndarray  # rises less falls
-    error: np.ndarray  # of earlier runs, as a share of what happened
-    harm: np.ndarray  # that error, times how much the series counts by the config's `importance`
+    harm: np.ndarray  # the error, times how much the series counts by the config's `importance`
     skipped: np.ndarray  # how many parts of a total have no forecast
+    edited: np.ndarray  # how many steps of the horizon edits have moved
+    errors: np.ndarray  # scores×E×C: the misses of earlier runs, as a share of what happened
 
     @classmethod
-    def blank(cls, entries: Entries) -> "Figures":
-        return cls(*np.full((len(fields(cls)), *entries.status.shape), np.nan, np.float32))
+    def blank(cls, entries: Entries, config: ForecastConfig) -> "Figures":
+        singles = len(fields(cls)) - 1
+        scores = COMPARED + 2 * len(config.data.compare)
+        blank = np.full((singles + scores, *entries.status.shape), np.nan, np.float32)
+        return cls(*blank[:singles], errors=blank[singles:])
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.errors[SYSTEM]
 
     def fill(self, entries: Entries, forecasts: pa.Table) -> None:
         """All but the errors, for the entries of one bucket of forecasts."""
@@ -37,6 +45,11 @@ class Figures:
         _set_ratios(self.size, cell[now], mean[now], np.ones(len(now)))
         if "skipped" in forecasts.column_names:
             self.skipped.flat[cell[now]] = forecasts["skipped"].to_numpy()[now]
+        if "system" in forecasts.column_names:
+            system = pc.coalesce(forecasts["system"], pa.array(mean)).to_numpy()
+            cells, counts = np.unique(cell[now][is_edited(mean[now], system[now])], return_counts=True)
+            self.edited.flat[cells] = counts
+            mean = system
 
         point = at * self.size.size + cell
         _, ours, theirs = np.intersect1d(point[now], point[before], assume_unique=True, return_indices=True)
@@ -45,30 +58,23 @@ class Figures:
         _set_ratios(self.change, cell[now[ours]], np.abs(moves), np.abs(earlier))
         _set_ratios(self.net_change, cell[now[ours]], moves, np.abs(earlier))
 
-    def fill_errors(self, entries: Entries, compared: pa.Table, config: ForecastConfig) -> None:
-        """`compared` has a `forecast` and its `actual` in each row, and perhaps the series' stated `importance`."""
-        compared, cell = _with_cells(entries, compared)
-        actual = compared["actual"].to_numpy()
-        misses = np.abs(compared["forecast"].to_numpy() - actual)
-        _set_ratios(self.error, cell, misses, np.abs(actual))
+    def fill_errors(self, entries: Entries, misses: pa.Table, config: ForecastConfig) -> None:
+        misses, cell = _with_cells(entries, misses)
+        score = misses["score"].to_numpy()
+        miss = np.abs(misses["miss"].to_numpy())
+        actual = np.abs(misses["actual"].to_numpy())
+        _set_ratios(self.errors, score * self.size.size + cell, miss, actual)
+        own = score == SYSTEM
         if config.importance == VOLUME:
-            _set_ratios(self.harm, cell, misses, np.ones(len(misses)))
+            _set_ratios(self.harm, cell[own], miss[own], np.ones(own.sum()))
         else:
-            stated = compared["importance"].to_numpy() if "importance" in compared.column_names else 1
-            _set_ratios(self.harm, cell, stated * misses, np.abs(actual))
+            stated = misses["importance"].to_numpy() if "importance" in misses.column_names else 1
+            _set_ratios(self.harm, cell[own], (stated * miss)[own], actual[own])
 
 
-def with_actuals(forecasts: pa.Table, panel: Panel, config: ForecastConfig) -> pa.Table:
-    """The earlier runs' forecasts for which the panel has an `actual`, with the place of its `series` there."""
-    earlier = forecasts.filter(pc.greater(forecasts["run"], 0))
-    key, target, at = (earlier[name].to_numpy() for name in ("key", "target", "at"))
-    series = np.searchsorted(panel.key, key).clip(max=len(panel) - 1)
-    actual = panel.gather(panel.targets, series, at, 1)[np.arange(len(at)), 0, target]
-    compared = earlier.append_column("series", [series]).append_column("actual", [actual])
-    if config.importance not in (None, VOLUME):
-        stated = panel.static[series, config.data.static.index(config.importance)]
-        compared = compared.append_column("importance", [stated])
-    return compared.filter((panel.key[series] == key) & ~np.isnan(actual))
+def is_edited(mean: np.ndarray, system: np.ndarray) -> np.ndarray:
+    """A total's two means are summed apart, and so may differ by rounding."""
+    return ~np.isclose(mean, system, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _with_cells(entries: Entries, rows: pa.Table) -> tuple[pa.Table, np.ndarray]:

@@ -69,10 +69,14 @@ def plot_table(forecast: Frame, history: Frame | None, id: Any, target: str | No
     labels = _labels([table[name][0].as_py() for name in ids] if id is None else id, ids)
     name = _target(target, table["target"].unique().to_pylist())
     table = _rows_of(table, labels | {"target": name}, "forecast")
+    if not len(table):
+        raise InputError(f"The forecast has no rows with {title(labels | {'target': name})}. Give another `id`.")
     table = table.filter(pc.equal(table["origin"], pc.max(table["origin"]))).sort_by("step")
 
     past = None if history is None else _rows_of(_as_arrow(history), labels, "history")
-    return Plot(chart_page(_detail_of(table, past, time, name), " · ".join(filter(None, [title(labels), name]))), 430)
+    is_new = past is not None and not len(past)  # as a successor is, before its first sale
+    heading = " · ".join(filter(None, [title(labels), name, "no rows in the history" * is_new]))
+    return Plot(chart_page(_detail_of(table, past or None, time, name), heading), 430)
 
 
 def _detail_of(forecast: pa.Table, history: pa.Table | None, time: str, target: str) -> Detail:
@@ -87,7 +91,9 @@ def _detail_of(forecast: pa.Table, history: pa.Table | None, time: str, target: 
     actual = np.full(len(steps), np.nan) if history is None else along(steps, panel.steps(), panel.targets[:, 0])
     columns = [name for name in forecast.column_names if re.fullmatch(r"q\d+(_\d+)?", name)]
     quantiles = sorted(round(float(name[1:].replace("_", ".")) / 100, 9) for name in columns)
-    published = published_along(steps, at, forecast, quantiles)
+    values = forecast.select(range(forecast.column_names.index("forecast"), forecast.num_columns))
+    values = values.rename_columns([name.rstrip("_") for name in values.column_names])
+    published = published_along(steps, at, values, quantiles)
     return Detail(survey.calendar, steps, int(at[0] - 1), actual, published, quantiles)
 
 
@@ -117,6 +123,4 @@ def _rows_of(table: pa.Table, labels: dict[str, str], what: str) -> pa.Table:
         if name not in table.column_names:
             raise InputError(f"In the {what}: {unknown('column', name, table.column_names)}")
         table = table.filter(pc.equal(as_text(plain_array(table[name])), text))
-    if not len(table):
-        raise InputError(f"The {what} has no rows with {title(labels)}. Give another `id`.")
     return table

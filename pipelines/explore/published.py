@@ -51,6 +51,8 @@ class Published:
             raise nothing_published(today.output)
         keys = {key: value for key, value in latest["config"].items() if key in RUN_KEYS}
         places = today.data.model_dump(include={"path", "query", "join"})  # a manifest holds no credentials
+        if keys["data"].get("lifecycle") and today.data.lifecycle:
+            places["lifecycle"] = today.data.lifecycle
         keys |= {"data": keys["data"] | places, "output": today.output}
         forecaster = TrainedForecaster.load(
             storage.join(run_folder(today.output, latest["run_id"]), MODEL), today.output
@@ -81,7 +83,7 @@ class Published:
             yield self._total_keys(table), plain_array(table["grouping"]), labels
 
     def forecasts(self, name: str, calendar: Calendar) -> Iterator[pa.Table]:
-        """The `forecast` or `totals` table of every run: `key`, `run`, `target` (a place), `at` (a step) and values."""
+        """Every run's `forecast`, `totals` or `edits`: `key`, `run`, `target` (a place), `at` (a step) and values."""
         for number, run in enumerate(self.runs):
             if name == "totals" and not _share(run, self.runs[0], "totals", "static"):
                 continue

@@ -50,12 +50,13 @@ def search(index: Index, query: Query, within: int | None = None) -> tuple[list[
         return [], 0
 
     size = np.abs(index.figures.size.ravel()[rows])
+    remarkable = [index.figures.skipped, index.figures.edited]
     ranks = {
         "name": lambda: [exact[rows // len(targets)]],
         "size": lambda: [size],
         "change": lambda: [index.figures.change.ravel()[rows], size],
         "error": lambda: [index.figures.harm.ravel()[rows], size],
-        "status": lambda: [entries.status.ravel()[rows], index.figures.skipped.ravel()[rows]],
+        "status": lambda: [entries.status.ravel()[rows], *(each.ravel()[rows] for each in remarkable)],
     }[query.sort]()
     top = _greatest(ranks, min(query.page * PAGE_ROWS, len(rows)))
     return [divmod(int(row), len(targets)) for row in rows[top[(query.page - 1) * PAGE_ROWS :]]], len(rows)

@@ -5,36 +5,41 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from ..core.panel import Panel, offsets_of
+from ..core.panel import COMPARE, LOST, Panel, offsets_of
 from ..forecast.forecaster.sums import SERIES
+from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.selling import has_ended
 from ..forecast.inputs.status import SKIPPED
 from .entries import Entries
 from .history import History
+from .misses import POINT, summed
 from .published import total_keys
 
 MOST_CELLS = 8_000_000
 MOST_STEPS = 2000
 
 
-def empty_totals(entries: Entries, origin: int) -> Panel:
+def empty_totals(entries: Entries, origin: int, config: ForecastConfig) -> Panel:
     """A panel for the totals' histories up to the origin. The more totals there are, the fewer steps each gets."""
     key, targets = np.sort(entries.key[~entries.at(SERIES)]), entries.status.shape[1]
-    steps = int(np.clip(MOST_CELLS // max(len(key) * targets, 1), 1, MOST_STEPS))
-    rows = len(key) * steps
+    widths = {LOST: targets * bool(config.data.stockout), COMPARE: len(config.data.compare)}
+    steps = int(np.clip(MOST_CELLS // max(len(key) * (targets + sum(widths.values())), 1), 1, MOST_STEPS))
+    length = steps + config.horizon * bool(config.data.compare)
+    rows = len(key) * length
     return Panel(
         ids={},
         key=key,
         start=np.full(len(key), origin - steps + 1),
         origin=np.full(len(key), origin),
-        offsets=offsets_of(np.full(len(key), steps)),
+        offsets=offsets_of(np.full(len(key), length)),
         targets=np.full((rows, targets), np.nan),
         covariates=np.empty((rows, 0)),
         static=np.empty((len(key), 0)),
         was_negative=np.zeros((len(key), targets), bool),
         repairs={},
         present=np.ones(rows, bool),
+        carried={role: np.full((rows, width), np.nan) for role, width in widths.items() if width},
     )
 
 
@@ -49,39 +54,55 @@ def totals_of(entries: Entries, panel: Panel, statics: dict[str, pa.Array]) -> l
     ]
 
 
-def add_to_totals(totals: Panel, entries: Entries, panel: Panel, belonging: list[np.ndarray]) -> None:
-    """Add each observed value of the panel's series, unless they were skipped, to the totals that they belong to."""
-    steps = panel.steps()
-    series = np.repeat(np.arange(len(panel)), panel.lengths)
+def add_to_totals(
+    totals: Panel, entries: Entries, panel: Panel, recent: Panel, belonging: list[np.ndarray], config: ForecastConfig
+) -> None:
+    """Add the panel's sales and compared forecasts, and what its `recent` steps have lost, to the series' totals.
+
+    A series that was skipped is left out, unless it has ended as planned: its sales were as real as its successor's.
+    """
     has_forecast = entries.status[entries.places(panel.key)] != SKIPPED
-    counted = (_is_part(entries, panel.key)[:, None] & has_forecast)[series] & ~np.isnan(panel.targets)
-    row, target = np.nonzero(counted & ((steps >= totals.start[0]) & (steps <= totals.origin[0]))[:, None])
-    sums = totals.targets.reshape(-1)
-    for keys in belonging:
-        total = np.searchsorted(totals.key, keys).clip(max=len(totals) - 1)
-        cells = (totals.offsets[total][series[row]] + steps[row] - totals.start[0]) * panel.targets.shape[1] + target
-        known = (totals.key[total] == keys)[series[row]]
-        sums[cells[known]] = np.nan_to_num(sums[cells[known]])
-        np.add.at(sums, cells[known], panel.targets[row, target][known])
+    counted = _is_part(entries, panel.key)[:, None] & (has_forecast | has_ended(panel)[:, None])
+
+    def add(sums: np.ndarray, source: Panel, values: np.ndarray, is_counted: np.ndarray) -> None:
+        flat = sums.reshape(-1)
+        place = source.steps() - totals.start[0]
+        series = np.repeat(np.arange(len(source)), source.lengths)
+        is_inside = (place >= 0) & (place < totals.lengths[0])
+        row, column = np.nonzero(is_counted[series] & ~np.isnan(values) & is_inside[:, None])
+        for keys in belonging:
+            total = np.searchsorted(totals.key, keys).clip(max=len(totals) - 1)
+            known = (totals.key[total] == keys)[series[row]]
+            cells = ((totals.offsets[total][series[row]] + place[row]) * values.shape[1] + column)[known]
+            flat[cells] = np.nan_to_num(flat[cells])
+            np.add.at(flat, cells, values[row, column][known])
+
+    add(totals.targets, panel, panel.targets, counted)
+    if LOST in recent.carried:
+        add(totals.carried[LOST], recent, recent.carried[LOST], counted)
+    if compare := config.data.compare:
+        targets = [config.data.targets.index(config.data.target_compared(name)) for name in compare]
+        add(totals.carried[COMPARE], panel, panel.carried[COMPARE], counted[:, targets])
 
 
-def compared_totals(entries: Entries, compared: pa.Table, belonging: list[np.ndarray]) -> Iterator[pa.Table]:
-    """From the rows of `with_actuals`, the parts' earlier means and actual values, summed for each level of totals.
+def misses_of_totals(entries: Entries, misses: pa.Table, belonging: list[np.ndarray]) -> Iterator[pa.Table]:
+    """The parts' misses, summed for each level of totals.
 
     A total's own forecast would not do, as it holds the parts whose values are still to come.
     """
-    parts = compared.filter(_is_part(entries, compared["key"].to_numpy()))
-    forecast = pc.coalesce(*(parts[name] for name in ("mean", "forecast") if name in parts.column_names))
-    rows = parts.select(["run", "target", "at", "actual"]).append_column("forecast", forecast)
+    parts = misses.filter(_is_part(entries, misses["key"].to_numpy()))
+    rows = parts.select(["run", "target", "at", "score", "actual"]).append_column("miss", parts["part_miss"])
     for keys in belonging:
         yield summed(rows.append_column("key", [keys[parts["series"].to_numpy()]]))
 
 
-def summed(compared: pa.Table) -> pa.Table:
-    """One row for each total, run, target and step."""
-    groups = compared.group_by(["key", "run", "target", "at"], use_threads=False)
-    sums = groups.aggregate([("forecast", "sum"), ("actual", "sum")])
-    return sums.rename_columns([name.removesuffix("_sum") for name in sums.column_names])
+def reasons_of_totals(edits: pa.Table, panel: Panel, belonging: list[np.ndarray]) -> Iterator[pa.Table]:
+    """Each reason for which some part of a total was edited, once for each point."""
+    edits = edits.filter(np.isin(edits["key"].to_numpy(), panel.key))
+    series = np.searchsorted(panel.key, edits["key"].to_numpy())
+    for keys in belonging:
+        rows = edits.drop_columns("key").append_column("key", [keys[series]])
+        yield rows.group_by([*POINT, "reason"], use_threads=False).aggregate([])
 
 
 def static_labels(history: History, panel: Panel) -> dict[str, pa.Array]:

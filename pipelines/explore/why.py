@@ -15,6 +15,7 @@ from ..forecast.adjustments.causes import DATE, HOLIDAYS, State
 from ..forecast.adjustments.normal import Normalised, normalise
 from ..forecast.forecaster.trained import TrainedForecaster
 from ..forecast.inputs.config import ForecastConfig
+from ..forecast.inputs.selling import with_inherited
 
 USUAL_STEPS = 56  # or eight seasons, if that is more
 OFTEN = 0.2  # a covariate that is zero or blank on this share of steps is usually off
@@ -30,17 +31,18 @@ class Cause:
 
 @dataclass(frozen=True)
 class Why:
-    """H values each. The baseline, the effects and the rest add up to the published median."""
+    """H values each. The baseline, the effects and the rest add up to the system's median."""
 
     baseline: np.ndarray
     effects: list[tuple[Cause, np.ndarray]]
-    rest: np.ndarray  # what was published, less what the forecaster makes of this series alone and of today's input
+    rest: np.ndarray  # that median, less what the forecaster makes of this series alone and of today's input
 
 
 def explain(
     forecaster: TrainedForecaster, config: ForecastConfig, panel: Panel, target: int, published: np.ndarray
 ) -> Why:
-    """`panel` has the one series, cut at the forecast's origin."""
+    """`panel` has the one series, cut at the forecast's origin. `published` is its median without edits."""
+    panel = with_inherited(panel, forecaster.schema.season)
     causes = _causes(forecaster, panel, target)
     medians = _switched_on(forecaster, config, panel, causes)[:, :, target, forecaster.schema.place(0.5)]
     parts = np.diff([*medians, published], axis=0)

@@ -17,7 +17,7 @@ from ..detail import Detail, along, look_up
 from ..index import Index
 from ..sums import sums_of
 from .drawing import remarks
-from .wording import effect_columns, title_of
+from .wording import COMPARED, effect_columns, title_of
 
 # What a spreadsheet would take for a formula. A plain negative number is harmless.
 FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+@-]|[\t\r\n])")
@@ -30,17 +30,20 @@ def as_csv(index: Index, entry: int, target: int) -> str:
     """A row for each step."""
     detail = look_up(index, entry, target)
     data = index.published.config.data
-    said = remarks(detail.holidays + detail.events)
+    said = remarks(detail.holidays + detail.stockouts + detail.edits + detail.events)
     ahead = partial(along, detail.steps, detail.steps[detail.ahead])
     columns: Columns = [
         (data.time[0] if len(data.time) == 1 else "time", _times(detail, detail.steps)),
         ("target", [data.targets[target]] * len(detail.steps)),
         ("actual", detail.actual),
         *detail.published.items(),
+        *((COMPARED + name, values) for name, values in detail.compared.items()),
     ]
+    read = {"demand": detail.demand, "inherited": detail.inherited}
+    columns += [(name, values) for name, values in read.items() if values is not None]
     if detail.why:
         columns.append(("baseline", ahead(detail.why.baseline)))
-        columns += [(f"effect of {name}", ahead(values)) for name, values in effect_columns(index, detail.why)]
+        columns += [(f"effect of {name}", ahead(values)) for name, values in effect_columns(index, detail)]
     columns += [(f"member {name}", ahead(values)) for name, values in detail.members.items()]
     columns += [(f"forecast from {detail.calendar.label(origin)}", each) for origin, each in detail.earlier.items()]
     columns += [*detail.covariates.items(), ("remark", list(map(said.get, detail.steps.tolist())))]

@@ -16,7 +16,11 @@ MOST_COVARIATES = 12  # a download has all
 def forecast_chart(detail: Detail, title: str = "") -> Chart:
     """The history, with a ring on each value that has a remark, and then what was published."""
     published, marked = detail.published, np.isin(detail.steps, [step for step, _ in detail.events])
-    lines = [Line("Actual", "actual", detail.actual)]
+    system = np.where(detail.edited, published.get("system", np.nan), np.nan)
+    others = {"Demand while out of stock": detail.demand, "Inherited": detail.inherited, "Mean without edits": system}
+    lines = [Line(name, "other", values) for name, values in others.items() if values is not None]
+    lines += _compared(detail, detail.steps > detail.origin)
+    lines += [Line("Actual", "actual", detail.actual)]
     lines += [Line("Repair or anomaly", "mark", np.where(marked, detail.actual, np.nan))]
     lines += [Line("Mean", "dashed", published["mean"])] if "mean" in published else []
     lines += [Line("Forecast (median)", "result", published["forecast"])] if published else []
@@ -27,7 +31,7 @@ def forecast_chart(detail: Detail, title: str = "") -> Chart:
     ]
     if len(levels) % 2 and (odd := levels[len(levels) // 2]) != 0.5:
         lines.append(Line(f"{100 * odd:g}% quantile", "other", published[quantile_column(odd)]))
-    return _along_time(detail, title, lines, bands, detail.events)
+    return _along_time(detail, title, lines, bands, detail.stockouts + detail.edits + detail.events)
 
 
 def earlier_chart(detail: Detail) -> Chart | None:
@@ -35,9 +39,10 @@ def earlier_chart(detail: Detail) -> Chart | None:
         return None
     names = time_labels(detail.calendar, detail.earlier)
     lines = [Line(f"From {name}", "other", each) for name, each in zip(names, detail.earlier.values(), strict=True)]
-    lines = [Line("Actual", "actual", detail.actual), *lines]
+    lines = [Line("Actual", "actual", detail.actual), *lines, *_compared(detail)]
     lines += [Line("Latest", "result", detail.published["forecast"])] if detail.published else []
-    return replace(_along_time(detail, "", lines, first=min(detail.earlier)), first_shown=0)
+    said = detail.stockouts + detail.edits
+    return replace(_along_time(detail, "", lines, None, said, min(detail.earlier)), first_shown=0)
 
 
 def covariate_charts(detail: Detail) -> list[Chart]:
@@ -73,9 +78,13 @@ def remarks(events: Events) -> dict[int, str]:
     return by_step
 
 
+def _compared(detail: Detail, is_shown: np.ndarray | bool = True) -> list[Line]:
+    return [Line(f"“{name}”", "other", np.where(is_shown, each, np.nan)) for name, each in detail.compared.items()]
+
+
 def _over_horizon(detail: Detail, lines: list[Line]) -> Chart:
     published = Line("Forecast", "result", detail.published["forecast"][detail.ahead])
-    return _chart(detail, "", detail.steps[detail.ahead], [*lines, published], [])
+    return _chart(detail, "", detail.steps[detail.ahead], [*lines, published], detail.edits)
 
 
 def _along_time(
@@ -88,7 +97,8 @@ def _along_time(
 ) -> Chart:
     """The lines have a value for each of the detail's steps. The chart begins at the step `first`."""
     # A series that has gone silent is shown from before its last value.
-    end = min(detail.origin, detail.steps[~np.isnan(detail.actual)].max(initial=detail.steps[0]))
+    known = detail.actual if detail.inherited is None else np.fmax(detail.actual, detail.inherited)
+    end = min(detail.origin, detail.steps[~np.isnan(known)].max(initial=detail.steps[0]))
     shown = detail.steps >= (end - SHOWN_STEPS if first is None else first)
     steps, past = detail.steps[shown], max(4 * int(detail.ahead.sum()), 3 * detail.calendar.seasons[0], 56)
     lines = [replace(line, values=np.asarray(line.values)[shown]) for line in lines]

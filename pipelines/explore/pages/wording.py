@@ -7,11 +7,14 @@ import numpy as np
 
 from ...core.words import percent
 from ...forecast.forecaster.sums import SERIES
+from ..detail import Detail
 from ..index import BLANK, Index
 from ..search import Query
-from ..why import DATE, HOLIDAYS, Cause, Why
+from ..why import DATE, HOLIDAYS, Cause
 
 MOST_SHARE = 9.99
+EDITS = "Edits"
+COMPARED = "compared "  # before the name of a column of `data.compare`
 
 
 def title(labels: dict[str, str]) -> str:
@@ -49,17 +52,25 @@ def link(
 
 def value_name(column: str) -> str:
     """A published column, as a table's heading."""
-    names = {"actual": "Actual so far", "forecast": "Median", "mean": "Mean"}
+    names = {"actual": "Actual so far", "forecast": "Median", "mean": "Mean", "system": "Mean without edits"}
+    if column.startswith(COMPARED):
+        return f"“{column.removeprefix(COMPARED)}”"
     return names.get(column) or f"{column[1:].replace('_', '.')}%"
 
 
-def effect_columns(index: Index, why: Why) -> list[tuple[str, np.ndarray]]:
-    """The effects that are not zero throughout, and last the rest, named for where it can come from."""
+def effect_columns(index: Index, detail: Detail) -> list[tuple[str, np.ndarray]]:
+    """What leads from the baseline to the published median, but for what is zero throughout."""
+    assert detail.why and detail.by_edits is not None
+    columns = [(cause.name, values) for cause, values in detail.why.effects]
+    columns += [(rest_name(index), detail.why.rest), (EDITS, detail.by_edits)]
+    return [(name, values) for name, values in columns if values.any()]
+
+
+def rest_name(index: Index) -> str:
+    """For where it can come from."""
     sources = ["fit to totals"] * bool(index.published.config.totals)
     sources += ["changed input"] * bool(index.history and index.history.has_changed)
-    rest = " and ".join(sources).capitalize() or "Unexplained"
-    columns = [*((cause.name, values) for cause, values in why.effects), (rest, why.rest)]
-    return [(name, values) for name, values in columns if values.any()]
+    return " and ".join(sources).capitalize() or "Unexplained"
 
 
 def in_baseline(index: Index, cause: Cause) -> str:
