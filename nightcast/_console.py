@@ -62,6 +62,7 @@ def summarise_night(outcome: Outcome) -> None:
         repairs and f"Repairs: {repairs}.",
     )
     tables = {"forecast": "Forecast", "totals": "Totals", "cumulative": "Sums", "periods": "Periods"}
+    tables |= {"paths": "Paths", "edits": "Edits"}
     places = {title: folder_of(run, table) for table, title in tables.items() if table in outcome.rows}
     places["Report"] = folder_of(run, "report.html")
     _close(run, places, notes=digest.attention(outcome), superseded=not (outcome.is_latest or run.holds))

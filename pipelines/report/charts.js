@@ -124,8 +124,11 @@ function drawChart(box) {
   if (chart.first_shown) {
     const isZoomed = () => plot.scales.x.min > 0;
     // On a phone the forecast gets two thirds of the width, so that a finger can pick its steps.
-    const isNarrow = box.clientWidth < NARROW && chart.origin !== null;
-    const first = Math.max(chart.first_shown, isNarrow ? chart.origin - Math.max(7, Math.ceil((last - chart.origin) / 2)) : 0);
+    // A series that has ended would then show nothing of its past.
+    const near = Math.max(0, chart.origin - Math.max(7, Math.ceil((last - chart.origin) / 2)));
+    const goesOn = lines.some(line => line.values.slice(near, chart.origin + 1).some(value => value !== null));
+    const isNarrow = box.clientWidth < NARROW && chart.origin !== null && goesOn;
+    const first = Math.max(chart.first_shown, isNarrow ? near : 0);
     zoom.onclick = () => plot.setScale("x", { min: isZoomed() ? 0 : first, max: last });
     plot.hooks.setScale = [() => zoom.replaceChildren(isZoomed() ? "Show all history" : "Show recent")];
     plot.setScale("x", { min: first, max: last });

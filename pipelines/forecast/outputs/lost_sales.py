@@ -84,7 +84,7 @@ class LostSales:
         amounts = " and ".join(map(self._amount, list(self.lost)[:EXAMPLES]))
         return (
             f"In the history that was read, {self.series:,} series ran out of stock for {counted(self.steps, 'step')} "
-            f"in all, and lost sales of about {amounts}. The forecast is of demand."
+            f"in all, and lost about {amounts}. The forecast is of demand."
         )
 
     def warnings(self) -> list[str]:
@@ -100,4 +100,4 @@ class LostSales:
         lost = self.lost[target]
         demand = lost + self.sold[target]
         share = f" ({percent(lost / demand)} of demand)" if demand >= lost > 0 else ""
-        return f"{lost:,.{0 if lost >= 10 else 1}f} of `{target}`{share}"
+        return f"{lost:,.{0 if lost >= 10 else 1}f} of {target}{share}"
