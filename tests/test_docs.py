@@ -68,7 +68,7 @@ def test_the_python_examples_run(tmp_path):
     history = stores().rename(columns={"y": "sales"})
     history.to_parquet(tmp_path / "history.parquet")
     write_project(tmp_path, history, data={"targets": ["sales"]})
-    pages = [page for page in PAGES if page.name != "tutorial.md"]  # which has a test of its own
+    pages = [page for page in PAGES if page.name not in ("tutorial.md", "planning.md")]  # with tests of their own
     pages.sort(key=lambda page: page.name != "python.md")  # it makes the run that the others read
     (tmp_path / "examples.py").write_text("\n".join(block for page in pages for block in blocks(page, "python")))
     done = subprocess.run([sys.executable, "examples.py"], cwd=tmp_path, capture_output=True, text=True)

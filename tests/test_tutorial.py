@@ -1,62 +1,25 @@
-"""The tutorial, word for word.
-
-A block that starts with `# NAME` is saved as that file, and `sh` blocks are run. A `text` block is exactly what the
-block before it prints; a `console` block shows output that varies.
-"""
+"""The tutorial, word for word."""
 
 import json
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
-from urllib.request import HTTPCookieProcessor, build_opener
 
 import pandas as pd
 import pytest
 
 import nightcast
 from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
-from tests.clusters import wait_until
+from tests.manual import DOCS, follow
 
-TUTORIAL = (Path(__file__).parents[1] / "docs/tutorial.md").read_text()
+TUTORIAL = (DOCS / "tutorial.md").read_text()
 
 pytestmark = pytest.mark.cluster
-
-
-def linked_page(folder, env):
-    """From a free port, as the usual one may be taken. The server answers 503 until it is ready."""
-    (path,) = re.findall(r"<http://127.0.0.1:8642/(.*?)>", TUTORIAL)
-    command = ["nightcast", "explore", "--port", "0"]
-    with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            address = re.search(r"http://\S+", server.stdout.readline())[0]
-            browser = build_opener(HTTPCookieProcessor)
-            wait_until(lambda: browser.open(address).read())
-            return browser.open(address.partition("?")[0] + path).read()
-        finally:
-            server.terminate()
 
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
     """The folder that following the tutorial leaves. The tests' environment stands in for the install."""
-    folder, printed = tmp_path_factory.mktemp("shop"), ""
-    (folder / ".venv").symlink_to(sys.prefix)
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    _install, *blocks = re.findall(r"^```(\w*)\n(.*?)^```", TUTORIAL, re.DOTALL | re.MULTILINE)
-    for language, text in blocks:
-        if named := re.match(r"# (\S+)\n", text):
-            (folder / named[1]).write_text(text)
-        elif text == "nightcast explore\n":
-            (folder / "page.html").write_bytes(linked_page(folder, env))
-        elif language == "sh":
-            done = subprocess.run(["bash", "-ec", text], cwd=folder, env=env, capture_output=True, text=True)
-            assert (done.returncode, done.stderr) == (0, ""), text
-            printed = done.stdout
-        elif language == "text":
-            assert printed == text
-    return folder
+    _, after_install = TUTORIAL.split("## 2.")
+    return follow(after_install, tmp_path_factory.mktemp("shop"))
 
 
 def test_the_forecast_knows_of_the_holidays_and_the_promotion(shop):
