@@ -26,8 +26,8 @@ from nightcast.models.networks.base.quantiles import quantile_loss
 from nightcast.models.networks.layers import Dropout
 from nightcast.models.registry import BASE, NETWORKS
 from nightcast.models.training import Batch, Stepper
-from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.cluster.devices import try_gpu, use_device
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.forecast.adjustments.normal import normalise
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from nightcast.pipelines.forecast.learning.fitting import fit_learners

@@ -16,8 +16,8 @@ from generated import panel_keys
 
 from nightcast.models.networks.base.quantiles import quantile_loss
 from nightcast.models.training import Recipe, Stepper
-from nightcast.pipelines.cluster import WorkerPlan, plan_workers, threads_for
 from nightcast.pipelines.cluster.connection import running_ray
+from nightcast.pipelines.cluster.workers import WorkerPlan, plan_workers, threads_for
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.core.panel import Panel
 from nightcast.pipelines.core.run import Run

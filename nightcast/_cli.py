@@ -47,7 +47,7 @@ def demo(
     overrides: Overrides = None,
 ) -> None:
     """Generate example data and its config, and run on it."""
-    from nightcast.pipelines.cluster import lasting_folder
+    from nightcast.pipelines.cluster.paths import lasting_folder
     from nightcast.pipelines.starter.demo import write_demo
 
     config = write_demo(lasting_folder(folder, "demo"))

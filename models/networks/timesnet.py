@@ -10,7 +10,7 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..periods import SHORTEST, waves
+from ..spectrum import SHORTEST, waves
 from .backbones import BACKBONES, ConvNeXt, Inception
 from .layers import Dropout, require_choice, require_counts, require_switches, sinusoids, standardise, zero_linear
 from .repeats import CYCLES, folded

@@ -9,7 +9,7 @@ from ..core.credentials import redact
 from ..core.run import Run
 from ..core.words import counted
 from ..inference.gpus import GpuPool
-from ..ingest.stage import map_blocks
+from ..ingest.stage import map_panels
 from ..lifecycle.session import log_run, session
 from ..publish import REPORT
 from ..readers.source import Source
@@ -49,7 +49,7 @@ def write_backtest(run: Run[ForecastConfig], source: Source, origins: Origins | 
     folder = storage.join(config.output, "backtests", run.id)
     with session(run, "backtest") as tracker, closing(GpuPool(run)) as gpus:
         data = read_input(run, source)
-        for warning in replace(data.census, placeless=[]).warnings(config):
+        for warning in replace(data.status_counts, placeless=[]).warnings(config):
             run.warnings.remove(redact(warning))  # a backtest needs no plan for after the data's end
         challenger = _from_origins(run, tracker, gpus, data, origins) if origins else _train(run, tracker, gpus, data)
         comparisons = compare_backtest(challenger.backtest, config.data, data.survey, source.column_values)
@@ -80,7 +80,7 @@ def _from_origins(
     trained = _train(then, tracker, gpus, read_input(then, data.source))
     tracker.log(parameters={"backtest": {"from": origins.start, "to": origins.end, "every": steps.step}})
     with run.stage("backtest", f"Forecasting from {counted(len(steps), 'origin')}"):
-        at_each_block = partial(map_blocks, data.blocks)
+        at_each_block = partial(map_panels, data.blocks)
         challenger = roll_forward(trained, data.survey, at_each_block, steps, partial(on_ray, gpus))
     run.degrade(*dropout_warnings(challenger.backtest.dropouts))
     return challenger

@@ -23,7 +23,7 @@ from .forecaster.reconciliation import predict_in_one
 from .forecaster.trained import TrainedForecaster
 from .inputs.config import TABLES, ForecastConfig
 from .inputs.edits import Edits
-from .inputs.overview import check_paths, count_statuses, join_censuses, overview_of
+from .inputs.overview import check_paths, count_statuses, join_status_counts, overview_of
 from .inputs.range_changes import change_panel
 from .inputs.subtotals import mark_subtotals
 from .learning.challenger import Challenger, select
@@ -107,7 +107,7 @@ def predict_frame(
     check_table(table, config)
     schema = forecaster.schema
     panel, survey = _read(frame, config, schema.calendar, schema.categorical)
-    census = join_censuses([count_statuses(panel, config, survey.calendar)], config, survey)
+    status_counts = join_status_counts([count_statuses(panel, config, survey.calendar)], config, survey)
     if why := forecaster.mismatch(config, survey):
         raise InputError(f"This forecaster does not fit the table: {why}. Train one on this table.")
     if table != "paths":
@@ -126,8 +126,8 @@ def predict_frame(
         tables = totals_tables(totals, forecaster, config, survey, lambda name: [raw[name]])
         verify_adding_up(verified_sums(tables, totals, schema, config, survey), findings.means)
 
-    warn_of([*survey.warnings, *census.warnings(config), *incomplete_notes(forecaster.schema)])
-    warn_of([*findings.warnings, *series_notes(findings, census, survey)])
+    warn_of([*survey.warnings, *status_counts.warnings(config), *incomplete_notes(forecaster.schema)])
+    warn_of([*findings.warnings, *series_notes(findings, status_counts, survey)])
     repairs = ", ".join(f"{name} ({count:,})" for name, count in survey.repairs_made().items())
     if repairs:
         warn_of([f"Repairs: {repairs}."])

@@ -19,10 +19,10 @@ from ..core.errors import InputError
 from ..core.panel import Panel
 from ..core.run import Run
 from ..inference.gpus import GpuPool
-from ..inference.mapping import map_tables, map_to_blocks
+from ..inference.mapping import map_tables, transform_blocks
 from ..inference.tables import Unverified
 from ..inference.write import write_and_read_back
-from ..ingest.stage import map_blocks
+from ..ingest.stage import map_panels
 from ..lifecycle.session import base_manifest, folder_of, log_run, session
 from ..publish import open_run, prune, publish
 from ..readers.cells.dates import NO_TIME
@@ -105,9 +105,9 @@ def run_scenario(run: Run[ForecastConfig], source: Source, name: str, changes: C
 def _under_scenario(run: Run[ForecastConfig], data: Input, changes: Changes) -> Input:
     table = changes.table
     calendar = data.survey.calendar
-    selection = table.selection(partial(map_blocks, data.blocks))
+    selection = table.selection(partial(map_panels, data.blocks))
     placed = _Placed(selection, calendar.bins(changes.time), changes.values, run.config.horizon)
-    is_used, is_contradicted = np.logical_or.reduce(map_blocks(data.blocks, placed.check))
+    is_used, is_contradicted = np.logical_or.reduce(map_panels(data.blocks, placed.check))
     if is_contradicted.any():
         label = calendar.label(placed.steps[is_contradicted].min())
         remedy = "Keep one of them, or add a row that names the series which they share."
@@ -123,7 +123,7 @@ def _under_scenario(run: Run[ForecastConfig], data: Input, changes: Changes) -> 
     if (is_between := table.is_off_grid(changes.time, calendar)).any():
         run.warn(table.complaint(is_between, "fall between two steps", "Each changes the step that it lies in."))
     run.warn(*table.warnings)
-    return replace(data, blocks=map_to_blocks(data.blocks, placed.applied))
+    return replace(data, blocks=transform_blocks(data.blocks, placed.applied))
 
 
 @dataclass(frozen=True)

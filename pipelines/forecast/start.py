@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from ..cluster import lasting_folder
+from ..cluster.paths import lasting_folder
 from ..core.config_file import load_config
 from ..core.progress import Say
 from ..core.run import Run

@@ -12,7 +12,7 @@ from ray.data import Dataset
 
 from ..ingest.pacing import Pacer
 from .gpus import GpuPool
-from .mapping import map_tables, map_to_blocks
+from .mapping import map_tables, transform_blocks
 
 T = TypeVar("T")
 Parts = dict[str, Any]  # what work leaves for one block, by name. A later pass reads only the part that it names
@@ -31,7 +31,7 @@ class Kept:
 
     @classmethod
     def of(cls, blocks: Dataset, work: Callable[[pa.Table], Parts], *, gpus: GpuPool | None = None) -> "Kept":
-        return cls(map_to_blocks(blocks, partial(_packed, work), gpus=gpus))
+        return cls(transform_blocks(blocks, partial(_packed, work), gpus=gpus))
 
     def map(self, name: str, work: Callable[[Any], Parts]) -> "Kept":
         return Kept.of(self.blocks, partial(_applied, work, name))

@@ -36,7 +36,7 @@ def map_tables(blocks: Dataset, work: Callable[[pa.Table], T], *, gpus: GpuPool 
     return [cloudpickle.loads(record["result"]) for record in _on_cpus(blocks, pickled).take_all()]
 
 
-def map_to_blocks(blocks: Dataset, work: Callable[[pa.Table], pa.Table], *, gpus: GpuPool | None = None) -> Dataset:
+def transform_blocks(blocks: Dataset, work: Callable[[pa.Table], pa.Table], *, gpus: GpuPool | None = None) -> Dataset:
     """As `map_tables`, but each table that `work` returns stays in the object store, as one block."""
     shared = ray.put(work)
     if gpus and _can_help(gpus):

@@ -84,7 +84,7 @@ def ingest(
         return ray.data.from_arrow_refs(blocks), survey
 
 
-def map_blocks(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
+def map_panels(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
     """What `work` returns for each block. It all comes to the driver, so it must be small."""
     refs = blocks.to_arrow_refs()
     if len(refs) == 1:

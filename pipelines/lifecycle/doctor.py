@@ -11,12 +11,12 @@ from importlib.util import find_spec
 from typing import Any
 
 from ... import __version__
-from ..cluster import plan_workers
 from ..cluster.connection import running_ray
 from ..cluster.devices import try_gpu
 from ..cluster.nccl import meeting_place, try_nccl
 from ..cluster.nodes import free_nodes, live_nodes, scalable_nodes
 from ..cluster.paths import check_shared
+from ..cluster.workers import plan_workers
 from ..core import storage
 from ..core.background import in_background
 from ..core.config import Config

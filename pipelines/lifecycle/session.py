@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from ... import __version__
-from ..cluster import connect
+from ..cluster.connection import connect
 from ..core import storage
 from ..core.config import Config
 from ..core.errors import one_line

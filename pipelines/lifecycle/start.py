@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from ..cluster import lasting_folder
+from ..cluster.paths import lasting_folder
 from ..core import storage
 from ..core.config_file import C
 from ..core.frequency import parse_frequency

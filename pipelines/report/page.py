@@ -9,7 +9,7 @@ from ..core.run import Run, started_at
 from ..core.words import moment
 from ..ingest.survey import Survey
 from ..tracking.store import ui_hint
-from .periods import named_periods
+from .period_names import named_periods
 from .templates import templates_in
 
 

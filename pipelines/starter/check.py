@@ -23,7 +23,7 @@ def check_input(run: Run[ForecastConfig], source: Source) -> str:
         overview = overview_of(panel, run.config, survey)
         edits = Edits.read(run.config, source.column_types, overview, lambda work: [work(panel)])
         return describe(overview, run.config, panel.to_arrow().nbytes, edits)
-    from ..cluster import connect
+    from ..cluster.connection import connect
     from ..forecast.inputs.reading import read_input
 
     with connect(run.config):
@@ -65,17 +65,17 @@ def describe(overview: Overview, config: ForecastConfig, panel_bytes: int, edits
 
 
 def _statuses(overview: Overview, config: ForecastConfig) -> list[str]:
-    survey, census = overview.survey, overview.census
+    survey, status_counts = overview.survey, overview.status_counts
     limit = config.scope.silence_limit(survey.calendar)
     details = {
         TOO_FEW: f" (under {enough(config, survey.calendar)} in the last {limit} steps)",
         SILENT: f" (none in the last {limit} steps)",
     }
-    lines = [f"Status of the {counted(census.reasons.total(), 'forecast')} (one for each series and target):"]
+    lines = [f"Status of the {counted(status_counts.reasons.total(), 'forecast')} (one for each series and target):"]
     for reason, status in REASONS.items():
-        if count := census.reasons.get(reason):
+        if count := status_counts.reasons.get(reason):
             lines.append(
                 f"  {STATUSES[status]:<9} {count:,}" + (f": {reason}{details.get(reason, '')}" if reason else "")
             )
-            lines += [f"              {name}" for name in census.examples(reason)]
+            lines += [f"              {name}" for name in status_counts.examples(reason)]
     return lines

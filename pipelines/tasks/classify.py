@@ -59,16 +59,16 @@ class Classifier(TaskModel):
     @classmethod
     def plan(cls, config: TaskConfig, data: Input, chosen: dict[str, Any]) -> tuple[Self, TrainingData]:
         counts: Counter[float] = sum(
-            data.map_blocks(lambda block: Counter(label_hashes(_labelled(block)).tolist())), Counter()
+            data.map_panels(lambda block: Counter(label_hashes(_labelled(block)).tolist())), Counter()
         )
         _require_classes(counts, config, data)
-        if counts.total() == sum(data.map_blocks(lambda block: int(has_values(block).sum()))):
+        if counts.total() == sum(data.map_panels(lambda block: int(has_values(block).sum()))):
             refuse_blank_classes(data.labels, config.data)
         history = chosen.get("context_length", LONGEST)
         size = int(np.clip(2 * SAMPLE_CELLS // (history * len(config.data.targets)), 200, SAMPLE_SERIES))
         share = min(1, size / counts.total())  # of each class; a sampler still draws two dozen of a rare one
         samplers = {key: Sampler.of(round(share * count), count, history, config.seed) for key, count in counts.items()}
-        sample = join_samples(data.map_blocks(partial(_draw, samplers)))
+        sample = join_samples(data.map_panels(partial(_draw, samplers)))
 
         hashes = sorted(counts, key=lambda key: _text(data.labels[key]))
         labels, random = label_hashes(sample), np.random.default_rng(config.seed)

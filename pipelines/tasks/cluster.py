@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from ...models.periods import data_periods
+from ...models.spectrum import data_periods
 from ...models.tasks import clustering
 from ...models.tasks.masks import assorted
 from ...models.tasks.series import in_batches, moments

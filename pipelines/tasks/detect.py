@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from ...models.periods import data_periods
+from ...models.spectrum import data_periods
 from ...models.tasks.faults import FAULT_KINDS, average_precision, with_fault
 from ...models.tasks.masks import stripes
 from ...models.tasks.neighbours import distances, relative

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from ...models.periods import data_periods
+from ...models.spectrum import data_periods
 from ...models.tasks.interpolation import interpolate
 from ...models.tasks.masks import gap_patterns, like_gaps
 from ...models.tasks.series import Series, long_gaps, moments, random_windows, runs, standardised, stitched

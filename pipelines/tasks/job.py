@@ -18,7 +18,7 @@ from ..core.progress import Say
 from ..core.run import Run
 from ..inference.tables import Tables
 from ..inference.write import write_tables
-from ..ingest.stage import ingest, map_blocks, plain_errors
+from ..ingest.stage import ingest, map_panels, plain_errors
 from ..ingest.survey import Survey
 from ..lifecycle.alerts import alerting
 from ..lifecycle.policy import check_freshness, training_verdict
@@ -69,7 +69,7 @@ def run_task(
         with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
             blocks, survey = ingest(source, scope, as_of=as_of)
             labels = _read_labels(label_source, config.data) if label_source else _listed_labels(source, scope.data)
-            data = Input(survey, partial(map_blocks, blocks), labels)
+            data = Input(survey, partial(map_panels, blocks), labels)
         run.warn(*data.survey.warnings)
         check_freshness(run, survey)
         kept = None if tune else _champion(run, tracker, data, task, may_train)

@@ -19,13 +19,13 @@ MOST_HISTORY = 20_000  # steps of a series in the sample
 @dataclass(frozen=True)
 class Input:
     survey: Survey
-    map_blocks: Callable[[Callable[[Panel], Any]], list[Any]]  # what a function returns for each block
+    map_panels: Callable[[Callable[[Panel], Any]], list[Any]]  # what a function returns for each block
     labels: Labels
 
     @cached_property
     def steps(self) -> int:
         """Of all series together."""
-        return sum(self.map_blocks(lambda block: len(block.targets)))
+        return sum(self.map_panels(lambda block: len(block.targets)))
 
     def history(self, size: int, channels: int) -> int:
         """How many of each series' newest steps a sample of `size` series keeps, which bounds the driver's memory."""
@@ -33,9 +33,9 @@ class Input:
 
     def sample(self, size: int, channels: int, seed: int) -> Panel:
         """About `size` series that have a value, each cut to its `history`."""
-        usable = sum(self.map_blocks(lambda block: int(has_values(block).sum())))
+        usable = sum(self.map_panels(lambda block: int(has_values(block).sum())))
         sampler = Sampler.of(size, usable, self.history(size, channels), seed)
-        return join_samples(self.map_blocks(lambda block: sampler.draw(with_values(block))))
+        return join_samples(self.map_panels(lambda block: sampler.draw(with_values(block))))
 
 
 def has_values(panel: Panel) -> np.ndarray:

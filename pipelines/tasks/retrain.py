@@ -5,8 +5,9 @@ from functools import partial
 
 from ray.data import Dataset
 
-from ..cluster import WorkerPlan, await_workers, free_cpus
-from ..cluster.arrival import again_on_cpus
+from ..cluster.arrival import again_on_cpus, await_workers
+from ..cluster.nodes import free_cpus
+from ..cluster.workers import WorkerPlan
 from ..core.errors import InputError, one_line
 from ..core.run import Run
 from ..lifecycle.session import folder_of

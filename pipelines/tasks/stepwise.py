@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...models.periods import data_periods
+from ...models.spectrum import data_periods
 from ..core.calendar import Calendar
 from ..core.panel import Panel
 from ..ingest.survey import Survey, series_name

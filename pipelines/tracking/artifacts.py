@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from ..cluster import lasting_folder
+from ..cluster.paths import lasting_folder
 from ..core import storage
 from ..core.config import Config
 from ..core.object_stores import split_query

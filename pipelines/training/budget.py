@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..cluster import WorkerPlan
+from ..cluster.workers import WorkerPlan
 from ..core.config import Config
 from ..core.run import Run
 

@@ -11,10 +11,11 @@ import ray.train
 import ray.train.torch
 from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
 
-from ..cluster import WorkerPlan, is_embedded
 from ..cluster.arrival import FIRST_SECONDS, obtain
 from ..cluster.devices import GpuFailed, with_slowdowns
+from ..cluster.embedded import is_embedded
 from ..cluster.ray_private import without_cleaner
+from ..cluster.workers import WorkerPlan
 from ..core import storage
 from ..core.background import in_background
 from ..core.progress import Say, Warn

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..cluster import WorkerPlan
+from ..cluster.workers import WorkerPlan
 
 LAPTOP = WorkerPlan(1, 2, False)
 LAPTOP_SECONDS = 300

@@ -20,8 +20,10 @@ from ray.exceptions import RayError
 from ray.train import Checkpoint
 
 from ...models.workers import mean_over_workers
-from ..cluster import WorkerPlan, current_device, is_embedded, threads_for
 from ..cluster.arrival import FIRST_SECONDS, obtain
+from ..cluster.devices import current_device
+from ..cluster.embedded import is_embedded
+from ..cluster.workers import WorkerPlan, threads_for
 from ..core import storage
 from ..core.errors import one_line
 from ..core.panel import Panel

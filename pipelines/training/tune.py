@@ -21,9 +21,8 @@ from ray.tune.search.optuna import OptunaSearch
 
 from ...models.training import Diverged
 from ...models.workers import WorkerFailed, together
-from ..cluster import WorkerPlan
 from ..cluster.devices import GpuFailed, try_gpu
-from ..cluster.workers import most_workers
+from ..cluster.workers import WorkerPlan, most_workers
 from ..core import storage
 from ..core.config import Config, Range
 from ..core.errors import InputError, one_line

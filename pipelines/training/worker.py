@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from ..cluster import threads_for
+from ..cluster.workers import threads_for
 from ..core.panel import Panel
 from .board import Board
 

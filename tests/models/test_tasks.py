@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import Ridge
 from sklearn.metrics import average_precision_score
 
-from nightcast.models.periods import data_periods
+from nightcast.models.spectrum import data_periods
 from nightcast.models.tasks.clustering import shape_of
 from nightcast.models.tasks.convolutions import draw_kernels, features, fit_ridge
 from nightcast.models.tasks.faults import FAULT_KINDS, average_precision, with_fault

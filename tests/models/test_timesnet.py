@@ -10,7 +10,7 @@ from nightcast.models.networks.backbones import BACKBONES, ConvNeXt
 from nightcast.models.networks.repeats import CYCLES, folded, strongest_repeat
 from nightcast.models.networks.shape import Shape
 from nightcast.models.networks.timesnet import TimesBlock, TimesNet, fold, input_periods, strongest_periods
-from nightcast.models.periods import waves as period_waves
+from nightcast.models.spectrum import waves as period_waves
 from nightcast.models.training import Recipe, fit
 
 

@@ -152,10 +152,10 @@ def _agreed(cycles: np.ndarray) -> np.ndarray:
     return np.where(count >= 2, np.nan_to_num(share * centre), 0)
 
 
-def own_cycles(levels: np.ndarray, memory: int, longest: int, least: float) -> dict[int, np.ndarray]:
+def own_cycles(levels: np.ndarray, level_steps: int, longest: int, least: float) -> dict[int, np.ndarray]:
     """By row, the profile of peaks or dips of at least this size that come at a fixed lag. The season must be out."""
-    blocks = in_cycles(levels, memory)
-    rest = levels - median(blocks).repeat(memory, axis=1)[:, -levels.shape[1] :]
+    blocks = in_cycles(levels, level_steps)
+    rest = levels - median(blocks).repeat(level_steps, axis=1)[:, -levels.shape[1] :]
     noise = median(np.abs(np.diff(levels))) / MEDIAN_CHANGE
     stands_out = np.abs(rest) > np.fmax(PEAK * noise, least)[:, None]
     rows = np.flatnonzero(stands_out.sum(axis=1) >= LEAST_REPEATS)

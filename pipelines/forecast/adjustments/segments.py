@@ -81,12 +81,12 @@ def _running_sums(blocks: np.ndarray, width: int) -> np.ndarray:
     return sums
 
 
-def segment(levels: np.ndarray, memory: int, clear: float) -> tuple[dict[int, list[Piece]], np.ndarray]:
+def segment(levels: np.ndarray, level_steps: int, clear: float) -> tuple[dict[int, list[Piece]], np.ndarray]:
     """By row: the segments, if a break is `clear`; and the standard deviation of a single value.
 
-    `levels` are windows without their season. A level is the mean of up to `memory` values.
+    `levels` are windows without their season. A level is the mean of up to `level_steps` values.
     """
-    noise, drift = _variances(levels, memory)
+    noise, drift = _variances(levels, level_steps)
     rows, columns = np.nonzero(levels == levels)
     values = levels[rows, columns]
     upto = np.where(levels == levels, levels, 0).cumsum(axis=1)[rows, columns]
@@ -97,8 +97,8 @@ def segment(levels: np.ndarray, memory: int, clear: float) -> tuple[dict[int, li
         return (upto[first + count - 1] - upto[first] + values[first]) / count
 
     def cost(before: np.ndarray, at: np.ndarray, after: np.ndarray) -> np.ndarray:
-        left = np.minimum(at - before, memory)
-        right = np.minimum(after - at, memory)
+        left = np.minimum(at - before, level_steps)
+        right = np.minimum(after - at, level_steps)
         row = rows[at]
         variance = noise[row] * (1 / left + 1 / right) + drift[row, _lag_number((left + right) / 3, drift.shape[1])]
         return (mean(at, right) - mean(at - left, left)) ** 2 / variance * tie_breaker[at]
@@ -119,7 +119,7 @@ def segment(levels: np.ndarray, memory: int, clear: float) -> tuple[dict[int, li
         stale = np.flatnonzero(is_stale[~goes])
 
     count = np.diff(edges)
-    near = np.minimum(count, memory)
+    near = np.minimum(count, level_steps)
     head = mean(edges[:-1], near)
     tail = mean(edges[1:] - near, near)
     strength = np.sqrt(costs[:-1])
@@ -132,11 +132,11 @@ def segment(levels: np.ndarray, memory: int, clear: float) -> tuple[dict[int, li
     return pieces, np.sqrt(noise)
 
 
-def _variances(levels: np.ndarray, memory: int) -> tuple[np.ndarray, np.ndarray]:
+def _variances(levels: np.ndarray, level_steps: int) -> tuple[np.ndarray, np.ndarray]:
     """For each row: the variance of a value, and what drift adds to that of a change over 1, 3, 9... steps."""
     bulk, tail = _change_variances(levels, 1, BULK, TAIL)
     drift = [np.zeros(len(levels))]
-    while LAG_RATIO ** (len(drift) - 0.5) < 2 * memory / 3:
+    while LAG_RATIO ** (len(drift) - 0.5) < 2 * level_steps / 3:
         (longer,) = _change_variances(levels, LAG_RATIO ** len(drift), BULK)
         drift.append(np.fmax(longer - CHANCE_DRIFT * bulk, drift[-1]))
     return np.fmax(np.fmax(bulk, tail) / 2, LEAST_NOISE**2), np.column_stack(drift)

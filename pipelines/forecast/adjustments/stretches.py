@@ -108,9 +108,9 @@ def _stretch_before(piece: Piece, kept: list[Piece], longest: int, rules: Cleani
     return None
 
 
-def _joined(left: Piece, right: Piece, memory: int) -> Piece:
+def _joined(left: Piece, right: Piece, level_steps: int) -> Piece:
     def pooled(level: float, count: int, other: float, others: int) -> float:
-        added = min(max(memory - count, 0), others)
+        added = min(max(level_steps - count, 0), others)
         return (level * count + other * added) / (count + added)
 
     return replace(

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...core.run import Run
-from ...ingest.stage import map_blocks
+from ...ingest.stage import map_panels
 from ...ingest.survey import Survey
 from ...lifecycle.session import folder_of
 from ...publish import Manifest, latest_manifest, origin_of, run_folder
@@ -28,7 +28,7 @@ def audit(run: Run[ForecastConfig], data: Input, means: Means) -> None:
     """`means` are the forecasts of the watched series."""
     config = run.config
     survey = data.survey
-    at_each_block = partial(map_blocks, data.blocks)
+    at_each_block = partial(map_panels, data.blocks)
     now = Record.take(at_each_block, config, data, means)
     with run.despite("The record for the next night's audit could not be kept"):
         now.save(folder_of(run))

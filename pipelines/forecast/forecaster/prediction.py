@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...cluster import current_device
+from ...cluster.devices import current_device
 from ...core.errors import one_line
 from ...core.panel import LOST, Panel
 from ..adjustments.bulk import Bulk

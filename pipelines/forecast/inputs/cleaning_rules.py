@@ -14,7 +14,7 @@ class CleaningRules:
     window: int  # that is judged at once; older history is cut into further windows
     season: int  # whose profile is no change of level; 1 if there is none
     long_season: int  # the week of data that is finer than a day; 0 if there is none
-    memory: int  # over which a level is measured
+    memory: int  # the steps over which a level is measured; nothing to do with the base's memory
     settled: int  # for which a new level must have held
     year: int  # 0 if the window cannot hold one
     echoes: list[int]  # the lags at which the calendar brings things back

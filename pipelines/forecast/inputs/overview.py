@@ -1,4 +1,4 @@
-"""What the driver knows of a panel: ingest's survey, a sample of the series, and the census of their statuses."""
+"""What the driver knows of a panel: ingest's survey, a sample of the series, and the counts of their statuses."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ class MostSkipped(InputError):
 
 
 @dataclass(frozen=True)
-class Census:
+class StatusCounts:
     reasons: Counter[str]  # targets of series by reason; the empty one is `ok`
     skipped: Counter[str]  # series with no target left, by reason
     named: list[tuple[int, str, str]]  # the key, reason and name of a few
@@ -63,7 +63,7 @@ class Census:
         return warnings
 
 
-def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> Census:
+def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> StatusCounts:
     targets = config.data.targets
     status, reasons = triage(block, config, calendar)
     codes = reasons.indices.to_numpy().reshape(status.shape)
@@ -82,7 +82,7 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     wait = int((block.origin - block.start + 1)[is_new].max(initial=0))
     has_place = _has_place(block, config)
     leadless, leadless_names = without_lead(block, config, EXAMPLES)
-    return Census(
+    return StatusCounts(
         reasons=Counter(dict(zip(REASONS, counts, strict=True))),
         skipped=skipped,
         named=named,
@@ -94,8 +94,8 @@ def count_statuses(block: Panel, config: ForecastConfig, calendar: Calendar) -> 
     )
 
 
-def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Survey) -> Census:
-    """The census of all blocks, or an error if most series get no forecast or none gets its holidays."""
+def join_status_counts(parts: Sequence[StatusCounts], config: ForecastConfig, survey: Survey) -> StatusCounts:
+    """The counts of all blocks, or an error if most series get no forecast or none gets its holidays."""
     skipped = sum((part.skipped for part in parts), Counter())
     reasons = sum((part.reasons for part in parts), Counter())
     _require_most(skipped, survey.series - reasons[LONG_ENDED] // len(config.data.targets), config, survey)
@@ -109,7 +109,7 @@ def join_censuses(parts: Sequence[Census], config: ForecastConfig, survey: Surve
     leadless = sum(part.leadless for part in parts)
     leadless_names = sorted(name for part in parts for name in part.leadless_names)[:EXAMPLES]
     check_leads(leadless, leadless_names, config, survey)
-    return Census(
+    return StatusCounts(
         reasons=reasons,
         skipped=skipped,
         named=[example for part in parts for example in part.named],
@@ -152,17 +152,17 @@ def _require_most(skipped: Counter[str], series: int, config: ForecastConfig, su
     raise MostSkipped(f"{skipped.total():,} of {series:,} series would be skipped: {cause}")
 
 
-Look = Callable[[Panel], tuple[Panel, Census]]
+Look = Callable[[Panel], tuple[Panel, StatusCounts]]
 
 
 @dataclass(frozen=True)
 class Overview:
     survey: Survey
     sample: Panel
-    census: Census
+    status_counts: StatusCounts
 
     def warnings(self, config: ForecastConfig) -> list[str]:
-        return [*self.survey.warnings, *self.census.warnings(config)]
+        return [*self.survey.warnings, *self.status_counts.warnings(config)]
 
 
 def overview_of(panel: Panel, config: ForecastConfig, survey: Survey) -> Overview:
@@ -171,7 +171,7 @@ def overview_of(panel: Panel, config: ForecastConfig, survey: Survey) -> Overvie
 
 
 def take_overview(
-    at_each_block: Callable[[Look], list[tuple[Panel, Census]]], config: ForecastConfig, survey: Survey
+    at_each_block: Callable[[Look], list[tuple[Panel, StatusCounts]]], config: ForecastConfig, survey: Survey
 ) -> Overview:
     """`at_each_block` applies a function to every block, wherever those lie."""
     data = config.data
@@ -184,5 +184,5 @@ def take_overview(
     history = max(MOST_CELLS // (size * columns), LEAST_HISTORY, LEAST_HORIZONS * config.horizon)
     sampler = Sampler.of(size, survey.series, history, config.seed)
     parts = at_each_block(lambda block: (sampler.draw(block), count_statuses(block, config, calendar)))
-    census = join_censuses([census for _, census in parts], config, survey)
-    return Overview(survey, join_samples([sample for sample, _ in parts]), census)
+    status_counts = join_status_counts([status_counts for _, status_counts in parts], config, survey)
+    return Overview(survey, join_samples([sample for sample, _ in parts]), status_counts)

@@ -11,8 +11,8 @@ from ...core import storage
 from ...core.panel import Panel
 from ...core.run import Run
 from ...inference.kept import Kept
-from ...inference.mapping import map_to_blocks
-from ...ingest.stage import ingest, map_blocks
+from ...inference.mapping import transform_blocks
+from ...ingest.stage import ingest, map_panels
 from ...readers.source import Source
 from .config import ForecastConfig
 from .edits import Edits
@@ -52,20 +52,20 @@ def read_input(
     with run.stage("ingest", f"Reading {storage.redact(config.data.path)}"):
         blocks, survey = read(config.scope)
         if lifecycle:
-            succession = Succession.of(lifecycle, config, survey, partial(map_blocks, blocks))
+            succession = Succession.of(lifecycle, config, survey, partial(map_panels, blocks))
             if succession.explains_thin_end:
                 blocks, survey = read(replace(config.scope, expects_thin_end=True))
-                succession = Succession.of(lifecycle, config, survey, partial(map_blocks, blocks))
+                succession = Succession.of(lifecycle, config, survey, partial(map_panels, blocks))
             is_enough = not (steps and succession.needs_all_rows(steps))
             blocks, survey = change_blocks(blocks, succession, source)
         blocks = _mark_subtotals(blocks, config)
-        overview = take_overview(partial(map_blocks, blocks), config, survey)
+        overview = take_overview(partial(map_panels, blocks), config, survey)
     # A series that looks new may have had values.
-    if not is_enough or (history is not None and overview.census.longest_wait >= history):
+    if not is_enough or (history is not None and overview.status_counts.longest_wait >= history):
         return read_input(run, source, schema)
-    edits = Edits.read(config, source.column_types, overview, partial(map_blocks, blocks))
+    edits = Edits.read(config, source.column_types, overview, partial(map_panels, blocks))
     run.warn(*overview.warnings(config), *(edits.warnings if edits else []))
-    return Input(survey, overview.sample, overview.census, source, blocks, history, lifecycle, edits)
+    return Input(survey, overview.sample, overview.status_counts, source, blocks, history, lifecycle, edits)
 
 
 def _mark_subtotals(blocks: Dataset, config: ForecastConfig) -> Dataset:
@@ -81,4 +81,4 @@ def _mark_subtotals(blocks: Dataset, config: ForecastConfig) -> Dataset:
     keys = search(by_shard)
     if not len(keys):
         return blocks
-    return map_to_blocks(blocks, lambda block: marked(Panel.from_arrow(block), keys).to_arrow())
+    return transform_blocks(blocks, lambda block: marked(Panel.from_arrow(block), keys).to_arrow())

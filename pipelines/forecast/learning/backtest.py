@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ....models.registry import BASELINE
-from ...cluster import current_device
+from ...cluster.devices import current_device
 from ...core.panel import Panel, offsets_of, ranges
 from ..adjustments.effects import Effects
 from ..adjustments.normal import normalise

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ....models.pretrained.chronos import RawWindows, Upsampling
 from ....models.registry import BASELINE, PRETRAINED
-from ...cluster import current_device
+from ...cluster.devices import current_device
 from ...core.errors import InputError, one_line
 from ...core.panel import Panel
 from ...tracking.pins import pin_model

@@ -10,13 +10,14 @@ import pyarrow as pa
 import ray
 
 from ....models.registry import BASE, PRETRAINED
-from ...cluster import WorkerPlan, await_workers, free_cpus
-from ...cluster.arrival import again_on_cpus, cpus_instead
+from ...cluster.arrival import again_on_cpus, await_workers, cpus_instead
+from ...cluster.nodes import free_cpus
+from ...cluster.workers import WorkerPlan
 from ...core.errors import InputError, one_line
 from ...core.run import Run
 from ...inference.gpus import GpuPool
 from ...inference.mapping import map_tables
-from ...ingest.stage import map_blocks
+from ...ingest.stage import map_panels
 from ...lifecycle.session import folder_of
 from ...tracking.searches import log_search
 from ...tracking.tracker import Tracker
@@ -120,7 +121,7 @@ def _audition(run: Run[ForecastConfig], gpus: GpuPool, data: Input, setup: Train
     site = Site(
         blocks=len(blocks.to_arrow_refs()),
         paces=partial(_paces, gpus if gains_from_gpus(config, [PRETRAINED]) else None),
-        at_each_block=partial(map_blocks, blocks),
+        at_each_block=partial(map_panels, blocks),
         run=partial(on_ray, gpus),
         output=config.output,
     )

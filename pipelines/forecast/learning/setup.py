@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....models.registry import BASE, BASELINE, DEFAULTS, FOR_TOTALS, PRETRAINED, entry_of
-from ...cluster import WorkerPlan
+from ...cluster.workers import WorkerPlan
 from ...core.panel import Panel
 from ...ingest.survey import Survey
 from ...training import budget

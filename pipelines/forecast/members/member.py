@@ -13,7 +13,7 @@ import numpy as np
 
 from ....models.registry import DEFAULTS
 from ....models.statistical.intermittent import RATE_STEPS, mean_of_quantiles
-from ...cluster import WorkerPlan
+from ...cluster.workers import WorkerPlan
 from ...core.calendar import Calendar
 from ...core.errors import InputError
 from ...core.panel import Panel

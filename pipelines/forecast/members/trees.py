@@ -10,8 +10,8 @@ import numpy as np
 
 from ....models.registry import find
 from ....models.trees.features import Examples, Rows, TreeWindows, make_rows
-from ...cluster import threads_for
 from ...cluster.devices import loaded_once
+from ...cluster.workers import threads_for
 from ...core.calendar import DAY
 from ...core.config import Range
 from ...core.errors import InputError

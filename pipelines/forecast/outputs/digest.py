@@ -142,7 +142,11 @@ def repairs(outcome: Outcome) -> dict[str, int]:
 
 def attention(outcome: Outcome) -> list[str]:
     data = outcome.data
-    notes = [*outcome.run.faults, *outcome.run.warnings, *series_notes(outcome.findings, data.census, data.survey)]
+    notes = [
+        *outcome.run.faults,
+        *outcome.run.warnings,
+        *series_notes(outcome.findings, data.status_counts, data.survey),
+    ]
     if outcome.live and (count := len(outcome.live.outliers)):
         notes.append(f"{counted(count, 'new value')} fell far outside the forecast interval: see outliers.parquet.")
     return notes

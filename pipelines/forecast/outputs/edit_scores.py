@@ -15,7 +15,7 @@ from ...core import storage
 from ...core.panel import Panel
 from ...core.words import counted
 from ...ingest.sample import join_samples
-from ...ingest.stage import map_blocks
+from ...ingest.stage import map_panels
 from ...ingest.survey import Survey, series_name
 from ...publish import Manifest, run_folder
 from ..adjustments.last_step import without_incomplete
@@ -82,7 +82,7 @@ def score_edits(config: ForecastConfig, data: Input, schema: Schema, live: Live 
     tables = _taken_over(config, survey, earlier, since)
     if len(parts := _parts(config, data, runs, since)):
         ids = parts.select(list(data.sample.ids))
-        blocks = map_blocks(data.blocks, partial(_edited_series, ids, schema, survey.origin - since))
+        blocks = map_panels(data.blocks, partial(_edited_series, ids, schema, survey.origin - since))
         if any(map(len, blocks)):  # the series may have left the input
             tables.append(_scored(parts, join_samples(blocks), config, survey))
     if not any(map(len, tables)):

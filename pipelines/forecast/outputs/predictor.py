@@ -21,11 +21,11 @@ from ..forecaster.prediction import Prediction
 from ..forecaster.trained import TrainedForecaster
 from ..inputs.config import ForecastConfig
 from ..inputs.leads import leads_of
-from ..inputs.overview import EXAMPLES, Census
+from ..inputs.overview import EXAMPLES, StatusCounts
 from ..inputs.status import LONG_ENDED, SKIPPED, STATUSES
 from ..inputs.subtotals import is_subtotal
 from .lost_sales import LostSales
-from .periods import Layout, period_sums, periods_table, verify_periods
+from .period_tables import Layout, period_sums, periods_table, verify_periods
 from .tables import (
     cumulative_table,
     edits_table,
@@ -215,7 +215,7 @@ class Predictor:
         return watched
 
 
-def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str]:
+def series_notes(findings: Findings, status_counts: StatusCounts, survey: Survey) -> list[str]:
     """A forecast here is that of one target of one series."""
     notes = findings.lost.warnings() if findings.lost else []
     forecasts = counted(findings.statuses.total(), "forecast")
@@ -225,7 +225,7 @@ def series_notes(findings: Findings, census: Census, survey: Survey) -> list[str
         source = SOURCES.get(model, f"by {model.replace('_', ' ')}")
         fate = "skipped" if status == "skipped" else f"made {source}"
         note = f"{count:,} of {forecasts} {'was' if count == 1 else 'were'} {fate}: {reason}."
-        names = "; ".join(census.examples(reason))
+        names = "; ".join(status_counts.examples(reason))
         notes.append(f"{note} For example: {names}." if names else note)
     if findings.subtotals:
         notes.append(

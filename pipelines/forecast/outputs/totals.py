@@ -23,7 +23,7 @@ from ..inputs.schema import Schema
 from ..inputs.selling import has_ended
 from ..inputs.status import SKIPPED
 from ..inputs.subtotals import is_subtotal
-from .periods import Layout, period_sums, periods_table, verify_periods
+from .period_tables import Layout, period_sums, periods_table, verify_periods
 from .tables import free_name, point_columns, quantile_columns, verify_values, with_system
 
 

@@ -11,14 +11,16 @@ import torch
 import yaml
 
 import nightcast
-from nightcast.pipelines.cluster import lasting_folder
+from nightcast.pipelines.cluster.paths import lasting_folder
 from tests.clusters import BIN, start_cluster
 
 # Prints the plan, or the refusal, for each pair of a data path and an output.
 DRIVER = """
 import dataclasses, json, sys, ray
 from pathlib import Path
-from nightcast.pipelines.cluster import connect, lasting_folder, plan_workers
+from nightcast.pipelines.cluster.connection import connect
+from nightcast.pipelines.cluster.paths import lasting_folder
+from nightcast.pipelines.cluster.workers import plan_workers
 from nightcast.pipelines.cluster.connection import running_ray
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
@@ -103,7 +105,8 @@ def test_no_stage_does_a_gpus_work_on_cpus_without_saying_so(with_gpus, tmp_path
     with_gpus.declare({})
     script = f"""
 import pyarrow as pa
-from nightcast.pipelines.cluster import arrival, await_workers, devices, nodes
+from nightcast.pipelines.cluster import arrival, devices, nodes
+from nightcast.pipelines.cluster.arrival import await_workers
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.inference.gpus import GpuPool
 from nightcast.pipelines.inference.mapping import map_tables

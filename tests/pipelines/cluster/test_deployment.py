@@ -17,9 +17,8 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.cluster.nodes import Node, declared_nodes
-from nightcast.pipelines.cluster.workers import plan_for
+from nightcast.pipelines.cluster.workers import WorkerPlan, plan_for
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from nightcast.pipelines.cluster import WorkerPlan, connect, plan_workers
+from nightcast.pipelines.cluster.connection import connect
 from nightcast.pipelines.cluster.embedded import private_temporary_folder
 from nightcast.pipelines.cluster.quiet import shut_down_quietly
+from nightcast.pipelines.cluster.workers import WorkerPlan, plan_workers
 from nightcast.pipelines.core.config_file import parse_config
 from nightcast.pipelines.forecast.inputs.config import ForecastConfig
 from tests.clusters import is_alive, wait_until

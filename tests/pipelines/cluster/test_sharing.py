@@ -8,8 +8,10 @@ import pytest
 import ray
 import yaml
 
-from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, nodes, plan_workers, workers
+from nightcast.pipelines.cluster import arrival, nodes, workers
+from nightcast.pipelines.cluster.arrival import await_workers
 from nightcast.pipelines.cluster.nodes import Node
+from nightcast.pipelines.cluster.workers import WorkerPlan, plan_workers
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.ingest.pacing import Pacer
 from nightcast.pipelines.training.ray_train import on_workers

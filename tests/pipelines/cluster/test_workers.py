@@ -1,8 +1,7 @@
 import pytest
 
-from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.cluster.nodes import Node
-from nightcast.pipelines.cluster.workers import plan_for
+from nightcast.pipelines.cluster.workers import WorkerPlan, plan_for
 from nightcast.pipelines.core.errors import InputError
 
 GPU = Node(8, 1)

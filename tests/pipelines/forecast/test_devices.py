@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from nightcast.models.registry import BASE, NETWORKS
-from nightcast.pipelines.cluster import WorkerPlan, devices
+from nightcast.pipelines.cluster import devices
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.forecast.members.kinds import kind_of

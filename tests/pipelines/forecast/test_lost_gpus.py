@@ -4,7 +4,8 @@ import json
 from dataclasses import replace
 
 from nightcast.models.registry import BASE
-from nightcast.pipelines.cluster import WorkerPlan, arrival
+from nightcast.pipelines.cluster import arrival
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.forecast.learning import retrain
 from nightcast.pipelines.forecast.members.kinds import kind_of
 from nightcast.pipelines.training.results import Result

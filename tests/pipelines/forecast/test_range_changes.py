@@ -19,7 +19,7 @@ from nightcast.pipelines.forecast.inputs.range_stage import change_blocks
 from nightcast.pipelines.forecast.inputs.succession import Succession
 from nightcast.pipelines.forecast.learning.rolling import Origins
 from nightcast.pipelines.ingest.frame import ingest_files
-from nightcast.pipelines.ingest.stage import map_blocks
+from nightcast.pipelines.ingest.stage import map_panels
 from nightcast.pipelines.starter.check import check_input
 from tests.panels import END, begin, keys_for, night_of
 
@@ -250,8 +250,8 @@ def test_a_successor_has_its_own_joined_values_and_families_meet_across_blocks(r
 
     blocks = ray.data.from_arrow([read.take(np.array([series])).to_arrow() for series in range(len(read))])
     lifecycle = LifecycleTable.read(run.config.data, source.column_types)
-    succession = Succession.of(lifecycle, run.config, survey, lambda work: map_blocks(blocks, work))
-    joined = Panel.from_blocks(map_blocks(change_blocks(blocks, succession, source)[0], Panel.to_arrow))
+    succession = Succession.of(lifecycle, run.config, survey, lambda work: map_panels(blocks, work))
+    joined = Panel.from_blocks(map_panels(change_blocks(blocks, succession, source)[0], Panel.to_arrow))
     joined = joined.take(np.argsort(joined.key))
     assert joined.facts == panel.facts
     np.testing.assert_array_equal(joined.carried["inherited"], panel.carried["inherited"])

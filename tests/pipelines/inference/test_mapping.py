@@ -188,14 +188,14 @@ def test_an_idle_gpu_takes_over_from_a_slow_cpu_once_that_has_stopped(pool, monk
                 (tmp_path / "stopped").touch()
         return pa.table({"device": [devices.current_device()], "after_cpu": [(tmp_path / "stopped").exists()]})
 
-    done = mapping.map_to_blocks(numbered(2), work, gpus=pool).take_all()
+    done = mapping.transform_blocks(numbered(2), work, gpus=pool).take_all()
     assert done == [{"device": "cuda", "after_cpu": False}, {"device": "cuda", "after_cpu": True}]
 
 
 def test_each_table_stays_one_block_however_large(ray_cluster):
     blocks = numbered(3)
     blocks.context.target_max_block_size = 100
-    mapped = mapping.map_to_blocks(blocks, lambda block: block.take([0] * 1000))
+    mapped = mapping.transform_blocks(blocks, lambda block: block.take([0] * 1000))
     tables = ray.get(mapped.to_arrow_refs())
     assert sorted(table["number"].to_pylist() for table in tables) == [[number] * 1000 for number in range(3)]
 

@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 
 import nightcast
 from nightcast._cli import app
-from nightcast.pipelines.cluster import WorkerPlan, arrival
+from nightcast.pipelines.cluster import arrival
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.ingest import grid_spec
 from nightcast.pipelines.tasks.job import run_task
 from nightcast.pipelines.tasks.kinds import KINDS

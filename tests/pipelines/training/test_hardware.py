@@ -15,7 +15,9 @@ from nightcast.models import training
 from nightcast.models.gpus import Slowed
 from nightcast.models.training import Recipe, fit
 from nightcast.models.workers import WorkerFailed, mean_over_workers, together
-from nightcast.pipelines.cluster import WorkerPlan, arrival, await_workers, devices, nccl
+from nightcast.pipelines.cluster import arrival, devices, nccl
+from nightcast.pipelines.cluster.arrival import await_workers
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.training import rendezvous, tune
 from nightcast.pipelines.training.ray_train import on_workers

@@ -11,7 +11,7 @@ import ray
 import torch
 
 import nightcast
-from nightcast.pipelines.cluster import WorkerPlan
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.ray_train import on_workers

@@ -2,8 +2,8 @@ import uuid
 
 import ray
 
-from nightcast.pipelines.cluster import WorkerPlan
 from nightcast.pipelines.cluster.devices import Gpu
+from nightcast.pipelines.cluster.workers import WorkerPlan
 from nightcast.pipelines.core.run import Run
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training import tune as tuning

@@ -3,7 +3,7 @@ import pytest
 from nightcast.pipelines.core.calendar import HOUR, MINUTE, Calendar
 from nightcast.pipelines.core.data_config import DataConfig, Scope
 from nightcast.pipelines.ingest.frame import ingest_frame
-from nightcast.pipelines.report.periods import in_words, named_periods
+from nightcast.pipelines.report.period_names import in_words, named_periods
 from nightcast.pipelines.starter.demo import demo_panel
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...models.periods import data_periods
+from ...models.spectrum import data_periods
 from ..core.calendar import DAY, HOUR, MINUTE, SECOND, WEEK, YEAR, Calendar
 from ..core.panel import Panel
 
