@@ -25,10 +25,10 @@ class Figures:
 
     @classmethod
     def blank(cls, entries: Entries, config: ForecastConfig) -> "Figures":
-        singles = len(fields(cls)) - 1
-        scores = COMPARED + 2 * len(config.data.compare)
-        blank = np.full((singles + scores, *entries.status.shape), np.nan, np.float32)
-        return cls(*blank[:singles], errors=blank[singles:])
+        shape = entries.status.shape
+        shapes = {each.name: shape for each in fields(cls)}
+        shapes["errors"] = COMPARED + 2 * len(config.data.compare), *shape
+        return cls(**{name: np.full(each, np.nan, np.float32) for name, each in shapes.items()})
 
     @property
     def error(self) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.panel import Panel
 from ..inputs.schema import Schema
+from ..inputs.selling import IS_MIXED
 from .causes import Cause
 from .comparisons import LEAST_FACTOR, ClosureSigns, Comparisons, Contrast, Presence, effect_of, signed_series
 from .curves import Curve, contrast_of_changes
@@ -245,6 +246,8 @@ class Window:
         values = self.points.read(panel.targets[:, target])
         values[:, self.length :] = np.nan
         is_signed = signed_series(values)
+        if IS_MIXED in panel.carried:
+            values[self.points.read(panel.carried[IS_MIXED][:, 0]) == 1] = np.nan
         groups = []
         for added in np.unique(is_signed).tolist():
             chosen = np.flatnonzero(is_signed == added)

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ....models.arrays import ParallelArrays
 from ...core.panel import STOCKOUT, Panel, offsets_of, ranges
-from .selling import HANDOVER, INHERITED, selling_time
+from .selling import HANDOVER, INHERITED, IS_MIXED, selling_time
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class RangeChanges:
         panel = panel.take(np.argsort(panel.key))
         places = pd.Index(self.keys).get_indexer(panel.key)
         facts = {name: column.take(pa.array(places, mask=places < 0)) for name, column in self.facts.items()}
-        panel = _without_idle_zeros(replace(panel, facts=facts))
+        panel = _without_idle_zeros(_expecting_nothing_after_ends(replace(panel, facts=facts)))
         if not len(self.links.share):
             return panel
         return _inherited(panel, self.links.where(np.isin(self.links.successor, panel.key)), self.horizon)
@@ -85,6 +85,14 @@ def spanning(panel: Panel, start: np.ndarray, stop: np.ndarray) -> Panel:
     )
 
 
+def _expecting_nothing_after_ends(panel: Panel) -> Panel:
+    """Ingest has counted those steps as missing."""
+    last = np.minimum(selling_time(panel)[1], panel.origin).astype(np.int64)
+    seen = panel.count(~np.isnan(panel.targets), panel.start, last)
+    missing = np.minimum(panel.repairs["missing"], (last + 1 - panel.start).clip(0)[:, None] - seen)
+    return replace(panel, repairs=panel.repairs | {"missing": missing})
+
+
 def _without_idle_zeros(panel: Panel) -> Panel:
     """The zeros before a start and after an end say nothing of demand, and nor does an empty shelf. Sales then stay."""
     steps = panel.steps()
@@ -114,6 +122,7 @@ def _inherited(panel: Panel, links: Links, horizon: int) -> Panel:
 
     history = np.column_stack([panel.targets, panel.is_out])
     is_inherited = np.zeros(len(history), bool)
+    panel = replace(panel, carried=panel.carried | {IS_MIXED: np.zeros((len(history), 1))})
     for chosen in generations:
         is_inherited[_hand_down(panel, history, old[chosen], new[chosen], links.where(chosen))] = True
     return replace(panel, carried=panel.carried | {INHERITED: np.where(is_inherited[:, None], history, np.nan)})
@@ -153,4 +162,8 @@ def _hand_down(panel: Panel, history: np.ndarray, old: np.ndarray, new: np.ndarr
     history[cells] = np.nan_to_num(history[cells])
     np.add.at(history, cells, history[source[place], target] * links.share[link[place]])
     np.maximum.at(history[:, -1], rows[place], history[source[place], -1])
+
+    is_alike = np.isclose(panel.covariates[rows], panel.covariates[source], rtol=0, atol=0, equal_nan=True).all(axis=1)
+    is_mixed = panel.carried[IS_MIXED][:, 0]
+    is_mixed[rows[is_seen.any(axis=1) & (~is_alike | (is_mixed[source] > 0))]] = 1
     return rows[place]

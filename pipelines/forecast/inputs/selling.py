@@ -23,6 +23,7 @@ OWN_SHARE = "own_share"  # of what it has of late sold together with them
 # Among its carried columns.
 INHERITED = "inherited"  # N×(C+1): the targets with what is inherited, and the stock-out flag. NaN at other steps
 IS_INHERITED = "is_inherited"  # N×1, in place of the above once that is in the targets
+IS_MIXED = "is_mixed"  # N×1: it sums sales that had different covariates, and so shows the effects of none
 
 LEAST_SHARE_STEPS = 7
 

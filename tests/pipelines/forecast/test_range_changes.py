@@ -124,6 +124,29 @@ def test_splits_merges_and_chains(tables):
     assert means(made, "next") == near(2 * usual(200, 9) + usual(400, 9))
 
 
+def test_a_merged_series_answers_a_promotion_as_its_predecessors_did_on_their_different_days(tmp_path):
+    ahead = END + pd.Timedelta(days=7)
+    frame = shop(last=ahead)
+    random = np.random.default_rng(0)
+    is_offer_ahead = frame["day"] == END + pd.Timedelta(days=3)
+    frame["offer"] = is_offer_ahead | ((random.random(len(frame)) < 0.12) & (frame["day"] <= END))
+    frame["y"] = (frame["y"] * (1 + 0.5 * frame["offer"]) * random.normal(1, 0.02, len(frame))).where(
+        frame["day"] <= END
+    )
+    (tmp_path / "range.csv").write_text("item,follows,start\nboth,a,2024-03-11\nboth,b,2024-03-11\n")
+    keys = keys_for(DATA | {"targets": ["y"], "future": ["offer"]}, horizon=7, models=["smoothing", "theta"])
+    with warnings.catch_warnings(action="ignore"):
+        made = predict_frame(fit_frame(frame, parse_config(ForecastConfig, keys, tmp_path)).forecaster, frame)
+    expected = (usual(200) + usual(400))[:7] * np.where(np.arange(7) == 2, 1.5, 1)
+    assert means(made, "both") == pytest.approx(expected, rel=0.06)
+
+
+def test_the_steps_after_an_end_are_not_counted_as_missing(tables):
+    frame = shop().query("item != 'a' or day < '2024-03-01' or '2024-03-01' < day <= '2024-03-05'")
+    series = tables("item,end\na,2024-03-05\n", frame, table="series")
+    assert set(series.query("item == 'a'")["missing"]) == {1}
+
+
 def test_a_series_that_takes_over_another_keeps_its_own_part_until_then(tables):
     made = tables("item,follows,end\nb,a,\na,,2024-03-17\n")
     assert means(made, "b")[:7] == pytest.approx(usual(400)[:7], rel=0.01)
