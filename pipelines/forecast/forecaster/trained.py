@@ -51,7 +51,7 @@ class Calibration:
 
     def factors_for(self, quantiles: np.ndarray, steps: np.ndarray, schema: Schema) -> np.ndarray:
         shares = shares_of_kinds(quantiles, self.kinds, schema)
-        return np.einsum("k...,k...q->...q", shares, self.factors[:, steps - 1])
+        return np.einsum("k...,k...q->...q", shares, self.factors[:, steps - 1], optimize=True)
 
 
 def shares_of_kinds(quantiles: np.ndarray, kinds: list[float], schema: Schema) -> np.ndarray:

@@ -82,9 +82,7 @@ def save_actuals(folder: str, sample: Panel, targets: list[str], steps: int) -> 
     steps = min(steps, max(MOST_CELLS // sample.was_negative.size, LEAST_STEPS))
     values = _newest(sample, sample.origin, steps)
     file = io.BytesIO()
-    np.savez_compressed(
-        file, format_version=FORMAT_VERSION, key=sample.key, origin=sample.origin, targets=targets, values=values
-    )
+    np.savez(file, format_version=FORMAT_VERSION, key=sample.key, origin=sample.origin, targets=targets, values=values)
     storage.write_bytes(storage.join(folder, FILE), file.getvalue())
 
 
