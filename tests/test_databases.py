@@ -86,7 +86,7 @@ def test_every_reader_of_a_forecasts_input_sees_the_joined_tables(ray_cluster, s
     assert run_scenario(run, source, "sale", changes)["rows"]["forecast"] == 8 * 7
 
     history = Index.build(Published.open(run.config)).history
-    panel = history.panel(history.rows.bucket(0))
+    panel = history.series(int(history.bucket(0).key[0]))
     assert not history.has_changed
     assert history.texts("offer", panel.covariates[:127, 0]).to_pylist() == whole["offer"][:127].tolist()
 

@@ -187,7 +187,9 @@ def _of_normals(correlation: np.ndarray, curves: np.ndarray, deviation: np.ndarr
     A correlation r carries over in full to the share of the variance that follows the error in a straight line, and
     about as r² to the share that bends.
     """
-    variance = (deviation**2).sum() + TINY
+    variance = (deviation**2).sum()
+    if not variance:
+        return correlation
     straight = (nodes.mean(curves * nodes.scores) ** 2).sum() / variance
     bent = max(_variance(curves, nodes).sum() / variance - straight, 0)
     return np.minimum(2 * correlation / (straight + np.sqrt(straight**2 + 4 * bent * correlation) + TINY), 1)
