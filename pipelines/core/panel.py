@@ -6,10 +6,13 @@ Axes: S series, N rows of all series, C targets. Time is a whole number of steps
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
+
+AtEachBlock = Callable[[Callable[["Panel"], Any]], list[Any]]  # applies a function to every block, wherever those lie
 
 STOCKOUT = "stockout"  # N×1: 1 where the flag is set
 COMPARE = "compare"  # N×compare

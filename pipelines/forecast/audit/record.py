@@ -4,7 +4,7 @@ Axes: S series, L steps that are kept, C targets, K covariates, H horizon.
 """
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from ....models.arrays import ParallelArrays
 from ...core import storage
 from ...core.calendar import Calendar
 from ...core.errors import InputError
-from ...core.panel import Panel
+from ...core.panel import AtEachBlock, Panel
 from ...ingest.survey import series_name
 from ..inputs.config import ForecastConfig
 from ..inputs.overview import Overview
@@ -34,7 +34,6 @@ LEAST_MOVED = 4  # values. Fewer may turn up elsewhere by chance
 LONGEST_NAME = 100
 SHOWN_STRETCHES = 8  # each of half the window that decides a status
 
-AtEachBlock = Callable[[Callable[[Panel], Any]], list[Any]]  # applies a function to every block, wherever those lie
 Means = Mapping[tuple[int, int], np.ndarray]  # over the horizon, by a series' key and a target's place
 
 

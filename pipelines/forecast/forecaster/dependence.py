@@ -9,7 +9,6 @@ A line is one target of one series. Axes: N lines, K kinds of persistence.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from statistics import NormalDist
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ....models.gaps import in_cycles, mean_observed
 from ....models.statistical.intermittent import RATE_STEPS
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
+from ..inputs.metrics import normal_scores
 from ..inputs.schema import Schema
 from ..inputs.selling import with_inherited
 from .sums import deviations, grouping_name, groupings_of
@@ -226,10 +226,6 @@ def persistence_of(history: np.ndarray, season: int) -> np.ndarray:
         history = history - np.where(has_cycles, shape[:, np.arange(-history.shape[1], 0) % season], 0)
     near, far = (np.nan_to_num(mean_observed(np.abs(history[:, lag:] - history[:, :-lag]))) for lag in (1, LAG))
     return 1 - np.divide(near, far, out=np.ones(len(far)), where=far > near) ** 2
-
-
-def normal_scores(levels: Sequence[float]) -> np.ndarray:
-    return np.array([NormalDist().inv_cdf(level) for level in levels])
 
 
 def gamma_quantiles(

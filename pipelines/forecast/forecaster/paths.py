@@ -12,8 +12,9 @@ import numpy as np
 
 from ...core.panel import Panel
 from ..inputs.config import ForecastConfig
+from ..inputs.metrics import normal_scores
 from ..inputs.quantities import may_be_negative
-from .dependence import TINY, Lines, Makeup, normal_scores
+from .dependence import TINY, Lines, Makeup
 from .prediction import limits
 from .sums import grouping_name, groupings_of, keys_by
 from .trained import TrainedForecaster

@@ -4,12 +4,12 @@ Peers give the seasonal shape and the spread. They give the level only to a seri
 """
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
 from ....models.gaps import mean_observed
 from ...core.panel import Panel
+from ..inputs.metrics import normal_scores
 from ..inputs.schema import Schema
 
 PEERS = "peers"  # its name in the `model` column
@@ -66,7 +66,7 @@ def forecast_from_peers(groups: list[Group], panel: Panel, schema: Schema, serie
     may_yet_sell = (total == 0) & (quantiles[..., 0] == 0) & (mean > 0)
     level = np.divide(mean, 1 + mean * exposure, out=level, where=may_yet_sell)
 
-    scores = np.array([NormalDist().inv_cdf(each) for each in schema.levels])
+    scores = normal_scores(schema.levels)
     spread = WIDER * np.abs(level) * noise * np.sqrt(1 + 1 / np.maximum(exposure, 0.5))
     known = np.concatenate([level[..., None] + spread[..., None] * scores, level[..., None]], axis=-1)
 

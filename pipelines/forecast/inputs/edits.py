@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...core.limits import require_within
-from ...core.panel import Panel
+from ...core.panel import AtEachBlock, Panel
 from ...core.words import counted
 from ...readers.cells.dates import NO_TIME
 from ...readers.joins import quoted
@@ -19,7 +19,7 @@ from ...readers.values.times import as_text
 from .config import ForecastConfig
 from .overview import Overview
 from .quantities import signed_targets
-from .side_table import AtEachBlock, Selection, SideTable
+from .side_table import Selection, SideTable
 
 REASON = "reason"
 

@@ -1,6 +1,7 @@
 """Scores, kept as sums and counts so that how the points were split up cannot change them."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -146,3 +147,7 @@ def sum_scores(*, actual: np.ndarray, mean: np.ndarray) -> dict[str, float | Non
     """Scores that compare across levels of totals: errors of the mean as shares of what happened."""
     size = np.abs(actual).sum() or np.nan
     return for_json({"relative_error": np.abs(mean - actual).sum() / size, "total_bias": (mean - actual).sum() / size})
+
+
+def normal_scores(levels: Sequence[float]) -> np.ndarray:
+    return np.array([NormalDist().inv_cdf(level) for level in levels])

@@ -5,7 +5,7 @@ R is the rows, S the series, and K the table's id and static columns.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from ...core.calendar import Calendar
 from ...core.data_config import DataConfig
 from ...core.errors import InputError
-from ...core.panel import Panel, ranges
+from ...core.panel import AtEachBlock, Panel, ranges
 from ...core.storage import redact
 from ...readers.cells.dates import NO_TIME
 from ...readers.cells.hashing import hash_ids
@@ -28,13 +28,11 @@ from ...readers.source import open_readers
 from ...readers.values.column_types import ColumnTypes
 from ...readers.values.spellings import loose
 from ...readers.values.times import as_text, to_instants
+from .overview import EXAMPLES
 
 REMARKS = re.compile(r"(?i)(notes?|comments?|remarks?|reason|description|.*name|index)$")  # columns meant for people
-EXAMPLES = 3
 # How closely a series fits a row. A row names only the series that fit it best.
 LITERAL, EXACT, RESPELT = range(3)  # under the first, a blank cell is the blank part of a compound id
-
-AtEachBlock = Callable[[Callable[[Panel], np.ndarray]], list[np.ndarray]]
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,15 @@
 The driver decides this on a *roster*: the A series that the table touches, without their rows. The table has R rows.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...core.panel import Panel
+from ...core.panel import AtEachBlock, Panel
 from ...ingest.origin import FEW
 from ...ingest.survey import Survey, series_name
 from ...readers.cells.hashing import hash_ids
@@ -21,10 +19,10 @@ from ...readers.cells.numbers import is_number, plain_array, to_categories
 from .config import ForecastConfig
 from .inheritance import Links, RangeChanges, first_and_last, has_sale, spanning
 from .lifecycle_table import LifecycleTable
+from .overview import EXAMPLES
 from .selling import END, FOLLOWS, HANDOVER, LIKE, START
-from .side_table import EXAMPLES, Selection
+from .side_table import Selection
 
-AtEachBlock = Callable[[Callable[[Panel], Any]], list[Any]]  # applies a function to every block, wherever those lie
 Pairs = tuple[np.ndarray, np.ndarray]  # rows of the table, each with a place in the roster
 
 

@@ -1,12 +1,11 @@
 """A backtest from origins that the user names, by a forecaster that has learnt nothing from after the first."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.errors import InputError
-from ...core.panel import Panel
+from ...core.panel import AtEachBlock, Panel
 from ...ingest.grid_spec import step_until
 from ...ingest.sample import Sampler, join_samples
 from ...ingest.survey import Survey
@@ -24,8 +23,6 @@ from .sums import score_sums
 
 MOST_POINTS = 2_000_000  # of all origins together. A larger panel is tested on a sample of its series
 MOST_CELLS = 20_000_000  # of that sample's history
-
-AtEachBlock = Callable[[Callable[[Panel], Panel]], list[Panel]]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ It reads no amounts: a total's mean price drifts with its range, and would pass 
 """
 
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from ....models.gaps import fill_seasonally
 from ....models.registry import find
 from ..adjustments.normal import NormalPanel
 from ..inputs.clock import distinct_steps
+from ..inputs.metrics import normal_scores
 from ..inputs.schema import Schema
 from .member import Batch, Circumstances, Member
 
@@ -51,7 +51,7 @@ class RegressionMember(Member):
         features = np.stack([np.zeros(known.shape[:2]), *states, *_waves(schema, first, span)], axis=1)
         context = fill_seasonally(panel.gather(panel.targets, series, first, length), schema.season)
         context = fill_seasonally(context[:, ::-1], schema.season)[:, ::-1]
-        scores = np.array([*map(NormalDist().inv_cdf, schema.levels), 0])
+        scores = np.append(normal_scores(schema.levels), 0)
         by_target = []
         for target in np.moveaxis(context, -1, 0):
             forecast, deviation = find(self.name)(target, features, tuple(schema.calendar.seasons))

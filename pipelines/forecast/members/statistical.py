@@ -1,13 +1,13 @@
 """A member that fits each series on its own, at the time of the forecast."""
 
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
 
 from ....models.registry import BASELINE, find
 from ..adjustments.normal import NormalPanel
+from ..inputs.metrics import normal_scores
 from ..inputs.schema import Schema
 from .member import Batch, Circumstances, Member
 
@@ -26,7 +26,7 @@ class StatisticalMember(Member):
 
     def forecast_batches(self, panel: NormalPanel, schema: Schema, batches: list[Batch]) -> Iterator[np.ndarray]:
         # A normal distribution's deviation is 1.25 times its mean absolute error.
-        spread = 1.25 * np.array([NormalDist().inv_cdf(level) for level in schema.levels])
+        spread = 1.25 * normal_scores(schema.levels)
         seasons = schema.calendar.seasons
         for series, origins in batches:
             # Steps before every series of the batch began change no result, and would cost most of the time.
