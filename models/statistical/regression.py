@@ -11,11 +11,12 @@ import numpy as np
 
 PACES = (0.01, 0.1, 1.0, 10.0)  # the variance of the level's steps. The features are fitted at the first
 UNKNOWN_LEVEL = 1e4
-TREND = 2.0  # over the whole context
-SPELL = 0.3  # a departure from the level, which fades
+TREND = 10.0  # over the whole context
+SPELL = 0.15  # a departure from the level, which fades
 SPELL_STEPS = 40
 SEASON = 10.0
-SEASON_DRIFT = 0.5
+SEASON_DRIFT = 0.25
+ECHO = 0.2  # of a season that has not come round often enough to be told from chance
 DRIFT_CYCLES = 16
 SEASON_GRAIN = 24  # places of a season that are nearer than this part of it are alike
 FEATURE = 5.0
@@ -35,7 +36,7 @@ class Process:
 
 
 def regression(context: np.ndarray, features: np.ndarray, seasons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The B×H forecast and its deviation, from a B×L context with no gaps and B×K×(L+H) features of about unit size."""
+    """The B×H forecast and its deviation, from a B×L context with no gaps and K×(L+H) features of about unit size."""
     length = context.shape[1]
     processes = [_process(length, features.shape[-1] - length, seasons, pace) for pace in PACES]
     level = context.mean(axis=1, keepdims=True)
@@ -54,12 +55,12 @@ def regression(context: np.ndarray, features: np.ndarray, seasons: tuple[int, ..
 def _without_features(values: np.ndarray, features: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values without outliers or the features' effects, and those effects over the horizon."""
     length = len(precision)
-    past = features[..., :length]
-    weighted = (past.reshape(-1, length) @ precision).reshape(past.shape)
-    inverse = np.linalg.inv(weighted @ past.swapaxes(1, 2) + np.eye(past.shape[1]) / FEATURE)
+    past = features[:, :length]
+    weighted = past @ precision
+    inverse = np.linalg.inv(weighted @ past.T + np.eye(len(past)) / FEATURE)
 
     def effects_in(values: np.ndarray) -> np.ndarray:
-        return (features * (inverse @ (weighted @ values[..., None]))).sum(axis=1)
+        return values @ weighted.T @ inverse @ features
 
     surprise = (values - effects_in(values)[:, :length]) @ precision / precision.diagonal()
     limit = FARTHEST * np.abs(surprise).mean(axis=1, keepdims=True)
@@ -74,9 +75,10 @@ def _process(length: int, horizon: int, seasons: tuple[int, ...], pace: float) -
     steps = np.arange(length + horizon)
     by_distance = UNKNOWN_LEVEL + (steps == 0) + SPELL * np.exp(-steps / SPELL_STEPS)
     for season in seasons:
-        if season > 1 and length >= season * (1.5 if season == seasons[0] else 3):
+        if 1 < season <= length:
+            is_proven = length >= season * (1.5 if season == seasons[0] else 3)
+            strength = SEASON + SEASON_DRIFT * np.exp(-steps / (DRIFT_CYCLES * season)) if is_proven else ECHO
             apart = np.minimum(steps % season, -steps % season)
-            strength = SEASON + SEASON_DRIFT * np.exp(-steps / (DRIFT_CYCLES * season))
             by_distance += strength * np.exp(-apart * SEASON_GRAIN / season)
     covariance = by_distance[np.abs(steps[:, None] - steps)]
     covariance += pace * np.minimum(steps[:, None], steps) + TREND * np.outer(steps, steps) / length**2

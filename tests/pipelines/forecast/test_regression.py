@@ -60,6 +60,14 @@ def test_it_learns_the_rush_before_an_event():
     assert np.abs(forecast["mean"] - actual).max() < 1
 
 
+def test_a_peak_that_was_seen_in_one_year_only_is_expected_again_in_part():
+    flat = stores(2, days=420, noise=0.3)
+    age = (END - flat["day"]).dt.days
+    peaked = flat.assign(y=flat["y"] + 3 * np.exp(-(((age - (364 - 28)) / 12) ** 2)))
+    without, with_peak = (forecast_of(frame, horizon=28).query("step == 28")["mean"] for frame in (flat, peaked))
+    assert (with_peak - without).between(0.5, 2.5).all()
+
+
 def test_it_follows_a_random_walk_and_averages_noise():
     frame = stores(2, days=300, noise=1)
     walk = np.random.default_rng(2).normal(0, 5, 300).cumsum()
