@@ -23,7 +23,7 @@ LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut shor
 MOST_BACKTEST_SHARE = 0.2  # of the budget
 SUMS_SECONDS = 10  # for totals and sums over steps, and their backtest; or
 SUMS_SHARE = 0.055  # of the budget, if that is more
-FORECAST_SECONDS = 6e-6  # of one CPU, to forecast one step of one target with a few members and write it
+FORECAST_SECONDS = (6e-6, 1e-4)  # of one CPU, to forecast and write one step of one target: with few members, and all
 TASK_CLOSING_SECONDS = 25  # that another task's blending, tracking and publishing take on any panel
 BASE_IN_SEARCH = 0.15  # share of a search's budget for the base that its networks start from
 FULL_BACKTEST = 240  # seconds of budget; a shorter one gets a backtest that is smaller in proportion
@@ -73,7 +73,8 @@ def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has
     Some seconds may be `promised` to a pretrained model.
     """
     reserve = CLOSING_SECONDS + BACKTEST_SHARE * run.config.time_budget + promised
-    reserve += points * FORECAST_SECONDS / cpus
+    with_few, with_all = (points * seconds for seconds in FORECAST_SECONDS)
+    reserve += max(with_few, min(with_all, UNHURRIED * run.config.time_budget)) / cpus
     if has_sums:
         reserve += max(SUMS_SECONDS, SUMS_SHARE * run.config.time_budget)
     return _training_seconds(run, reserve)
@@ -154,15 +155,17 @@ class Bill:
 
     without_members: float
     by_member: dict[str, float]
+    unhurried: float
 
     @classmethod
     def of(cls, by_member: dict[str, float], *, values_read: int, points_written: int, time_budget: float) -> "Bill":
         seconds = START_SECONDS + values_read * VALUE_SECONDS + points_written * POINT_SECONDS
-        return cls(max(seconds, UNHURRIED * time_budget), by_member)
+        return cls(seconds, by_member, UNHURRIED * time_budget)
 
     def members(self, names: Iterable[str]) -> float:
         return sum(self.by_member[name] for name in names)
 
     def surcharge(self, names: Iterable[str]) -> float:
         """The price of their time, as a factor on the loss."""
-        return 1 + PRICE * math.log2(1 + self.members(names) / self.without_members)
+        night = max(self.without_members + self.members(names), self.unhurried)
+        return 1 + PRICE * math.log2(night / max(self.without_members, self.unhurried))

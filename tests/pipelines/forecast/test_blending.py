@@ -94,6 +94,11 @@ def test_a_slow_member_must_add_much_on_a_large_panel_unless_time_abounds(challe
     assert ("slow" in weights) == ("slow" in mean_weights) == kept
 
 
+def test_members_cost_nothing_while_the_night_stays_far_within_its_budget():
+    assert bill_for(100_000, 600).surcharge(["quick", "slow"]) == 1
+    assert bill_for(100_000, 60).surcharge(["quick", "slow"]) > bill_for(100_000, 60).surcharge(["quick"]) > 1
+
+
 def test_a_slow_member_that_adds_much_to_the_mean_alone_is_kept_for_the_mean(challenger):
     backtest = challenger.backtest
     errors = np.random.default_rng(0).normal(0, 1, len(backtest.step))
