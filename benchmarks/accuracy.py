@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from command import manifest, nightcast, write_config
+from command import manifest, nightcast, publish, write_config
 
 from nightcast import read_latest
 from nightcast.models.registry import DEFAULTS
@@ -132,7 +132,7 @@ def evaluate(folder: Path, task: Task, *, tune: bool = False, **keys: Any) -> di
             if tune and not first:
                 nightcast("tune", config, "--set", f"tune.time_budget={2 * keys['time_budget']}")
             trains = number in (0, task.trains_twice * task.origins // 2)
-            seconds = nightcast("run" if trains else "predict", config).seconds
+            seconds = publish("run" if trains else "predict", config).seconds
             weights = " ".join(f"{model} {weight:.0%}" for model, weight in manifest(config)["weights"].items())
             first = first or {"seconds": round(seconds), "weights": weights}
             without = score(wide, without_published_networks(output, known), task.season)[["mase", "sql"]]

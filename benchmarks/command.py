@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 import psutil
 
 NIGHTCAST = [sys.executable, "-m", "nightcast"]
+HELD = 4  # the command's exit status
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,12 @@ def nightcast(*arguments: str | Path) -> Cost:
     return measure([*NIGHTCAST, *map(str, arguments)])
 
 
-def measure(command: list[str]) -> Cost:
+def publish(verb: str, config: Path) -> Cost:
+    """A night that the audit holds is released. A public panel may really lose many of its series at once."""
+    return measure([*NIGHTCAST, verb, str(config)], if_held=lambda: nightcast("release", config))
+
+
+def measure(command: list[str], if_held: Callable[[], object] | None = None) -> Cost:
     began, idle, driver, workers, store = time.monotonic(), _shared_memory(), 0, 0, 0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(command, stdout=log, stderr=log)
@@ -59,7 +66,9 @@ def measure(command: list[str]) -> Cost:
             with suppress(psutil.TimeoutExpired):
                 status = process.wait(0.5)
                 break
-        if status:
+        if status == HELD and if_held:
+            if_held()
+        elif status:
             log.seek(0)
             raise subprocess.SubprocessError(f"{command} exited with {status}:\n{log.read()[-3000:]}")
     return Cost(time.monotonic() - began, driver / 1e6, workers / 1e6, store / 1e6)
