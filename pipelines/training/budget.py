@@ -23,6 +23,7 @@ LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut shor
 MOST_BACKTEST_SHARE = 0.2  # of the budget
 SUMS_SECONDS = 10  # for totals and sums over steps, and their backtest; or
 SUMS_SHARE = 0.055  # of the budget, if that is more
+SUMS_SLOWDOWN = 2.5  # of the forecast, with its share of the backtest, which then forecasts a second time
 FORECAST_SECONDS = (6e-6, 1e-4)  # of one CPU, to forecast and write one step of one target: with few members, and all
 TASK_CLOSING_SECONDS = 25  # that another task's blending, tracking and publishing take on any panel
 BASE_IN_SEARCH = 0.15  # share of a search's budget for the base that its networks start from
@@ -74,10 +75,10 @@ def forecast_training_seconds(run: Run[Config], *, points: int, cpus: float, has
     """
     reserve = CLOSING_SECONDS + BACKTEST_SHARE * run.config.time_budget + promised
     with_few, with_all = (points * seconds for seconds in FORECAST_SECONDS)
-    reserve += max(with_few, min(with_all, UNHURRIED * run.config.time_budget)) / cpus
+    forecasting = max(with_few, min(with_all, UNHURRIED * run.config.time_budget)) / cpus
     if has_sums:
-        reserve += max(SUMS_SECONDS, SUMS_SHARE * run.config.time_budget)
-    return _training_seconds(run, reserve)
+        forecasting = SUMS_SLOWDOWN * forecasting + max(SUMS_SECONDS, SUMS_SHARE * run.config.time_budget)
+    return _training_seconds(run, reserve + forecasting)
 
 
 def task_training_seconds(run: Run[Config], *, applying: float) -> float:
