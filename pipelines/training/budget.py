@@ -20,7 +20,8 @@ EFFECTS_SHARE = 0.15  # of the budget may the search for effects take, or
 LEAST_EFFECTS_SECONDS = 8
 BACKTEST_SHARE = 0.045  # of the budget
 LEAST_BACKTEST_SECONDS = 20  # a backtest that takes no longer is never cut short, unless that is over
-MOST_BACKTEST_SHARE = 0.2  # of the budget
+MOST_BACKTEST_SHARE = 0.3  # of the budget beyond
+SHORTEST_NIGHT = 30  # seconds, which go on starting workers and on stages that cannot be cut
 SUMS_SECONDS = 10  # for totals and sums over steps, and their backtest; or
 SUMS_SHARE = 0.055  # of the budget, if that is more
 SUMS_SLOWDOWN = 2.5  # of the forecast, with its share of the backtest, which then forecasts a second time
@@ -105,7 +106,7 @@ def backtest_size(config: Config) -> float:
 def backtest_seconds(run: Run[Config], promised: float) -> float:
     """How long the backtest may take, now that training is over."""
     left = time_left(run) - promised - CLOSING_SECONDS
-    least = min(LEAST_BACKTEST_SECONDS, MOST_BACKTEST_SHARE * run.config.time_budget)
+    least = min(LEAST_BACKTEST_SECONDS, MOST_BACKTEST_SHARE * (run.config.time_budget - SHORTEST_NIGHT))
     return max(left, BACKTEST_SHARE * run.config.time_budget, least)
 
 
