@@ -53,7 +53,7 @@ def fit_frame(
 
         seconds = budget.IN_PROCESS_FORECAST * max(left, budget.LEAST_TRAINING * config.time_budget) * setup.effort
         results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)
-    challenger = select(setup, results, audition=heard)
+    challenger = select(setup, results, lambda work: [work(panel)], audition=heard)
     warn_of(dropout_warnings(errors_of(results) | challenger.backtest.dropouts))
     return challenger
 

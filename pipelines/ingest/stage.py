@@ -84,9 +84,9 @@ def ingest(
         return ray.data.from_arrow_refs(blocks), survey
 
 
-def map_panels(blocks: ray.data.Dataset, work: Callable[[Panel], T]) -> list[T]:
-    """What `work` returns for each block. It all comes to the driver, so it must be small."""
-    refs = blocks.to_arrow_refs()
+def map_panels(blocks: ray.data.Dataset, work: Callable[[Panel], T], most: int | None = None) -> list[T]:
+    """What `work` returns for each block, or for the first `most`. It all comes to the driver, so it must be small."""
+    refs = blocks.to_arrow_refs()[:most]
     if len(refs) == 1:
         return [work(Panel.from_arrow(ray.get(refs[0])))]
     task: Any = ray.remote(lambda block: work(Panel.from_arrow(block)))

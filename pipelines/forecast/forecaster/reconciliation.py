@@ -87,7 +87,8 @@ class TotalsHistory(Partial):
         return np.argsort(self.leader, kind="stable")
 
     def panel(self, schema: Schema, origin: int) -> NormalPanel:
-        """The totals as series of their own. Amounts among the covariates are averaged over the parts."""
+        """The totals as series, on local steps. Amounts among the covariates are averaged over the parts."""
+        origin = int(to_local(schema.calendar, np.array([origin]))[0])
         totals, steps, columns = self.sums.shape
         targets = len(schema.targets)
         sums = np.where(self.counts > 0, self.sums, np.nan).reshape(totals * steps, columns)
@@ -208,8 +209,7 @@ class Reconciler:
         history = TotalsHistory.merge([part.history for part in parts])
         cells = Cells.merge([part.cells for part in parts])
         schema = self.forecaster.schema
-        origin = int(to_local(schema.calendar, np.array([self.origin]))[0])
-        panel = history.panel(schema, origin)
+        panel = history.panel(schema, self.origin)
         forecasts = {}
         dropouts = {}
         for name in self.forecaster.sums.weights:

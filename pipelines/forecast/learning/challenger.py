@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....models.registry import BASE, BASELINE, FOR_TOTALS
+from ...core.panel import AtEachBlock
 from ...training.budget import Bill
 from ...training.results import Result, Results
 from ..adjustments.normal import normalise
@@ -77,6 +78,7 @@ class Predictors:
 def select(
     setup: TrainingSetup,
     results: Results,
+    at_each_block: AtEachBlock,
     run: Runner = in_this_process,
     predictors: Predictors | None = None,
     audition: Audition | None = None,
@@ -100,6 +102,7 @@ def select(
     weights, mean_weights = worthwhile_weights(backtest, names, bill, worker_seconds)
     older_replays = _partial_replays(setup, results, replays, weights)
     older = [run_backtest(replay, run) for replay in older_replays]
+    in_totals = weights_for_totals(replays, _for_totals(setup, members, names), at_each_block) if config.totals else {}
     forecaster = TrainedForecaster(
         schema=setup.schema,
         effects=setup.effects,
@@ -114,7 +117,7 @@ def select(
         held_out_effects=setup.folds[0].effects,
         scorecard=Scorecard({}, [], []),
         config=_kept_keys(config),
-        sums=Sums(weights_for_totals(replays, _for_totals(setup, members, names)) if config.totals else {}),
+        sums=Sums(in_totals),
         cpu_seconds={name: backtest.timings.per_series(name)["cpu"] for name in members},
     )
 

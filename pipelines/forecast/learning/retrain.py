@@ -42,6 +42,7 @@ from .setup import TrainingSetup, set_up_training
 LEAST_POINTS = 15_000  # of a backtest in one task: fewer cost less than starting it
 CONTEXT_STEPS = 15  # reading a window's context costs as much as forecasting so many steps
 EFFECT_STEPS = 10  # and fitting its own strength of one effect
+TOTALS_BLOCKS = 16  # whose totals weigh the members. Each is a random draw of the series
 
 
 def train_challenger(
@@ -68,7 +69,7 @@ def train_challenger(
             return None
         run.degrade("No network could be trained, so only methods that need no training competed.")
     with run.stage("backtest", f"Backtesting {len(data.sample):,} series"):
-        challenger = _select(run, gpus, setup, results, heard)
+        challenger = _select(run, gpus, data, setup, results, heard)
     run.degrade(*dropout_warnings(challenger.backtest.dropouts))
     return with_compared(challenger)
 
@@ -79,7 +80,7 @@ def _await_workers(run: Run[ForecastConfig]) -> WorkerPlan:
 
 
 def _select(
-    run: Run[ForecastConfig], gpus: GpuPool, setup: TrainingSetup, results: Results, heard: Audition | None
+    run: Run[ForecastConfig], gpus: GpuPool, data: Input, setup: TrainingSetup, results: Results, heard: Audition | None
 ) -> Challenger:
     """If the backtest loses the GPUs, the members are chosen again, as the CPUs may have no time for some."""
     promised = heard.seconds if heard else 0.0
@@ -88,9 +89,10 @@ def _select(
         seconds=budget.members_seconds(run, promised),
         backtest_seconds=budget.backtest_seconds(run, promised),
     )
-    challenger = select(setup, results, partial(on_ray, gpus), predictors, heard)
+    at_each_block = partial(map_panels, data.blocks, most=TOTALS_BLOCKS)
+    challenger = select(setup, results, at_each_block, partial(on_ray, gpus), predictors, heard)
     if "cuda" in predictors.workers and not gpus.ready:
-        return _select(run, gpus, setup, results, heard)
+        return _select(run, gpus, data, setup, results, heard)
     return challenger
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.panel import AtEachBlock, Panel
 from ...training import budget
-from ..adjustments.normal import normalise
+from ..adjustments.normal import NormalPanel, history_needed, normalise
 from ..forecaster.prediction import Shares, blend
 from ..forecaster.reconciliation import TotalsHistory
 from ..forecaster.sums import Groups, group_keys
@@ -18,6 +19,7 @@ from .backtest import Backtest, Replay
 
 MOST_POINTS = 40_000
 MOST_TOTALS = 200  # that choose the members' weights in them
+MOST_TOTALS_CELLS = 1_000_000  # of their history, which every block sends to the driver
 TOTALS_ORIGINS = 4
 PICKS = 20
 NEARNESS = 25  # a member whose loss is 4% above the best one's has 1/e of its part in the even mix
@@ -89,28 +91,19 @@ def worthwhile_weights(
     return min([*blends, *(({name: 1.0}, {name: 1.0}) for name in names)], key=rank)
 
 
-def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
+def weights_for_totals(folds: Sequence[Replay], names: list[str], at_each_block: AtEachBlock) -> Shares:
     """The members' weights in a total's own forecast. Totals are smoother than their parts, so others may suit them.
 
     A total counts as much as it has parts. Each grouping then has the same say, and the many small totals, which are
     much like their parts, cannot hide that a member fails on the large ones, which move the parts most.
     """
-    sample = folds[0].sample
-    schema = folds[0].schema
-    groups = Groups.of(group_keys(sample, folds[0].config))
-    context = max(folds[0].members[name].reach for name in names)
-    oldest = max(fold.offsets[0] for fold in folds)
-    counted = np.broadcast_to(~is_subtotal(sample)[:, None], sample.was_negative.shape)
     errors = defaultdict(list)
     totals = []
     parts = []
     for fold in folds:
-        normal = normalise(sample, schema, fold.effects, hidden=fold.offsets[0]).panel
-        length = min(context + oldest, int(normal.lengths.max()) + 1)
-        history = TotalsHistory.of(normal, schema, groups, counted, length)
-        counts = history.counts.max(axis=(1, 2))
-        largest = np.argsort(-counts, kind="stable")[:MOST_TOTALS]
-        panel = history.where(largest).panel(schema, int(normal.origin.max()))
+        schema = fold.schema
+        context = max(fold.members[name].reach for name in names)
+        panel, counts = _largest_totals(fold, context, at_each_block)
         offsets = fold.offsets
         if len(offsets) == 1:  # all that a large sample has time for, but its totals are few
             offsets = (
@@ -121,7 +114,7 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
         actual = panel.gather(panel.targets, series, origins + 1, schema.horizon)
         scale = error_scale(panel.rewind(fold.offsets[0], 0), schema.season)[series, None]
         totals.append(panel.key[series].repeat(actual[0].size))
-        parts.append(counts[largest][series].repeat(actual[0].size))
+        parts.append(counts[series].repeat(actual[0].size))
         for name in names:
             mean = fold.members[name].forecast(panel, schema, series, origins)[..., -1]
             errors[name].append(((mean - actual) / scale).ravel())
@@ -130,6 +123,32 @@ def weights_for_totals(folds: Sequence[Replay], names: list[str]) -> Shares:
     table = table[:, is_scored]
     table *= restraint(np.abs(table).mean(axis=0), np.concatenate(totals)[is_scored])
     return weigh(names, list(table * np.concatenate(parts)[is_scored]), np.abs)
+
+
+def _largest_totals(fold: Replay, context: int, at_each_block: AtEachBlock) -> tuple[NormalPanel, np.ndarray]:
+    """As series, and how many parts each has.
+
+    They are summed over the blocks, since the sample's totals are noisier and would favour members that smooth more.
+    """
+    schema = fold.schema
+    config = fold.config
+    effects = fold.effects
+    hidden = fold.offsets[0]
+    origin = int(fold.sample.origin.max())
+    length = min(context + hidden, origin - int(fold.sample.start.min()) + 2)
+    count = np.clip(MOST_TOTALS_CELLS // (length * len(config.data.values)), 1, MOST_TOTALS)
+    keys, sizes = np.unique(group_keys(fold.sample, config), return_counts=True)
+    largest = keys[np.argsort(-sizes, kind="stable")[:count]]
+
+    def summed(block: Panel) -> TotalsHistory:
+        recent = block.tail(hidden + history_needed(schema, effects, context))
+        normal = normalise(recent, schema, effects, hidden).panel
+        counted = np.broadcast_to(~is_subtotal(block)[:, None], block.was_negative.shape)
+        history = TotalsHistory.of(normal, schema, Groups.of(group_keys(block, config)), counted, length)
+        return history.where(np.isin(history.keys, largest))
+
+    history = TotalsHistory.merge(at_each_block(summed))
+    return history.panel(schema, origin), history.counts.max(axis=(1, 2))
 
 
 def weigh(names: Sequence[str], by_member: list[np.ndarray], losses: Losses) -> Shares:

@@ -9,7 +9,10 @@ import pytest
 from nightcast.models.registry import DEFAULTS
 from nightcast.pipelines.forecast.forecaster.trained import TrainedForecaster
 from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
-from tests.panels import END, config_for, stores
+from nightcast.pipelines.forecast.learning.challenger import select
+from nightcast.pipelines.forecast.learning.setup import set_up_training
+from nightcast.pipelines.ingest.frame import ingest_frame
+from tests.panels import END, config_for, in_sample, stores
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ALONE = {"models": ["regression"], "adjustments": {"effects": False, "masks": False, "shifts": False, "cycles": False}}
@@ -107,12 +110,29 @@ def test_a_total_gives_its_sparse_parts_a_pattern_that_none_of_them_shows(tmp_pa
     assert worst_miss(replace(stored, sums=replace(sums, goes_by_variance=True))) > 0.15
 
 
-def test_many_small_totals_do_not_choose_the_member_for_the_large_one():
-    """Only the sum of all shows the month's pattern, and in the sums of two it would be noise to learn."""
+def slow_movers_with_a_payday():
+    """Only the sum of many shows the month's pattern. In the sum of a few, it would be noise to learn."""
     days = pd.date_range(end=END, periods=200)
     rate = 0.5 * (1 + 0.15 * np.cos(2 * np.pi * days.day.to_numpy() / 30.4))
     frame = pd.MultiIndex.from_product([range(400), days], names=["store", "day"]).to_frame(False)
-    frame["y"] = np.random.default_rng(0).poisson(np.tile(rate, 400))
+    return frame.assign(y=np.random.default_rng(0).poisson(np.tile(rate, 400)))
+
+
+def test_the_member_for_a_total_is_chosen_on_all_its_parts_and_not_on_the_sample():
+    config = config_for(**ALONE | {"models": ["smoothing", "regression"], "totals": [[]]})
+    panel, survey = ingest_frame(slow_movers_with_a_payday(), config.scope)
+    setup = set_up_training(config, survey, panel.take(np.arange(10)))
+    blocks = [panel.take(series) for series in np.array_split(np.arange(len(panel)), 3)]
+
+    def weight(at_each_block):
+        return select(setup, {}, at_each_block).forecaster.sums.weights.get("regression", 0)
+
+    assert weight(lambda work: list(map(work, blocks))) == weight(lambda work: [work(panel)]) > 0.8
+    assert weight(in_sample(setup)) < 0.5
+
+
+def test_many_small_totals_do_not_choose_the_member_for_the_large_one():
+    frame = slow_movers_with_a_payday()
     frame["pair"] = frame["store"] // 2
     keys = ALONE | {"models": ["smoothing", "regression"], "totals": [[], ["pair"]], "data": {"static": ["pair"]}}
     assert fit_frame(frame, config_for(**keys)).forecaster.sums.weights["regression"] > 0.8
