@@ -75,7 +75,7 @@ def test_a_first_night_trains_publishes_and_is_tracked(tmp_path, capsys):
     assert parent.data.tags["training/twins"] == children["twins"].data.tags["training"] == twins["training"]
     summarise_night(night)
     for shown in (capsys.readouterr().out, (latest / "report.html").read_text()):
-        assert f"{twins['gain']:+.1%} +/- {twins['gain_margin']:.1%}" in shown
+        assert f"{twins['gain']:+z.1%} +/- {twins['gain_margin']:.1%}" in shown
         assert f"{twins['steps_taken']} of 150" in shown
 
     mlflow.set_tracking_uri(night.run.config.tracking_uri)
