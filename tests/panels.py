@@ -45,11 +45,6 @@ def config_for(**keys):
     return parse_config(ForecastConfig, keys_for(**keys), Path("/nowhere"))
 
 
-def in_sample(setup):
-    """Applies a function to each block, for a panel that is no larger than its sample."""
-    return lambda work: [work(setup.sample)]
-
-
 def write_project(folder, frame, **keys):
     """Returns the config's path. The output is `folder`/forecasts unless the keys say otherwise."""
     frame.to_parquet(folder / "in.parquet", index=False)

@@ -118,6 +118,10 @@ class Panel:
             carried=self.carry(lambda columns: columns[rows]),
         )
 
+    def at_each_block(self, work: Callable[["Panel"], Any]) -> list[Any]:
+        """The `AtEachBlock` of a panel in memory, which is its own only block."""
+        return [work(self)]
+
     def tail(self, history: int) -> "Panel":
         """Without the rows more than `history` steps before each origin."""
         dropped = np.clip(self.origin - history + 1 - self.start, 0, self.lengths)

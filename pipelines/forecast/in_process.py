@@ -53,7 +53,7 @@ def fit_frame(
 
         seconds = budget.IN_PROCESS_FORECAST * max(left, budget.LEAST_TRAINING * config.time_budget) * setup.effort
         results = fit_learners(setup, Worker([lambda: panel]), results, seconds, lambda _: None)
-    challenger = select(setup, results, lambda work: [work(panel)], audition=heard)
+    challenger = select(setup, results, panel.at_each_block, audition=heard)
     warn_of(dropout_warnings(errors_of(results) | challenger.backtest.dropouts))
     return challenger
 
@@ -66,7 +66,7 @@ def backtest_frame(frame: pd.DataFrame, config: ForecastConfig, origins: Origins
     if origins:
         steps = origins.steps(survey, column_types, config.horizon)
         trained = fit_frame(frame, config, as_of=origins.start)
-        challenger = roll_forward(trained, survey, lambda work: [work(panel)], steps)
+        challenger = roll_forward(trained, survey, panel.at_each_block, steps)
         warn_of(dropout_warnings(challenger.backtest.dropouts))
     else:
         challenger = with_compared(fit_frame(frame, config))
@@ -137,7 +137,7 @@ def predict_frame(
 def _changes(frame: pd.DataFrame, panel: Panel, prediction: Prediction, predictor: Predictor) -> Changes | None:
     config = predictor.config
     overview = overview_of(panel, config, predictor.survey)
-    edits = Edits.read(config, read_frame(frame, config.data)[1], overview, lambda work: [work(panel)])
+    edits = Edits.read(config, read_frame(frame, config.data)[1], overview, panel.at_each_block)
     if edits is None:
         return None
     warn_of(edits.warnings)

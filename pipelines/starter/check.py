@@ -21,7 +21,7 @@ def check_input(run: Run[ForecastConfig], source: Source) -> str:
         read = partial(ingest_files, source, as_of=run.as_of)
         panel, survey = change_panel(*read(run.config.scope), run.config, source.column_types, source, read)
         overview = overview_of(panel, run.config, survey)
-        edits = Edits.read(run.config, source.column_types, overview, lambda work: [work(panel)])
+        edits = Edits.read(run.config, source.column_types, overview, panel.at_each_block)
         return describe(overview, run.config, panel.to_arrow().nbytes, edits)
     from ..cluster.connection import connect
     from ..forecast.inputs.reading import read_input

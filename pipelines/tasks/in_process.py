@@ -30,7 +30,7 @@ def read(
         with errors_about_the_label():
             labels = labels_in([normalise(*read_frame(frame, label_as_id(data)), label_as_id(data), None)])
     panel, survey = ingest_frame(frame, scope, calendar=calendar)
-    return panel, Input(survey, lambda work: [work(panel)], labels)
+    return panel, Input(survey, panel.at_each_block, labels)
 
 
 def fit_frame(kind: type[TaskModel], frame: Frame, config: TaskConfig) -> TaskModel:

@@ -167,7 +167,7 @@ class Overview:
 
 def overview_of(panel: Panel, config: ForecastConfig, survey: Survey) -> Overview:
     """Of a panel that is in memory."""
-    return take_overview(lambda look: [look(panel)], config, survey)
+    return take_overview(panel.at_each_block, config, survey)
 
 
 def take_overview(

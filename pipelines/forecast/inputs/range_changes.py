@@ -35,7 +35,7 @@ def change_panel(
     lifecycle = LifecycleTable.read(config.data, types)
     if lifecycle is None:
         return panel, survey
-    succession = Succession.of(lifecycle, config, survey, lambda work: [work(panel)])
+    succession = Succession.of(lifecycle, config, survey, panel.at_each_block)
     if read_again and succession.explains_thin_end:
         return change_panel(*read_again(replace(config.scope, expects_thin_end=True)), config, types, source)
 

@@ -134,7 +134,7 @@ class Succession:
         return self._steps[0] <= self.roster.origin.min() - self._patience
 
     def _pairs(self, selection: Selection) -> Pairs:
-        return selection.settled(lambda work: [work(self.roster)]).pairs(self.roster)
+        return selection.settled(self.roster.at_each_block).pairs(self.roster)
 
     def _fact(self, name: str) -> np.ndarray:
         return self.roster.facts[name].to_numpy(zero_copy_only=False)

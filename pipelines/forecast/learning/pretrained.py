@@ -75,7 +75,7 @@ class Site:
 
     @classmethod
     def here(cls, panel: Panel) -> "Site":
-        return cls(1, lambda work: [work()], lambda work: [work(panel)], in_this_process, None)
+        return cls(1, lambda work: [work()], panel.at_each_block, in_this_process, None)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
-from tests.panels import END, config_for, in_sample, stores
+from tests.panels import END, config_for, stores
 
 DATA = {"targets": ["y", "z"], "past": ["weather", "sky"], "future": ["offer", "open"]}
 CONFIG = config_for(models=list(DEFAULTS), steps=4, data=DATA, holidays="GB")
@@ -122,6 +122,6 @@ def test_a_backtest_that_is_short_of_time_keeps_the_origins_it_can_afford(honest
     assert replay.within(0).offsets == [14]
 
     results = {name: Result(held_out=each.parameters, final=each.parameters) for name, each in members.items()}
-    hurried = select(setup, results, in_sample(setup), predictors=Predictors(backtest_seconds=1))
+    hurried = select(setup, results, setup.sample.at_each_block, predictors=Predictors(backtest_seconds=1))
     assert len(setup.offsets) > 1
     assert set(hurried.backtest.offset) == {setup.offsets[0]}

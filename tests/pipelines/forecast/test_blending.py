@@ -8,7 +8,7 @@ from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import Predictors, select
 from nightcast.pipelines.forecast.learning.weights import Judge, worthwhile_weights
 from nightcast.pipelines.training.budget import Bill
-from tests.panels import END, config_for, in_sample, stores
+from tests.panels import END, config_for, stores
 
 NORMAL = np.array([-1.2816, 0, 1.2816])
 
@@ -46,7 +46,7 @@ def test_uneven_factors_leave_the_quantiles_in_order():
 
 def test_members_that_there_is_no_time_to_run_get_no_weight(challenger):
     assert len(challenger.forecaster.weights) > 1
-    hurried = select(challenger.setup, {}, in_sample(challenger.setup), predictors=Predictors(seconds=0))
+    hurried = select(challenger.setup, {}, challenger.setup.sample.at_each_block, predictors=Predictors(seconds=0))
     assert len(hurried.forecaster.weights) == 1
 
 

@@ -15,7 +15,7 @@ from nightcast.pipelines.forecast.members.network import NetworkMember
 from nightcast.pipelines.ingest.frame import ingest_frame
 from nightcast.pipelines.training.results import Result
 from nightcast.pipelines.training.worker import Worker
-from tests.panels import END, config_for, in_sample, stores
+from tests.panels import END, config_for, stores
 
 every_network = pytest.mark.parametrize("name", [BASE, *NETWORKS])
 
@@ -97,9 +97,9 @@ def test_one_calm_stretch_does_not_set_the_intervals_if_only_a_slow_learner_miss
     assert set(whole.backtest.offset) == {20, 40}
     first_fold = {"linear": whole.results["linear"]}
 
-    partly = select(whole.setup, first_fold, in_sample(whole.setup))
+    partly = select(whole.setup, first_fold, whole.setup.sample.at_each_block)
     monkeypatch.setattr("nightcast.pipelines.forecast.learning.challenger.LEAST_PART_OF_BLEND", 2)
-    alone = select(whole.setup, first_fold, in_sample(whole.setup))
+    alone = select(whole.setup, first_fold, whole.setup.sample.at_each_block)
     of_alone = alone.forecaster.calibration.factors[..., 0]
     assert set(partly.backtest.offset) == {20}
     assert partly.forecaster.weights == alone.forecaster.weights
@@ -151,6 +151,6 @@ def test_a_short_budget_goes_first_to_the_members_that_learn_quickly(budget, tra
     brief = {name: replace(learner, steps=1) for name, learner in setup.learners.items()}
     setup = replace(setup, members=setup.members | brief, folds=setup.folds[:1])
     results = fit_learners(setup, Worker([lambda: panel]), dict.fromkeys(brief, Result()), budget, lambda _: None)
-    assert select(setup, results, in_sample(setup)).forecaster.members.keys() & brief == trained
+    assert select(setup, results, setup.sample.at_each_block).forecaster.members.keys() & brief == trained
     named = set_up_training(config.model_copy(update={"models": ["twins", "mlp"]}), survey, panel)
     assert not named.learners["twins"].optional

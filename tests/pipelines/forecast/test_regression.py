@@ -12,7 +12,7 @@ from nightcast.pipelines.forecast.in_process import fit_frame, predict_frame
 from nightcast.pipelines.forecast.learning.challenger import select
 from nightcast.pipelines.forecast.learning.setup import set_up_training
 from nightcast.pipelines.ingest.frame import ingest_frame
-from tests.panels import END, config_for, in_sample, stores
+from tests.panels import END, config_for, stores
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ALONE = {"models": ["regression"], "adjustments": {"effects": False, "masks": False, "shifts": False, "cycles": False}}
@@ -127,8 +127,8 @@ def test_the_member_for_a_total_is_chosen_on_all_its_parts_and_not_on_the_sample
     def weight(at_each_block):
         return select(setup, {}, at_each_block).forecaster.sums.weights.get("regression", 0)
 
-    assert weight(lambda work: list(map(work, blocks))) == weight(lambda work: [work(panel)]) > 0.8
-    assert weight(in_sample(setup)) < 0.5
+    assert weight(lambda work: list(map(work, blocks))) == weight(panel.at_each_block) > 0.8
+    assert weight(setup.sample.at_each_block) < 0.5
 
 
 def test_many_small_totals_do_not_choose_the_member_for_the_large_one():
